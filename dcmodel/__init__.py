@@ -1,0 +1,66 @@
+"""Difference-of-convex programming on CVXPY.
+
+Importing it adds `method="dc"` to `cvxpy.Problem.solve`.
+"""
+
+from dcmodel import nu, teaching
+from dcmodel.algorithms.methods import BDCA, DCA, PPMDC, NmBDCA
+from dcmodel.algorithms.protocol import State
+from dcmodel.callables import minimize, subgradient_method
+from dcmodel.errors import ModelError
+from dcmodel.modeling.splitting import split
+from dcmodel.modeling.terms import (
+    at_most_nonzeros,
+    binary,
+    capped_l1,
+    complementary,
+    l1_minus_l2,
+    log_sum,
+    mcp,
+    ramp,
+    rank_at_most,
+    scad,
+    trimmed_l1,
+    truncated_square,
+)
+from dcmodel.problem import Problem
+from dcmodel.records import Iteration, Run, Stationarity, Status
+from dcmodel.register import register as _register
+from dcmodel.result import Result, SearchResult
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BDCA",
+    "DCA",
+    "PPMDC",
+    "Iteration",
+    "ModelError",
+    "NmBDCA",
+    "Problem",
+    "Result",
+    "Run",
+    "SearchResult",
+    "State",
+    "Stationarity",
+    "Status",
+    "at_most_nonzeros",
+    "binary",
+    "capped_l1",
+    "complementary",
+    "l1_minus_l2",
+    "log_sum",
+    "mcp",
+    "minimize",
+    "nu",
+    "ramp",
+    "rank_at_most",
+    "scad",
+    "split",
+    "subgradient_method",
+    "teaching",
+    "trimmed_l1",
+    "truncated_square",
+]
+
+_register()

@@ -1,0 +1,109 @@
+"""Leaving a critical point by linearising h somewhere else."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcmodel.algorithms.protocol import Halt, Oracle, Point, Solution, Tangent, norm
+from dcmodel.algorithms.stopping import noise_between
+from dcmodel.records import Array, Status
+
+# Wide enough to cross a kink that an interior-point solver has missed by 3e-5.
+NEAR = 1e-4
+KINK_TRIES = 8
+
+
+@dataclass
+class Prober:
+    """Tries the subgradients of h at shifted points, looking for a step that lowers φ."""
+
+    oracle: Oracle
+    rng: np.random.Generator
+    prox: float = 0.0
+    skip_own: bool = True  # the subgradient at x itself, whose subproblem is already solved
+    tried: int = 0
+
+    def descend(
+        self, x: Point, shifts: Iterable[Array], weight: float, noise: float = 0.0
+    ) -> tuple[Tangent, Solution] | None:
+        """The first shift whose subproblem leads clearly below x."""
+        seen = [self.oracle.tangent(x).w] if self.skip_own else []
+        for shift in shifts:
+            tangent = self._tangent(x.x + shift)
+            if tangent is None:
+                continue
+            if tangent.constraints is None and any(np.array_equal(tangent.w, w) for w in seen):
+                continue
+            seen.append(tangent.w)
+            self.tried += 1
+            try:
+                solution = self.oracle.argmin(tangent, x, self.prox, weight, True)
+            except Halt as halt:
+                if halt.status == Status.SOLVER_ERROR or (
+                    halt.status == Status.UNBOUNDED and self.oracle.penalised
+                ):
+                    continue  # A probe is optional, and this outcome proves nothing.
+                raise
+            y = solution.point
+            gain = x.merit(weight) - y.merit(weight)
+            margin = 10 * (noise + noise_between(x, solution)) + 1e-10 * x.magnitude
+            if gain > margin and (gain < math.inf or y.satisfied):
+                return tangent, solution
+        return None
+
+    def nearby(self, x: Point, thorough: bool = False) -> Iterator[Array]:
+        """Tiny shifts: one, which leaves a smooth saddle, and more if h has a kink at x."""
+        sizes = NEAR * self.oracle.sizes(x.x)
+        shift = sizes * self.rng.standard_normal(sizes.size)
+        yield shift
+        if not (thorough or self._kinked(x, shift) or self._kinked(x, -shift)):
+            return
+        yield -shift
+        for attempt in range(1, KINK_TRIES // 2):
+            # The last pair is far smaller, in case the sizes overstate the model's units.
+            narrow = 1e-6 if attempt == KINK_TRIES // 2 - 1 else 1.0
+            shift = narrow * sizes * self.rng.standard_normal(sizes.size)
+            yield shift
+            yield -shift
+
+    def along_axes(self, sizes: Array, radii: Iterable[float], most: int) -> Iterator[Array]:
+        """Shifts of one entry at a time, both ways, for up to `most` entries at each radius."""
+        for radius in radii:
+            for entry in self.rng.permutation(sizes.size)[:most]:
+                shift = np.zeros(sizes.size)
+                shift[entry] = radius * sizes[entry]
+                yield shift
+                yield -shift
+
+    def far(self, x: Point) -> Iterator[Array]:
+        """Shifts of all entries, from tiny to several times their size."""
+        sizes = self.oracle.sizes(x.x)
+        for radius in (NEAR, 0.1, 1.0, 3.0, 3.0):
+            shift = radius * sizes * self.rng.standard_normal(sizes.size)
+            yield shift
+            yield -shift
+
+    def _tangent(self, x: Array) -> Tangent | None:
+        try:
+            return self.oracle.tangent(self.oracle.evaluate(x))
+        except Halt as halt:
+            if halt.status != Status.SOLVER_ERROR:
+                raise
+            return None
+
+    def _kinked(self, x: Point, shift: Array) -> bool:
+        """Whether a subgradient jumps along the shift, where a gradient would change evenly."""
+        here = self.oracle.tangent(x)
+        near, further = self._tangent(x.x + shift), self._tangent(x.x + 2 * shift)
+        if near is None or further is None:
+            return True
+        w0, w1, w2 = map(_slopes, (here, near, further))
+        return norm(2 * w1 - w0 - w2) > 0.1 * norm(w1 - w0) + 1e-9 * norm(w0)
+
+
+def _slopes(tangent: Tangent) -> Array:
+    if tangent.constraints is None:
+        return tangent.w
+    return np.concatenate([tangent.w, tangent.constraints.slopes])

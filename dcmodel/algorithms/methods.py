@@ -1,0 +1,124 @@
+"""The methods: immutable settings for the one loop."""
+
+from dataclasses import dataclass
+
+from dcmodel.algorithms.nu import Harmonic
+from dcmodel.algorithms.protocol import Rule
+from dcmodel.algorithms.trial import resolve_trial
+from dcmodel.errors import require_number
+
+
+@dataclass(frozen=True)
+class DCA:
+    """The DC algorithm: xᵏ⁺¹ = argmin g(x) − ⟨wᵏ, x⟩, with wᵏ a subgradient of h at xᵏ."""
+
+
+@dataclass(frozen=True)
+class PPMDC:
+    """The proximal point method: DCA with (α/2)‖x − xᵏ‖² added to the subproblem.
+
+    Args:
+        alpha: α > 0.
+    """
+
+    alpha: float = 0.01
+
+    def __post_init__(self) -> None:
+        require_number("alpha", self.alpha)
+
+
+@dataclass(frozen=True)
+class Boosted:
+    """The settings that BDCA and nmBDCA share."""
+
+    rho: float = 0.5
+    zeta: float = 0.5
+    step: float = 1.0
+    trial: str | Rule = "previous"
+
+    def __post_init__(self) -> None:
+        require_number("rho", self.rho)
+        require_number("zeta", self.zeta, 0, 1)
+        require_number("step", self.step)
+        resolve_trial(self.trial)
+
+
+@dataclass(frozen=True)
+class BDCA(Boosted):
+    """The boosted DC algorithm: from the DCA point y, search further along d = y − x.
+
+    It takes the first λ among λ̄, ζλ̄, ζ²λ̄, … with φ(y + λd) ≤ φ(y) − ρλ²‖d‖². Where g has a kink
+    there may be none, and it takes y.
+
+    Args:
+        rho: ρ > 0.
+        zeta: ζ in (0, 1).
+        step: λ₋₁ > 0, the first trial step.
+        trial: How λ̄ is chosen: `"previous"` (the paper), `"constant"`, `"adaptive"`, or a
+            function of a `State`.
+    """
+
+
+@dataclass(frozen=True)
+class NmBDCA(Boosted):
+    """The non-monotone boosted DC algorithm, Algorithm 3 of Ferreira, Santos and Souza.
+
+    It is BDCA with the test φ(y + λd) ≤ φ(y) − ρλ²‖d‖² + νₖ, which some λ > 0 passes whenever
+    νₖ > 0, even where neither g nor h is differentiable.
+
+    Args:
+        rho: ρ > 0.
+        zeta: ζ in (0, 1).
+        step: λ₋₁ > 0, the first trial step.
+        trial: `"previous"` (the paper), `"constant"`, `"adaptive"`, or a function of a `State`.
+        nu: A rule from `dcmodel.nu`, or a function of a `State`.
+
+    Example:
+        >>> from dcmodel import NmBDCA, nu
+        >>> NmBDCA(step=4, nu=nu.Grippo(memory=3)).nu
+        Grippo(memory=3)
+    """
+
+    nu: Rule = Harmonic()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not callable(self.nu) or isinstance(self.nu, type):
+            raise ValueError(
+                "nu must be a rule such as nu.Harmonic(), or a function of a State, "
+                f"but it is {self.nu!r}."
+            )
+
+
+@dataclass(frozen=True)
+class Auto:
+    """nmBDCA with scale-free constants, which tries other subgradients before it stops."""
+
+
+Method = DCA | PPMDC | BDCA | NmBDCA | Auto
+
+_BY_NAME: dict[str, Method] = {
+    "auto": Auto(),
+    "dca": DCA(),
+    "bdca": BDCA(),
+    "nmbdca": NmBDCA(),
+    "ppmdc": PPMDC(),
+}
+_LABELS = {Auto: "auto", DCA: "DCA", BDCA: "BDCA", NmBDCA: "nmBDCA", PPMDC: "PPMDC"}
+
+
+def resolve_method(method: str | Method) -> Method:
+    """The method object for a name in any letter case."""
+    if isinstance(method, Method):
+        return method
+    if isinstance(method, str) and method.lower() in _BY_NAME:
+        return _BY_NAME[method.lower()]
+    raise ValueError(
+        f"Unknown method {method!r}. Choose one of {', '.join(map(repr, _BY_NAME))}, "
+        "or pass an object such as NmBDCA()."
+    )
+
+
+def label(method: Method) -> str:
+    """The method's name as the literature prints it."""
+    return next(name for kind, name in _LABELS.items() if isinstance(method, kind))

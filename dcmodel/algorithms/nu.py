@@ -1,0 +1,138 @@
+"""Rules for νₖ, the rise in φ that a non-monotone line search may accept.
+
+A rule is any callable from a `State` to a number that is not negative.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from dcmodel.algorithms.protocol import State
+from dcmodel.errors import require_count, require_number
+
+
+@dataclass(frozen=True)
+class Harmonic:
+    """νₖ = ω‖dᵏ‖² / (k + 1), the rule of the paper's experiments.
+
+    Args:
+        omega: ω > 0.
+    """
+
+    omega: float = 0.01
+
+    def __post_init__(self) -> None:
+        require_number("omega", self.omega)
+
+    def __call__(self, state: State) -> float:
+        return self.omega * state.direction_norm**2 / (state.k + 1)
+
+
+@dataclass(frozen=True)
+class Logarithmic:
+    """νₖ = ω‖dᵏ‖² / ln(k + 2).
+
+    Args:
+        omega: ω > 0.
+    """
+
+    omega: float = 0.01
+
+    def __post_init__(self) -> None:
+        require_number("omega", self.omega)
+
+    def __call__(self, state: State) -> float:
+        return self.omega * state.direction_norm**2 / math.log(state.k + 2)
+
+
+@dataclass(frozen=True)
+class ZhangHager:
+    """νₖ = Cₖ − φ(xᵏ), where Cₖ is a running average of the values.
+
+    Qₖ₊₁ = ηQₖ + 1 and Cₖ₊₁ = (ηQₖCₖ + φ(xᵏ⁺¹)) / Qₖ₊₁, from Q₀ = 1 and C₀ = φ(x⁰) + ν₀.
+
+    Args:
+        eta: η in [0, 1): how slowly the average forgets.
+        initial: ν₀ > 0.
+    """
+
+    eta: float = 0.85
+    initial: float = 1.0
+
+    def __post_init__(self) -> None:
+        require_number("eta", self.eta, 0, 1, low_allowed=True)
+        require_number("initial", self.initial)
+
+    def __call__(self, state: State) -> float:
+        if state.k == 0 or not math.isfinite(state.values[-2]):
+            return self.initial
+        q = (1 - self.eta ** (state.k + 1)) / (1 - self.eta)
+        slack = state.values[-2] - state.values[-1] + state.history[-1].nu
+        return max(0.0, (1 - 1 / q) * slack)
+
+
+@dataclass(frozen=True)
+class Grippo:
+    """νₖ = max{φ(xᵏ), …, φ(xᵏ⁻ᴹ)} − φ(xᵏ).
+
+    It can be 0, so where g has a kink the search may find no step.
+
+    Args:
+        memory: M ≥ 1, the number of earlier values.
+    """
+
+    memory: int = 5
+
+    def __post_init__(self) -> None:
+        require_count("memory", self.memory, 1)
+
+    def __call__(self, state: State) -> float:
+        recent = filter(math.isfinite, state.values[-self.memory - 1 :])
+        return max(0.0, max(recent, default=0.0) - state.values[-1])
+
+
+@dataclass(frozen=True)
+class LastDecrease:
+    """νₖ₊₁ = (1 − δ)(σ + ρλₖ²)‖dᵏ‖², a share of the decrease that the last step was owed.
+
+    σ is the `sigma` given to the solve.
+
+    Args:
+        delta: δ in (0, 1).
+        initial: ν₀ > 0.
+    """
+
+    delta: float = 0.5
+    initial: float = 1.0
+
+    def __post_init__(self) -> None:
+        require_number("delta", self.delta, 0, 1)
+        require_number("initial", self.initial)
+
+    def __call__(self, state: State) -> float:
+        if state.k == 0:
+            return self.initial
+        last = state.history[-1]
+        owed = (state.sigma + state.rho * last.step**2) * last.direction_norm**2
+        return float((1 - self.delta) * owed)
+
+
+@dataclass(frozen=True)
+class Summable:
+    """νₖ = sequence(k). The theory asks for a finite sum, which is not checked.
+
+    Args:
+        sequence: A function of k = 0, 1, …, such as `lambda k: 0.5**k`.
+    """
+
+    sequence: Callable[[int], float]
+
+    def __post_init__(self) -> None:
+        if not callable(self.sequence):
+            raise ValueError(
+                "sequence must be a function of k, such as lambda k: 0.5**k, "
+                f"but it is {self.sequence!r}."
+            )
+
+    def __call__(self, state: State) -> float:
+        return self.sequence(state.k)

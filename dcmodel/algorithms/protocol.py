@@ -1,0 +1,149 @@
+"""What the loop needs from a model. Compiled models and plain callables both provide it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from dcmodel.records import Array, Status, Timings
+
+ROUNDING = 8 * float(np.finfo(float).eps)
+
+
+def norm(v: Array) -> float:
+    """The Euclidean norm, without the overhead of `numpy.linalg.norm`."""
+    return math.sqrt(v.dot(v))
+
+
+class Halt(Exception):
+    """Ends a run with a status."""
+
+    def __init__(self, status: Status, message: str) -> None:
+        super().__init__(status, message)
+        self.status = status
+        self.message = message
+
+
+@dataclass(slots=True)
+class Point:
+    """A point with its evaluation.
+
+    Attributes:
+        objective: φ less its constant term, which would only cost digits. It is +∞ outside the
+            domain or a convex constraint.
+        magnitude: The sum of the sizes of φ's terms, which sets its rounding error.
+        excess: The weighted violation of the DC constraints.
+        satisfied: Whether the DC constraints hold within their tolerance.
+        memo: What the model keeps from the evaluation, to reuse for the subgradient.
+    """
+
+    x: Array
+    objective: float
+    magnitude: float
+    excess: float = 0.0
+    satisfied: bool = True
+    memo: Any = None
+
+    @property
+    def feasible(self) -> bool:
+        return self.satisfied and self.objective < math.inf
+
+    def merit(self, weight: float) -> float:
+        """The function that the loop lowers: φ, plus the penalty of the DC constraints."""
+        value = self.objective + weight * self.excess
+        return math.inf if math.isnan(value) else value
+
+
+class Tangent(NamedTuple):
+    """A subgradient w of h, and the model's own linearisation of its DC constraints."""
+
+    w: Array
+    constraints: Any = None
+
+
+class Solution(NamedTuple):
+    """A subproblem's minimiser, the solver's error in φ, and whether it was solved in full."""
+
+    point: Point
+    noise: float = 0.0
+    tight: bool = True
+
+
+class Ray(NamedTuple):
+    """The points y + λd as a function of λ, and the largest λ that can be feasible."""
+
+    at: Callable[[float], Point]
+    limit: float = math.inf
+
+
+class Oracle(Protocol):
+    """One run's view of a model. It may keep warm starts, so it serves a single run."""
+
+    constant: float  # the user's value is sense * (objective + constant)
+    sense: float
+    convex: bool  # h is affine and no constraint is DC, so one subproblem settles it
+    penalised: bool  # there are DC constraints
+    boostable: bool  # false with integer variables
+    timings: Timings
+    route: str  # what solved the last subproblem
+
+    def start(self, x0: Array) -> Point:
+        """Evaluate x0, repaired if it is outside the domain or a convex constraint."""
+
+    def evaluate(self, x: Array) -> Point:
+        """Evaluate φ at x."""
+
+    def tangent(self, point: Point) -> Tangent:
+        """Take a subgradient of h."""
+
+    def argmin(
+        self, tangent: Tangent, near: Point, prox: float, weight: float, loose: bool
+    ) -> Solution:
+        """Minimise g(x) − ⟨w, x⟩ + prox/2 ‖x − near‖² + weight · excess, or raise `Halt`."""
+
+    def ray(self, x: Point, y: Point) -> Ray:
+        """The ray from y, away from x."""
+
+    def sizes(self, x: Array) -> Array:
+        """A positive length for each entry, in the model's own units near x."""
+
+    def expand(self, x: Array) -> Array:
+        """The flat array that the user sees for x."""
+
+    def violation(self, point: Point) -> float:
+        """The largest violation of a constraint, in the user's units."""
+
+    def worst_constraint(self, point: Point) -> str:
+        """Name the constraint that is violated most."""
+
+
+@dataclass(frozen=True, slots=True)
+class State:
+    """What a ν rule or a trial-step rule may know at iteration k. Read it, never change it.
+
+    Attributes:
+        k: The index of this iteration, from 0.
+        direction_norm: ‖dᵏ‖.
+        decrease: φ(xᵏ) − φ(yᵏ), what the DCA step gained.
+        values: φ(x⁰), …, φ(xᵏ), for φ as it is minimised.
+        history: The `Iteration`s before this one.
+        last_step: The last step that a search accepted, or λ₋₁ before the first.
+        step: λ₋₁.
+        rho: ρ.
+        sigma: The `sigma` given to the solve.
+    """
+
+    k: int
+    direction_norm: float
+    decrease: float
+    values: list[float]
+    history: list[Any]
+    last_step: float
+    step: float
+    rho: float
+    sigma: float
+
+
+Rule = Callable[[State], float]

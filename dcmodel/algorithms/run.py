@@ -1,0 +1,127 @@
+"""What every iterative method shares: its history, its best point, and how it ends."""
+
+import math
+from collections.abc import Iterator
+from typing import Self
+
+import numpy as np
+
+from dcmodel.algorithms.linesearch import Boost
+from dcmodel.algorithms.protocol import ROUNDING, Halt, Oracle, Point
+from dcmodel.algorithms.settings import Settings
+from dcmodel.records import Array, History, Iteration, Status, Trial
+
+_HEADER = (
+    f"{'k':>5} {'phi(x)':>16} {'phi(y)':>16} {'|d|':>9} {'step':>9} {'nu':>9} {'backtracks':>10}"
+)
+
+
+class Runner:
+    """Drives `iterations`, and turns whatever ends them into a status."""
+
+    def __init__(self, oracle: Oracle, x0: Array, settings: Settings) -> None:
+        self.oracle = oracle
+        self.x0 = x0
+        self.settings = settings
+        self.history = History()
+        self.best: Point | None = None
+        self.critical: Point | None = None  # the last subproblem's solution, on convergence
+        self.weight_used = 0.0
+        self.status = Status.STOPPED
+        self.message = "The caller stopped iterating."
+
+    def iterations(self) -> Iterator[Iteration]:
+        """Yield each iteration. Return on convergence; raise `Halt` for any other end."""
+        raise NotImplementedError
+
+    def __iter__(self) -> Iterator[Iteration]:
+        settings = self.settings
+        rows = self.iterations()
+        if settings.verbose:
+            print(_HEADER)
+        try:
+            while True:
+                # Overflow at a trial point is expected, and is read as +∞.
+                with np.errstate(all="ignore"):
+                    row = next(rows, None)
+                if row is None:
+                    break
+                if settings.verbose:
+                    print(_format_row(row))
+                stop = settings.callback is not None and settings.callback(row)
+                yield row
+                if stop:
+                    raise Halt(Status.STOPPED, "The callback asked to stop.")
+            self.status, self.message = Status.CONVERGED, "Reached a critical point."
+        except Halt as halt:
+            self.status, self.message = halt.status, halt.message
+        except KeyboardInterrupt:
+            self.status, self.message = Status.INTERRUPTED, "Interrupted by Ctrl-C."
+        if self.best is not None and not self.best.feasible:
+            worst = self.oracle.worst_constraint(self.best)
+            self.message = f"{self.message} {worst}".rstrip()
+        if settings.verbose:
+            print(f"{self.status}: {self.message}")
+
+    def run(self) -> Self:
+        for _ in self:
+            pass
+        return self
+
+    def out_of_iterations(self) -> Halt:
+        return Halt(
+            Status.MAX_ITER,
+            f"No critical point within {self.settings.max_iter} iterations. Raise max_iter, or "
+            "solve again to go on from here.",
+        )
+
+    def consider(self, point: Point, weight: float = 0.0, solved: bool = False) -> None:
+        """Keep the point if it is the best so far. A feasible point beats an infeasible one."""
+        best = self.best
+        if best is None or (point.feasible and not best.feasible):
+            self.best = point
+        elif point.feasible:
+            # A subproblem's solution wins a tie, since it is the one with exact zeros.
+            margin = ROUNDING * point.magnitude if solved else 0.0
+            if point.merit(weight) <= best.merit(weight) + margin:
+                self.best = point
+        elif not best.feasible and point.objective < math.inf:
+            nearer = best.objective == math.inf or point.excess <= best.excess
+            self.best = point if nearer else best
+
+    def shown(self, value: float) -> float:
+        """A value of φ in the user's terms."""
+        return self.oracle.sense * (value + self.oracle.constant)
+
+    def record(
+        self, x: Point, w: Array, y: Point, length: float, boost: Boost, weight: float = 0.0
+    ) -> Iteration:
+        shown, expand = self.shown, self.oracle.expand
+        traced: tuple = ()
+        if self.settings.trace:
+            trials = tuple(
+                Trial(trial.step, shown(trial.value), shown(trial.threshold), trial.accepted)
+                for trial in boost.trials
+            )
+            traced = (expand(x.x), expand(w), expand(y.x), trials)
+        row = Iteration(
+            len(self.history),
+            shown(x.merit(weight)),
+            shown(y.merit(weight)),
+            boost.step,
+            boost.nu,
+            length,
+            boost.backtracks,
+            weight,
+            *traced,
+        )
+        self.history.append(row)
+        self.weight_used = weight
+        return row
+
+
+def _format_row(row: Iteration) -> str:
+    return (
+        f"{row.k:>5} {row.value:>16.9g} {row.dca_value:>16.9g} {row.direction_norm:>9.2e} "
+        f"{row.step:>9.3g} {row.nu:>9.2e} {row.backtracks:>10}"
+    )

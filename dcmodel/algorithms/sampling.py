@@ -1,0 +1,78 @@
+"""Random points at a model's own scale."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dcmodel.records import Array
+
+
+class Anchors(NamedTuple):
+    """For each entry of x, the values at which the input of some atom vanishes.
+
+    In a model of distances to data these are the data's coordinates, in the data's order.
+    """
+
+    first: Array
+    counts: Array
+    places: Array
+    varied: Array  # whether an entry has enough distinct ones to draw from
+    spread: Array
+
+    @staticmethod
+    def of(entries: Array, places: Array, n: int) -> "Anchors":
+        counts = np.bincount(entries, minlength=n)
+        mean = np.bincount(entries, places, n) / np.maximum(counts, 1)
+        squares = np.bincount(entries, (places - mean[entries]) ** 2, n)
+        spread = np.sqrt(squares / np.maximum(counts, 1))
+        varied = (counts >= 5) & (spread > 1e-9 * np.abs(mean))
+        order = np.argsort(entries, kind="stable")
+        return Anchors(counts.cumsum() - counts, counts, places[order], varied, spread)
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Draws each entry from between its bounds, from near its anchors, or from a normal law.
+
+    Attributes:
+        lengths: The width of that normal law.
+        variables: For each variable, where its entries are in x, as (parts, rows, columns).
+    """
+
+    lower: Array
+    upper: Array
+    lengths: Array
+    variables: list[Array]
+    anchors: Anchors | None = None
+
+    def draw(
+        self,
+        rng: np.random.Generator,
+        entries: Array | None = None,
+        seen: Array | None = None,
+        together: bool = False,
+    ) -> Array:
+        """New values for `entries`, or for all.
+
+        Args:
+            seen: Lengths learnt from the points seen, to use in place of the model's.
+            together: The entries form a point, so take anchors that belong to each other.
+        """
+        entries = np.arange(self.lower.size) if entries is None else entries
+        lower, upper = self.lower[entries], self.upper[entries]
+        lengths = (self.lengths if seen is None else seen)[entries]
+        noise, uniform = rng.standard_normal(entries.size), rng.random(entries.size)
+        middle = np.zeros(entries.size).clip(lower, upper)
+        x = middle + lengths * noise
+        # Bounds far wider than the model's lengths are a formality, not a region of interest.
+        boxed = upper - lower <= 1e3 * np.maximum(lengths, self.lengths[entries])
+        x[boxed] = lower[boxed] + uniform[boxed] * (upper - lower)[boxed]
+        if self.anchors is not None and self.anchors.varied.any():
+            first, counts, places, varied, spread = self.anchors
+            share = np.full(entries.size, uniform[0]) if together else uniform
+            picked = first[entries] + (share * counts[entries]).astype(np.intp)
+            anchored = varied[entries]
+            x[anchored] = places[picked[anchored]] + 0.05 * (spread[entries] * noise)[anchored]
+        x = np.where(x < lower, 2 * lower - x, np.where(x > upper, 2 * upper - x, x))
+        return x.clip(lower, upper)

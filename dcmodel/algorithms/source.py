@@ -1,0 +1,44 @@
+"""A model that can be descended many times, in any process."""
+
+from typing import Protocol
+
+import numpy as np
+
+from dcmodel.algorithms.escapes import NEAR, Prober
+from dcmodel.algorithms.protocol import Halt, Oracle
+from dcmodel.algorithms.sampling import Sampler
+from dcmodel.records import Array, Stationarity, Status
+
+
+class Source(Protocol):
+    """It must pickle, with cloudpickle at least."""
+
+    @property
+    def sampler(self) -> Sampler: ...
+
+    def oracle(self, deadline: float) -> Oracle:
+        """A fresh oracle, for one run."""
+
+    def unpack(self, x: Array) -> tuple[Array, dict[int, Array]]:
+        """The point as the user sees it: one array, and each variable's value by its id."""
+
+
+def check_stationarity(source: Source, x: Array, weight: float, seed: int) -> Stationarity:
+    """Solve the subproblem for the subgradients of h at and just around x."""
+    oracle = source.oracle(np.inf)
+    with np.errstate(all="ignore"):
+        point = oracle.start(x)
+        prober = Prober(oracle, np.random.default_rng(seed), skip_own=False)
+        shifts = [
+            0 * x,
+            *prober.nearby(point, thorough=True),
+            *prober.along_axes(oracle.sizes(x), [NEAR], 8),
+        ]
+        try:
+            found = prober.descend(point, shifts, weight, noise=1e-8 * point.magnitude)
+        except Halt as halt:
+            if halt.status != Status.UNBOUNDED:
+                raise ValueError(f"The check could not be made. {halt.message}") from None
+            return Stationarity(False, np.inf, prober.tried)
+    gain = 0.0 if found is None else point.merit(weight) - found[1].point.merit(weight)
+    return Stationarity(found is None, gain, prober.tried)

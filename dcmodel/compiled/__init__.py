@@ -1,0 +1,1 @@
+"""A model as numbers alone, and the oracle through which the loop sees it."""

@@ -1,0 +1,101 @@
+"""The rows of all conditions, sorted into bounds, convex rows and DC rows."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dcmodel.errors import ModelError
+from dcmodel.evaluation.graph import Rows
+from dcmodel.records import Array
+from dcmodel.subproblem.spec import Multipliers
+
+
+class RowKinds(NamedTuple):
+    """For each row: its condition, and whether it is an equality, a domain, or DC."""
+
+    condition: Array
+    equality: Array
+    domain: Array
+    relaxed: Array
+
+
+class ConditionRows:
+    """Rows g − h ≤ 0 or g = 0. `h` holds only the DC rows."""
+
+    def __init__(
+        self, g: Rows, h: Rows, kinds: RowKinds, names: Sequence[str], n: int, integers: Array
+    ) -> None:
+        self.g, self.h, self.kinds, self.names = g, h, kinds, names
+        self.n, self.integers = n, integers
+        matrix, offset = g
+        self.relaxed_rows = np.flatnonzero(kinds.relaxed)
+        difference = offset.copy()
+        difference[self.relaxed_rows] -= h.offset
+        if np.isnan(difference).any():
+            name = names[kinds.condition[np.isnan(difference).argmax()]]
+            raise ModelError(f"The constraint {name} has infinity on both sides, or times zero.")
+        counts = np.diff(matrix.indptr)
+        # Rows without a variable, or with an infinite bound, are settled here and now.
+        settled = ((counts == 0) & ~kinds.relaxed) | np.isinf(difference)
+        broken = settled & (np.where(kinds.equality, np.abs(difference), difference) > 1e-12)
+        self.conflict = f"{self.name(broken.argmax())} can never hold." if broken.any() else ""
+        open_relaxed = np.flatnonzero(~settled[self.relaxed_rows])
+        self.relaxed_rows = self.relaxed_rows[open_relaxed]
+        self.relaxed_g, self.relaxed_h = g.take(self.relaxed_rows), h.take(open_relaxed)
+
+        self.entry = np.append(matrix.indices, 0)[matrix.indptr[:-1]]
+        self.slope = np.append(matrix.data, 0.0)[matrix.indptr[:-1]]
+        convex = ~settled & ~kinds.relaxed
+        is_bound = convex & (counts == 1) & (self.entry < n)
+        self.bound_rows, self.hard_rows = (
+            np.flatnonzero(is_bound),
+            np.flatnonzero(convex & ~is_bound),
+        )
+        self.hard, self.equality = g.take(self.hard_rows), kinds.equality[self.hard_rows]
+        self.hard_domain = kinds.domain[self.hard_rows] & ~self.equality
+        self.lower, self.upper = self.bounds(self.bound_rows, offset)
+        crossed = self.lower - self.upper > 1e-12 * np.abs(self.lower)
+        if crossed.any():
+            rows = self.bound_rows[self.entry[self.bound_rows] == crossed.argmax()]
+            culprits = " and ".join(list(dict.fromkeys(map(self.name, rows)))[:4])
+            self.conflict = self.conflict or f"The bounds {culprits} leave no room."
+        self.lower = np.minimum(self.lower, self.upper)
+
+    def name(self, row: Any) -> str:
+        return self.names[self.kinds.condition[row]]
+
+    def _sides(self, rows: Array, offset: Array) -> tuple[Array, Array, Array]:
+        """The level that each bound row sets, and whether it is a floor and a cap."""
+        slope, equality = self.slope[rows], self.kinds.equality[rows]
+        return -offset[rows] / slope + 0.0, (slope < 0) | equality, (slope > 0) | equality
+
+    def bounds(self, rows: Array, offset: Array) -> tuple[Array, Array]:
+        """The box that these bound rows describe."""
+        lower, upper = np.full(self.n, -np.inf), np.full(self.n, np.inf)
+        level, floor, cap = self._sides(rows, offset)
+        np.maximum.at(lower, self.entry[rows[floor]], level[floor])
+        np.minimum.at(upper, self.entry[rows[cap]], level[cap])
+        lower[self.integers] = np.ceil(lower[self.integers] - 1e-9) + 0.0
+        upper[self.integers] = np.floor(upper[self.integers] + 1e-9)
+        return lower, upper
+
+    def violations(self, z: Array) -> Array:
+        """By how much each row fails, in its own units."""
+        values = self.g.matrix @ z + self.g.offset
+        values[self.kinds.relaxed] -= self.h.matrix @ z + self.h.offset
+        return np.where(self.kinds.equality, np.abs(values), values).clip(0)
+
+    def duals(self, multipliers: Multipliers) -> Array:
+        """A multiplier for each row. That of a bound goes to the first row that sets it."""
+        duals = np.zeros(self.g.size)
+        duals[self.hard_rows], duals[self.relaxed_rows] = multipliers.hard, multipliers.relaxed
+        rows = self.bound_rows
+        level, floor, cap = self._sides(rows, self.g.offset)
+        entry = self.entry[rows]
+        force = multipliers.bounds[entry]
+        binding = (force > 0) & cap & (level == self.upper[entry])
+        binding |= (force < 0) & floor & (level == self.lower[entry])
+        first = np.flatnonzero(binding)[np.unique(entry[binding], return_index=True)[1]]
+        duals[rows[first]] = force[first] / self.slope[rows[first]]
+        return duals

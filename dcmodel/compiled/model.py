@@ -1,0 +1,137 @@
+"""A compiled model. It holds none of the user's CVXPY objects, so it can travel to a worker."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dcmodel.compiled.conditions import ConditionRows
+from dcmodel.errors import ModelError
+from dcmodel.evaluation.graph import Graph, Rows
+from dcmodel.evaluation.jacobian import Jacobian
+from dcmodel.evaluation.layout import Layout
+from dcmodel.evaluation.magnitudes import magnitudes
+from dcmodel.evaluation.tape import Map, Tape
+from dcmodel.evaluation.units import Units
+from dcmodel.expressions.internals import next_id, reserve_ids
+from dcmodel.records import Array
+from dcmodel.subproblem.choice import Subproblem
+from dcmodel.subproblem.spec import Relaxed, Spec
+
+
+class Measured:
+    """Rows, with the sizes against which their errors are judged."""
+
+    def __init__(self, rows: Rows, absolute: Rows) -> None:
+        self.size = rows.size
+        self.values, self.sizes = Map(rows), Map(absolute)
+
+
+def _absolute(*parts: Rows) -> Rows:
+    offset = np.abs([part.offset for part in parts]).sum(axis=0)
+    return Rows(sum(abs(part.matrix) for part in parts), offset)
+
+
+class Compiled:
+    """g, h and the conditions as rows over one graph, with the subproblems built on them."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        graph: Graph,
+        g: Rows,
+        h: Rows,
+        conditions: ConditionRows,
+        sense: float,
+    ) -> None:
+        self._state = layout, graph, g, h, conditions, sense
+        self.layout, self.graph, self.conditions, self.sense = layout, graph, conditions, sense
+        self.tape = Tape(graph)
+        self.g, self.h = g.matrix.toarray()[0], h.matrix.toarray()[0]
+        self.constant = float(g.offset[0] - h.offset[0])
+        self.phi, self.phi_sizes = self.g - self.h, np.abs(self.g) + np.abs(self.h)
+        if not np.isfinite(self.constant + self.phi_sizes.sum()):
+            raise ModelError("The objective's data overflows to infinity. Rescale it.")
+        self.h_batches = self.tape.reaching(self.h)
+        self.hard = Measured(conditions.hard, _absolute(conditions.hard))
+        upper, lower = conditions.relaxed_g, conditions.relaxed_h
+        difference = Rows(upper.matrix - lower.matrix, upper.offset - lower.offset)
+        self.relaxed = Measured(difference, _absolute(upper, lower))
+        self.bounded = bool(conditions.bound_rows.size)
+        linear_h = all(graph.batches[index].operation.linear for index in self.h_batches)
+        self.convex = linear_h and not difference.size
+        finite = np.isfinite(conditions.g.offset) & ~conditions.kinds.relaxed
+        hints = [Rows(conditions.g.matrix, np.where(finite, conditions.g.offset, 0.0)), difference]
+        self.units = Units(graph, hints, layout)
+        self.projections: dict[float, Subproblem | None] = {}  # by margin, for repairs
+        self._subproblems: dict[Any, Subproblem] = {}
+        self._typical: tuple[bytes, Array] = b"", np.zeros(0)
+
+    def __reduce__(self) -> tuple:
+        # The first argument is rebuilt first, so the ids are reserved before any atom arrives.
+        return _rebuild, (_Ids(), *self._state)
+
+    @cached_property
+    def jacobian(self) -> Jacobian:
+        return Jacobian(self.graph, self.conditions.relaxed_h.matrix)
+
+    @cached_property
+    def relaxed_h(self) -> Map:
+        return Map(self.conditions.relaxed_h)
+
+    @cached_property
+    def spec(self) -> Spec:
+        rows, relaxed = self.conditions, None
+        if self.relaxed.size:
+            jacobian = self.jacobian
+            relaxed = Relaxed(rows.relaxed_g, jacobian.rows, jacobian.columns, self._relaxed_sizes)
+        return Spec(
+            self.graph,
+            self.g,
+            rows.lower,
+            rows.upper,
+            rows.hard,
+            rows.equality,
+            relaxed,
+            self.units,
+        )
+
+    def _relaxed_sizes(self, x_sizes: Array) -> Array:
+        sizes = self.relaxed.sizes(magnitudes(self.graph, x_sizes).z)
+        return np.where(sizes > 0, sizes, 1.0)
+
+    def typical(self, lengths: Array) -> Array:
+        """The typical size of each entry of z, where the variables have about these lengths."""
+        exponents = np.frexp(lengths)[1]
+        key, sizes = self._typical
+        if key != exponents.tobytes():
+            sizes = magnitudes(self.graph, self.units.spread(np.ldexp(0.75, exponents))).z
+            self._typical = exponents.tobytes(), sizes
+        return sizes
+
+    def subproblem(self, solver: str | None, options: Mapping[str, Any]) -> Subproblem:
+        key = solver, repr(sorted(options.items()))
+        if key not in self._subproblems:
+            if len(self._subproblems) >= 8:
+                self._subproblems.clear()
+            subproblem = Subproblem(self.spec, solver, dict(options))
+            if not self.conditions.conflict:
+                _ = subproblem.first  # Compile now, so that the time is not put down to solving.
+            self._subproblems[key] = subproblem
+        return self._subproblems[key]
+
+
+class _Ids:
+    """Unpickles into a reservation of this process's CVXPY ids.
+
+    Only an atom without a rule carries CVXPY variables along, but a worker numbers its own from 1,
+    and CVXPY would take two variables with one id for the same.
+    """
+
+    def __reduce__(self) -> tuple:
+        return reserve_ids, (next_id(),)
+
+
+def _rebuild(_: None, *state: Any) -> Compiled:
+    return Compiled(*state)

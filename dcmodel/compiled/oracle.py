@@ -1,0 +1,235 @@
+"""One run's view of a compiled model."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dcmodel.algorithms.protocol import Halt, Point, Ray, Solution, Tangent
+from dcmodel.compiled.model import Compiled
+from dcmodel.compiled.repair import repairs
+from dcmodel.evaluation.tape import Pass
+from dcmodel.records import Array, Status, Timings
+from dcmodel.subproblem.choice import Subproblem
+from dcmodel.subproblem.spec import Answer, Linearised, Request, Unsolved
+
+# Violations that count as none, relative to the size of a constraint's terms.
+TRIAL_TOLERANCE = 1e-9  # for a start or a boosted point
+SOLVER_TOLERANCE = 1e-5  # for a subproblem's solution, beyond which the solver has failed
+DC_TOLERANCE = 1e-7
+
+
+class Memo(NamedTuple):
+    forward: Pass
+    hard: Array | None
+    answer: Answer | None
+
+
+class CompiledOracle:
+    """Implements `algorithms.protocol.Oracle`."""
+
+    def __init__(
+        self, compiled: Compiled, solver: str | None, options: Mapping[str, Any], deadline: float
+    ) -> None:
+        self.compiled, self.conditions = compiled, compiled.conditions
+        self.solver, self.options, self.deadline = solver, options, deadline
+        self.constant, self.sense, self.convex = compiled.constant, compiled.sense, compiled.convex
+        self.penalised = bool(compiled.relaxed.size)
+        self.boostable = not compiled.layout.integers.size
+        self.timings = Timings()
+        self.memory: dict[Any, Any] = {}
+        self.prices = np.ones(compiled.relaxed.size)
+        self.route = ""
+
+    @cached_property
+    def subproblem(self) -> Subproblem:
+        return self.compiled.subproblem(self.solver, self.options)
+
+    def start(self, x0: Array) -> Point:
+        if self.conditions.conflict:
+            raise Halt(Status.INFEASIBLE, self.conditions.conflict)
+        x = x0.clip(self.conditions.lower, self.conditions.upper)
+        whole = self.compiled.layout.integers
+        x[whole] = x[whole].round()
+        self.set_prices(x)
+        point = self.evaluate(x)
+        # Clipped onto the edge of a domain, a start may have no subgradient, or never leave.
+        if math.isfinite(point.objective) and self._inside_domain(x0):
+            return point
+        for repaired in repairs(self.compiled, x0, self.deadline):
+            self.set_prices(repaired)
+            point = self._point(self.compiled.tape.forward(repaired), SOLVER_TOLERANCE)
+            if math.isfinite(point.objective):
+                break
+        return point
+
+    def _inside_domain(self, x: Array) -> bool:
+        rows = self.conditions
+        edges = rows.bound_rows[rows.kinds.domain[rows.bound_rows]]
+        return bool((rows.slope[edges] * x[rows.entry[edges]] + rows.g.offset[edges] <= 0).all())
+
+    def set_prices(self, x: Array) -> None:
+        """Price the DC constraints so that typical violations cost a typical objective."""
+        if self.penalised:
+            compiled = self.compiled
+            sizes = compiled.typical(np.maximum(compiled.units.near(x), compiled.units.natural))
+            rows = compiled.relaxed.sizes(sizes)
+            objective = compiled.phi_sizes.dot(sizes) or 1.0
+            self.prices = objective / rows.size / np.where(rows > 0, rows, 1.0)
+
+    def evaluate(self, x: Array) -> Point:
+        began = perf_counter()
+        rows = self.conditions
+        point = self._point(self.compiled.tape.forward(x), TRIAL_TOLERANCE)
+        if self.compiled.bounded and ((x < rows.lower).any() or (x > rows.upper).any()):
+            point.objective = math.inf
+        self.timings.evaluation += perf_counter() - began
+        return point
+
+    def _point(self, forward: Pass, tolerance: float, answer: Answer | None = None) -> Point:
+        """The point of a forward pass at an x within the bounds."""
+        compiled, z = self.compiled, forward.z
+        sizes = np.abs(z)
+        objective, magnitude = float(compiled.phi.dot(z)), float(compiled.phi_sizes.dot(sizes))
+        if not math.isfinite(magnitude):
+            used = compiled.phi_sizes > 0  # Zero times infinity must not spoil the rest.
+            objective = float(compiled.phi[used].dot(z[used]))
+            objective = math.inf if math.isnan(objective) else objective
+            z = np.nan_to_num(z, nan=1e150, posinf=1e150, neginf=-1e150)
+            sizes = np.abs(z)
+            magnitude = float(compiled.phi_sizes.dot(np.where(sizes < 1e150, sizes, 0.0)))
+        point = Point(z[: compiled.layout.n].copy(), objective, magnitude)
+        hard = None
+        if compiled.hard.size:
+            hard = compiled.hard.values(z)
+            failing = np.where(self.conditions.equality, np.abs(hard), hard)
+            outside = tolerance == TRIAL_TOLERANCE and (hard[self.conditions.hard_domain] > 0).any()
+            if outside or not self._within(failing, compiled.hard, tolerance, sizes, point.x):
+                point.objective = math.inf
+        if self.penalised:
+            failing = np.maximum(compiled.relaxed.values(z), 0.0)
+            point.excess = float(self.prices.dot(failing))
+            point.satisfied = self._within(failing, compiled.relaxed, DC_TOLERANCE, sizes, point.x)
+        point.memo = Memo(forward, hard, answer)
+        return point
+
+    def _within(self, failing: Array, rows: Any, tolerance: float, sizes: Array, x: Array) -> bool:
+        if failing.max() <= 0:
+            return True
+        beyond = failing - tolerance * rows.sizes(sizes)
+        if beyond.max() <= 0:
+            return True
+        # Where all of a row's terms vanish, what is left is judged against their typical size.
+        typical = self.compiled.typical(self.compiled.units.near(x))
+        return bool((beyond <= 0.1 * tolerance * rows.sizes(typical)).all())
+
+    def tangent(self, point: Point) -> Tangent:
+        began = perf_counter()
+        compiled, forward = self.compiled, point.memo.forward
+        w = compiled.tape.gradient(forward, compiled.h, compiled.h_batches)
+        linearised, total = None, w.sum()
+        if self.penalised:
+            jacobian = compiled.jacobian
+            slopes = jacobian(forward)
+            at_x = np.bincount(jacobian.rows, slopes * point.x[jacobian.columns], self.prices.size)
+            # A value may be infinite on the edge of its domain, and then a large one will do.
+            values = np.nan_to_num(compiled.relaxed_h(forward.z), nan=0.0, posinf=1e3, neginf=-1e3)
+            linearised = Linearised(slopes, values - at_x)
+            total += linearised.offsets.sum()
+        self.timings.evaluation += perf_counter() - began
+        if not math.isfinite(total):
+            raise Halt(
+                Status.SOLVER_ERROR,
+                "h has no finite subgradient at this point, which overflows or is outside its "
+                "domain. Start elsewhere, or add bounds.",
+            )
+        return Tangent(w, linearised)
+
+    def argmin(
+        self, tangent: Tangent, near: Point, prox: float, weight: float, loose: bool
+    ) -> Solution:
+        began, evaluating = perf_counter(), self.timings.evaluation
+        prices = weight * self.prices if self.penalised else None
+        request = Request(
+            tangent.w, near.x, prox, loose, near.objective < math.inf,
+            tangent.constraints, prices, self.deadline, self.memory,
+        )  # fmt: skip
+        try:
+            answer, point, self.route = self.subproblem.solve(
+                request, lambda answer: self._checked(answer, near)
+            )
+        finally:
+            elapsed = perf_counter() - began
+            self.timings.subproblem += elapsed - (self.timings.evaluation - evaluating)
+        return Solution(point, answer.noise, answer.tight)
+
+    def _checked(self, answer: Answer, near: Point) -> Point:
+        began = perf_counter()
+        tape, edges = self.compiled.tape, self.conditions.hard_domain
+        point = self._point(tape.forward(answer.x), SOLVER_TOLERANCE, answer)
+        if edges.any() and near.objective < math.inf:
+            # A hair outside a domain, CVXPY's value is NaN. Step back towards `near` that far.
+            outside, inside = point.memo.hard[edges], near.memo.hard[edges]
+            crossed = outside > 0
+            share = (outside[crossed] / (outside - inside)[crossed]).max(initial=0.0)
+            if 0 < share < 1e-6 and self.boostable:
+                x = answer.x + (2 * share + 1e-15) * (near.x - answer.x)
+                point = self._point(tape.forward(x), SOLVER_TOLERANCE, answer)
+        self.timings.evaluation += perf_counter() - began
+        if point.objective == math.inf:
+            raise Unsolved("its solution violates a constraint or the domain of g")
+        return point
+
+    def ray(self, x: Point, y: Point) -> Ray:
+        compiled, rows, d = self.compiled, self.conditions, y.x - x.x
+        limit = math.inf
+        if compiled.hard.size:
+            # A convex row rises at least as fast beyond y as it did from x to y.
+            rise, room = y.memo.hard - x.memo.hard, -y.memo.hard
+            noise = TRIAL_TOLERANCE * compiled.hard.sizes(np.abs(y.memo.forward.z))
+            rising = (rise > noise) & ~rows.equality
+            limit = float((room[rising] / rise[rising]).min(initial=math.inf))
+        project = compiled.bounded and not rows.equality.any()
+        if compiled.bounded and not project:  # Projecting on the bounds would leave an equality.
+            moving = np.abs(d) > 1e-12 * np.abs(d).max()
+            room = np.where(d > 0, rows.upper, rows.lower)[moving] - y.x[moving]
+            limit = min(limit, float((room / d[moving]).min(initial=math.inf)))
+        if limit < 1e-6:
+            limit = 0.0
+        direction = None
+
+        def at(step: float) -> Point:
+            nonlocal direction
+            began = perf_counter()
+            trial = free = y.x + step * d
+            if compiled.bounded:
+                trial = np.minimum(np.maximum(free, rows.lower), rows.upper)
+            if compiled.tape.costly and (trial is free or np.array_equal(trial, free)):
+                direction = direction or compiled.tape.direction(d)
+                forward = compiled.tape.along(y.memo.forward, direction, step)
+            else:
+                forward = compiled.tape.forward(trial)
+            point = self._point(forward, TRIAL_TOLERANCE)
+            self.timings.evaluation += perf_counter() - began
+            return point
+
+        return Ray(at, limit)
+
+    def sizes(self, x: Array) -> Array:
+        return self.compiled.units.spread(self.compiled.units.near(x))
+
+    def expand(self, x: Array) -> Array:
+        return self.compiled.layout.expand(x)
+
+    def violation(self, point: Point) -> float:
+        return float(self.conditions.violations(point.memo.forward.z).max(initial=0.0))
+
+    def worst_constraint(self, point: Point) -> str:
+        violations = self.conditions.violations(point.memo.forward.z)
+        if not violations.max(initial=0.0) > 0:
+            return ""
+        name = self.conditions.name(violations.argmax())
+        return f"The worst constraint is {name}, violated by {violations.max():.3g}."

@@ -1,0 +1,1 @@
+"""Text for people: explanations, narrations and tables."""

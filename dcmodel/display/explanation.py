@@ -1,0 +1,84 @@
+"""A model, its split, its subproblem and its route, in a page."""
+
+from collections.abc import Sequence
+
+import cvxpy as cp
+from cvxpy.atoms.elementwise.power import Power
+
+from dcmodel.compiled.compiler import describe
+from dcmodel.compiled.model import Compiled
+from dcmodel.display.text import Text, counted
+from dcmodel.expressions.printing import shorten, show
+from dcmodel.modeling.model import Model
+
+_LISTED = 6
+
+
+def summary(model: Model) -> list[tuple[str, str]]:
+    """The few lines that stand for a problem."""
+    rows = []
+    if model.typed is not None:
+        rows.append(("maximise" if model.sense < 0 else "minimise", show(model.typed)))
+    rows += [("g", show(model.g)), ("h", show(model.h)), ("variables", _leaves(model.variables))]
+    if model.parameters:
+        rows.append(("parameters", _leaves(model.parameters)))
+    return [*rows, ("constraints", f"{len(model.constraints):,}")]
+
+
+def _leaves(leaves: Sequence[cp.Expression]) -> str:
+    words = [f"{show(leaf)} {leaf.shape or ''}".rstrip() for leaf in leaves[:_LISTED]]
+    more = f" and {len(leaves) - _LISTED:,} more" if len(leaves) > _LISTED else ""
+    return shorten(", ".join(words)) + more
+
+
+def _listing(title: str, conditions: Sequence) -> list[str]:
+    distinct = list({id(condition.source): condition for condition in conditions}.values())
+    lines = [f"{title}: {len(distinct) or 'none'}"]
+    lines += [f"  {shorten(describe(condition), 160)}" for condition in distinct[:_LISTED]]
+    if len(distinct) > _LISTED:
+        lines.append(f"  ... and {len(distinct) - _LISTED:,} more")
+    return lines
+
+
+def explain(model: Model, compiled: Compiled | None, solver: str | None) -> Text:
+    """`compiled` is None while a parameter has no value."""
+    lines = ["Minimise φ = g − h."]
+    if model.typed is not None:
+        goal = "Maximise" if model.sense < 0 else "Minimise"
+        split = "Its negative is" if model.sense < 0 else "It is"
+        lines = [f"{goal} {show(model.typed)}", f"{split} split as φ = g − h."]
+    for name, part in (("g", model.g), ("h", model.h)):
+        lines.append(f"  {name} = {show(part)}   ({part.curvature.lower()})")
+    lines.append(f"Variables: {_leaves(model.variables)}")
+    if model.parameters:
+        lines.append(f"Parameters: {_leaves(model.parameters)}")
+
+    domains = [condition for condition in model.conditions if condition.owner is not None]
+    stated = [condition for condition in model.conditions if condition.owner is None]
+    relaxed = {id(condition.source) for condition in stated if condition.h is not None}
+    lines += _listing("Convex constraints", [c for c in stated if id(c.source) not in relaxed])
+    lines += _listing("DC constraints", [c for c in stated if id(c.source) in relaxed])
+    lines += _listing("Domain restrictions", domains)
+    if any(isinstance(c.owner, Power) and c.owner.p.value > 1 for c in domains):
+        lines.append(
+            "  In CVXPY, u**p requires u >= 0 unless p is 2, 4, 8, ... For a signed cube write "
+            "cp.multiply(u, u**2)."
+        )
+
+    penalised = any(condition.h is not None for condition in model.conditions)
+    penalty = " + τ·(violation of the linearised DC constraints)" if penalised else ""
+    lines.append("Subproblem, with w a subgradient of h at the current point:")
+    lines.append(f"  argmin g(x) − ⟨w, x⟩{penalty}")
+    if any(condition.h is None for condition in model.conditions):
+        lines.append("  under the convex constraints and the domains")
+    if compiled is None:
+        lines.append("Route: chosen once every parameter has a value.")
+    elif compiled.conditions.conflict:
+        lines.append(f"Route: none, as the model is infeasible. {compiled.conditions.conflict}")
+    else:
+        route = compiled.subproblem(solver, {}).first
+        lines.append(f"  in {counted(compiled.layout.n, 'real unknown')}")
+        lines.append(f"Route: {route.name}, because {route.reason}.")
+        if compiled.convex:
+            lines.append("The model is convex, so one subproblem solves it.")
+    return Text("\n".join(lines))

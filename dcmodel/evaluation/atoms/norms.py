@@ -1,0 +1,236 @@
+"""Absolute values, norms and quadratics."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.pnorm import Pnorm, PnormApprox
+
+from dcmodel.evaluation.atoms.order import Max
+from dcmodel.evaluation.context import Context, Parts, lowers
+from dcmodel.evaluation.form import Form
+from dcmodel.evaluation.operation import Homogeneous, Operation, inside
+from dcmodel.expressions.constants import dense
+from dcmodel.records import Array
+
+
+def squares(u: Array) -> Array:
+    return u[0] * u[0] if len(u) == 1 else np.einsum("ij,ij->j", u, u)
+
+
+@dataclass(frozen=True)
+class Abs(Homogeneous):
+    def value(self, u: Array) -> Array:
+        return np.abs(u[0])
+
+    def slope(self, u: Array, value: Array) -> Array:
+        return np.sign(u)
+
+    def epigraph(self, u: cp.Expression, t: cp.Expression) -> list[cp.Constraint]:
+        return [u[0] <= t, -u[0] <= t]
+
+
+@dataclass(frozen=True)
+class Norm2(Homogeneous):
+    def value(self, u: Array) -> Array:
+        return np.sqrt(squares(u))
+
+    def slope(self, u: Array, value: Array) -> Array:
+        return u / np.where(value > 0, value, 1.0)
+
+    def epigraph(self, u: cp.Expression, t: cp.Expression) -> list[cp.Constraint]:
+        return [cp.SOC(t, u, axis=0)]
+
+
+@dataclass(frozen=True)
+class SumSquares(Operation):
+    smooth = True
+
+    @property
+    def degree(self) -> float:
+        return 2.0
+
+    def value(self, u: Array) -> Array:
+        return squares(u)
+
+    def slope(self, u: Array, value: Array) -> Array:
+        return 2 * u
+
+    def pull(self, u: Array, value: Array, adjoint: Array) -> Array:
+        return u * (2 * adjoint)
+
+    def epigraph(self, u: cp.Expression, t: cp.Expression) -> list[cp.Constraint]:
+        return [_rotated_cone(u, np.ones(t.size), t)]
+
+
+@dataclass(frozen=True)
+class QuadOverLin(Homogeneous):
+    """‖u[:-1]‖² / u[-1]."""
+
+    def value(self, u: Array) -> Array:
+        return squares(u[:-1]) / np.maximum(u[-1], 1e-300)
+
+    def slope(self, u: Array, value: Array) -> Array:
+        ratio = u[:-1] / inside(u[-1])
+        return np.vstack([2 * ratio, -squares(ratio)])
+
+    def epigraph(self, u: cp.Expression, t: cp.Expression) -> list[cp.Constraint]:
+        return [_rotated_cone(u[:-1], u[-1], t)]
+
+
+def _rotated_cone(u: cp.Expression, s: Any, t: cp.Expression) -> cp.Constraint:
+    """‖u‖² ≤ s·t, for each column."""
+    return cp.SOC(s + t, cp.vstack([cp.reshape(s - t, (1, t.size), order="F"), 2 * u]), axis=0)
+
+
+@dataclass(frozen=True)
+class QuadForm(Operation):
+    """uᵀPu, for a positive semidefinite P whose largest entry is 1."""
+
+    matrix: Any = field(compare=False)
+    identity: object
+    smooth = True
+
+    @property
+    def degree(self) -> float:
+        return 2.0
+
+    def value(self, u: Array) -> Array:
+        return np.einsum("ij,ij->j", u, self.matrix @ u)
+
+    def slope(self, u: Array, value: Array) -> Array:
+        return 2 * (self.matrix @ u)
+
+    def expression(self, u: cp.Expression) -> cp.Expression:
+        return cp.hstack([cp.sum_squares(factorise(self.matrix) @ column) for column in u.T])
+
+
+def factorise(matrix: Any) -> sp.csr_array:
+    """An F with FᵀF = matrix, found block by block so that sparse structure survives."""
+    matrix = sp.csr_array(matrix)
+    count, labels = sp.csgraph.connected_components(matrix, directed=False)
+    sizes = np.bincount(labels, minlength=count)
+    alone = np.flatnonzero((sizes[labels] == 1) & (matrix.diagonal() > 0))
+    identity = sp.eye_array(matrix.shape[0], format="csr")
+    factors = [sp.diags_array(np.sqrt(matrix.diagonal()[alone])) @ identity[alone]]
+    for label in np.flatnonzero(sizes > 1):
+        members = np.flatnonzero(labels == label)
+        values, vectors = np.linalg.eigh(matrix[members][:, members].toarray())
+        kept = values > 1e-14 * values[-1]
+        factors.append(
+            sp.csr_array((vectors[:, kept] * np.sqrt(values[kept])).T) @ identity[members]
+        )
+    return sp.vstack(factors, format="csr")
+
+
+@dataclass(frozen=True)
+class PNorm(Homogeneous):
+    """‖u‖ₚ for p > 1, and −‖u‖ₚ on u ≥ 0 for p < 1."""
+
+    p: float
+    approx: bool
+
+    def value(self, u: Array) -> Array:
+        size = np.abs(u) if self.p > 1 else np.maximum(u, 0)
+        unit = size.max(axis=0) if self.p > 0 else size.min(axis=0)
+        total = ((size / np.where(unit > 0, unit, 1.0)) ** self.p).sum(axis=0)
+        norm = np.where(unit > 0, unit * total ** (1 / self.p), 0.0)
+        return norm if self.p > 1 else -norm
+
+    def slope(self, u: Array, value: Array) -> Array:
+        if self.p > 1:
+            return np.sign(u) * (np.abs(u) / np.where(value > 0, value, 1.0)) ** (self.p - 1)
+        u = inside(u)
+        return -((u / -self.value(u)) ** (self.p - 1))
+
+    def expression(self, u: cp.Expression) -> cp.Expression:
+        norms = cp.hstack([cp.pnorm(column, self.p, approx=self.approx) for column in u.T])
+        return norms if self.p > 1 else -norms
+
+
+def modulus(context: Context, parts: Parts) -> Form:
+    return context.each(Abs() if parts.imag is None else Norm2(), *parts.forms())
+
+
+def _both_parts(context: Context, node: Any) -> tuple[Form, int]:
+    """The slices of a reduction's operand, with the imaginary parts below the real ones."""
+    forms = context.parts(node.args[0]).forms()
+    return Form.stack([context.slices(form, node)[0] for form in forms]), node.size
+
+
+@lowers(cp.abs)
+def absolute(context: Context, node: Any) -> Form:
+    parts = context.parts(node.args[0])
+    context.norms[id(node)] = Form.stack(parts.forms()), node.size
+    return modulus(context, parts)
+
+
+@lowers(cp.norm1)
+def norm1(context: Context, node: Any) -> Form:
+    moduli = modulus(context, context.parts(node.args[0]))
+    return context.slices(moduli, node)[0].sum_rows(moduli.size // node.size)
+
+
+@lowers(cp.norm_inf)
+def norm_inf(context: Context, node: Any) -> Form:
+    return context.reduce(Max(), modulus(context, context.parts(node.args[0])), node)
+
+
+@lowers(Pnorm, PnormApprox)
+def pnorm(context: Context, node: Any) -> Form:
+    if node.p == 2:
+        context.norms[id(node)] = _both_parts(context, node)
+        return context.apply(Norm2(), *context.norms[id(node)])
+    parts = context.parts(node.args[0])
+    entries = parts.real if parts.imag is None else modulus(context, parts)
+    norms = context.reduce(PNorm(float(node.p), type(node) is PnormApprox), entries, node)
+    return norms if node.p > 1 else -norms
+
+
+def square(context: Context, operand: Any) -> Form:
+    """Each entry squared. The square of a norm skips the root, and so is seen to be quadratic."""
+    while isinstance(operand, cp.atoms.affine.wraps.Wrap):
+        operand = operand.args[0]
+    if id(operand) in context.norms:
+        return context.apply(SumSquares(), *context.norms[id(operand)])
+    return context.each(SumSquares(), context.form(operand))
+
+
+@lowers(cp.quad_over_lin)
+def quad_over_lin(context: Context, node: Any) -> Form:
+    numerator, denominator = node.args
+    if not denominator.is_constant():
+        u, count = _both_parts(context, node)
+        below = context.form(denominator).take(np.zeros(count, dtype=np.intp))
+        return context.apply(QuadOverLin(), Form.stack([u, below]), count)
+    if id(numerator) in context.norms:
+        entries = square(context, numerator)
+        total = context.slices(entries, node)[0].sum_rows(entries.size // node.size)
+    else:
+        total = context.apply(SumSquares(), *_both_parts(context, node))
+    divisor = dense(context.constant(denominator)).item()
+    if divisor <= 0:
+        raise context.error(node, "needs a positive denominator")
+    return total if divisor == 1 else total.scaled(1 / divisor)
+
+
+@lowers(cp.QuadForm)
+def quad_form(context: Context, node: Any) -> Form:
+    matrix, parts = context.constant(node.args[1]), context.parts(node.args[0])
+    if parts.imag is None:
+        matrix = matrix.real
+    else:
+        blocks = [[matrix.real, -matrix.imag], [matrix.imag, matrix.real]]
+        matrix = sp.block_array(blocks, format="csr") if sp.issparse(matrix) else np.block(blocks)
+    u, diagonal = Form.stack(parts.forms()), matrix.diagonal()
+    filled = matrix.count_nonzero() if sp.issparse(matrix) else np.count_nonzero(matrix)
+    if filled == np.count_nonzero(diagonal):
+        return context.each(SumSquares(), u).scaled(np.array(diagonal)).sum_rows(u.size)
+    factor = diagonal[np.abs(diagonal).argmax()] or 1.0
+    matrix = sp.csr_array(matrix) if filled * 10 < u.size**2 else dense(matrix)
+    matrix = (matrix + matrix.T) / (2 * factor)
+    # Small forms are often repeated in a loop, and then should share a batch.
+    identity = dense(matrix).tobytes() if u.size <= 64 else object()
+    return context.apply(QuadForm(matrix, identity), u, 1).scaled(float(factor))

@@ -1,0 +1,140 @@
+"""Atoms that pick or sort entries. At a tie they take the first, which is a valid subgradient."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from dcmodel.evaluation.atoms.linear import from_scan_order, scan_order
+from dcmodel.evaluation.context import Context, lowers
+from dcmodel.evaluation.form import Form
+from dcmodel.evaluation.operation import Homogeneous, spread
+from dcmodel.expressions.constants import dense
+from dcmodel.records import Array
+
+
+def _first_hit(u: Array, target: Array) -> Array:
+    """Mark the first entry of each column that equals the target."""
+    hits = u == target
+    if np.count_nonzero(hits) != target.size:
+        hits = np.arange(len(u))[:, None] == hits.argmax(axis=0)
+    return hits
+
+
+def _by_rank(u: Array, weights: Array) -> Array:
+    """Give each entry the weight of its rank in its column, the largest first."""
+    slope = np.empty_like(u)
+    np.put_along_axis(slope, np.argsort(-u, axis=0, kind="stable"), weights[:, None], axis=0)
+    return slope
+
+
+def largest_weights(k: float, width: int) -> Array:
+    """1 for each of the ⌊k⌋ largest, and the fraction of k for the next."""
+    return np.clip(k - np.arange(width), 0.0, 1.0)
+
+
+@dataclass(frozen=True)
+class Max(Homogeneous):
+    def value(self, u: Array) -> Array:
+        return u.max(axis=0)
+
+    def slope(self, u: Array, value: Array) -> Array:
+        return _first_hit(u, value).astype(float)
+
+    def epigraph(self, u: cp.Expression, t: cp.Expression) -> list[cp.Constraint]:
+        return [u <= spread(t, u.shape[0])]
+
+
+@dataclass(frozen=True)
+class SumLargest(Homogeneous):
+    """The sum of the k largest. All but one, which a split minimum asks for, needs no sorting."""
+
+    k: float
+
+    def value(self, u: Array) -> Array:
+        if self.k == len(u) - 1:
+            return u.sum(axis=0) - u.min(axis=0)
+        top = math.ceil(self.k)
+        largest = np.partition(u, len(u) - top, axis=0)[len(u) - top :]
+        return largest.sum(axis=0) - (top - self.k) * largest[0]
+
+    def slope(self, u: Array, value: Array) -> Array:
+        if self.k == len(u) - 1:
+            return (~_first_hit(u, u.min(axis=0))).astype(float)
+        return _by_rank(u, largest_weights(self.k, len(u)))
+
+    def epigraph(self, u: cp.Expression, t: cp.Expression) -> list[cp.Constraint]:
+        level, above = cp.Variable(t.size), cp.Variable(u.shape, nonneg=True)
+        return [u <= above + spread(level, u.shape[0]), cp.sum(above, axis=0) + self.k * level <= t]
+
+    def typical(self, sizes: Array) -> Array:
+        return self.k * sizes.max(axis=0)
+
+
+@dataclass(frozen=True)
+class DotSort(Homogeneous):
+    """The sorted entries times sorted weights, both largest first."""
+
+    weights: tuple[float, ...]
+
+    def value(self, u: Array) -> Array:
+        return np.array(self.weights) @ np.sort(u, axis=0)[::-1]
+
+    def slope(self, u: Array, value: Array) -> Array:
+        return _by_rank(u, np.array(self.weights))
+
+    def expression(self, u: cp.Expression) -> cp.Expression:
+        weights = np.array(self.weights)
+        return cp.hstack([cp.dotsort(column, weights[weights != 0]) for column in u.T])
+
+
+@lowers(cp.maximum, cp.minimum)
+def elementwise_extreme(context: Context, node: Any) -> Form:
+    u = Form.stack([context.broadcast(arg, node.shape).real for arg in node.args])
+    if type(node) is cp.maximum:
+        return context.apply(Max(), u, node.size)
+    return -context.apply(Max(), -u, node.size)
+
+
+@lowers(cp.max)
+def largest(context: Context, node: Any) -> Form:
+    return context.reduce(Max(), context.form(node.args[0]), node)
+
+
+@lowers(cp.min)
+def smallest(context: Context, node: Any) -> Form:
+    return -context.reduce(Max(), -context.form(node.args[0]), node)
+
+
+@lowers(cp.sum_largest)
+def sum_largest(context: Context, node: Any) -> Form:
+    u, count = context.slices(context.form(node.args[0]), node)
+    width = u.size // count
+    if node.k >= width:
+        return u.sum_rows(width)
+    return context.apply(Max() if node.k == 1 else SumLargest(float(node.k)), u, count)
+
+
+@lowers(cp.dotsort)
+def dotsort(context: Context, node: Any) -> Form:
+    u = context.form(node.args[0])
+    given = dense(context.constant(node.args[1])).ravel()
+    unit = float(np.abs(given).max())
+    if unit == 0:
+        return Form.constant(np.zeros(1))
+    weights = np.sort(np.pad(given / unit, (0, u.size - given.size)))[::-1]
+    return context.apply(DotSort(tuple(weights)), u, 1).scaled(unit)
+
+
+@lowers(cp.cummax)
+def running_max(context: Context, node: Any) -> Form:
+    """A scan in log₂(length) passes, each of which doubles the window."""
+    order = scan_order(node)
+    form = context.form(node.args[0]).take(order.ravel())
+    rows, reach = np.arange(form.size), order.shape[1]
+    while reach < form.size:
+        widened = context.each(Max(), form.take(rows[:-reach]), form.take(rows[reach:]))
+        form, reach = Form.stack([form.take(rows[:reach]), widened]), 2 * reach
+    return from_scan_order(form, node, order)

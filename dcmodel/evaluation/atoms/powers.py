@@ -1,0 +1,126 @@
+"""Powers, geometric means and the Huber function."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.elementwise import power as powers
+from cvxpy.atoms.geo_mean import GeoMean, GeoMeanApprox
+
+from dcmodel.evaluation.atoms.norms import square
+from dcmodel.evaluation.context import Context, lowers
+from dcmodel.evaluation.form import Form
+from dcmodel.evaluation.operation import Homogeneous, Operation, inside
+from dcmodel.expressions.constants import dense
+from dcmodel.expressions.internals import geo_mean_mask
+from dcmodel.records import Array
+
+
+@dataclass(frozen=True)
+class Power(Operation):
+    """uᵖ, negated for 0 < p < 1. As in CVXPY, u ≥ 0 unless p is a power of two."""
+
+    p: float
+    approx: bool
+
+    @property
+    def degree(self) -> float:
+        return self.p
+
+    @property
+    def even(self) -> bool:
+        return self.p > 1 and math.log2(self.p).is_integer()
+
+    @property
+    def smooth(self) -> bool:  # type: ignore[override]
+        return self.p > 1
+
+    def value(self, u: Array) -> Array:
+        power = (np.abs(u[0]) if self.even else np.maximum(u[0], 0) + 0.0) ** self.p
+        return -power if 0 < self.p < 1 else power
+
+    def slope(self, u: Array, value: Array) -> Array:
+        if self.p < 1:
+            return -abs(self.p) * inside(u) ** (self.p - 1)
+        return self.p * (u if self.even else np.maximum(u, 0)) ** (self.p - 1)
+
+    def expression(self, u: cp.Expression) -> cp.Expression:
+        p = int(self.p) if self.p.is_integer() else self.p
+        power = cp.power(u[0], p, approx=self.approx)
+        return -power if 0 < self.p < 1 else power
+
+
+@dataclass(frozen=True)
+class NegGeoMean(Homogeneous):
+    """−Π uᵢ^wᵢ, for positive weights that sum to 1."""
+
+    weights: tuple[Any, ...]
+    approx: bool
+
+    def _exponents(self) -> Array:
+        return np.array(self.weights, dtype=float)[:, None]
+
+    def value(self, u: Array) -> Array:
+        return -np.prod(np.maximum(u, 0) ** self._exponents(), axis=0)
+
+    def slope(self, u: Array, value: Array) -> Array:
+        u = inside(u)
+        return self._exponents() * self.value(u) / u
+
+    def expression(self, u: cp.Expression) -> cp.Expression:
+        weights = list(self.weights)
+        return -cp.hstack([cp.geo_mean(column, weights, approx=self.approx) for column in u.T])
+
+
+@dataclass(frozen=True)
+class Huber(Operation):
+    """u² where |u| ≤ 1, and 2|u| − 1 beyond."""
+
+    smooth = True
+
+    def value(self, u: Array) -> Array:
+        inner = u[0].clip(-1.0, 1.0)
+        return inner * (2 * u[0] - inner)
+
+    def slope(self, u: Array, value: Array) -> Array:
+        return 2 * u.clip(-1.0, 1.0)
+
+    def expression(self, u: cp.Expression) -> cp.Expression:
+        return cp.huber(u[0])
+
+    def typical(self, sizes: Array) -> Array:
+        return self.value(sizes)
+
+
+@lowers(powers.Power, powers.PowerApprox)
+def power(context: Context, node: Any) -> Form:
+    p = float(context.constant(node.p))
+    if p == 2:
+        return square(context, node.args[0])
+    u = context.form(node.args[0])
+    if p in (0, 1):
+        return u if p == 1 else Form.constant(np.ones(u.size))
+    value = context.each(Power(p, type(node) is powers.PowerApprox), u)
+    return -value if 0 < p < 1 else value
+
+
+@lowers(GeoMean, GeoMeanApprox)
+def geo_mean(context: Context, node: Any) -> Form:
+    u, count = context.slices(context.form(node.args[0]), node)
+    weighted = np.flatnonzero(geo_mean_mask(node))[[weight > 0 for weight in node.w]]
+    u = u.take((weighted[:, None] * count + np.arange(count)).ravel())
+    if weighted.size == 1:
+        return u
+    weights = tuple(weight for weight in node.w if weight > 0)
+    return -context.apply(NegGeoMean(weights, type(node) is GeoMeanApprox), u, count)
+
+
+@lowers(cp.huber)
+def huber(context: Context, node: Any) -> Form:
+    threshold = dense(context.constant(node.M)).item()
+    if threshold == 0:
+        return Form.constant(np.zeros(node.size))
+    u = context.form(node.args[0]).scaled(1 / threshold)
+    return context.each(Huber(), u).scaled(threshold**2)

@@ -1,0 +1,158 @@
+"""What a lowering rule works with, and the table of rules."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, NamedTuple, TypeVar
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.errors import ModelError
+from dcmodel.evaluation.form import Form
+from dcmodel.evaluation.graph import Builder
+from dcmodel.evaluation.operation import LinearOperation, Operation
+from dcmodel.expressions.constants import constant_value, dense, first_bad_entry
+from dcmodel.expressions.printing import show
+from dcmodel.expressions.walk import post_order
+from dcmodel.records import Array
+
+
+class Parts(NamedTuple):
+    """An expression's entries in column-major order. `imag` is None for a real one."""
+
+    real: Form
+    imag: Form | None = None
+
+    def map(self, function: Callable[[Form], Form]) -> "Parts":
+        return Parts(function(self.real), None if self.imag is None else function(self.imag))
+
+    def forms(self) -> list[Form]:
+        return [self.real] if self.imag is None else [self.real, self.imag]
+
+    def imag_or_zero(self) -> Form:
+        return Form.constant(np.zeros(self.real.size)) if self.imag is None else self.imag
+
+
+LoweringRule = Callable[["Context", Any], Form | Parts]
+RULES: dict[type, LoweringRule] = {}
+_Rule = TypeVar("_Rule", bound=LoweringRule)
+
+
+def lowers(*atoms: type) -> Callable[[_Rule], _Rule]:
+    """Enter a rule in the table. It serves these exact types, as a subclass may mean anything."""
+
+    def enter(rule: _Rule) -> _Rule:
+        RULES.update(dict.fromkeys(atoms, rule))
+        return rule
+
+    return enter
+
+
+def positions(shape: tuple[int, ...]) -> Array:
+    """An array of that shape that holds each entry's column-major position."""
+    return np.arange(np.prod(shape, dtype=np.intp)).reshape(shape, order="F")
+
+
+def along_axis(shape: tuple[int, ...], axis: int | tuple[int, ...] | None) -> Array:
+    """The positions as (width, count), with one column for each slice that `axis` reduces."""
+    if axis is None or not shape:
+        return positions(shape).reshape((-1, 1), order="F")
+    axes = (axis,) if isinstance(axis, int | np.integer) else tuple(axis)
+    width = int(np.prod([shape[one] for one in axes]))
+    return np.moveaxis(positions(shape), axes, range(len(axes))).reshape((width, -1), order="F")
+
+
+class Copy(LinearOperation):
+    """The identity: it stores a dense row once, where many others would each repeat it."""
+
+    def outputs(self, width: int) -> int:
+        return width
+
+    def value(self, u: Array) -> Array:
+        return u.ravel()
+
+    def pull(self, u: Array, value: Array, adjoint: Array) -> Array:
+        return adjoint
+
+    def matrix(self, width: int) -> Any:
+        return sp.eye_array(width, format="csr")
+
+
+class Context:
+    """The nodes lowered so far, and the graph that they are adding to."""
+
+    def __init__(self, n: int) -> None:
+        self.builder = Builder(n)
+        self.lowered: dict[int, Parts] = {}
+        self.constants: dict[int, Any] = {}
+        self.norms: dict[int, tuple[Form, int]] = {}  # a Euclidean norm's input, for its square
+        self.where = "the objective"
+        self.infinity_allowed = False
+        self.positions = lru_cache(maxsize=16)(positions)
+
+    def error(self, node: cp.Expression, fault: str) -> ModelError:
+        return ModelError(f"{show(node)} in {self.where} {fault}.")
+
+    def constant(self, node: cp.Expression, may_be_bound: bool = False) -> Any:
+        """The checked value of an expression without variables."""
+        value = constant_value(node, self.constants)
+        allowed = may_be_bound and self.infinity_allowed
+        if first_bad_entry(value, allowed):
+            for part in post_order([node]):
+                fault = first_bad_entry(constant_value(part, self.constants), allowed)
+                if fault:
+                    raise ModelError(
+                        f"The data {show(part)} in {self.where} has {fault}. Remove or replace "
+                        "it: only a bound may be infinite."
+                    )
+        return value
+
+    def parts(self, node: cp.Expression) -> Parts:
+        """An operand, which has been lowered already unless it is constant."""
+        if id(node) not in self.lowered:
+            entries = dense(self.constant(node, may_be_bound=True)).ravel(order="F")
+            imag = Form.constant(entries.imag) if entries.dtype.kind == "c" else None
+            return Parts(Form.constant(entries.real), imag)
+        return self.lowered[id(node)]
+
+    def form(self, node: cp.Expression) -> Form:
+        """A real operand."""
+        return self.parts(node).real
+
+    def broadcast(self, node: cp.Expression, shape: tuple[int, ...]) -> Parts:
+        parts = self.parts(node)
+        if node.shape == shape or parts.real.size == np.prod(shape):
+            return parts
+        rows = np.broadcast_to(positions(node.shape), shape).ravel(order="F")
+        return parts.map(lambda form: self.repeatable(form, rows).take(rows))
+
+    def repeatable(self, form: Form, rows: Array) -> Form:
+        """The form, stored in z first if taking these rows of it would fill in a dense matrix."""
+        if form.col.size > form.size and rows.size * form.col.size > 20_000:
+            filled = int(np.diff(form.ptr)[rows].sum())
+            if filled > max(20_000, 4 * (rows.size + form.col.size)):
+                return self.apply(Copy(), form, 1)
+        return form
+
+    def apply(self, operation: Operation, u: Form, count: int) -> Form:
+        if not np.isfinite(u.const).all():
+            raise ModelError(
+                f"The data inside an atom in {self.where} has infinity. Only a bound may be "
+                "infinite."
+            )
+        return self.builder.apply(operation, u, count)
+
+    def each(self, operation: Operation, *operands: Form) -> Form:
+        """Apply an operation entry by entry, to one entry of each operand."""
+        return self.apply(operation, Form.stack(operands), operands[0].size)
+
+    def slices(self, form: Form, node: cp.Expression) -> tuple[Form, int]:
+        """Arrange the entries of a reduction's operand as (width, count), and give the count."""
+        if node.size == 1:
+            return form, 1
+        return form.take(along_axis(node.args[0].shape, node.axis).ravel()), node.size
+
+    def reduce(self, operation: Operation, form: Form, node: cp.Expression) -> Form:
+        """Apply an operation along the node's axis."""
+        return self.apply(operation, *self.slices(form, node))

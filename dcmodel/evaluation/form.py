@@ -1,0 +1,138 @@
+"""Affine functions of z, as bare compressed rows.
+
+SciPy's sparse matrices cost about 50 µs an operation, which a model built in a Python loop would
+pay for every node.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.records import Array
+
+_NO_COLUMNS = np.zeros(0, dtype=np.intp)
+_NO_VALUES = np.zeros(0)
+
+
+def gather(pointers: Array, rows: Array) -> tuple[Array, Array]:
+    """The positions of the entries of `rows` in compressed storage, and the new row pointers."""
+    starts = pointers[rows]
+    counts = pointers[rows + 1] - starts
+    ends = np.zeros(rows.size + 1, dtype=np.intp)
+    counts.cumsum(out=ends[1:])
+    if ends[-1] == rows.size and counts.all():
+        return starts, ends
+    return (starts - ends[:-1]).repeat(counts) + np.arange(ends[-1]), ends
+
+
+class Form:
+    """Entry i is const[i] + Σ val[j]·z[col[j]] over ptr[i] ≤ j < ptr[i + 1]. Immutable."""
+
+    __slots__ = ("col", "const", "ptr", "val")
+
+    def __init__(self, ptr: Array, col: Array, val: Array, const: Array) -> None:
+        self.ptr, self.col, self.val, self.const = ptr, col, val, const
+
+    @staticmethod
+    def constant(values: Array) -> "Form":
+        return Form(np.zeros(values.size + 1, dtype=np.intp), _NO_COLUMNS, _NO_VALUES, values)
+
+    @staticmethod
+    def entries(start: int, size: int) -> "Form":
+        """z[start : start + size] itself."""
+        ptr = np.arange(size + 1)
+        return Form(ptr, ptr[:-1] + start, np.ones(size), np.zeros(size))
+
+    @staticmethod
+    def stack(forms: Sequence["Form"]) -> "Form":
+        if len(forms) <= 1:
+            return forms[0] if forms else Form.constant(_NO_VALUES)
+        pointers, filled = [forms[0].ptr[:1]], 0
+        for form in forms:
+            pointers.append(form.ptr[1:] + filled)
+            filled += form.col.size
+        return Form(
+            np.concatenate(pointers),
+            np.concatenate([form.col for form in forms]),
+            np.concatenate([form.val for form in forms]),
+            np.concatenate([form.const for form in forms]),
+        )
+
+    @staticmethod
+    def add(forms: Sequence["Form"]) -> "Form":
+        varying = [form for form in forms if form.col.size] or [forms[0]]
+        const = forms[0].const
+        for form in forms[1:]:
+            const = const + form.const
+        total = varying[0] if len(varying) == 1 else Form.stack(varying).sum_rows(len(varying))
+        return Form(total.ptr, total.col, total.val, const)
+
+    @property
+    def size(self) -> int:
+        return self.const.size
+
+    def scaled(self, factor: float | Array) -> "Form":
+        """Times a number, or entry by entry times an array."""
+        spread = factor.repeat(np.diff(self.ptr)) if isinstance(factor, np.ndarray) else factor
+        return Form(self.ptr, self.col, self.val * spread, self.const * factor)
+
+    def shifted(self, offset: float | Array) -> "Form":
+        return Form(self.ptr, self.col, self.val, self.const + offset)
+
+    def __neg__(self) -> "Form":
+        return Form(self.ptr, self.col, -self.val, -self.const)
+
+    def __add__(self, other: "Form") -> "Form":
+        return Form.add([self, other])
+
+    def __sub__(self, other: "Form") -> "Form":
+        return Form.add([self, -other])
+
+    def take(self, rows: Array) -> "Form":
+        positions, ptr = gather(self.ptr, rows)
+        return Form(ptr, self.col[positions], self.val[positions], self.const[rows])
+
+    def sum_rows(self, width: int) -> "Form":
+        """Read the entries as a (width, count) array in row-major order, and sum its columns."""
+        if width == 1:
+            return self
+        count = self.size // width
+        grouped = self
+        if count > 1:
+            grouped = self.take(np.arange(self.size).reshape(width, count).T.ravel())
+        const = self.const.reshape(width, count).sum(axis=0)
+        return Form(grouped.ptr[::width], grouped.col, grouped.val, const).merged()
+
+    def combine(self, pointers: Array, rows: Array, weights: Array) -> "Form":
+        """The product of a matrix, given as compressed rows, with this vector."""
+        terms = self.take(rows).scaled(weights)
+        size = pointers.size - 1
+        const = np.bincount(np.arange(size).repeat(np.diff(pointers)), terms.const, size)
+        return Form(terms.ptr[pointers], terms.col, terms.val, const.astype(float)).merged()
+
+    def merged(self) -> "Form":
+        """Add up repeated columns, which would otherwise double with each reuse."""
+        if self.col.size <= max(8, self.size):
+            return self
+        rows = np.arange(self.size).repeat(np.diff(self.ptr))
+        keys = rows * (int(self.col.max()) + 1) + self.col
+        if (keys[1:] > keys[:-1]).all():
+            return self
+        order = keys.argsort(kind="stable")
+        keys = keys[order]
+        firsts = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
+        kept = order[firsts]
+        ptr = np.searchsorted(rows[kept], np.arange(self.size + 1))
+        return Form(ptr, self.col[kept], np.add.reduceat(self.val[order], firsts), self.const)
+
+    def matrix(self, renumber: Array) -> sp.csr_array:
+        """The coefficients as a SciPy matrix, with column j moved to renumber[j]."""
+        index = np.int32 if max(self.col.size, renumber.size) < 2**31 else np.int64
+        matrix = sp.csr_array(
+            (self.val.copy(), renumber[self.col].astype(index), self.ptr.astype(index)),
+            shape=(self.size, renumber.size),
+        )
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        return matrix

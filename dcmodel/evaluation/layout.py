@@ -1,0 +1,141 @@
+"""The way from the user's variables to one flat real vector x, and back."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from dcmodel.evaluation.form import Form
+from dcmodel.records import Array
+
+
+class Embedding(NamedTuple):
+    """Entry i of a real or imaginary part, in column-major order, is weight[i]·x[source[i]]."""
+
+    source: Array
+    weight: Array
+
+    def form(self) -> Form:
+        size = self.source.size
+        return Form(np.arange(size + 1), self.source, self.weight, np.zeros(size))
+
+
+@dataclass(frozen=True)
+class Block:
+    """One variable's share of x, which holds only its free entries."""
+
+    id: int
+    shape: tuple[int, ...]
+    start: int
+    stop: int
+    real: Embedding
+    imag: Embedding | None
+
+    def read(self, x: Array) -> Array:
+        entries = x[self.real.source] * self.real.weight + 0.0
+        if self.imag is not None:
+            entries = entries + 1j * (x[self.imag.source] * self.imag.weight)
+        return entries
+
+    def entries(self) -> Array:
+        """Where the variable's entries are in x, as (real and imaginary part, rows, columns)."""
+        shape = (self.shape[0], -1) if self.shape else (1, 1)
+        parts = [part for part in (self.real, self.imag) if part is not None]
+        return np.stack([part.source.reshape(shape, order="F") for part in parts])
+
+    def write(self, value: Array, x: Array) -> None:
+        """Store the nearest value that has the variable's structure."""
+        entries = value.ravel(order="F")
+        size = self.stop - self.start
+        total, squares = np.zeros(size), np.zeros(size)
+        for part, values in ((self.real, entries.real), (self.imag, entries.imag)):
+            if part is not None:
+                total += np.bincount(part.source - self.start, part.weight * values, size)
+                squares += np.bincount(part.source - self.start, part.weight**2, size)
+        x[self.start : self.stop] = total / squares
+
+
+class Layout:
+    """Where each variable lies in x. It keeps no CVXPY object, so it is safe to send to workers.
+
+    A symmetric matrix keeps one triangle, scaled so that ‖x‖ is its Frobenius norm.
+    """
+
+    def __init__(self, variables: Sequence[cp.Variable]) -> None:
+        self.blocks: list[Block] = []
+        self.n = 0
+        whole = []
+        for variable in variables:
+            marked = _whole_entries(variable)
+            block = _block(variable, self.n, isometric=not marked.any())
+            whole.append(block.real.source[marked & (block.real.weight != 0)])
+            self.blocks.append(block)
+            self.n = block.stop
+        self.integers = np.unique(np.concatenate([np.zeros(0, dtype=np.intp), *whole]))
+        self.starts = np.array([block.start for block in self.blocks], dtype=np.intp)
+        self.lengths = np.array([block.stop - block.start for block in self.blocks], dtype=np.intp)
+
+    def values(self, x: Array) -> dict[int, Array]:
+        """Each variable's value, by its id."""
+        return {block.id: block.read(x).reshape(block.shape, order="F") for block in self.blocks}
+
+    def expand(self, x: Array) -> Array:
+        """All entries of all variables, each variable in column-major order."""
+        return np.concatenate([block.read(x) for block in self.blocks])
+
+    def write(self, values: Mapping[int, Array], x: Array) -> Array:
+        for block in self.blocks:
+            if block.id in values:
+                block.write(values[block.id], x)
+        return x
+
+    def largest(self, x: Array) -> Array:
+        """The largest absolute entry of each variable."""
+        return np.maximum.reduceat(np.abs(x), self.starts)
+
+
+def marked_entries(variable: cp.Variable, attribute: str) -> Array:
+    """A mask of the variable's `boolean` or `integer` entries."""
+    setting = variable.attributes[attribute]
+    marked = np.zeros(variable.shape or (1,), dtype=bool)
+    if setting is not False:
+        marked[... if setting is True else tuple(np.asarray(setting))] = True
+    return marked.reshape(variable.shape)
+
+
+def _whole_entries(variable: cp.Variable) -> Array:
+    marked = marked_entries(variable, "boolean") | marked_entries(variable, "integer")
+    return np.ravel(marked, order="F")
+
+
+def _block(variable: cp.Variable, start: int, isometric: bool) -> Block:
+    attributes, shape = variable.attributes, variable.shape
+    position = np.arange(variable.size)
+    weight = imag_weight = np.ones(variable.size)
+    owner = position
+    if any(attributes[name] for name in ("symmetric", "PSD", "NSD", "hermitian", "diag")):
+        mirror = position.reshape(shape, order="F").swapaxes(-1, -2).ravel(order="F")
+        owner = np.minimum(position, mirror)
+        off_diagonal = 0.0 if attributes["diag"] else math.sqrt(0.5) if isometric else 1.0
+        weight = imag_weight = np.where(position == mirror, 1.0, off_diagonal)
+        if not attributes["symmetric"] and not attributes["diag"]:
+            imag_weight = weight * np.sign(position - mirror)
+    elif variable.sparse_idx is not None:
+        mask = np.zeros(shape)
+        mask[tuple(variable.sparse_idx)] = 1.0
+        weight = imag_weight = mask.ravel(order="F")
+    real, stop = _embed(owner, 0 * weight if attributes["imag"] else weight, start, start)
+    imag = None
+    if variable.is_complex():
+        imag, stop = _embed(owner, imag_weight, stop, start)
+    return Block(variable.id, shape, start, stop, real, imag)
+
+
+def _embed(owner: Array, weight: Array, start: int, idle: int) -> tuple[Embedding, int]:
+    """Number the free entries from `start`. Structural zeros point at `idle`, with weight 0."""
+    free = (owner == np.arange(owner.size)) & (weight != 0)
+    number = np.cumsum(free) - 1 + start
+    return Embedding(np.where(weight != 0, number[owner], idle), weight), start + int(free.sum())

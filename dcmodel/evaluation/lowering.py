@@ -1,0 +1,42 @@
+"""From CVXPY expressions to a graph. A node that several share is lowered once."""
+
+from collections.abc import Sequence
+
+import cvxpy as cp
+
+# Imported for their entries in the table of rules.
+from dcmodel.evaluation.atoms import exponential, powers, spectral  # noqa: F401
+from dcmodel.evaluation.atoms.fallback import fall_back
+from dcmodel.evaluation.context import RULES, Context, Parts
+from dcmodel.evaluation.layout import Layout
+from dcmodel.expressions.walk import analyse, operands, post_order
+
+
+class Lowering(Context):
+    """Lowers expressions over one layout, with their parameters at today's values."""
+
+    def __init__(self, layout: Layout) -> None:
+        super().__init__(layout.n)
+        self.blocks = {block.id: block for block in layout.blocks}
+        self.seen: set[int] = set()
+        self.roots: list[cp.Expression] = []  # held, since the memos go by id
+
+    def lower(self, expression: cp.Expression, where: str, infinity_allowed: bool = False) -> Parts:
+        self.where, self.infinity_allowed = where, infinity_allowed
+        self.roots.append(analyse(expression))
+        if not expression.is_constant():
+            for node in post_order([expression], _varying_operands, self.seen):
+                self.lowered[id(node)] = self._lower_node(node)
+        return self.parts(expression)
+
+    def _lower_node(self, node: cp.Expression) -> Parts:
+        rule = RULES.get(type(node))
+        if rule is None and isinstance(node, cp.Variable):
+            block = self.blocks[node.id]
+            return Parts(block.real.form(), None if block.imag is None else block.imag.form())
+        lowered = (rule or fall_back)(self, node)
+        return lowered if isinstance(lowered, Parts) else Parts(lowered)
+
+
+def _varying_operands(node: cp.Expression) -> Sequence[cp.Expression]:
+    return [arg for arg in operands(node) if not arg.is_constant()]

@@ -1,0 +1,95 @@
+"""How large the entries of z are, and in what units the model measures its variables."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.evaluation.graph import Graph, Rows
+from dcmodel.evaluation.operation import LinearOperation
+from dcmodel.records import Array
+
+
+def row_sizes(rows: Rows, sizes: Array) -> Array:
+    """The typical size of each row, if its terms have these sizes and random signs."""
+    matrix = rows.matrix
+    owner = np.arange(rows.size).repeat(np.diff(matrix.indptr))
+    squares = np.bincount(owner, (matrix.data * sizes[matrix.indices]) ** 2, rows.size)
+    return np.sqrt(squares + rows.offset**2)
+
+
+class Magnitudes(NamedTuple):
+    """Typical sizes of the entries of z, and of each batch's input as (width, count)."""
+
+    z: Array
+    inputs: list[Array]
+
+
+def magnitudes(graph: Graph, x_sizes: Array) -> Magnitudes:
+    """Carry the sizes of the variables forward through the graph."""
+    z = np.ones(graph.size)
+    z[: graph.n] = x_sizes
+    inputs = []
+    for batch in graph.batches:
+        sizes = row_sizes(batch.input, z).reshape(batch.width, batch.count)
+        sizes[:, ~sizes.any(axis=0)] = 1.0
+        inputs.append(sizes)
+        if isinstance(batch.operation, LinearOperation):
+            z[batch.span] = batch.operation.gain() * np.sqrt(np.mean(sizes**2))
+        else:
+            z[batch.span] = batch.operation.typical(sizes)
+        z[batch.span] = z[batch.span].clip(1e-100, 1e100)
+    return Magnitudes(z, inputs)
+
+
+class _Votes:
+    """A geometric mean, for each entry of z, of the sizes at which it starts to matter."""
+
+    def __init__(self, size: int) -> None:
+        self.logs, self.counts = np.zeros(size), np.zeros(size)
+
+    def add(self, matrix: sp.csr_array, targets: Array) -> None:
+        """Row i matters once it reaches targets[i]. A target of 0 says nothing."""
+        owner = np.arange(targets.size).repeat(np.diff(matrix.indptr))
+        lengths = np.sqrt(np.bincount(owner, matrix.data**2, targets.size))
+        voting = (targets > 0) & (lengths > 0) & np.isfinite(targets)
+        logs = np.log(targets, out=np.zeros(targets.size), where=voting)
+        logs -= np.log(lengths, out=np.zeros(targets.size), where=voting)
+        np.add.at(self.logs, matrix.indices, logs[owner])
+        np.add.at(self.counts, matrix.indices, voting[owner].astype(float))
+
+    def sizes(self, span: slice) -> Array:
+        counts = self.counts[span]
+        return np.exp(self.logs[span] / np.maximum(counts, 1)) * (counts > 0)
+
+
+def unit_hints(graph: Graph, constraints: list[Rows], starts: Array, source: str) -> Array:
+    """A length for each variable, which starts at `starts`, or 0 where the model gives no hint.
+
+    Args:
+        source: `"atoms"` asks when the variable rivals the constants inside atoms,
+            `"constraints"` when it rivals those of the constraints, and `"coefficients"` when
+            the input of an atom reaches 1.
+    """
+    votes = _Votes(graph.size)
+    if source == "constraints":
+        for rows in constraints:
+            votes.add(rows.matrix, np.abs(rows.offset))
+    for batch in reversed(graph.batches):
+        operation, wanted = batch.operation, votes.sizes(batch.span)
+        own = np.abs(batch.input.offset) * (source == "atoms")
+        if isinstance(operation, LinearOperation) or batch.count != wanted.size:
+            gain = operation.gain() if isinstance(operation, LinearOperation) else 1.0
+            known = wanted[wanted > 0]
+            inherited = np.full(own.size, np.exp(np.log(known).mean()) / gain if known.size else 0)
+        elif source == "coefficients":
+            inherited = np.tile(np.where(wanted > 0, wanted, 1.0), batch.width)
+        elif operation.degree is None:
+            inherited = np.full(own.size, float(source == "atoms"))
+        else:
+            root = np.power(wanted, 1 / operation.degree, out=0 * wanted, where=wanted > 0)
+            inherited = np.tile(root, batch.width)
+        votes.add(batch.input.matrix, np.where(own > 0, own, inherited))
+    logs = np.add.reduceat(votes.logs[: graph.n], starts)
+    counts = np.add.reduceat(votes.counts[: graph.n], starts)
+    return np.exp(logs / np.maximum(counts, 1)) * (counts > 0)

@@ -1,0 +1,114 @@
+"""The operations that the tape is made of."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.records import Array
+
+
+class Operation:
+    """A convex function of `width` numbers, applied to many instances at once.
+
+    The input u has the shape (width, count), one instance to a column, and the value has the
+    shape (count,). Equal operations of equal width are evaluated together, however many atoms
+    they came from, so subclasses are frozen dataclasses.
+    """
+
+    linear = False
+    smooth = False  # differentiable everywhere
+
+    @property
+    def degree(self) -> float | None:
+        """The p with f(su) = sᵖf(u) for s > 0, if there is one. It lets a solver see u near 1."""
+        return None
+
+    @property
+    def logarithms(self) -> float:
+        """The m with f(su) = f(u) − m·log s, or 0. It serves the same purpose as `degree`."""
+        return 0.0
+
+    def outputs(self, width: int) -> int:
+        """The size of an instance's value. Only unbatched operations have more than one."""
+        return 1
+
+    def value(self, u: Array) -> Array:
+        """f(u). Outside the domain, the value at a nearby point of it, or +∞."""
+        raise NotImplementedError
+
+    def slope(self, u: Array, value: Array) -> Array:
+        """A subgradient for each instance, shaped like u. It is finite on the domain's edge."""
+        raise NotImplementedError
+
+    def expression(self, u: cp.Expression) -> cp.Expression:
+        """f(u) in CVXPY, for u of the shape (width, count)."""
+        raise NotImplementedError
+
+    def epigraph(self, u: cp.Expression, t: cp.Expression) -> list[cp.Constraint]:
+        """Constraints that say f(u) ≤ t."""
+        return [self.expression(u) <= t]
+
+    def typical(self, sizes: Array) -> Array:
+        """The size of the value, given the sizes of the inputs."""
+        degree = self.degree
+        return np.ones(sizes.shape[1]) if degree is None else sizes.max(axis=0) ** degree
+
+    def pull(self, u: Array, value: Array, adjoint: Array) -> Array:
+        """Carry an adjoint of the value back to u."""
+        return self.slope(u, value) * adjoint
+
+    def pattern(self, width: int, count: int) -> sp.csr_array:
+        """Which inputs each output reads. The data are positions in the flattened `slope`."""
+        inputs = np.arange(width * count).reshape(width, count).T.ravel()
+        pointers = np.arange(count + 1) * width
+        return sp.csr_array((inputs, inputs, pointers), shape=(count, width * count))
+
+
+class Homogeneous(Operation):
+    """An operation with f(su) = s·f(u)."""
+
+    @property
+    def degree(self) -> float:
+        return 1.0
+
+
+class LinearOperation(Operation):
+    """A linear map that is cheaper applied than multiplied into its neighbours."""
+
+    linear = True
+    smooth = True
+
+    def matrix(self, width: int) -> Any:
+        raise NotImplementedError
+
+    def gain(self) -> float:
+        """The typical length of a row of the matrix."""
+        return 1.0
+
+    def pull_squares(self, weights: Array, width: int) -> Array:
+        """The diagonal of AᵀWA, for the matrix A and these weights on its rows."""
+        return weights @ self.matrix(width).power(2)
+
+    def push(self, columns: Any) -> Any:
+        """The map applied to each column of a sparse or dense matrix."""
+        return self.matrix(columns.shape[0]) @ columns
+
+    def slope(self, u: Array, value: Array) -> Array:
+        return np.asarray(sp.csr_array(self.matrix(u.size)).data)
+
+    def pattern(self, width: int, count: int) -> sp.csr_array:
+        matrix = sp.csr_array(self.matrix(width))
+        return sp.csr_array((np.arange(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
+
+
+def inside(u: Array) -> Array:
+    """u moved just inside u > 0, for a function that is infinitely steep on that edge."""
+    largest = float(u.max(initial=0.0))
+    return np.where(u > 0, u, 1e-14 * (largest if largest > 0 else 1.0))
+
+
+def spread(t: cp.Expression, width: int) -> cp.Expression:
+    """t repeated to the shape (width, count). CVXPY's fast backend lacks `broadcast_to`."""
+    return np.ones((width, 1)) @ cp.reshape(t, (1, t.size), order="F")

@@ -1,0 +1,62 @@
+"""The length at which each variable lives, so that nothing depends on the user's units."""
+
+from functools import cached_property
+
+import numpy as np
+
+from dcmodel.evaluation.graph import Graph, Rows
+from dcmodel.evaluation.layout import Layout
+from dcmodel.evaluation.magnitudes import unit_hints
+from dcmodel.records import Array
+
+
+class Units:
+    """Reads a length for each variable from the model's data, and from the point in hand."""
+
+    def __init__(self, graph: Graph, constraints: list[Rows], layout: Layout) -> None:
+        self.graph, self.constraints, self.layout = graph, constraints, layout
+
+    def _hints(self, source: str) -> Array:
+        return unit_hints(self.graph, self.constraints, self.layout.starts, source)
+
+    @cached_property
+    def by_atoms(self) -> Array:
+        return self._hints("atoms")
+
+    @cached_property
+    def by_constraints(self) -> Array:
+        return self._hints("constraints")
+
+    @cached_property
+    def natural(self) -> Array:
+        """The model's best hint. A loose constraint is a poor one, so atoms come first."""
+        natural = self.by_atoms
+        if not natural.all():
+            natural = np.where(natural > 0, natural, self.by_constraints)
+        return natural if natural.all() else np.where(natural > 0, natural, self._by_coefficients)
+
+    @cached_property
+    def _by_coefficients(self) -> Array:
+        hints = self._hints("coefficients")
+        return np.where(hints > 0, hints, 1.0)
+
+    @cached_property
+    def _cautious(self) -> Array:
+        """The smallest credible length: too large a one costs accuracy that nothing recovers."""
+        if self.by_atoms.all():
+            return self.by_atoms
+        return np.where(
+            self.by_atoms > 0, self.by_atoms, np.minimum(self.natural, self._by_coefficients)
+        )
+
+    def near(self, x: Array) -> Array:
+        """Each variable's size at x, with a floor for one that happens to be near zero."""
+        largest, cautious = self.layout.largest(x), self._cautious
+        fullest = float((largest / cautious).max())
+        # Without constants in its atoms, a model may truly live far below its coefficients.
+        share = min(max(1e-2 * fullest, 1e-10), 1e-2) if fullest > 0 else 1.0
+        return np.maximum(largest, cautious * np.where(self.by_atoms > 0, max(share, 1e-2), share))
+
+    def spread(self, lengths: Array) -> Array:
+        """One length for each entry of x, from one for each variable."""
+        return lengths.repeat(self.layout.lengths)

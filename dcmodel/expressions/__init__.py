@@ -1,0 +1,1 @@
+"""Reading CVXPY expressions without recursion, and all use of CVXPY's internals."""

@@ -1,0 +1,101 @@
+"""Every use of CVXPY's private names. `tests/test_internals.py` fails when one of them changes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.atom import Atom
+from cvxpy.lin_ops import lin_utils
+from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
+from cvxpy.reductions.solution import Solution
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
+
+clarabel_cones = dims_to_solver_cones
+
+_CACHES = [f"is_{name}__cache__" for name in ("convex", "concave", "nonneg", "nonpos")]
+
+
+def own_domain(node: cp.Expression) -> list[cp.Constraint]:
+    """The constraints that this atom alone puts on its arguments. `.domain` would recurse."""
+    return list(node._domain()) if isinstance(node, Atom) else []
+
+
+def leaf_value(leaf: cp.Expression) -> Any:
+    """A leaf's value, without the warning that `.value` gives for a sparsity pattern."""
+    if getattr(leaf, "sparse_idx", None) is None or leaf._value is None:
+        return leaf._value
+    dense = np.zeros(leaf.shape, dtype=leaf._value.dtype)
+    dense[leaf.sparse_idx] = leaf._value
+    return dense
+
+
+def is_analysed(node: cp.Expression) -> bool:
+    """Whether CVXPY has cached this node's convexity, concavity and sign."""
+    cache = vars(node)
+    return all(() in cache.get(name, ()) for name in _CACHES)
+
+
+def tell_definiteness(matrix: cp.Constant, test: Callable[[Any], tuple[bool, bool] | None]) -> None:
+    """Answer `is_psd` and `is_nsd` for a constant, if CVXPY has not yet and `test` can."""
+    if matrix._psd_test is None and matrix._nsd_test is None:
+        matrix._psd_test, matrix._nsd_test = test(matrix.value) or (None, None)
+
+
+def geo_mean_mask(node: cp.Expression) -> Any:
+    """Which entries of a `geo_mean` have a weight."""
+    return getattr(node, "_keep", None)
+
+
+def support_function(node: cp.Expression, argument: cp.Expression) -> cp.Expression:
+    """The same support function at another argument."""
+    return node._parent(argument)
+
+
+def with_arguments(node: cp.Expression, args: list[cp.Expression]) -> cp.Expression:
+    """The same atom on other arguments of the same shapes.
+
+    `node.copy` calls the constructor with `get_data`, which users' atoms often lack, and which
+    forgets `keepdims` for some of CVXPY's own.
+    """
+    twin = object.__new__(type(node))
+    vars(twin).update(
+        (name, value)
+        for name, value in vars(node).items()
+        if not name.endswith("__cache__") and not name.startswith("_lazy")
+    )
+    twin.id, twin.args = lin_utils.get_id(), args
+    return twin
+
+
+def first_column(data: dict[str, Any], variable: cp.Variable) -> int:
+    """Where a plain variable starts in the vector of `get_problem_data`."""
+    return int(data[cp.settings.PARAM_PROB].var_id_to_col[variable.id])
+
+
+def next_id() -> int:
+    return int(lin_utils.ID_COUNTER.count)
+
+
+def reserve_ids(count: int) -> None:
+    """Keep this process from reusing the ids of expressions unpickled from another."""
+    lin_utils.ID_COUNTER.count = max(lin_utils.ID_COUNTER.count, count)
+
+
+def canonicalize_as(atom: type, equivalent: Any) -> None:
+    """Teach CVXPY an atom, given a function that writes it with one of CVXPY's own."""
+
+    def canonicalize(_: cp.Expression, args: list[cp.Expression], **context: Any) -> Any:
+        known = equivalent(*args)
+        return CANON_METHODS[type(known)](known, known.args, **context)
+
+    CANON_METHODS[atom] = canonicalize
+
+
+def store_outcome(problem: cp.Problem, status: str, value: float, **stats: Any) -> None:
+    """Set a problem's status, value and statistics, as CVXPY's own solvers do."""
+    problem._status = status
+    problem._value = value
+    problem._solution = Solution(status, value, {}, {}, {})
+    problem._solver_stats = SolverStats(**stats)

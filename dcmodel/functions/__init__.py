@@ -1,0 +1,1 @@
+"""The same algorithms on plain NumPy functions."""

@@ -1,0 +1,1 @@
+"""CVXPY in, CVXPY out: checking a model, splitting expressions, and nonconvex terms."""

@@ -1,0 +1,165 @@
+"""Every constraint, domain and variable attribute as rows g − h ≤ 0 or g = 0."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy import constraints as kinds
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.transforms.indicator import indicator
+
+from dcmodel.errors import ModelError
+from dcmodel.evaluation.layout import marked_entries
+from dcmodel.expressions.constants import constant_value, dense
+from dcmodel.expressions.internals import own_domain
+from dcmodel.expressions.printing import shorten, show_constraint
+from dcmodel.expressions.walk import analyse
+from dcmodel.modeling.splitting.splitter import Splitter, negate
+
+
+@dataclass(frozen=True)
+class Condition:
+    """Rows g − h ≤ 0, or g = 0 for an `equality`. They are convex where h is None.
+
+    Attributes:
+        source: The constraint that the rows come from.
+        sign: What a multiplier of these rows adds to the dual value of the source.
+        owner: The atom whose domain this is, if it is one.
+    """
+
+    g: cp.Expression
+    h: cp.Expression | None
+    equality: bool
+    source: cp.Constraint
+    sign: float
+    owner: cp.Expression | None
+
+
+def as_constraints(constraints: Any) -> list[cp.Constraint]:
+    """A flat list, from one constraint or from nested lists of them."""
+    flat, stack = [], [constraints if constraints is not None else []]
+    while stack:
+        item = stack.pop()
+        if isinstance(item, cp.Constraint):
+            flat.append(item)
+        elif isinstance(item, bool | np.bool_):
+            flat.append(cp.Constant(0) <= cp.Constant(1 if item else -1))
+        elif isinstance(item, Iterable) and not isinstance(item, str | cp.Expression):
+            stack.extend(reversed(list(item)))
+        else:
+            raise ModelError(
+                f"Constraint {len(flat)} is of the type {shorten(type(item).__name__)}, not a "
+                "CVXPY constraint. Write a comparison, such as x >= 0."
+            )
+    return flat
+
+
+def domain_of(node: cp.Expression) -> list[cp.Constraint]:
+    """What a single atom or variable requires, less what CVXPY's sign analysis shows to hold."""
+    if isinstance(node, cp.Variable):
+        boolean = marked_entries(node, "boolean")
+        entries = node if boolean.all() else node[boolean] if boolean.any() else None
+        return [*node.domain, *([] if entries is None else [entries >= 0, entries <= 1])]
+    if type(node) is indicator:
+        return list(node.args)
+    if node.is_constant() or (type(node) is cp.quad_over_lin and node.args[1].is_constant()):
+        return []
+    if isinstance(node, Power) and node.p.value is None:
+        return []  # Not DCP, which is reported elsewhere.
+    domain = own_domain(node)
+    if type(node) in (cp.tr_inv, cp.von_neumann_entr, cp.MatrixFrac):
+        domain.append(node.args[-1] == node.args[-1].H)
+    return [constraint for constraint in domain if not _holds_by_sign(constraint)]
+
+
+def _holds_by_sign(constraint: cp.Constraint) -> bool:
+    if type(constraint) is not kinds.Inequality:
+        return False
+    difference = analyse(constraint.expr)
+    # An affine one is kept even so: it is cheap, and marks the edge that a start should avoid.
+    return bool(difference.is_nonpos() and not difference.is_affine())
+
+
+def conditions_of(
+    constraint: cp.Constraint, splitter: Splitter, owner: cp.Expression | None = None
+) -> Iterator[Condition]:
+    for expression, equality, sign in _rows(constraint):
+        analyse(expression)
+        if equality and expression.is_affine():
+            yield Condition(expression, None, True, constraint, sign, owner)
+            continue
+        # A nonlinear equality is two inequalities, of which one is often convex.
+        sides = (
+            [(expression, sign), (negate(expression), -sign)] if equality else [(expression, sign)]
+        )
+        for side, side_sign in sides:
+            try:
+                g, h = splitter.parts(side, polarity=0)
+            except ModelError as error:
+                raise ModelError(
+                    f"In the constraint {show_constraint(constraint)}: {error}"
+                ) from None
+            h = None if h.is_constant() and h.is_zero() else h
+            yield Condition(g, h, False, constraint, side_sign, owner)
+
+
+def _rows(constraint: Any) -> list[tuple[cp.Expression, bool, float]]:
+    """Expressions that must be ≤ 0 or = 0, each with the sign of its dual, or 0 if it has none."""
+    kind, args = type(constraint), constraint.args
+    if kind is kinds.Inequality:
+        small, large = args
+        boxed = type(small) is cp.abs or (type(small) is cp.norm_inf and constraint.size == 1)
+        if boxed and large.is_constant() and small.args[0].is_real() and small.args[0].is_affine():
+            # As plain bounds, these open the closed-form routes.
+            return [(sign * small.args[0] - large, False, 1.0) for sign in (1, -1)]
+        return [(constraint.expr, False, 1.0)]
+    if kind in (kinds.Equality, kinds.Zero, kinds.NonPos):
+        return [(constraint.expr, kind is not kinds.NonPos, 1.0)]
+    if kind is kinds.NonNeg:
+        return [(-args[0], False, 1.0)]
+    if kind is kinds.FiniteSet:
+        entries = cp.vec(constraint.expre, order="F")
+        choice = cp.Variable((entries.size, constraint.vec.size), boolean=True)
+        rows = [entries - choice @ constraint.vec, cp.sum(choice, axis=1) - 1]
+        return [*((row, True, 0.0) for row in rows), (-choice, False, 0.0)]
+    return [(row, False, 0.0) for row in _cone_rows(constraint)]
+
+
+def _cone_rows(constraint: Any) -> list[cp.Expression]:
+    kind, args = type(constraint), constraint.args
+    if not all(analyse(arg).is_affine() for arg in args):
+        raise ModelError(
+            f"The cone constraint {show_constraint(constraint)} needs affine arguments. Name the "
+            "other parts with new variables and equality constraints."
+        )
+    if kind is kinds.PSD:
+        return [cp.lambda_max(-args[0])]
+    if kind is kinds.SOC:
+        axis = constraint.axis if args[1].ndim == 2 else None
+        return [cp.pnorm(args[1], 2, axis=axis) - args[0]]
+    if kind is kinds.ExpCone:
+        x, y, z = args
+        return [x + cp.rel_entr(y, z), -y, -z]
+    if isinstance(constraint, kinds.PowCone3D):
+        x, y, z = (cp.vec(arg, order="F") for arg in args)
+        alpha = np.broadcast_to(dense(constant_value(constraint.alpha)).ravel(order="F"), z.shape)
+        return _power_cones(cp.vstack([x, y]), z, np.stack([alpha, 1 - alpha]))
+    if kind is kinds.PowConeND:
+        bases, alpha = args[0], dense(constant_value(constraint.alpha))
+        if constraint.axis == 1:
+            bases, alpha = bases.T, alpha.T
+        z = cp.vec(args[1], order="F")
+        return _power_cones(
+            cp.reshape(bases, (-1, z.size), order="F"), z, alpha.reshape(-1, z.size)
+        )
+    raise ModelError(
+        f"The constraint {show_constraint(constraint)} is of a kind that dcmodel cannot take. "
+        "Write it with atoms and <=, == or >>."
+    )
+
+
+def _power_cones(bases: cp.Expression, z: cp.Expression, alpha: Any) -> list[cp.Expression]:
+    means = [cp.geo_mean(bases[:, j], list(alpha[:, j]), approx=False) for j in range(z.size)]
+    return [cp.abs(z) - cp.hstack(means), -bases]

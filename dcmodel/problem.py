@@ -1,0 +1,284 @@
+"""The front door: checks a model, compiles it, runs it, and writes the values back."""
+
+import time
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import cvxpy as cp
+
+from dcmodel.algorithms.loop import Descent
+from dcmodel.algorithms.methods import Method, label
+from dcmodel.algorithms.penalty import FIRM_WEIGHT
+from dcmodel.algorithms.run import Runner
+from dcmodel.algorithms.settings import Callback, Settings
+from dcmodel.algorithms.source import check_stationarity
+from dcmodel.compiled.compiler import Compiler
+from dcmodel.compiled.source import CompiledSource
+from dcmodel.compiled.starts import given_values, starting_point
+from dcmodel.compiled.write_back import write_back
+from dcmodel.display import explanation
+from dcmodel.display.text import Text, html_table, plain_table
+from dcmodel.modeling.model import Model
+from dcmodel.records import Array, Iteration, Run, Stationarity
+from dcmodel.result import Result, SearchResult, result_of
+from dcmodel.search.driver import Effort, Search
+from dcmodel.subproblem.choice import resolve_solver
+
+
+class Steps(Iterator[Iteration]):
+    """A solve that advances by one `Iteration` at each `next`."""
+
+    def __init__(self, runner: Runner, finish: Callable[[], Result]) -> None:
+        self._rows, self._finish = iter(runner), finish
+        self._result: Result | None = None
+
+    def __next__(self) -> Iteration:
+        try:
+            return next(self._rows)
+        except StopIteration:
+            self._result = self._result or self._finish()
+            raise
+
+    @property
+    def result(self) -> Result:
+        """The result so far, with the status `stopped` until the end. It sets the variables."""
+        return self._result or self._finish()
+
+
+class Problem:
+    """Minimise g − h, for convex g and h.
+
+    The model is checked at once and compiled once. A new value of a `cp.Parameter` takes effect at
+    the next solve.
+
+    Args:
+        g: A convex scalar CVXPY expression, or a number.
+        h: The same.
+        constraints: One CVXPY constraint or a list. Those that are not convex are split, and met
+            by an exact penalty.
+
+    Raises:
+        ModelError: If g or h is not convex or not scalar, or the data is not finite.
+
+    Example:
+        >>> import cvxpy as cp, dcmodel as dc
+        >>> x = cp.Variable(2)
+        >>> g = cp.sum_squares(x) + cp.norm1(x) - 2.5 * x[0]
+        >>> result = dc.Problem(g, cp.sum_squares(x) / 2).solve(x0=[0.5, 1])
+        >>> round(result.value, 6), x.value.round(6).tolist()
+        (-1.125, [1.5, 0.0])
+    """
+
+    def __init__(self, g: Any, h: Any, constraints: Any = ()) -> None:
+        began = time.perf_counter()
+        self._adopt(Model(g, h, constraints), began)
+
+    @classmethod
+    def from_cvxpy(cls, problem: cp.Problem) -> "Problem":
+        """Split a CVXPY problem's objective and constraints. Values keep the problem's own sense.
+
+        Example:
+            >>> import cvxpy as cp, dcmodel as dc
+            >>> x, y = cp.Variable(nonneg=True), cp.Variable(nonneg=True)
+            >>> model = cp.Problem(cp.Maximize(x * y), [x + 2 * y <= 4])
+            >>> round(dc.Problem.from_cvxpy(model).solve().value, 6)
+            2.0
+        """
+        began, self = time.perf_counter(), cls.__new__(cls)
+        self._adopt(Model.from_cvxpy(problem), began)
+        return self
+
+    def _adopt(self, model: Model, began: float) -> None:
+        self._model, self._compiler = model, Compiler(model)
+        if self._compiler.ready:
+            self._compiler.current()
+        self._unreported = time.perf_counter() - began  # The first result owns this time.
+
+    @property
+    def g(self) -> cp.Expression:
+        """The convex part."""
+        return self._model.g
+
+    @property
+    def h(self) -> cp.Expression:
+        """The convex part that is subtracted."""
+        return self._model.h
+
+    @property
+    def constraints(self) -> list[cp.Constraint]:
+        """The constraints as they were given."""
+        return list(self._model.constraints)
+
+    def variables(self) -> list[cp.Variable]:
+        """The variables, in the order in which flat arrays hold them."""
+        return list(self._model.variables)
+
+    def parameters(self) -> list[cp.Parameter]:
+        """The parameters."""
+        return list(self._model.parameters)
+
+    def solve(
+        self,
+        method: str | Method = "auto",
+        *,
+        x0: Any = None,
+        solver: str | None = None,
+        solver_options: Mapping[str, Any] | None = None,
+        sigma: float = 0.0,
+        tol: float = 1e-7,
+        max_iter: int = 10_000,
+        time_limit: float | None = None,
+        seed: int | None = 0,
+        callback: Callback | None = None,
+        trace: bool = False,
+        verbose: bool = False,
+    ) -> Result:
+        """Descend once to a critical point, and set each variable's `.value`.
+
+        Args:
+            method: `"auto"`, `"dca"`, `"bdca"`, `"nmbdca"`, `"ppmdc"`, or an object such as
+                `NmBDCA(step=4)`.
+            x0: An array for a single variable, or a dict from variables to arrays. A variable
+                left out starts at its `.value`, or else at a seeded random point. A start outside
+                the convex constraints or a domain is moved to the nearest point inside.
+            solver: A CVXPY solver for the subproblem. Without one, dcmodel picks a route.
+            solver_options: Options for the named solver.
+            sigma: Adds σ/2‖x‖² to both g and h.
+            tol: Stop once ‖d‖ is this small. For `"auto"` it is relative to ‖x‖.
+            max_iter: The most iterations.
+            time_limit: The most seconds.
+            seed: For the random start, and for the subgradients that `"auto"` tries.
+            callback: Receives each `Iteration`, and stops the run by returning true.
+            trace: Keep x, w, y and the trial steps in each `Iteration`.
+            verbose: Print a line for each iteration.
+        """
+        settings = Settings.checked(
+            method, sigma=sigma, tol=tol, max_iter=max_iter, time_limit=time_limit, seed=seed,
+            callback=callback, trace=trace, verbose=verbose,
+        )  # fmt: skip
+        descent, finish = self._descent(settings, x0, solver, solver_options)
+        descent.run()
+        return finish()
+
+    def iterate(
+        self,
+        method: str | Method = "auto",
+        *,
+        x0: Any = None,
+        solver: str | None = None,
+        solver_options: Mapping[str, Any] | None = None,
+        trace: bool = True,
+        **options: Any,
+    ) -> Steps:
+        """Step through a solve by hand. It takes the arguments of `solve`, and traces by default.
+
+        Example:
+            >>> import cvxpy as cp, dcmodel as dc
+            >>> x = cp.Variable()
+            >>> steps = dc.Problem(x**2, x**2 / 2).iterate("dca", x0=8)
+            >>> next(steps).y, next(steps).y
+            (array([4.]), array([2.]))
+        """
+        settings = Settings.checked(method, trace=trace, **options)
+        return Steps(*self._descent(settings, x0, solver, solver_options))
+
+    def search(
+        self,
+        method: str | Method = "auto",
+        *,
+        budget: int | None = None,
+        time_limit: float | None = None,
+        x0: Any = None,
+        seed: int | None = 0,
+        n_jobs: int = 1,
+        solver: str | None = None,
+        solver_options: Mapping[str, Any] | None = None,
+        callback: Callable[[Run], Any] | None = None,
+        progress: bool | None = None,
+        round_size: int | None = None,
+        **options: Any,
+    ) -> SearchResult:
+        """Descend many times in search of the global minimum, and set the variables to the best.
+
+        The same start, seed and budget give the same answer for any `n_jobs`.
+
+        Args:
+            method: The method of each descent.
+            budget: The number of descents. It is 100 where neither limit is given.
+            time_limit: The most seconds for the whole search.
+            x0: The start of the first descent.
+            seed: For every random choice.
+            n_jobs: The number of joblib workers, or −1 for all cores.
+            solver: As in `solve`.
+            solver_options: As in `solve`.
+            callback: Receives each `Run`, and stops the search by returning true.
+            progress: Whether to show a bar. By default a long search shows one in a terminal or
+                a notebook.
+            round_size: How many descents are planned at once, and so can run side by side. By
+                default it starts at 4 and grows. Set it on a large cluster.
+            **options: `sigma`, `tol`, `max_iter`, `trace` and `verbose`, as in `solve`.
+
+        Example:
+            >>> import cvxpy as cp, dcmodel as dc
+            >>> x = cp.Variable()
+            >>> problem = dc.Problem(x**4 + x, 3 * x**2)
+            >>> round(problem.solve(x0=1).value, 3), round(problem.search(budget=20).value, 3)
+            (-1.07, -3.514)
+        """
+        effort = Effort(budget, n_jobs, round_size, progress)
+        settings = Settings.checked(
+            method, time_limit=time_limit, seed=seed, callback=callback, **options
+        )
+        source, start, seconds = self._prepare(x0, seed, solver, solver_options)
+        result, polish = Search(source, start, settings, effort).run()
+        result.timings.compile = seconds
+        write_back(self._model, source.compiled, polish)
+        return result
+
+    def stationarity(self, point: Any = None, *, seed: int = 0) -> Stationarity:
+        """Check whether some subgradient of h gives descent from a point.
+
+        Args:
+            point: A `Result`, or anything that `x0` may be. By default, the variables' values.
+            seed: For the subgradients that are tried.
+        """
+        if isinstance(point, Result):
+            point = {variable: point[variable] for variable in self._model.variables}
+        source, x, _ = self._prepare(point, seed, None, None)
+        return check_stationarity(source, x, FIRM_WEIGHT, seed)
+
+    def explain(self, solver: str | None = None) -> Text:
+        """The model, its split, its domains, the subproblem, and the route chosen to solve it."""
+        compiled = self._compiler.current() if self._compiler.ready else None
+        return explanation.explain(self._model, compiled, resolve_solver(solver, None))
+
+    def _prepare(
+        self, x0: Any, seed: int | None, solver: str | None, options: Mapping[str, Any] | None
+    ) -> tuple[CompiledSource, Array, float]:
+        """The compiled model with its solver, the start, and the seconds spent compiling."""
+        solver = resolve_solver(solver, options)
+        values = given_values(self._model.variables, x0)
+        began = time.perf_counter()
+        source = CompiledSource(self._compiler.current(), solver, dict(options or {}))
+        source.compiled.subproblem(solver, source.options)
+        seconds, self._unreported = self._unreported + time.perf_counter() - began, 0.0
+        return source, starting_point(source.compiled, values, seed), seconds
+
+    def _descent(
+        self, settings: Settings, x0: Any, solver: str | None, options: Mapping[str, Any] | None
+    ) -> tuple[Descent, Callable[[], Result]]:
+        source, start, seconds = self._prepare(x0, settings.seed, solver, options)
+        descent = Descent(source.oracle(settings.deadline), start, settings)
+        descent.oracle.timings.compile = seconds
+
+        def finish() -> Result:
+            write_back(self._model, source.compiled, descent)
+            return result_of(descent, source, label(settings.method))
+
+        return descent, finish
+
+    def __repr__(self) -> str:
+        return plain_table("DC problem: minimise g − h", explanation.summary(self._model))
+
+    def _repr_html_(self) -> str:
+        return html_table("DC problem: minimise g − h", explanation.summary(self._model))

@@ -1,0 +1,145 @@
+"""The plain records that a run leaves behind.
+
+Users pickle these, so their module, names and fields are a stored format: a new field needs a
+default.
+"""
+
+from dataclasses import dataclass, fields
+from enum import StrEnum
+from typing import Any, NamedTuple
+
+from numpy.typing import NDArray
+
+from dcmodel.errors import import_optional
+
+Array = NDArray[Any]
+
+
+class Status(StrEnum):
+    """Why a run ended. It compares equal to its string, such as `"converged"`."""
+
+    CONVERGED = "converged"
+    MAX_ITER = "max_iter"
+    TIME_LIMIT = "time_limit"
+    STOPPED = "stopped"
+    INTERRUPTED = "interrupted"
+    INFEASIBLE = "infeasible"
+    LOCALLY_INFEASIBLE = "locally_infeasible"
+    UNBOUNDED = "unbounded"
+    SOLVER_ERROR = "solver_error"
+
+
+class Trial(NamedTuple):
+    """One step λ tried by a line search, φ there, and the value that it had to reach."""
+
+    step: float
+    value: float
+    threshold: float
+    accepted: bool
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One pass of the loop, from xᵏ to xᵏ⁺¹ = yᵏ + λₖ dᵏ.
+
+    Values are in the model's own sense. Under DC constraints they include the penalty.
+
+    Attributes:
+        k: The index, from 0.
+        value: φ(xᵏ).
+        dca_value: φ(yᵏ), where yᵏ solves the subproblem.
+        step: λₖ, or 0 where the DCA point was taken.
+        nu: νₖ, the rise in φ that the line search was allowed.
+        direction_norm: ‖dᵏ‖ = ‖yᵏ − xᵏ‖.
+        backtracks: How many trial steps were rejected.
+        weight: The penalty weight, or 0 without DC constraints.
+        x: With `trace=True`, xᵏ: the variables one after another, each in column-major order.
+        w: With `trace=True`, the subgradient of h + σ/2‖x‖².
+        y: With `trace=True`, the subproblem's solution.
+        trials: With `trace=True`, each step that the line search tried.
+    """
+
+    k: int
+    value: float
+    dca_value: float
+    step: float
+    nu: float
+    direction_norm: float
+    backtracks: int
+    weight: float = 0.0
+    x: Array | None = None
+    w: Array | None = None
+    y: Array | None = None
+    trials: tuple[Trial, ...] | None = None
+
+
+class History(list[Iteration]):
+    """The iterations of a run, as a list."""
+
+    def to_frame(self) -> Any:
+        """Return a pandas DataFrame with a row for each iteration."""
+        pandas = import_optional("pandas", "A DataFrame", "pandas")
+        names = [field.name for field in fields(Iteration)]
+        if not self or self[0].x is None:
+            names = names[: names.index("x")]
+        return pandas.DataFrame({name: [getattr(row, name) for row in self] for name in names})
+
+    def __repr__(self) -> str:
+        return f"<History of {len(self)} iterations>"
+
+
+@dataclass
+class Timings:
+    """Seconds spent compiling, solving subproblems, and evaluating g, h and subgradients."""
+
+    compile: float = 0.0
+    subproblem: float = 0.0
+    evaluation: float = 0.0
+
+    def __getitem__(self, name: str) -> float:
+        return float(vars(self)[name])
+
+
+@dataclass(frozen=True)
+class Run:
+    """One descent of a search.
+
+    Attributes:
+        index: Its place in the search, from 0.
+        move: How its start was chosen.
+        status: How it ended. A descent given up as hopeless is `stopped`.
+        message: The status in a sentence.
+        value: Its best value, in the model's own sense.
+        feasible: Whether that point meets the constraints.
+        iterations: How many iterations it took.
+        seconds: When it ended, counted from the start of the search.
+        best: The best feasible value of the search so far, or NaN.
+    """
+
+    index: int
+    move: str
+    status: Status
+    message: str
+    value: float
+    feasible: bool
+    iterations: int
+    seconds: float
+    best: float
+
+
+@dataclass(frozen=True)
+class Stationarity:
+    """Whether another subgradient of h gave descent. True where none did.
+
+    Attributes:
+        stationary: No subgradient that was tried lowers φ. This is evidence, not a proof.
+        improvement: The gain that was found, or 0.
+        subgradients: How many were tried.
+    """
+
+    stationary: bool
+    improvement: float
+    subgradients: int
+
+    def __bool__(self) -> bool:
+        return self.stationary

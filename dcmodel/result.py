@@ -1,0 +1,183 @@
+"""What a solve or a search returns."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dcmodel.algorithms.run import Runner
+from dcmodel.algorithms.source import Source, check_stationarity
+from dcmodel.display.narration import narrate
+from dcmodel.display.text import Text, counted, html_table, plain_table
+from dcmodel.records import Array, History, Run, Stationarity, Status, Timings
+
+FORMAT = 1  # of a pickled result
+
+
+@dataclass(repr=False, eq=False)
+class Result:
+    """The best feasible point that a run saw, and how the run went. It pickles.
+
+    `result[variable]` is that variable's value.
+
+    Attributes:
+        status: Why the run ended. `converged` means a critical point, not a global optimum.
+        message: The same in a sentence, with what to try.
+        value: The objective at the point, in the model's own sense. It is ±∞ for an infeasible
+            or unbounded model.
+        x: The point. For a CVXPY model, the variables one after another, each in column-major
+            order; for callables, an array shaped like x0.
+        feasible: Whether the point meets the constraints, within their tolerance.
+        violation: The largest violation of a constraint there, in its own units.
+        history: One `Iteration` for each step.
+        timings: Where the time went.
+        method: The method's name.
+        route: What solved the last subproblem.
+        maximised: Whether the model was a maximisation.
+    """
+
+    status: Status
+    message: str
+    value: float
+    x: Array
+    feasible: bool
+    violation: float
+    history: History
+    timings: Timings
+    method: str
+    route: str
+    maximised: bool
+    _values: dict[int, Array]
+    _check: Callable[[int], Stationarity] | None
+
+    @property
+    def iterations(self) -> int:
+        """The length of the history."""
+        return len(self.history)
+
+    @property
+    def criticality(self) -> float:
+        """The last ‖d‖, or NaN if no subproblem was solved."""
+        return self.history[-1].direction_norm if self.history else math.nan
+
+    def __getitem__(self, variable: Any) -> Array:
+        value = self._values.get(getattr(variable, "id", None))  # type: ignore[arg-type]
+        if value is None or value.shape != variable.shape:
+            raise KeyError(f"{variable!r:.60} is not a variable of the model that was solved.")
+        return value.copy()
+
+    def narrate(self, k: int = 0) -> Text:
+        """Tell iteration k with its numbers: w, y, d, and each trial step. Needs `trace=True`."""
+        if not -self.iterations <= k < self.iterations:
+            raise IndexError(f"k is {k}, but the run has {counted(self.iterations, 'iteration')}.")
+        return narrate(self.history[k], self.method, self.maximised)
+
+    def stationarity(self, seed: int = 0) -> Stationarity:
+        """Check whether another subgradient of h still gives descent, in at most 25 subproblems.
+
+        An unpickled result has no model: use `Problem.stationarity` for that.
+        """
+        if self._check is None:
+            raise ValueError("This result has no model to check. Use problem.stationarity(result).")
+        return self._check(seed)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_check": None, "format": FORMAT}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state.pop("format") > FORMAT:
+            raise ValueError("This result was stored by a later dcmodel. Upgrade to read it.")
+        vars(self).update(state)
+
+    def _rows(self) -> list[tuple[str, str]]:
+        rows = [("status", f"{self.status}: {self.message}"), ("value", f"{self.value:.10g}")]
+        rows += [("iterations", f"{self.iterations:,}"), ("criticality", f"{self.criticality:.3g}")]
+        return [*rows, ("violation", f"{self.violation:.3g}")]
+
+    def _title(self) -> str:
+        return f"{type(self).__name__} of {self.method}" + (f", by {self.route}" * bool(self.route))
+
+    def __repr__(self) -> str:
+        return plain_table(self._title(), self._rows())
+
+    def _repr_html_(self) -> str:
+        return html_table(self._title(), self._rows())
+
+
+class LocalValue(NamedTuple):
+    """A value at which descents converged, how many did, and the first of them."""
+
+    value: float
+    hits: int
+    first: Run
+
+
+@dataclass(repr=False, eq=False)
+class SearchResult(Result):
+    """The best point of many descents. Its `history` is that of the final polish.
+
+    Attributes:
+        runs: Every descent, in order.
+        resolution: The difference below which two values count as one.
+    """
+
+    runs: list[Run] = field(default_factory=list)
+    resolution: float = 0.0
+
+    @property
+    def local_values(self) -> list[LocalValue]:
+        """The distinct values of the descents that converged, best first."""
+        sign = -1.0 if self.maximised else 1.0
+        converged = [run for run in self.runs if run.status == Status.CONVERGED]
+        groups: list[list[Run]] = []
+        for run in sorted(converged, key=lambda run: sign * run.value):
+            if not groups or abs(run.value - groups[-1][0].value) > self.resolution:
+                groups.append([])
+            groups[-1].append(run)
+        return [LocalValue(g[0].value, len(g), min(g, key=lambda run: run.index)) for g in groups]
+
+    def _at_best(self) -> list[Run]:
+        best = self.runs[-1].best if self.runs else math.nan
+        return [
+            run for run in self.runs if run.feasible and abs(run.value - best) <= self.resolution
+        ]
+
+    @property
+    def hits(self) -> int:
+        """How many descents reached the best value. Many of them started near the best point."""
+        return len(self._at_best())
+
+    @property
+    def first_hit(self) -> Run | None:
+        """The descent that reached the best value first, with its `index` and `seconds`."""
+        return next(iter(self._at_best()), None)
+
+    def _rows(self) -> list[tuple[str, str]]:
+        rows = [row for row in super()._rows() if row[0] != "iterations"]
+        distinct = counted(len(self.local_values), "distinct local value")
+        rows.append(("descents", f"{len(self.runs):,}, with {distinct}"))
+        if (first := self.first_hit) is not None:
+            fresh = sum(run.move in ("start", "fresh") for run in self._at_best())
+            rows.append(("best hit", f"{counted(self.hits, 'time')}, {fresh} from a fresh start"))
+            rows.append(("first hit", f"by descent {first.index}, after {first.seconds:.3g} s"))
+        return rows
+
+
+def result_of(runner: Runner, source: Source, method: str) -> Result:
+    """The result of a run that has ended."""
+    oracle, best, status = runner.oracle, runner.best, runner.status
+    x = runner.x0 if best is None else best.x
+    value = math.nan if best is None else runner.shown(best.objective)
+    if status in (Status.INFEASIBLE, Status.UNBOUNDED):
+        value = oracle.sense * (math.inf if status == Status.INFEASIBLE else -math.inf)
+    with np.errstate(all="ignore"):
+        violation = oracle.violation(best or oracle.evaluate(x))
+    shown, values = source.unpack(x)
+    return Result(
+        status, runner.message, value, shown, best is not None and best.feasible, violation,
+        runner.history, oracle.timings, method, oracle.route, oracle.sense < 0, values,
+        partial(check_stationarity, source, x, runner.weight_used),
+    )  # fmt: skip

@@ -1,0 +1,30 @@
+"""Sends a model once to each worker of a Dask cluster, also to one that joins late."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from distributed import WorkerPlugin
+
+from dcmodel.search.workers import DELIVERED
+
+
+class Delivery(WorkerPlugin):
+    def __init__(self, token: str, pickled: bytes) -> None:
+        self.token, self.pickled = token, pickled
+
+    def setup(self, worker: Any) -> None:
+        DELIVERED[self.token] = self.pickled
+
+    def teardown(self, worker: Any) -> None:
+        DELIVERED.pop(self.token, None)
+
+
+@contextmanager
+def delivered(client: Any, token: str, pickled: bytes) -> Iterator[None]:
+    name = f"dcmodel-{token}"
+    client.register_plugin(Delivery(token, pickled), name=name)
+    try:
+        yield
+    finally:
+        client.unregister_worker_plugin(name)

@@ -1,0 +1,111 @@
+"""One descent of a search. Its outcome depends on the job alone, wherever it runs."""
+
+import math
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dcmodel.algorithms.loop import Descent
+from dcmodel.algorithms.protocol import Halt
+from dcmodel.algorithms.settings import Settings
+from dcmodel.algorithms.source import Source
+from dcmodel.errors import ModelError
+from dcmodel.records import Array, Iteration, Status, Timings
+from dcmodel.search.moves import MOVES, Situation
+
+ROUGH_TOL = 1e-5  # Only the winner is polished to the user's tolerance.
+
+
+@dataclass(frozen=True)
+class Job:
+    """Start by `move` from `parent`, and give up if the value cannot come near `target`."""
+
+    index: int
+    move: str
+    seed: int
+    parent: Array
+    lengths: Array
+    weight: float
+    target: float
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The best point of a descent. `objective` is φ as minimised, less its constant."""
+
+    job: Job
+    status: Status
+    message: str
+    ended: float  # by `time.time`, which other processes share
+    x: Array | None = None
+    objective: float = math.inf
+    magnitude: float = 0.0
+    feasible: bool = False
+    violation: float = math.inf
+    weight: float = 0.0
+    iterations: int = 0
+    effort: int = 0
+    timings: Timings | None = None
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """A feasible point beats an infeasible one."""
+        return not self.feasible, self.objective if self.feasible else self.violation
+
+
+class Hopeless:
+    """Stops a descent whose pace would not reach the target in a hundred more iterations."""
+
+    PATIENCE, WINDOW, HORIZON = 20, 8, 100
+
+    def __init__(self, target: float, sense: float, constant: float) -> None:
+        self.target, self.sense = target + constant, sense
+        self.values: list[float] = []
+
+    def __call__(self, row: Iteration) -> bool:
+        self.values.append(self.sense * row.dca_value)
+        if row.k < self.PATIENCE or row.weight:  # Under a penalty, the values say little.
+            return False
+        pace = abs(self.values[-self.WINDOW - 1] - self.values[-1]) / self.WINDOW
+        return self.values[-1] - self.target > self.HORIZON * pace + 1e-5 * abs(self.target)
+
+
+def run_job(source: Source, settings: Settings, job: Job) -> Outcome:
+    try:
+        return _descend(source, settings, job)
+    except Halt as halt:
+        return Outcome(job, halt.status, halt.message, time.time())
+    except KeyboardInterrupt:
+        return Outcome(job, Status.INTERRUPTED, "Interrupted by Ctrl-C.", time.time())
+    except Exception as error:
+        if job.index == 0 and isinstance(error, ModelError | ValueError | TypeError):
+            raise  # The user's own start failed, so the model or an option is at fault.
+        return Outcome(job, Status.SOLVER_ERROR, f"{type(error).__name__}: {error}", time.time())
+
+
+def _descend(source: Source, settings: Settings, job: Job) -> Outcome:
+    oracle = source.oracle(settings.deadline)
+    rng = np.random.default_rng([job.seed, job.index])
+    here = Situation(oracle, source.sampler, rng, job.parent, job.lengths, job.weight)
+    with np.errstate(all="ignore"):
+        x0 = job.parent if job.move == "start" else MOVES[job.move](here)
+    # A low weight lets a run wander far, and a high one keeps it near its start. Try both.
+    weight = settings.weight
+    if job.move not in ("start", "fresh") and job.weight:
+        weight *= max(job.weight / weight, 1.0) ** rng.random()
+    hopeless = Hopeless(job.target, oracle.sense, oracle.constant)
+    settings = replace(
+        settings, tol=max(settings.tol, ROUGH_TOL), seed=rng, callback=hopeless, weight=weight,
+        trace=False, verbose=False, escape_kinks=job.move == "start",
+    )  # fmt: skip
+    descent = Descent(oracle, x0, settings).run()
+    best, count = descent.best, len(descent.history)
+    message = "Given up as hopeless." if descent.status == Status.STOPPED else descent.message
+    if best is None:
+        return Outcome(job, descent.status, message, time.time())
+    violation = 0.0 if best.feasible else oracle.violation(best)
+    return Outcome(
+        job, descent.status, message, time.time(), best.x, best.objective, best.magnitude,
+        best.feasible, violation, descent.weight_used, count, count + here.effort, oracle.timings,
+    )  # fmt: skip

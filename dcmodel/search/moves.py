@@ -1,0 +1,106 @@
+"""Ways to choose the start of the next descent. None knows any particular problem."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from dcmodel.algorithms.escapes import Prober
+from dcmodel.algorithms.protocol import Oracle
+from dcmodel.algorithms.sampling import Sampler
+from dcmodel.records import Array
+
+
+@dataclass
+class Situation:
+    """What a move may use. A move adds the subproblems that it solves to `effort`."""
+
+    oracle: Oracle
+    sampler: Sampler
+    rng: np.random.Generator
+    parent: Array
+    lengths: Array
+    weight: float
+    effort: int = 0
+
+    def redrawn(self, entries: Array, together: bool = False) -> Array:
+        x, entries = self.parent.copy(), np.unique(entries)
+        x[entries] = self.sampler.draw(self.rng, entries, self.lengths, together)
+        return x
+
+    def any_of(self, options: list[Array]) -> Array:
+        return options[self.rng.integers(len(options))]
+
+
+def fresh(here: Situation) -> Array:
+    """A new start, at a scale that varies, since the right one is only a guess."""
+    return here.sampler.draw(here.rng, seen=here.lengths * 3 ** here.rng.uniform(-1, 1))
+
+
+def relinearise(here: Situation) -> Array:
+    """Linearise h at shifts of single entries, near and far, and keep what lowers φ."""
+    point = here.oracle.start(here.parent)
+    prober = Prober(here.oracle, here.rng)
+    sizes = here.lengths + here.oracle.sizes(point.x)
+    found = prober.descend(
+        point, prober.along_axes(sizes, (1e-3, 1.0, 3.0), 4), here.weight, 1e-7 * point.magnitude
+    )
+    here.effort += prober.tried
+    return shake(here, 1.0) if found is None else found[1].point.x
+
+
+def shake(here: Situation, radius: float) -> Array:
+    """Move all entries."""
+    x = here.parent + radius * here.lengths * here.rng.standard_normal(here.parent.size)
+    return x.clip(here.sampler.lower, here.sampler.upper)
+
+
+def some_entries(here: Situation, least: float, most: float) -> Array:
+    """Redraw between n**least and n**most of the n entries."""
+    n = here.parent.size
+    count = max(1, round(n ** here.rng.uniform(least, most)))
+    return here.redrawn(here.rng.choice(n, count, replace=False))
+
+
+def _matrices(sampler: Sampler) -> list[Array]:
+    return [entries for entries in sampler.variables if min(entries.shape[1:]) > 1]
+
+
+def one_line(here: Situation, axis: int) -> Array:
+    """Redraw one row or one column of a matrix variable."""
+    entries = here.any_of(_matrices(here.sampler))
+    return here.redrawn(entries.take(here.rng.integers(entries.shape[axis]), axis), together=True)
+
+
+def one_variable(here: Situation) -> Array:
+    return here.redrawn(here.any_of(here.sampler.variables), together=True)
+
+
+MOVES: dict[str, Callable[[Situation], Array]] = {
+    "fresh": fresh,
+    "relinearise": relinearise,
+    "nudge": partial(shake, radius=0.05),
+    "shake": partial(shake, radius=0.4),
+    "few entries": partial(some_entries, least=0.0, most=0.5),
+    "many entries": partial(some_entries, least=0.5, most=0.95),
+    "row": partial(one_line, axis=1),
+    "column": partial(one_line, axis=2),
+    "variable": one_variable,
+}
+
+
+def moves_for(sampler: Sampler) -> dict[str, float]:
+    """The moves that make sense for these variables, each with its share at the outset."""
+    shares = dict.fromkeys(MOVES, 1.0)
+    if not _matrices(sampler):
+        del shares["row"], shares["column"]
+    else:
+        # The shorter lines of a matrix are the more likely to be the objects of the model.
+        tall = sum(np.sign(entries.shape[1] - entries.shape[2]) for entries in _matrices(sampler))
+        shares["row" if tall >= 0 else "column"] = 5.0
+    if len(sampler.variables) == 1:
+        del shares["variable"]
+    else:
+        shares["variable"] = min(len(sampler.variables), 5.0)
+    return shares

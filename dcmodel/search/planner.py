@@ -1,0 +1,107 @@
+"""Chooses the next descents from the outcomes so far.
+
+Descents come in rounds, and a round is planned from earlier rounds alone. Effort is counted in
+subproblems, not seconds. So the plan is the same for any number of workers.
+"""
+
+import math
+
+import numpy as np
+
+from dcmodel.algorithms.sampling import Sampler
+from dcmodel.records import Array
+from dcmodel.search.jobs import Job, Outcome
+from dcmodel.search.moves import moves_for
+
+_ELITE = 6
+_LARGEST_ROUND = 512
+
+
+class Planner:
+    def __init__(self, sampler: Sampler, x0: Array, seed: int, round_size: int | None) -> None:
+        self.sampler, self.x0, self.seed, self.round_size = sampler, x0, seed, round_size
+        self.rng = np.random.default_rng(seed)
+        shares = moves_for(sampler)
+        self.moves, self.prior = list(shares), np.array(list(shares.values()))
+        self.wins, self.tries, self.effort = (np.zeros(len(shares)) for _ in range(3))
+        self.elite: list[Outcome] = []  # the best distinct outcomes, best first
+        self.planned = self.improved_at = 0
+        self.relinearised = -1
+
+    @property
+    def best(self) -> Outcome | None:
+        return self.elite[0] if self.elite else None
+
+    @property
+    def resolution(self) -> float:
+        """The difference below which two rough descents have found the same value."""
+        best = self.best
+        if best is None or not best.feasible:
+            return 0.0
+        spread = max(abs(one.objective) for one in self.elite if one.feasible)
+        return 1e-6 * spread + 1e-8 * best.magnitude
+
+    def next_round(self, room: float) -> list[Job]:
+        """Rounds grow while nothing improves, as then no descent waits on another's outcome."""
+        stale = self.planned - self.improved_at
+        size = min(max(1, self.planned // 24, stale // 8) * 4, _LARGEST_ROUND)
+        count = int(min(self.round_size or size, room))
+        if self.best is None:
+            names = ["fresh" if self.planned + i else "start" for i in range(count)]
+        else:
+            names = list(self.rng.choice(self.moves, count, p=self._shares()))
+            if self.relinearised != self.best.job.index and self.x0.size <= 4 * len(self.moves):
+                names[0], self.relinearised = "relinearise", self.best.job.index
+        lengths = self._lengths()
+        jobs = [self._job(self.planned + i, str(name), lengths, i) for i, name in enumerate(names)]
+        self.planned += count
+        for counts in (self.wins, self.tries, self.effort):
+            counts *= 0.95  # What pays changes as the best point improves.
+        return jobs
+
+    def _job(self, index: int, move: str, lengths: Array, place: int) -> Job:
+        if self.best is None:
+            return Job(index, move, self.seed, self.x0, lengths, 0.0, math.inf)
+        # Runners-up get some turns, in case the best point is a dead end.
+        other = place > 0 and self.rng.random() < 0.2
+        parent = self.elite[self.rng.integers(len(self.elite)) if other else 0]
+        target = self.best.objective if self.best.feasible else math.inf
+        assert parent.x is not None
+        return Job(index, move, self.seed, parent.x, lengths, parent.weight, target)
+
+    def _shares(self) -> Array:
+        """Each move's wins for its effort, drawn towards the prior, and never zero."""
+        usual = (self.effort.sum() + 1) / (self.tries.sum() + 1)
+        cost = (self.effort + usual) / (self.tries + 1)
+        prior = self.prior / self.prior.sum()
+        rates = (self.wins + 2 * prior) / np.sqrt(self.tries + 4) / cost
+        return 0.8 * rates / rates.sum() + 0.2 * prior
+
+    def _lengths(self) -> Array:
+        """For each variable, the larger of the model's length and the spread of the points seen."""
+        lengths = self.sampler.lengths.copy()
+        points = np.array([self.x0, *(one.x for one in self.elite)])
+        for entries in self.sampler.variables:
+            seen = np.sqrt((points[:, entries.ravel()] ** 2).mean(axis=1))
+            lengths[entries] = max(lengths[entries].max(), seen[0], np.median(seen))
+        return np.minimum(lengths, self.sampler.upper - self.sampler.lower)
+
+    def record(self, outcome: Outcome) -> None:
+        job, close = outcome.job, self.resolution
+        if job.move in self.moves:
+            move = self.moves.index(job.move)
+            self.tries[move] += 1
+            self.effort[move] += outcome.effort
+            self.wins[move] += (
+                outcome.feasible and outcome.objective + close < job.target < math.inf
+            )
+        if outcome.x is None or outcome.rank[1] == math.inf:
+            return
+        if self.best is None or outcome.rank < (not self.best.feasible, self.best.rank[1] - close):
+            self.improved_at = job.index
+        ranked = sorted([*self.elite, outcome], key=lambda one: one.rank)
+        self.elite = [
+            one
+            for one, before in zip(ranked, [None, *ranked])
+            if before is None or one.rank > (before.rank[0], before.rank[1] + close)
+        ][:_ELITE]

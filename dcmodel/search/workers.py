@@ -1,0 +1,104 @@
+"""Where descents run: in this process, or on joblib's workers."""
+
+import math
+import threading
+import time
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import cloudpickle
+import joblib
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from dcmodel.algorithms.settings import Settings
+from dcmodel.algorithms.source import Source
+from dcmodel.search.jobs import Job, Outcome, run_job
+
+RunRound = Callable[[list[Job]], Iterable[Outcome]]
+
+DELIVERED: dict[str, bytes] = {}  # pickled models that a cluster has sent to this worker
+_unpickled = threading.local()
+_controller = cache(ThreadpoolController)
+
+
+class _OneBlasThread:
+    """Holds BLAS to one thread while any search in this process runs.
+
+    That avoids oversubscription, and keeps sums in the same order for any number of workers.
+    """
+
+    def __init__(self) -> None:
+        self.lock, self.users = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if self.users == 0:
+                self.limiter = _controller().limit(limits=1, user_api="blas")
+            self.users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.users -= 1
+            if self.users == 0:
+                self.limiter.restore_original_limits()
+
+
+one_blas_thread = _OneBlasThread()
+
+
+def _run_jobs(source: Source, settings: Settings, jobs: list[Job]) -> Iterator[Outcome]:
+    for job in jobs:
+        # The first always runs, so that there is a point to return.
+        if job.index == 0 or time.perf_counter() < settings.deadline:
+            yield run_job(source, settings, job)
+
+
+def _run_remotely(token: str, payload: Any, jobs: list[Job], deadline: float) -> list[Outcome]:
+    """Runs on a worker, which unpickles and compiles the model the first time only."""
+    if getattr(_unpickled, "token", None) != token:
+        _unpickled.model = cloudpickle.loads(DELIVERED[token] if payload is None else payload)
+        _unpickled.token = token
+    source, settings = _unpickled.model
+    settings = replace(settings, deadline=time.perf_counter() + deadline - time.time())
+    with one_blas_thread:
+        return list(_run_jobs(source, settings, jobs))
+
+
+@contextmanager
+def workers(source: Source, settings: Settings, n_jobs: int) -> Iterator[RunRound]:
+    """A function that runs a round of jobs, and gives their outcomes in order."""
+    client = getattr(joblib.parallel.get_active_backend()[0], "client", None)  # only Dask's has one
+    if client is None and joblib.effective_n_jobs(n_jobs) == 1:
+        yield lambda jobs: _run_jobs(source, settings, jobs)
+        return
+    token, pickled = uuid.uuid4().hex, cloudpickle.dumps((source, settings))
+    deadline = time.time() + settings.deadline - time.perf_counter()
+    with ExitStack() as stack:
+        # As an array, joblib shares it with local workers through one memory-mapped file.
+        payload = np.frombuffer(pickled, dtype=np.uint8) if client is None else None
+        if client is not None:
+            from dcmodel.search.cluster import delivered
+
+            stack.enter_context(delivered(client, token, pickled))
+            n_jobs = -1
+        parallel = stack.enter_context(joblib.Parallel(n_jobs, batch_size=1, max_nbytes="64K"))
+        width, seconds_each = joblib.effective_n_jobs(n_jobs), math.inf
+
+        def run_round(jobs: list[Job]) -> Iterator[Outcome]:
+            nonlocal seconds_each
+            # Short descents travel together, as each trip costs about a millisecond.
+            size = max(1, min(len(jobs) // (2 * width), int(0.1 / seconds_each)))
+            began = time.perf_counter()
+            chunks = parallel(
+                joblib.delayed(_run_remotely)(token, payload, jobs[first : first + size], deadline)
+                for first in range(0, len(jobs), size)
+            )
+            seconds_each = (time.perf_counter() - began) * width / len(jobs)
+            return (outcome for chunk in chunks for outcome in chunk)
+
+        yield run_round

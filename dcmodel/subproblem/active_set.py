@@ -1,0 +1,137 @@
+"""An exact finish for a quadratic with ℓ₁ terms, bounds and at most one equality.
+
+Where few entries are free, solving for those alone is far quicker than gradient steps, above all
+when columns are nearly parallel. Each round takes the free entries and the worst violators as a
+working set, solves on that by an active-set method, and checks the rest with one full gradient.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg.lapack import dposv
+
+from dcmodel.algorithms.settings import check_clock
+from dcmodel.records import Array
+from dcmodel.subproblem.separable import SeparableTerms
+from dcmodel.subproblem.smooth import Smooth
+from dcmodel.subproblem.spec import Request
+
+MOST_FREE = 400
+_WHOLE = 200  # up to this size, the working set is everything
+_ROUNDS = 60
+
+
+class ActiveSet:
+    def __init__(self, smooth: Smooth, terms: SeparableTerms, normal: Array | None) -> None:
+        self.smooth, self.terms, self.normal = smooth, terms, normal
+        self.n = smooth.graph.n
+        self.whole: Array | None = None
+
+    def solve(self, x: Array, request: Request) -> tuple[Array, Array, float] | None:
+        """From a feasible x: the minimiser, the gradient there and the multiplier, or None."""
+        terms, pull, x, theta = self.terms, request.pull(), x.copy(), 0.0
+        base = np.abs(pull) + np.abs(self.smooth.gradient_at_zero) + terms.l1
+        for round_ in range(_ROUNDS):
+            check_clock(request.deadline)
+            free = terms.free(x)
+            if np.count_nonzero(free) > MOST_FREE:
+                return None
+            gradient = self.smooth.gradient(x) + request.prox * x - pull
+            if self.normal is not None and round_ == 0 and self.normal[free].any():
+                a = self.normal[free]
+                theta = -a.dot(gradient[free] + terms.slopes(x)[0][free]) / a.dot(a)
+            reduced = gradient if self.normal is None else gradient + theta * self.normal
+            scale = base + np.abs(gradient)
+            tolerance = 1e-11 * scale + 1e-14 * scale.max()
+            violation = _violations(terms, x, reduced)[0] - tolerance
+            if violation.max() <= 0:
+                return x, gradient, theta
+            chosen, hessian = self._working_set(free, violation, request.memory)
+            if request.prox:
+                hessian = hessian + request.prox * np.eye(chosen.size)
+            normal = None if self.normal is None else self.normal[chosen]
+            solved = _descend(
+                hessian,
+                gradient[chosen],
+                x[chosen],
+                terms.on(chosen),
+                normal,
+                tolerance[chosen] / 2,
+            )
+            if solved is None:
+                return None
+            x[chosen], theta = solved
+        return None
+
+    def _working_set(self, free: Array, violation: Array, memory: dict[Any, Any]) -> tuple:
+        if self.n <= _WHOLE:
+            if self.whole is None:
+                self.whole = self.smooth.hessian(np.arange(self.n))
+            return np.arange(self.n), self.whole
+        violators = np.flatnonzero((violation > 0) & ~free)
+        room = max(40, np.count_nonzero(free))
+        worst = violators[np.argsort(-violation[violators])[:room]]
+        chosen = np.union1d(np.flatnonzero(free), worst)
+        if self not in memory or not np.isin(chosen, memory[self][0]).all():
+            memory[self] = chosen, self.smooth.hessian(chosen)
+        return memory[self]
+
+
+def _violations(terms: SeparableTerms, x: Array, gradient: Array) -> tuple[Array, Array]:
+    """How fast the objective falls as each entry moves, and whether that move is upwards."""
+    left, right = terms.slopes(x)
+    up = np.where(x < terms.upper, -(gradient + right), 0.0)
+    down = np.where(x > terms.lower, gradient + left, 0.0)
+    return np.maximum(up, down), up > down
+
+
+def _descend(
+    hessian: Array, gradient: Array, x: Array, terms: SeparableTerms, a: Array | None, tol: Array
+) -> tuple[Array, float] | None:
+    """Newton steps on the free entries: fix one that meets a breakpoint, else free the worst."""
+    free, slope, theta = terms.free(x), terms.slopes(x)[1], 0.0
+    above = np.where(terms.l1 > 0, np.maximum(terms.lower, terms.kink), terms.lower)
+    below = np.where(terms.l1 > 0, np.minimum(terms.upper, terms.kink), terms.upper)
+    diagonal = hessian.diagonal()
+    if not diagonal.max() > 0:
+        return None
+    diagonal = np.where(diagonal > 0, diagonal, diagonal.max())
+    # With this ridge, a singular system gives a long step along its null space, to a breakpoint.
+    ridged, weight = hessian + np.diag(1e-13 * diagonal), diagonal**-0.5
+    for _ in range(20 * x.size + 50):
+        moving = free.nonzero()[0]
+        if moving.size:
+            rows = ridged[moving]
+            descent = -(gradient[moving] + slope[moving])
+            right = descent if a is None else np.stack([descent, a[moving]], axis=1)
+            _, step, failed = dposv(rows[:, moving], right)
+            if failed:
+                return None
+            if a is not None:
+                along, across = a[moving] @ step
+                theta = along / across if across > 0 else theta
+                step = step[:, 0] - theta * step[:, 1]
+                if across > 0:  # Rounding in a nearly singular solve must not leave the row.
+                    step -= a[moving] * (a[moving].dot(step) / a[moving].dot(a[moving]))
+            rising = slope[moving] > 0
+            ends = np.where(
+                step > 0,
+                np.where(rising, terms.upper[moving], below[moving]),
+                np.where(rising, above[moving], terms.lower[moving]),
+            )
+            ratios = np.where(step != 0, (ends - x[moving]) / step, np.inf)
+            first = ratios.argmin()
+            step *= min(1.0, max(0.0, ratios[first]))
+            x[moving] += step
+            gradient += step @ rows
+            if ratios[first] < 1:
+                x[moving[first]], free[moving[first]] = ends[first], False
+                continue
+        violation, upwards = _violations(terms, x, gradient if a is None else gradient + theta * a)
+        score = np.where(free, 0.0, (violation - tol) * weight)
+        worst = score.argmax()
+        if score[worst] <= 0:
+            return x.clip(terms.lower, terms.upper), theta
+        past = x[worst] >= terms.kink[worst] if upwards[worst] else x[worst] > terms.kink[worst]
+        free[worst], slope[worst] = True, terms.l1[worst] * (1 if past else -1)
+    return None

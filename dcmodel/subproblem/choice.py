@@ -1,0 +1,107 @@
+"""The choice among routes, and the fall from one to the next."""
+
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache, cached_property
+from typing import Any, TypeVar
+
+import cvxpy as cp
+import numpy as np
+
+from dcmodel.algorithms.protocol import Halt
+from dcmodel.records import Status
+from dcmodel.subproblem.conic.route import ConicRoutes
+from dcmodel.subproblem.factorised import FactorisedRoute
+from dcmodel.subproblem.proximal import ProximalRoute
+from dcmodel.subproblem.separable import SeparableRoute
+from dcmodel.subproblem.smooth import Smooth
+from dcmodel.subproblem.spec import Answer, Request, Route, Spec, Unsolved
+from dcmodel.subproblem.structure import read_structure
+
+Checked = TypeVar("Checked")
+installed_solvers = cache(cp.installed_solvers)
+
+
+def resolve_solver(solver: str | None, options: Mapping[str, Any] | None) -> str | None:
+    """The solver's name as CVXPY spells it."""
+    if options is not None and not isinstance(options, Mapping):
+        raise ValueError(f"solver_options must be a dict, but it is {options!r}.")
+    if solver is None:
+        if options:
+            raise ValueError("solver_options are specific to a solver, so name one with solver=.")
+        return None
+    if not isinstance(solver, str) or solver.upper() not in installed_solvers():
+        raise ValueError(
+            f"Unknown solver {solver!r}. The installed ones are {', '.join(installed_solvers())}. "
+            "Leave it out to let dcmodel choose."
+        )
+    return solver.upper()
+
+
+def structured_route(spec: Spec, curved: bool) -> Route | None:
+    """The route that the structure allows, if any. `curved` promises a proximal term."""
+    structure = read_structure(spec)
+    if structure is None:
+        return None
+    smooth, rows = Smooth(spec.graph, structure), structure.linear_rows
+    blocks = bool(structure.groups) or structure.ball is not None
+    if not (smooth.curved or blocks or spec.hard.size):
+        return SeparableRoute(spec, structure, smooth)
+    if spec.integers.size:
+        return None
+    free = not (
+        structure.l1.any() or np.isfinite(spec.lower).any() or np.isfinite(spec.upper).any()
+    )
+    if smooth.quadratic and free and not blocks and spec.equality.all():
+        return FactorisedRoute(smooth, rows)
+    if (rows is None or rows.size == 1) and (curved or smooth.curved or smooth.diagonal.any()):
+        return ProximalRoute(spec, structure, smooth)
+    return None
+
+
+class Subproblem:
+    """The routes for one compiled subproblem, best first."""
+
+    def __init__(
+        self, spec: Spec, solver: str | None, options: Mapping[str, Any], curved: bool = False
+    ) -> None:
+        self.spec, self.solver, self.options = spec, solver, options
+        self.structured = structured_route(spec, curved) if solver is None else None
+        self.lock = threading.Lock()  # The kept solver objects take one call at a time.
+
+    @cached_property
+    def conic(self) -> list[Route]:
+        return ConicRoutes(self.spec).routes(self.solver, self.options, installed_solvers())
+
+    @property
+    def first(self) -> Route:
+        return self.structured or self.conic[0]
+
+    def solve(
+        self, request: Request, check: Callable[[Answer], Checked]
+    ) -> tuple[Answer, Checked, str]:
+        """Try each route until one gives an answer that passes `check`, which raises `Unsolved`."""
+        failures, doubtful = [], []
+        with self.lock:
+            for route in self._routes(request):
+                try:
+                    answer = route.solve(request)
+                    outcome = answer, check(answer), route.name
+                except Unsolved as failure:
+                    failures.append(f"{route.name}: {failure}")
+                    request.memory["failed", route] = request.memory.get(("failed", route), 0) + 1
+                    continue
+                if not answer.doubtful:
+                    return outcome
+                doubtful.append(outcome)
+        if doubtful:
+            return min(doubtful, key=lambda outcome: outcome[0].noise)
+        advice = "Leave out solver= to try others" if self.solver else "Check the model's scaling"
+        raise Halt(
+            Status.SOLVER_ERROR, f"The subproblem was not solved ({'; '.join(failures)}). {advice}."
+        )
+
+    def _routes(self, request: Request) -> Iterator[Route]:
+        if self.structured and request.memory.get(("failed", self.structured), 0) < 2:
+            yield self.structured
+        yield from self.conic

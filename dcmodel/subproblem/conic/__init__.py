@@ -1,0 +1,1 @@
+"""The general route: the subproblem as a cone program, canonicalised once."""

@@ -1,0 +1,218 @@
+"""Clarabel, SCS and ECOS, called directly on cached matrices."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, NamedTuple, Protocol
+
+import clarabel
+import ecos
+import numpy as np
+import scipy.sparse as sp
+import scs
+
+from dcmodel.evaluation.atoms.norms import factorise
+from dcmodel.records import Array
+from dcmodel.subproblem.conic.cones import ConeData
+
+Verdict = Literal["solved", "inexact", "infeasible", "unbounded", "failed"]
+Tangents = tuple[Array, Array] | None
+
+
+class Outcome(NamedTuple):
+    """What a solver said, in the scaled program's terms.
+
+    Attributes:
+        u: The solution, or a ray for "unbounded".
+        duals: For the program's linear rows.
+        error: The larger of the residuals and the duality gap.
+    """
+
+    verdict: Verdict
+    message: str
+    u: Array | None = None
+    duals: Array | None = None
+    error: float = math.inf
+
+
+class Backend(Protocol):
+    def solve(self, q: Array, tangents: Tangents, seconds: float, memory: dict) -> Outcome:
+        """Solve with the cost q, within `seconds`, keeping warm starts in `memory`."""
+
+
+def _bad_option(solver: str, error: Exception) -> ValueError:
+    return ValueError(f"{solver} does not take these solver_options: {error}")
+
+
+def _pad(q: Array, size: int) -> Array:
+    return q if q.size == size else np.concatenate([q, np.zeros(size - q.size)])
+
+
+class Clarabel:
+    """One solver object, which receives only the numbers that change."""
+
+    VERDICTS: Mapping[str, Verdict] = {
+        "Solved": "solved",
+        "AlmostSolved": "inexact",
+        "InsufficientProgress": "inexact",
+        "PrimalInfeasible": "infeasible",
+        "DualInfeasible": "unbounded",
+        "AlmostDualInfeasible": "unbounded",
+    }
+
+    def __init__(self, data: ConeData, quadratic: Any, options: Mapping[str, Any]) -> None:
+        self.data, self.P = data, data.padded(quadratic)
+        self.settings = clarabel.DefaultSettings()
+        defaults = {"verbose": False, "tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
+        # `update` is refused once either of these has changed the problem.
+        defaults |= {"presolve_enable": False, "chordal_decomposition_enable": False}
+        try:
+            for name, value in {**defaults, **options}.items():
+                setattr(self.settings, name, value)
+        except (AttributeError, TypeError, OverflowError) as error:
+            raise _bad_option("Clarabel", error) from error
+        self.own_limit = self.limit = self.settings.time_limit
+        self.cones = [clarabel.ZeroConeT(data.zero), clarabel.NonnegativeConeT(data.nonneg)]
+        self.cones += data.curved_cones()
+        # Clarabel equilibrates once, here. Neutral numbers keep that independent of the first w.
+        entries = data.A.data
+        if data.penalised_rows.size:
+            entries = data.linearised(np.full(data.slope_slots.size, 0.7), np.zeros(1))[0]
+        self.solver = self._new(np.ones(data.size), entries, data.b)
+
+    def _new(self, q: Array, entries: Array, b: Array) -> Any:
+        matrix = self.data.with_entries(entries)
+        return clarabel.DefaultSolver(self.P, q, matrix, b, self.cones, self.settings)
+
+    def solve(self, q: Array, tangents: Tangents, seconds: float, memory: dict) -> Outcome:
+        changes: dict[str, Any] = {"q": _pad(q, self.data.size)}
+        if tangents is not None:
+            changes["A"], changes["b"] = self.data.linearised(*tangents)
+        if min(seconds, self.own_limit) != self.limit:
+            self.settings.time_limit = self.limit = min(seconds, self.own_limit)
+            changes["settings"] = self.settings
+        solver = self.solver
+        if solver.is_data_update_allowed():
+            solver.update(**changes)
+        else:
+            entries, b = changes.get("A", self.data.A.data), changes.get("b", self.data.b)
+            solver = self._new(changes["q"], entries, b)
+        solution = solver.solve()
+        status = str(solution.status)
+        gap = abs(solution.obj_val - solution.obj_val_dual) / max(1.0, abs(solution.obj_val))
+        error = max(gap, solution.r_prim, solution.r_dual)
+        u, duals = np.array(solution.x), np.array(solution.z)[self.data.linear_rows]
+        return Outcome(self.VERDICTS.get(status, "failed"), status, u, duals, error)
+
+
+class Scs:
+    """One solver object for each run, since SCS adapts its scaling as it goes."""
+
+    VERDICTS: Mapping[int, Verdict] = {
+        1: "solved",
+        2: "inexact",
+        -1: "unbounded",
+        -6: "unbounded",
+        -2: "infeasible",
+    }
+
+    def __init__(self, data: ConeData, quadratic: Any, options: Mapping[str, Any]) -> None:
+        self.data, self.P = data, data.padded(quadratic)
+        options = dict(options)
+        accuracy = options.pop("eps", 1e-9)  # CVXPY's name for both tolerances
+        self.options = {"verbose": False, "eps_abs": accuracy, "eps_rel": accuracy}
+        self.options |= {"eps_infeas": 1e-9, "max_iters": 50_000, **options}
+        self.cone: dict[str, Any] = {"z": data.zero, "l": data.nonneg}
+        if data.dims is not None:
+            dims = data.dims
+            self.cone |= {"q": dims.soc, "s": dims.psd, "ep": dims.exp, "p": dims.p3d}
+
+    def _new(self, q: Array, matrix: Any, b: Array, seconds: float) -> Any:
+        cone, options = self.cone, self.options
+        if b.size == 0:  # SCS needs a row.
+            matrix, b, cone = sp.csc_matrix((1, q.size)), np.ones(1), {"l": 1}
+        if math.isfinite(seconds):
+            options = {"time_limit_secs": seconds, **options}
+        try:
+            return scs.SCS({"P": self.P, "A": matrix, "b": b, "c": q}, cone, **options)
+        except TypeError as error:
+            raise _bad_option("SCS", error) from error
+
+    def solve(self, q: Array, tangents: Tangents, seconds: float, memory: dict) -> Outcome:
+        data, q = self.data, _pad(q, self.data.size)
+        owner, solver, start, allowed = memory.pop(Scs, (None, None, {}, 0.0))
+        start = start if owner is self else {}
+        if tangents is not None:
+            entries, b = data.linearised(*tangents)
+            solver = self._new(q, data.with_entries(entries), b, seconds)
+        elif owner is self and seconds >= allowed / 2:  # Its time limit is fixed when it is made.
+            solver.update(c=q)
+        else:
+            solver, allowed = self._new(q, data.A, data.b, seconds), seconds
+        solution = solver.solve(warm_start=bool(start), **start)
+        info = solution["info"]
+        if info["status_val"] == -5:
+            raise KeyboardInterrupt  # SCS takes the signal itself.
+        verdict = self.VERDICTS.get(info["status_val"], "failed")
+        if verdict == "solved":
+            memory[Scs] = self, solver, {name: solution[name] for name in "xys"}, allowed
+        error = max(info["gap"] / max(1.0, abs(info["pobj"])), info["res_pri"], info["res_dual"])
+        return Outcome(
+            verdict, info["status"], solution["x"], solution["y"][data.linear_rows], error
+        )
+
+
+class Ecos:
+    """The cached matrices. ECOS has no quadratic cost, so that becomes one more cone."""
+
+    VERDICTS: Mapping[int, Verdict] = {
+        0: "solved",
+        10: "inexact",
+        1: "infeasible",
+        2: "unbounded",
+        12: "unbounded",
+    }
+
+    def __init__(self, data: ConeData, quadratic: Any, options: Mapping[str, Any]) -> None:
+        self.data = data
+        self.options = {"verbose": False, "abstol": 1e-10, "reltol": 1e-10, "feastol": 1e-10}
+        self.options |= options
+        soc, exp = ([], 0) if data.dims is None else (list(data.dims.soc), data.dims.exp)
+        # With t the last unknown, ‖(t − 1, √2·Fu)‖ ≤ t + 1 says that ‖Fu‖² ≤ 2t.
+        factor = sp.csr_array(factorise(quadratic))
+        factor.resize((factor.shape[0], data.size + 1))
+        t = sp.csr_array(([1.0], ([0], [data.size])), shape=(1, data.size + 1))
+        self.cone_rows = -sp.vstack([t, t, math.sqrt(2) * factor])
+        self.cone_b = np.concatenate([[1.0, -1.0], np.zeros(factor.shape[0])])
+        self.cone = {"l": data.nonneg, "q": [self.cone_b.size, *soc], "e": exp}
+        self.matrices = self._split(data.A.data, data.b)
+
+    def _split(self, entries: Array, b: Array) -> dict[str, Any]:
+        matrix = self.data.with_entries(entries).tocsr()
+        matrix.resize((b.size, self.data.size + 1))
+        zero, linear = self.data.zero, self.data.zero + self.data.nonneg
+        rest = sp.vstack([matrix[zero:linear], self.cone_rows, matrix[linear:]])
+        parts = {"G": sp.csc_matrix(rest), "h": np.r_[b[zero:linear], self.cone_b, b[linear:]]}
+        return parts | ({"A": sp.csc_matrix(matrix[:zero]), "b": b[:zero]} if zero else {})
+
+    def solve(self, q: Array, tangents: Tangents, seconds: float, memory: dict) -> Outcome:
+        data = self.data
+        parts = self.matrices if tangents is None else self._split(*data.linearised(*tangents))
+        # ECOS equilibrates its arguments in place, and undoes that only up to rounding.
+        parts = {name: part.copy() for name, part in parts.items()}
+        try:
+            cost = np.append(_pad(q, data.size), 1.0)
+            solution = ecos.solve(cost, dims=self.cone, **parts, **self.options)
+        except TypeError as failure:
+            raise _bad_option("ECOS", failure) from failure
+        except RuntimeError as failure:
+            return Outcome("failed", str(failure))
+        info = solution["info"]
+        if info["exitFlag"] == -4:
+            raise KeyboardInterrupt  # ECOS takes the signal itself.
+        error = max(info["gap"] / max(1.0, abs(info["pcost"])), info["pres"], info["dres"])
+        duals = np.concatenate([solution["y"], solution["z"]])[data.linear_rows]
+        verdict = self.VERDICTS.get(info["exitFlag"], "failed")
+        return Outcome(verdict, info["infostring"], solution["x"], duals, error)
+
+
+DIRECT: dict[str, Callable[..., Backend]] = {"CLARABEL": Clarabel, "SCS": Scs, "ECOS": Ecos}

@@ -1,0 +1,204 @@
+"""The subproblem as linear rows and epigraphs, over one vector v: z, then residuals and slacks."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.evaluation.atoms.linear import CumSum
+from dcmodel.evaluation.atoms.norms import QuadForm, SumSquares
+from dcmodel.evaluation.graph import Batch, Rows, keep_columns
+from dcmodel.evaluation.magnitudes import magnitudes, row_sizes
+from dcmodel.evaluation.operation import LinearOperation
+from dcmodel.records import Array
+from dcmodel.subproblem.smooth import middle
+from dcmodel.subproblem.spec import Multipliers, Spec
+
+
+def stack(parts: list[Rows], size: int) -> Rows:
+    """Rows over leading parts of v, as rows over all of it."""
+    blocks = [
+        sp.csr_array((m.data, m.indices, m.indptr), shape=(m.shape[0], size)) for m, _ in parts
+    ]
+    matrix = sp.vstack([sp.csr_array((0, size)), *blocks], format="csr")
+    return Rows(matrix, np.concatenate([np.zeros(0), *(part.offset for part in parts)]))
+
+
+def picks(columns: Array, size: int, sign: float = 1.0, offset: Array | None = None) -> Rows:
+    """The rows sign·v[columns] + offset."""
+    count = columns.size
+    matrix = sp.csr_array(
+        (np.full(count, sign), columns, np.arange(count + 1)), shape=(count, size)
+    )
+    return Rows(matrix, np.zeros(count) if offset is None else offset)
+
+
+def rescaled(rows: Rows, row_factors: Array, column_factors: Array) -> Rows:
+    matrix = rows.matrix
+    data = matrix.data * column_factors[matrix.indices] * row_factors.repeat(np.diff(matrix.indptr))
+    scaled = sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+    return Rows(scaled, rows.offset * row_factors)
+
+
+class Scaled(NamedTuple):
+    """The program in u = v / `columns`, where all rows and atoms see numbers near 1.
+
+    Attributes:
+        linear: The equalities, then the inequalities, each divided by its entry of `rows`.
+        atoms: For each block in turn, its input and then the bound t on its value.
+        slope_factors: What scales the slopes of the linearised constraints.
+        cost_size: The largest coefficient of g in u.
+    """
+
+    columns: Array
+    rows: Array
+    linear: Rows
+    atoms: Rows
+    quadratic: sp.csc_array
+    slope_factors: Array
+    cost_size: float
+
+
+@dataclass
+class _Quadratic:
+    """½ rᵀ middle r, for the residual r = rows(z)."""
+
+    rows: Rows
+    middle: sp.csr_array
+
+
+class Program:
+    """Minimise ½vᵀPv + cost·v under linear rows and `blocks` f(input) ≤ output.
+
+    The linear rows are, in order: hard equalities, fixed entries, definitions, hard inequalities,
+    upper bounds, lower bounds, signs of slacks, and linearised DC constraints.
+    """
+
+    def __init__(self, spec: Spec) -> None:
+        spec, quadratics = _extract_quadratics(spec)
+        self.spec, self.n = spec, spec.n
+        lifted = [term for term in quadratics if _fills_in(term)]
+        self.residuals = stack([term.rows for term in lifted], spec.graph.size)
+        self.penalised = 0 if spec.relaxed is None else spec.relaxed.g.size
+        first_slack = spec.graph.size + self.residuals.size
+        self.size = first_slack + self.penalised
+        self.slacks = np.arange(first_slack, self.size)
+        self.blocks = [batch for batch in spec.graph.batches if not batch.operation.linear]
+
+        used = spec.graph.size
+        definitions = [self._definition(b) for b in spec.graph.batches if b.operation.linear]
+        for term in lifted:
+            own = picks(np.arange(used, used + term.rows.size), self.size)
+            rows = stack([term.rows], self.size)
+            definitions.append(Rows(rows.matrix - own.matrix, rows.offset))
+            term.rows, used = own, used + own.size
+        self.cost = np.pad(spec.cost, (0, self.size - spec.graph.size))
+        self.quadratic = sp.csr_array((self.size, self.size))
+        for term in quadratics:
+            matrix, offset = stack([term.rows], self.size)
+            self.quadratic = self.quadratic + matrix.T @ term.middle @ matrix
+            self.cost += matrix.T @ (term.middle @ offset)
+        self._set_linear_rows(definitions)
+        self.atoms = stack(
+            [rows for b in self.blocks for rows in (b.input, self._outputs(b))], self.size
+        )
+
+    def _outputs(self, batch: Batch) -> Rows:
+        return picks(np.arange(batch.start, batch.stop), self.size)
+
+    def _definition(self, batch: Batch) -> Rows:
+        """Rows that vanish when a linear operation's output is right."""
+        operation, (matrix, offset) = batch.operation, stack([batch.input], self.size)
+        assert isinstance(operation, LinearOperation)
+        output = self._outputs(batch).matrix
+        if isinstance(operation, CumSum):
+            return Rows(matrix - operation.differences(batch.width) @ output, offset)
+        applied = operation.matrix(batch.width)
+        return Rows(sp.csr_array(applied @ matrix - output), applied @ offset)
+
+    def _set_linear_rows(self, definitions: list[Rows]) -> None:
+        spec, size = self.spec, self.size
+        pinned = spec.lower == spec.upper
+        self.fixed = np.flatnonzero(pinned)
+        self.capped = np.flatnonzero(np.isfinite(spec.upper) & ~pinned)
+        self.floored = np.flatnonzero(np.isfinite(spec.lower) & ~pinned)
+        equalities = [
+            spec.hard.take(np.flatnonzero(spec.equality)),
+            picks(self.fixed, size, 1.0, -spec.upper[self.fixed]),
+            *definitions,
+        ]
+        inequalities = [
+            spec.hard.take(np.flatnonzero(~spec.equality)),
+            picks(self.capped, size, 1.0, -spec.upper[self.capped]),
+            picks(self.floored, size, -1.0, spec.lower[self.floored]),
+            picks(self.slacks, size, -1.0),
+        ]
+        if spec.relaxed is not None:
+            matrix, offset = stack([spec.relaxed.g], size)
+            inequalities.append(Rows(matrix + inequalities[-1].matrix, offset))
+        self.equalities = sum(rows.size for rows in equalities)
+        self.linear = stack(equalities + inequalities, size)
+        self.first_penalised = self.linear.size - self.penalised
+
+    def multipliers(self, duals: Array) -> Multipliers:
+        """Sort the duals of the linear rows."""
+        spec = self.spec
+        hard, bounds = np.zeros(spec.hard.size), np.zeros(self.n)
+        equal, unequal = np.count_nonzero(spec.equality), np.count_nonzero(~spec.equality)
+        hard[spec.equality], bounds[self.fixed] = duals[:equal], duals[equal:][: self.fixed.size]
+        rest = np.split(duals[self.equalities :], np.cumsum([unequal, self.capped.size]))
+        hard[~spec.equality] = rest[0]
+        bounds[self.capped] += rest[1]
+        bounds[self.floored] -= rest[2][: self.floored.size]
+        return Multipliers(hard, bounds, duals[self.first_penalised :])
+
+    def scaled(self, x_sizes: Array) -> Scaled:
+        spec = self.spec
+        slack_sizes = np.zeros(0) if spec.relaxed is None else spec.relaxed.sizes(x_sizes)
+        sizes = magnitudes(spec.graph, x_sizes)
+        residuals = row_sizes(self.residuals, sizes.z)
+        columns = np.concatenate([sizes.z, np.where(residuals > 0, residuals, 1.0), slack_sizes])
+        rows = row_sizes(self.linear, columns)
+        rows[rows == 0] = 1.0
+        divisors, shifts = [np.zeros(0)], [np.zeros(0)]
+        for batch, inputs in zip(spec.graph.batches, sizes.inputs):
+            operation, outputs = batch.operation, batch.stop - batch.start
+            if not operation.linear:
+                scalable = operation.degree is not None or operation.logarithms
+                unit = inputs.max(axis=0) if scalable else np.ones(batch.count)
+                divisors += [np.tile(unit, batch.width)]
+                divisors += [np.broadcast_to(unit ** (operation.degree or 0), outputs)]
+                shifts += [np.zeros(inputs.size)]
+                shifts += [np.broadcast_to(operation.logarithms * np.log(unit), outputs)]
+        matrix, offset = rescaled(self.atoms, 1 / np.concatenate(divisors), columns)
+        quadratic = rescaled(Rows(self.quadratic.tocsr(), columns), columns, columns).matrix
+        factors = np.zeros(0)
+        if spec.relaxed is not None:
+            factors = columns[spec.relaxed.columns] / rows[self.first_penalised + spec.relaxed.rows]
+        linear = rescaled(self.linear, 1 / rows, columns)
+        atoms = Rows(matrix, offset + np.concatenate(shifts))
+        size = max(np.abs(self.cost * columns).max(), quadratic.diagonal().max())
+        return Scaled(columns, rows, linear, atoms, sp.csc_array(quadratic), factors, float(size))
+
+
+def _extract_quadratics(spec: Spec) -> tuple[Spec, list[_Quadratic]]:
+    """Take the cost's own quadratic terms out of the cones: solvers are more exact on those."""
+    cost, terms = spec.cost.copy(), []
+    for batch in spec.graph.batches:
+        used = np.flatnonzero(cost[batch.span])
+        if used.size and isinstance(batch.operation, SumSquares | QuadForm):
+            rows = batch.input.take(batch.rows_of(used))
+            weights = sp.csr_array(middle(replace(batch, count=used.size), cost[batch.span][used]))
+            terms.append(_Quadratic(rows, weights))
+            cost[batch.span] = 0.0
+    read = np.concatenate([np.zeros(0, np.intp), *(term.rows.matrix.indices for term in terms)])
+    spec, needed = replace(spec, cost=cost).pruned(read)
+    return spec, [_Quadratic(keep_columns(term.rows, needed), term.middle) for term in terms]
+
+
+def _fills_in(term: _Quadratic) -> bool:
+    """Whether multiplying the term out would give many more entries than it has."""
+    matrix = term.rows.matrix
+    products = (np.diff(matrix.indptr).astype(float) ** 2).sum()
+    return min(products, np.unique(matrix.indices).size ** 2) > max(4 * matrix.nnz, 400)

@@ -1,0 +1,266 @@
+"""Solves the cone program at the scale of the point in hand, and reads the solver's verdict."""
+
+import math
+import time
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.algorithms.protocol import Halt
+from dcmodel.algorithms.settings import check_clock
+from dcmodel.errors import ModelError
+from dcmodel.records import Array, Status
+from dcmodel.subproblem.conic.backends import DIRECT, Backend, Outcome
+from dcmodel.subproblem.conic.cones import ConeData, canonicalise, signature
+from dcmodel.subproblem.conic.generic import Parametrised
+from dcmodel.subproblem.conic.program import Program, Scaled
+from dcmodel.subproblem.conic.rays import RayWalker
+from dcmodel.subproblem.separable import unbounded_subproblem
+from dcmodel.subproblem.spec import Answer, Multipliers, Request, Route, Spec, Unsolved
+
+MIXED_INTEGER = ("GUROBI", "MOSEK", "CPLEX", "XPRESS", "COPT", "HIGHS", "SCIP")
+LARGE_SEMIDEFINITE = 50  # rows, from which SCS is quicker than Clarabel
+_ACCURATE, _TOLERABLE = 1e-7, 1e-5
+
+
+class _Recent(OrderedDict):
+    """Keeps the few most recently used of something costly."""
+
+    def __init__(self, room: int) -> None:
+        super().__init__()
+        self.room = room
+
+    def fetch(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        if key in self:
+            self.move_to_end(key)
+            return self[key]
+        if len(self) >= self.room:
+            self.popitem(last=False)
+        self[key] = make()
+        return self[key]
+
+
+class ConicRoutes:
+    """What the routes of all solvers share."""
+
+    def __init__(self, spec: Spec) -> None:
+        self.spec, self.program, self.walker = spec, Program(spec), RayWalker(spec)
+        stored = self.program.linear.matrix.nnz + self.program.atoms.matrix.nnz
+        self.room = 64 if stored + self.program.quadratic.nnz < 5_000 else 2
+        self.scalings = _Recent(self.room)
+        layout = spec.units.layout
+        self.discrete = np.searchsorted(layout.starts, spec.integers, side="right") - 1
+
+    def routes(
+        self, solver: str | None, options: Mapping[str, Any], installed: Sequence[str]
+    ) -> list[Route]:
+        """The routes to try. The first is compiled now, so that a misfit is reported at once."""
+        if solver is not None:
+            names, reason = [solver], "you named this solver"
+        elif self.spec.integers.size:
+            names = [name for name in MIXED_INTEGER if name in installed]
+            reason = "the subproblem has integer variables"
+        else:
+            names = ["CLARABEL", "SCS", "ECOS"]
+            reason = "the subproblem has no structure that a quicker route could use"
+            dims = canonicalise(signature(self.program), "CLARABEL").dims
+            if dims is not None and max(dims.psd, default=0) >= LARGE_SEMIDEFINITE:
+                names, reason = ["SCS", "CLARABEL"], "the subproblem has a large semidefinite cone"
+        routes = [ConicRoute(self, name, options, reason) for name in names]
+        while routes and not routes[0].fits():
+            del routes[0]
+        if not routes:
+            raise self._misfit(solver)
+        return list(routes)
+
+    def _misfit(self, solver: str | None) -> ModelError:
+        if not self.spec.integers.size:
+            return ModelError(
+                f"{solver} cannot solve this subproblem, as it lacks a cone that g or a constraint "
+                "needs. Use CLARABEL or SCS, or leave out solver=."
+            )
+        return ModelError(
+            f"{solver or 'No installed solver'} can{'not' if solver else ''} solve this "
+            "mixed-integer subproblem. HIGHS takes a linear one. A quadratic or conic one needs "
+            "SCIP (pip install pyscipopt), GUROBI, MOSEK or CPLEX. Or drop the attribute, and use "
+            "the constraint dcmodel.binary(x)."
+        )
+
+    def exponents(self, lengths: Array) -> Array:
+        """Lengths as powers of two, which scale without rounding and recur from run to run."""
+        exponents = np.frexp(lengths)[1]
+        if self.discrete.size:
+            exponents[self.discrete] = 0
+        return exponents
+
+    def scaled(self, exponents: Array) -> Scaled:
+        sizes = self.spec.units.spread
+        return self.scalings.fetch(
+            exponents.tobytes(), lambda: self.program.scaled(sizes(np.ldexp(1.0, exponents)))
+        )
+
+
+class ConicRoute:
+    """One solver's route."""
+
+    def __init__(
+        self, shared: ConicRoutes, solver: str, options: Mapping[str, Any], reason: str
+    ) -> None:
+        self.shared, self.program, self.spec = shared, shared.program, shared.spec
+        self.name, self.options, self.reason = solver, options, reason
+        self.direct = solver in DIRECT
+        self.backends = _Recent(shared.room)
+
+    def fits(self) -> bool:
+        try:
+            if self.direct:
+                canonicalise(signature(self.program), self.name)
+                return not self.spec.integers.size
+            self._backend(np.zeros(len(self.spec.units.layout.blocks), dtype=np.int32), 0.0, 0)
+        except cp.SolverError:
+            return False
+        return True
+
+    def solve(self, request: Request) -> Answer:
+        units, exponents = self.spec.units, self.shared.exponents
+        here = exponents(units.near(request.near))
+        kept = request.memory.get(self, here)
+        # Rescaling costs a new solver object, so the scale follows the point only at a distance.
+        scale = kept if np.abs(here - kept).max() <= 2 else here
+        outcome, answer = self._at_scale(request, scale)
+        if answer is not None and not answer.doubtful:
+            return answer
+        outcomes, answers = [outcome], [answer]
+        wide = exponents(np.maximum(units.near(request.near), units.by_constraints))
+        for other in (wide + 3, 0 * here):
+            outcome, answer = self._at_scale(request, other)
+            if answer is not None and not answer.doubtful:
+                return answer
+            outcomes.append(outcome)
+            answers.append(answer)
+        doubtful = [answer for answer in answers if answer is not None]
+        if any(one.verdict == "infeasible" for one in outcomes) and not request.feasible:
+            raise Halt(
+                Status.INFEASIBLE,
+                "No point meets the convex constraints and the domains of the atoms.",
+            )
+        if doubtful:
+            return min(doubtful, key=lambda answer: answer.noise)
+        raise Unsolved(outcomes[0].message)
+
+    def _at_scale(self, request: Request, scale: Array) -> tuple[Outcome, Answer | None]:
+        """Solve, and again wherever the solution turns out to lie far from the scale."""
+        units, answer, found = self.spec.units, None, scale
+        for attempt in range(6):
+            outcome, scaled, unit = self._call(request, scale)
+            usable = outcome.verdict == "solved" or (
+                outcome.verdict == "inexact" and outcome.error <= _TOLERABLE
+            )
+            if outcome.u is None:
+                if outcome.verdict == "unbounded":
+                    raise unbounded_subproblem()
+                break
+            sizes = scaled.columns[: self.spec.n]
+            x = outcome.u[: self.spec.n] * sizes
+            usable = usable and bool(np.isfinite(x).all())
+            if usable:
+                latest = self._answer(outcome, scaled, unit, x)
+                answer = answer if answer and latest.doubtful and not answer.doubtful else latest
+                request.memory[self] = scale
+            if outcome.verdict == "infeasible":
+                break
+            if not usable or np.abs(x / sizes).max() > 1e5:
+                ray = x if outcome.verdict == "unbounded" else x - request.near
+                lowest = self.shared.walker.lowest(request, ray, sizes)
+                if lowest is None:
+                    raise unbounded_subproblem()
+                x = x if usable else lowest
+            found = self.shared.exponents(units.near(answer.x if usable and answer else x))
+            # A step of "auto" is checked by the next one, which starts from the right scale.
+            shrunk = (scale - found).max() > 5 and attempt < 2 and not request.loose
+            if (found - scale).max() <= 5 and not (usable and shrunk):
+                break
+            scale = found
+        if answer is not None and request.loose and (scale - found).max() > 5:
+            answer = answer._replace(tight=False)
+        return outcome, answer
+
+    def _call(self, request: Request, scale: Array) -> tuple[Outcome, Scaled, float]:
+        check_clock(request.deadline)
+        scaled = self.shared.scaled(scale)
+        q, power = self._cost(request, scaled)
+        tangents = None
+        if request.linearised is not None:
+            slopes, offsets = request.linearised
+            rows = scaled.rows[self.program.first_penalised :]
+            tangents = slopes * scaled.slope_factors, offsets / rows
+        try:
+            backend = self._backend(scale, request.prox, power)
+        except cp.SolverError as error:
+            raise Unsolved(str(error)) from error
+        unit = math.ldexp(1.0, power)
+        seconds = max(request.deadline - time.perf_counter(), 1e-6)
+        outcome = backend.solve(q / unit, tangents, seconds, request.memory)
+        if outcome.verdict != "solved":
+            check_clock(request.deadline)
+        return outcome, scaled, unit
+
+    def _cost(self, request: Request, scaled: Scaled) -> tuple[Array, int]:
+        """The cost of the scaled variables, and the power of two that brings it near 1."""
+        spec, program, sizes = self.spec, self.program, scaled.columns[: self.spec.n]
+        q, pull = program.cost * scaled.columns, request.pull()
+        q[: spec.n] -= pull * sizes
+        unit = max(
+            scaled.cost_size, request.prox * sizes.max() ** 2, np.abs(pull * request.near).max()
+        )
+        if request.prices is not None:
+            q[program.slacks] = request.prices * scaled.columns[program.slacks]
+            unit = unit or float(q[program.slacks].max())
+        largest = float(np.abs(q).max())
+        if unit and largest > 1e5 * unit:
+            # On the edge of h's domain a slope is all but infinite. Less holds the entry as well.
+            own = q[: spec.n]
+            held = np.where(own > 0, request.near <= spec.lower, request.near >= spec.upper)
+            own[held] = own[held].clip(-1e5 * unit, 1e5 * unit)
+            largest = float(np.abs(q).max())
+        return q, math.frexp(max(unit, 1e-5 * largest) if unit else largest)[1] // 4 * 4
+
+    def _backend(self, scale: Array, prox: float, power: int) -> Backend:
+        def make() -> Backend:
+            program, scaled = self.program, self.shared.scaled(scale)
+            quadratic = scaled.quadratic
+            if prox:
+                on_x = np.arange(program.size) < program.n
+                quadratic = quadratic + sp.diags_array(prox * scaled.columns**2 * on_x)
+            quadratic = quadratic * math.ldexp(1.0, -power)
+            if not self.direct:
+                return Parametrised(program, scaled, quadratic, self.name, self.options)
+            data = ConeData(program, scaled, canonicalise(signature(program), self.name))
+            return DIRECT[self.name](data, quadratic, self.options)
+
+        # Without a quadratic, the cost's scale is no part of the solver object.
+        curved = bool(prox or self.program.quadratic.nnz)
+        return self.backends.fetch((scale.tobytes(), prox, power * curved), make)
+
+    def _answer(self, outcome: Outcome, scaled: Scaled, unit: float, x: Array) -> Answer:
+        spec, program = self.spec, self.program
+        # An interior-point solution stops just short of its bounds.
+        hair = 1e-10 * scaled.columns[: spec.n]
+        x = np.where(
+            x < spec.lower + hair, spec.lower, np.where(x > spec.upper - hair, spec.upper, x)
+        )
+        if spec.integers.size:
+            x[spec.integers] = x[spec.integers].round()
+
+        def multipliers() -> Multipliers:
+            assert outcome.duals is not None
+            return program.multipliers(outcome.duals * unit / scaled.rows)
+
+        doubtful = outcome.verdict == "inexact" and outcome.error > _ACCURATE
+        noise = 10 * unit * max(outcome.error, 1e-11)
+        known = outcome.duals is not None and not spec.integers.size
+        return Answer(x, multipliers if known else None, noise, True, doubtful)

@@ -1,0 +1,129 @@
+"""What a route is given, and what it returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from dcmodel.evaluation.graph import Graph, Rows, keep_columns
+from dcmodel.evaluation.units import Units
+from dcmodel.records import Array
+
+
+class Relaxed(NamedTuple):
+    """The DC constraints g − h ≤ 0.
+
+    Attributes:
+        rows: With `columns`, where the subgradients of h have entries.
+        sizes: The typical size of each constraint, given those of the entries of x.
+    """
+
+    g: Rows
+    rows: Array
+    columns: Array
+    sizes: Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Spec:
+    """Minimise cost·z over lower ≤ x ≤ upper and the `hard` rows, each ≤ 0 or = 0."""
+
+    graph: Graph
+    cost: Array
+    lower: Array
+    upper: Array
+    hard: Rows
+    equality: Array
+    relaxed: Relaxed | None
+    units: Units
+
+    @property
+    def n(self) -> int:
+        return self.graph.n
+
+    @cached_property
+    def integers(self) -> Array:
+        return self.units.layout.integers
+
+    def pruned(self, also: Array | None = None) -> tuple["Spec", Array]:
+        """The same problem without the operations that it never reads, and the entries kept."""
+        read = [np.flatnonzero(self.cost), self.hard.matrix.indices]
+        read += [] if self.relaxed is None else [self.relaxed.g.matrix.indices]
+        needed = self.graph.needed_by(np.concatenate(read if also is None else [*read, also]))
+        relaxed = self.relaxed and self.relaxed._replace(g=keep_columns(self.relaxed.g, needed))
+        graph, hard = self.graph.restricted(needed), keep_columns(self.hard, needed)
+        spec = Spec(
+            graph,
+            self.cost[needed],
+            self.lower,
+            self.upper,
+            hard,
+            self.equality,
+            relaxed,
+            self.units,
+        )
+        return spec, needed
+
+
+class Linearised(NamedTuple):
+    """The tangents of the DC constraints' h: offsets + Σ slopes·x, on the pattern of `Relaxed`."""
+
+    slopes: Array
+    offsets: Array
+
+
+@dataclass(slots=True)
+class Request:
+    """One subproblem: the spec's cost − ⟨w, x⟩ + prox/2 ‖x − near‖² + prices·(violations).
+
+    Attributes:
+        loose: Any clear descent from `near` will do.
+        feasible: Whether `near` is known to meet the hard constraints.
+        memory: Warm starts. It belongs to one run, so that no run depends on an earlier one.
+    """
+
+    w: Array
+    near: Array
+    prox: float = 0.0
+    loose: bool = False
+    feasible: bool = False
+    linearised: Linearised | None = None
+    prices: Array | None = None
+    deadline: float = np.inf
+    memory: dict[Any, Any] = field(default_factory=dict)
+
+    def pull(self) -> Array:
+        """w with the linear part of the proximal term."""
+        return self.w + self.prox * self.near if self.prox else self.w
+
+
+class Multipliers(NamedTuple):
+    """For the hard rows, the bounds (positive at an upper one) and the DC constraints."""
+
+    hard: Array
+    bounds: Array
+    relaxed: Array = np.zeros(0)
+
+
+class Answer(NamedTuple):
+    """A minimiser. `noise` bounds its error in the objective; a `doubtful` one is a last resort."""
+
+    x: Array
+    multipliers: Callable[[], Multipliers] | None
+    noise: float = 0.0
+    tight: bool = True
+    doubtful: bool = False
+
+
+class Unsolved(Exception):
+    """This route could not solve this subproblem. Another may."""
+
+
+class Route(Protocol):
+    name: str
+    reason: str
+
+    def solve(self, request: Request) -> Answer:
+        """Solve, or raise `Unsolved`, or raise `Halt` with a verdict on the model."""

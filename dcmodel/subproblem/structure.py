@@ -1,0 +1,181 @@
+"""Reads a subproblem as a smooth part plus terms with a cheap proximal map."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.evaluation.atoms.norms import Abs, Norm2, SumSquares
+from dcmodel.evaluation.atoms.order import Max
+from dcmodel.evaluation.atoms.spectral import NuclearNorm
+from dcmodel.evaluation.graph import Batch, Rows
+from dcmodel.records import Array
+from dcmodel.subproblem.spec import Spec
+
+
+class Singles(NamedTuple):
+    """Rows of the form slope·x[entry] + offset, as (width, count). A constant row has slope 0."""
+
+    entry: Array
+    slope: Array
+    offset: Array
+    ok: Array  # for each instance, whether all its rows have that form
+
+    def of(self, instances: Array) -> "Singles":
+        if instances.size == self.ok.size:
+            return self
+        return Singles(*(part[..., instances] for part in self))
+
+
+def singles(batch: Batch, n: int) -> Singles:
+    matrix, shape = batch.input.matrix, (batch.width, batch.count)
+    counts = np.diff(matrix.indptr)
+    first = matrix.indptr[:-1]
+    entry = np.append(matrix.indices, 0)[first]
+    single = (counts == 1) & (entry < n)
+    slope = np.where(single, np.append(matrix.data, 0.0)[first], 0.0)
+    ok = (single | (counts == 0)).reshape(shape).all(axis=0)
+    return Singles(
+        (entry * single).reshape(shape), slope.reshape(shape), batch.input.offset.reshape(shape), ok
+    )
+
+
+class Group(NamedTuple):
+    """weight·‖x[entries]‖₂ for each column of entries, or with `rows` a nuclear norm."""
+
+    entries: Array
+    weight: Array
+    rows: int = 0
+
+
+class Ball(NamedTuple):
+    """‖x[entries] − centre‖ ≤ radius, from a row whose slope on the sphere is `steepness`."""
+
+    entries: Array
+    centre: Array
+    radius: float
+    steepness: float
+
+
+@dataclass
+class Structure:
+    """smooth·z + Σ (diagonal/2·x² + linear·x + l1·|x − kink|) + groups, under the constraints."""
+
+    smooth: Array
+    diagonal: Array
+    linear: Array
+    l1: Array
+    kink: Array
+    groups: list[Group] = field(default_factory=list)
+    linear_rows: Rows | None = None
+    ball: Ball | None = None
+
+
+def read_structure(spec: Spec) -> Structure | None:
+    """The structure, or None where the subproblem needs a conic solver."""
+    if spec.relaxed is not None:
+        return None
+    n = spec.n
+    smooth = spec.cost.copy()
+    smooth[:n] = 0.0
+    found = Structure(smooth, np.zeros(n), spec.cost[:n].copy(), np.zeros(n), np.zeros(n))
+    affine = spec.graph.affine_entries()
+    for batch in spec.graph.batches:
+        if batch.operation.linear:
+            if smooth[batch.span].any() and not affine[batch.start]:
+                return None
+        elif smooth[batch.span].any() and not _read_terms(found, batch, affine, n):
+            return None
+    if spec.hard.size and not _read_constraints(found, spec):
+        return None
+    return found if _terms_commute(found, spec) else None
+
+
+def _read_terms(found: Structure, batch: Batch, affine: Array, n: int) -> bool:
+    operation, weights = batch.operation, found.smooth[batch.span]
+    if weights.size != batch.count:
+        return False
+    rows, used = singles(batch, n), np.flatnonzero(weights)
+    if isinstance(operation, SumSquares):
+        plain = used[rows.ok[used]]
+        entry, slope, offset, _ = rows.of(plain)
+        scaled = 2 * weights[plain] * slope
+        found.diagonal += np.bincount(entry.ravel(), (scaled * slope).ravel(), n)
+        found.linear += np.bincount(entry.ravel(), (scaled * offset).ravel(), n)
+        weights[plain] = 0.0
+        used = used[~rows.ok[used]]
+    if operation.smooth:
+        return bool(affine[batch.input.matrix[batch.rows_of(used)].indices].all())
+    rows, weight = rows.of(used), weights[used]
+    weights[used] = 0.0
+    if not rows.ok.all():
+        return False
+    if isinstance(operation, Abs) or (isinstance(operation, Max) and batch.width == 2):
+        return _read_kinks(found, rows, weight)
+    if isinstance(operation, Norm2 | NuclearNorm) and not rows.offset.any():
+        nuclear = isinstance(operation, NuclearNorm)
+        slope = rows.slope if nuclear else np.abs(rows.slope)
+        height = operation.rows if isinstance(operation, NuclearNorm) else 0
+        found.groups.append(Group(rows.entry, weight * np.abs(slope[0]), height))
+        return bool(slope.all() and (slope == slope[0]).all())
+    return False
+
+
+def _read_kinks(found: Structure, rows: Singles, weight: Array) -> bool:
+    entry, slope, offset = rows.entry.max(axis=0), rows.slope[0], rows.offset[0]
+    if len(rows.entry) == 2:
+        if ((rows.entry != entry) & (rows.slope != 0)).any():
+            return False
+        # max(a, b) = (a + b)/2 + |a − b|/2
+        np.add.at(found.linear, entry, weight * rows.slope.mean(axis=0))
+        slope, offset = (slope - rows.slope[1]) / 2, (offset - rows.offset[1]) / 2
+    bent = slope != 0
+    entry, kink = entry[bent], -offset[bent] / slope[bent] + 0.0
+    fresh = found.l1[entry] == 0
+    found.kink[entry[fresh]] = kink[fresh]
+    np.add.at(found.l1, entry, weight[bent] * np.abs(slope[bent]))
+    return bool((found.kink[entry] == kink).all())
+
+
+def _read_constraints(found: Structure, spec: Spec) -> bool:
+    matrix, offset = spec.hard
+    if matrix.indices.max() < spec.n:
+        found.linear_rows = Rows(matrix[:, : spec.n], offset)
+        return True
+    if spec.equality.all() and spec.graph.affine_entries()[matrix.indices].all():
+        pushed = spec.graph.push(matrix, sp.eye_array(spec.n, format="csr"))
+        found.linear_rows = Rows(sp.csr_array(pushed), offset)
+        return True
+    if spec.hard.size > 1 or matrix.nnz > 1 or offset[0] >= 0:
+        return False
+    column, weight = int(matrix.indices[0]), float(matrix.data[0])
+    batch = next(batch for batch in spec.graph.batches if column < batch.stop)
+    if not isinstance(batch.operation, Norm2 | SumSquares):
+        return False
+    entry, slope, shift, ok = singles(batch, spec.n).of(np.array([column - batch.start]))
+    unit = abs(float(slope[0, 0]))
+    if not ok.all() or unit == 0 or (np.abs(slope) != unit).any():
+        return False
+    p = float(batch.operation.degree)
+    radius = (-offset[0] / weight) ** (1 / p) / unit
+    found.ball = Ball(entry.ravel(), (-shift / slope).ravel(), radius, -offset[0] * p / radius)
+    return True
+
+
+def _terms_commute(found: Structure, spec: Spec) -> bool:
+    """Whether the proximal maps of the terms, applied in turn, are that of their sum."""
+    blocks = [group.entries.ravel() for group in found.groups]
+    blocks += [] if found.ball is None else [found.ball.entries]
+    if not blocks:
+        return True
+    entries = np.concatenate(blocks)
+    if found.linear_rows is not None or np.unique(entries).size < entries.size:
+        return False
+    # A norm or a centred ball commutes with any separable term that is homogeneous.
+    homogeneous = (found.kink == 0) & np.isin(spec.lower, (0, -np.inf))
+    homogeneous &= np.isin(spec.upper, (0, np.inf))
+    bare = (found.l1 == 0) & np.isinf(spec.lower) & np.isinf(spec.upper)
+    strict = [group.entries for group in found.groups if group.rows]
+    strict += [found.ball.entries] if found.ball is not None and found.ball.centre.any() else []
+    return bool(homogeneous[entries].all() and all(bare[block].all() for block in strict))
