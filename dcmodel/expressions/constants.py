@@ -5,6 +5,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.elementwise.power import Power
 
 from dcmodel.errors import ModelError
 from dcmodel.expressions.internals import leaf_value
@@ -35,14 +36,18 @@ def constant_value(expression: cp.Expression, memo: dict[int, Any] | None = None
     """The value of an expression without variables. Sparse data stays sparse."""
     memo = {} if memo is None else memo
     for node in post_order([expression], lambda node: () if id(node) in memo else operands(node)):
-        if id(node) in memo:
+        if id(node) in memo or isinstance(node, cp.Variable):
             continue
         if isinstance(node, cp.Parameter):
             value = parameter_value(node)
         elif node.size == 0:
             value = np.zeros(node.shape)
+        elif isinstance(node, Power) and node.p.value == 0:  # constant, whatever its base
+            value = np.ones(node.shape)
         elif not node.args:
             value = node.value
+        elif any(id(arg) not in memo for arg in node.args):
+            continue  # It has variables, so an atom above it must be ignoring it.
         else:
             value = _apply(node, [memo[id(arg)] for arg in node.args])
         value = as_floats(value)

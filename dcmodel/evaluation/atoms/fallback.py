@@ -7,6 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.elementwise.logic import LogicExpression
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.transforms.partial_optimize import PartialProblem
 
@@ -103,7 +104,7 @@ def _private_copy(
     if type(node) is PartialProblem:
         twin = copy.deepcopy(node)
         return twin, list(twin.dont_opt_vars)
-    boolean = isinstance(node, cp.logic.LogicExpression)
+    boolean = isinstance(node, LogicExpression)
     stand_ins = {
         id(arg): cp.Variable(arg.shape, boolean=boolean, nonneg=arg.is_nonneg() and not boolean)
         for arg in varying
