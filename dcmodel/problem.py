@@ -18,8 +18,10 @@ from dcmodel.compiled.starts import given_values, starting_point
 from dcmodel.compiled.write_back import write_back
 from dcmodel.display import explanation
 from dcmodel.display.text import Text, html_table, plain_table
+from dcmodel.errors import ModelError
+from dcmodel.expressions.internals import reserve_ids
 from dcmodel.modeling.model import Model
-from dcmodel.records import Array, Iteration, Run, Stationarity
+from dcmodel.records import Array, Evaluation, Iteration, Run, Stationarity
 from dcmodel.result import Result, SearchResult, result_of
 from dcmodel.search.driver import Effort, Search
 from dcmodel.subproblem.choice import resolve_solver
@@ -247,6 +249,24 @@ class Problem:
         source, x, _ = self._prepare(point, seed, None, None)
         return check_stationarity(source, x, FIRM_WEIGHT, seed)
 
+    def evaluate(self, point: Any = None) -> Evaluation:
+        """The objective, g, h and a subgradient of h at a point, without setting any variable.
+
+        Args:
+            point: Anything that `x0` may be. By default, the variables' values.
+
+        Example:
+            >>> import cvxpy as cp, dcmodel as dc
+            >>> x = cp.Variable(2)
+            >>> dc.Problem(cp.sum_squares(x), cp.norm1(x)).evaluate([3, -1])
+            Evaluation(value=6.0, g=10.0, h=4.0, w=array([ 1., -1.]), feasible=True)
+        """
+        values, compiled = given_values(self._model.variables, point), self._compiler.current()
+        for variable in self._model.variables:
+            if variable.id not in values:
+                raise ModelError(f"There is no value for {variable.name()} to evaluate at.")
+        return CompiledSource(compiled, None, {}).evaluate(starting_point(compiled, values, 0))
+
     def explain(self, solver: str | None = None) -> Text:
         """The model, its split, its domains, the subproblem, and the route chosen to solve it."""
         compiled = self._compiler.current() if self._compiler.ready else None
@@ -276,6 +296,13 @@ class Problem:
             return result_of(descent, source, label(settings.method))
 
         return descent, finish
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"model": self._model}  # Solver objects do not pickle, and copies get new ids.
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        reserve_ids(1 + max(variable.id for variable in state["model"].variables))
+        self._adopt(state["model"], time.perf_counter())
 
     def __repr__(self) -> str:
         return plain_table("DC problem: minimise g − h", explanation.summary(self._model))

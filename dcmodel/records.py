@@ -38,6 +38,24 @@ class Trial(NamedTuple):
     accepted: bool
 
 
+class Evaluation(NamedTuple):
+    """A model at one point.
+
+    Attributes:
+        value: The objective, in the model's own sense.
+        g: The value of g.
+        h: The value of h.
+        w: A subgradient of h, flat like `Iteration.w`.
+        feasible: Whether the point is in the domain and meets the constraints.
+    """
+
+    value: float
+    g: float
+    h: float
+    w: Array
+    feasible: bool
+
+
 @dataclass(frozen=True)
 class Iteration:
     """One pass of the loop, from xᵏ to xᵏ⁺¹ = yᵏ + λₖ dᵏ.

@@ -36,6 +36,7 @@ class Result:
         timings: Where the time went.
         method: The method's name.
         route: What solved the last subproblem.
+        sigma: The σ that was added to both parts.
         maximised: Whether the model was a maximisation.
     """
 
@@ -49,6 +50,7 @@ class Result:
     timings: Timings
     method: str
     route: str
+    sigma: float
     maximised: bool
     _values: dict[int, Array]
     _check: Callable[[int], Stationarity] | None
@@ -178,6 +180,6 @@ def result_of(runner: Runner, source: Source, method: str) -> Result:
     shown, values = source.unpack(x)
     return Result(
         status, runner.message, value, shown, best is not None and best.feasible, violation,
-        runner.history, oracle.timings, method, oracle.route, oracle.sense < 0, values,
-        partial(check_stationarity, source, x, runner.weight_used),
+        runner.history, oracle.timings, method, oracle.route, runner.settings.sigma,
+        oracle.sense < 0, values, partial(check_stationarity, source, x, runner.weight_used),
     )  # fmt: skip

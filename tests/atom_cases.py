@@ -24,7 +24,9 @@ ATTRIBUTES |= {"Z": "complex", "H": "hermitian", "G": "hermitian"}
 
 
 def variable(name):
-    return cp.Variable(SHAPES[name], name=name, **({ATTRIBUTES[name]: True} if name in ATTRIBUTES else {}))
+    return cp.Variable(
+        SHAPES[name], name=name, **({ATTRIBUTES[name]: True} if name in ATTRIBUTES else {})
+    )
 
 
 def draw(name, rng, ties=False):

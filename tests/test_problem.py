@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse as sp
 
 import dcmodel as dc
+
 from support import SOLVERS, solve, worked_example
 
 ANY_SOLVER = pytest.mark.parametrize("solver", [None, *SOLVERS])
@@ -15,7 +16,11 @@ ANY_SOLVER = pytest.mark.parametrize("solver", [None, *SOLVERS])
 
 def test_several_variables_of_any_shape():
     s, X, T = cp.Variable(), cp.Variable((2, 3)), cp.Variable((2, 2, 2))
-    signs = {s: -1.0, X: np.array([[1, -1, 1], [-1, -1, 1]]), T: np.sign(np.arange(8) - 2.5).reshape(2, 2, 2)}
+    signs = {
+        s: -1.0,
+        X: np.array([[1, -1, 1], [-1, -1, 1]]),
+        T: np.sign(np.arange(8) - 2.5).reshape(2, 2, 2),
+    }
     g, h = sum(cp.sum_squares(v) for v in signs), sum(cp.sum(cp.abs(v)) for v in signs)
     result = dc.Problem(g, h).solve("dca", x0=signs, trace=True)
     assert result.value == -15 / 4
@@ -119,7 +124,12 @@ def test_optimum_on_the_edge_of_a_domain():
 def test_infeasible_and_unbounded(method, solver):
     x = cp.Variable(2)
     squares = cp.sum_squares(x)
-    for constraints in ([x >= 1, x <= 0], [cp.norm(x) <= 1, cp.sum(x) >= 3], [cp.sum(x) == 1, cp.sum(x) == 2], [False]):
+    for constraints in (
+        [x >= 1, x <= 0],
+        [cp.norm(x) <= 1, cp.sum(x) >= 3],
+        [cp.sum(x) == 1, cp.sum(x) == 2],
+        [False],
+    ):
         result = dc.Problem(squares, cp.norm1(x), constraints).solve(method, solver=solver)
         assert (result.status, result.value) == ("infeasible", np.inf)
     for g, h in [

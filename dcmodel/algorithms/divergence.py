@@ -33,7 +33,7 @@ class Divergence:
 
     def further(self, y: Point) -> Point | None:
         """A lower point further out, for a run that stalled far away, where steps look small."""
-        if norm(y.x) < 1e3 * self.size or not self.oracle.boostable:
+        if norm(y.x) < 1e3 * self.size:
             return None
         reached = self._follow(y, y.x - self.origin)
         return None if reached is y else reached

@@ -1,4 +1,4 @@
-"""Leaving a critical point by linearising h somewhere else."""
+"""Leaving a point that only looks final, mostly by linearising h somewhere else."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -48,10 +48,24 @@ class Prober:
                 raise
             y = solution.point
             gain = x.merit(weight) - y.merit(weight)
-            margin = 10 * (noise + noise_between(x, solution)) + 1e-10 * x.magnitude
+            margin = 10 * (noise + noise_between(x, solution, weight)) + 1e-10 * x.magnitude
             if gain > margin and (gain < math.inf or y.satisfied):
                 return tangent, solution
         return None
+
+    def extrapolate(self, earlier: Array, x: Point, weight: float, noise: float) -> Point | None:
+        """A clearly lower point along the drift of the last steps, if there is one.
+
+        In a narrow valley each step is lost in the solver's noise, but together they show its line.
+        """
+        best, drift = x, x.x - earlier
+        for _ in range(40):
+            point = self.oracle.evaluate(x.x + drift)
+            if not point.merit(weight) < best.merit(weight) or not point.feasible:
+                break
+            best, drift = point, 2 * drift
+        gain = x.merit(weight) - best.merit(weight)
+        return best if gain > noise + 1e-11 * x.magnitude else None
 
     def nearby(self, x: Point, thorough: bool = False) -> Iterator[Array]:
         """Tiny shifts: one, which leaves a smooth saddle, and more if h has a kink at x."""
@@ -79,7 +93,7 @@ class Prober:
 
     def far(self, x: Point) -> Iterator[Array]:
         """Shifts of all entries, from tiny to several times their size."""
-        sizes = self.oracle.sizes(x.x)
+        sizes = np.maximum(self.oracle.sizes(x.x), self.oracle.sizes(0 * x.x))
         for radius in (NEAR, 0.1, 1.0, 3.0, 3.0):
             shift = radius * sizes * self.rng.standard_normal(sizes.size)
             yield shift

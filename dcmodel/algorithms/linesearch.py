@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from dcmodel.algorithms.methods import Auto, Boosted, Method, NmBDCA
 from dcmodel.algorithms.protocol import Oracle, Point, Ray, Rule, State
-from dcmodel.algorithms.trial import adaptive, resolve_trial
+from dcmodel.algorithms.trial import LARGEST_STEP, resolve_trial
 from dcmodel.errors import require_number
 from dcmodel.records import Trial
 
@@ -112,7 +112,9 @@ class ScaleFreeSearch(LineSearch):
     """
 
     OMEGA = 0.5
-    SMALLEST = 0.2
+    ZETA = 0.2
+    GROWTH = 3.0
+    SMALLEST = 0.15
     LONGEST_REST = 8
 
     def __init__(self) -> None:
@@ -129,11 +131,13 @@ class ScaleFreeSearch(LineSearch):
             return Boost(y)
         nu = self.OMEGA * gain / (state.k + 1)
         owed = self.rho * gain
+        easy = self.last_step > 0 and state.k > 0 and state.history[-1].backtracks == 0
+        first = min(max(1.0, self.last_step * (self.GROWTH if easy else 1.0)), LARGEST_STEP)
         boost = backtrack(
             y,
             oracle.ray(x, y),
-            adaptive(state),
-            0.25,
+            first,
+            self.ZETA,
             lambda step: owed * step**2,
             nu,
             weight,

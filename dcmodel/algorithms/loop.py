@@ -1,6 +1,7 @@
 """The one loop behind DCA, PPMDC, BDCA, nmBDCA and "auto"."""
 
 import math
+import time
 from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
@@ -11,12 +12,14 @@ from dcmodel.algorithms.divergence import Divergence
 from dcmodel.algorithms.escapes import Prober
 from dcmodel.algorithms.linesearch import Boost, line_search_for
 from dcmodel.algorithms.methods import PPMDC, Auto
-from dcmodel.algorithms.penalty import FIRM_WEIGHT, Penalty
+from dcmodel.algorithms.penalty import Penalty
 from dcmodel.algorithms.protocol import Halt, Oracle, Point, Solution, State, Tangent, norm
 from dcmodel.algorithms.run import Runner
 from dcmodel.algorithms.settings import Settings, check_clock
 from dcmodel.algorithms.stopping import Stopping, noise_between
 from dcmodel.records import Array, Iteration, Status
+
+SOFTEN_UP_TO = 1000  # unknowns
 
 
 class Step(NamedTuple):
@@ -42,7 +45,8 @@ class Descent(Runner):
         self.search = line_search_for(method, oracle)
         self.stopping = Stopping(settings.tol, scale_free=self.auto)
         self.penalty = Penalty(oracle.penalised, settings.weight)
-        self.started_over = False
+        self.softened: list[float] = []
+        self.began = time.perf_counter()
 
     def iterations(self) -> Iterator[Iteration]:
         oracle, search, sigma = self.oracle, self.search, self.settings.sigma
@@ -61,7 +65,7 @@ class Descent(Runner):
 
             if step.critical:
                 yield self.record(x, w, y, step.length, Boost(y), weight)
-                resumed = self.resume_point(y, step.solution.noise)
+                resumed = self.resume_point(step.solution)
                 if resumed is None:
                     self.critical = y
                     return
@@ -78,8 +82,8 @@ class Descent(Runner):
             yield self.record(x, w, y, step.length, boost, weight)
 
             self.divergence.check(k, x, boost.point)
-            self.stopping.remember(step.length, x.merit(weight) - boost.point.merit(weight))
-            if self.penalty.adapt(x, y, step.gain):
+            self.stopping.remember(x, step.length, x.merit(weight) - boost.point.merit(weight))
+            if self.penalty.adapt(x, y, step.gain, step.solution.needed):
                 self.stopping.forget()
             x = boost.point
         raise self.out_of_iterations()
@@ -109,8 +113,7 @@ class Descent(Runner):
                 if not self.penalty.increase(10.0):
                     return self.bounded_step(x, tangent, halt)
                 continue
-            y = solution.point
-            if y.satisfied or y.objective > -math.inf or not self.penalty.increase(10.0):
+            if not (self.penalty.refuses(solution.point) and self.penalty.increase(10.0)):
                 return solution
 
     def bounded_step(self, x: Point, tangent: Tangent, unbounded: Halt) -> Solution:
@@ -130,51 +133,79 @@ class Descent(Runner):
         length = norm(y.x - x.x)
         before, after = x.merit(weight), y.merit(weight)
         gain = math.inf if before == math.inf else before - after
-        excusable = 1e-3 * max(x.magnitude, y.magnitude) + 1e4 * noise_between(x, solution)
+        noise = noise_between(x, solution, weight)
+        excusable = 1e-3 * max(x.magnitude, y.magnitude) + 1e4 * noise
         if gain < -excusable and length > 1e-6 * norm(x.x):
             raise Halt(
                 Status.SOLVER_ERROR,
                 f"The subproblem's solution is worse than its start by {-gain:.3g}, so it is no "
                 "minimiser. Try another solver, or check argmin and the subgradient.",
             )
-        critical = self.solved_once or self.stopping.is_critical(x, solution, length, gain)
-        return Step(tangent, solution, length, gain, critical and after > -math.inf)
+        critical = self.solved_once or self.stopping.is_critical(x, y, length, gain, noise)
+        if after == -math.inf:  # Unbounded if y is feasible, and otherwise a dead end.
+            critical = not y.satisfied
+        return Step(tangent, solution, length, gain, critical)
 
     def escape(self, x: Point, step: Step) -> tuple[Tangent, Solution] | None:
         """Try other subgradients: far ones if stuck infeasible, and near ones for "auto"."""
         y, weight = step.solution.point, self.penalty.weight
-        if not y.satisfied and weight >= FIRM_WEIGHT:
+        if not y.satisfied and self.penalty.restarts:
             shifts = self.prober.far(y)
-        elif y.satisfied and self.auto and self.settings.escape_kinks:
+        elif y.satisfied and self.auto and self.settings.thorough:
             shifts = self.prober.nearby(y, thorough=not self.history)
         else:
             return None
         lower = min(x, y, key=lambda point: point.merit(weight))
         return self.prober.descend(lower, shifts, weight, step.solution.noise)
 
-    def resume_point(self, y: Point, noise: float) -> Point | None:
+    def resume_point(self, solution: Solution) -> Point | None:
         """Where to go on from, if the critical point y cannot be the answer."""
-        best = self.best
+        best, y = self.best, solution.point
         assert best is not None
         if y.objective == math.inf:
             raise Halt(Status.SOLVER_ERROR, "The objective is not finite at the point reached.")
         if not y.satisfied:
-            if self.penalty.increase(10.0):
+            if self.penalty.press(y, stalled=True):
                 return y
-            if self.started_over:
+            if self.penalty.restarts >= (4 if best.feasible else 1):
                 raise Halt(
                     Status.LOCALLY_INFEASIBLE,
                     "The constraints cannot be met near this point. Try another x0, or search().",
                 )
             # The low early weight may have let the objective pull the run into a dead end.
-            self.started_over = True
-            self.penalty.weight = FIRM_WEIGHT
-            return best if best.feasible else self.start
+            return self.start_over(best if best.feasible else self.start)
+        if self.penalty.relax(solution.needed):
+            return y
         weight = self.penalty.weight
-        if best.merit(weight) < y.merit(weight) - 1e-7 * y.magnitude - 1e3 * noise:
+        margin = 1e-7 * max(y.magnitude, best.magnitude) + 1e3 * solution.noise
+        if best.merit(weight) < y.merit(weight) - margin:
             # The result holds the best point seen, so that is the one that must be critical.
-            return best if self.penalty.increase(10.0) or not self.oracle.penalised else None
-        return None if self.solved_once else self.divergence.further(y)
+            return self.start_over(best) if self.oracle.penalised else best
+        if self.solved_once or not self.oracle.boostable:
+            return None
+        further = self.divergence.further(y)
+        if further is None and self.auto and len(self.stopping.trail) > 2:
+            further = self.prober.extrapolate(self.stopping.trail[0], y, weight, solution.noise)
+        return y if further is None and self.soften(y, margin) else further
+
+    def soften(self, y: Point, margin: float) -> bool:
+        """Lower the weight again from a solution, as its constraints may wall off a better one.
+
+        "auto" does so for a small model with time in hand, and once more if that paid.
+        """
+        settings, now = self.settings, time.perf_counter()
+        roomy = 5 * len(self.history) < settings.max_iter and y.x.size <= SOFTEN_UP_TO
+        roomy = roomy and 5 * (now - self.began) < settings.deadline - now
+        paid = len(self.softened) < 2 and all(y.objective < one - margin for one in self.softened)
+        if not (self.auto and self.oracle.penalised and settings.thorough and roomy and paid):
+            return False
+        self.softened.append(y.objective)
+        self.penalty = Penalty(True)
+        return True
+
+    def start_over(self, x: Point) -> Point:
+        self.penalty.start_over(x)
+        return x
 
     @cached_property
     def prober(self) -> Prober:

@@ -64,11 +64,18 @@ class Tangent(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """A subproblem's minimiser, the solver's error in φ, and whether it was solved in full."""
+    """A subproblem's minimiser.
+
+    Attributes:
+        noise: The solver's error in φ.
+        tight: Whether it was solved in full.
+        needed: The least penalty weight that covers the multipliers, where that is of interest.
+    """
 
     point: Point
     noise: float = 0.0
     tight: bool = True
+    needed: float = math.inf
 
 
 class Ray(NamedTuple):

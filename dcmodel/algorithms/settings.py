@@ -29,7 +29,7 @@ class Settings:
     trace: bool
     verbose: bool
     weight: float = FIRST_WEIGHT
-    escape_kinks: bool = True
+    thorough: bool = True  # whether "auto" looks past a critical point; a search does so itself
 
     @classmethod
     def checked(

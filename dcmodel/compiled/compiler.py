@@ -59,7 +59,15 @@ def compile_model(model: Model, layout: Layout) -> Compiled:
     )
     condition_of = np.arange(len(convex)).repeat(np.array([form.size for form in convex], np.intp))
     flags = [(one.equality, one.owner is not None, one.h is not None) for one in model.conditions]
-    kinds = RowKinds(condition_of, *np.array(flags, dtype=bool).reshape(-1, 3)[condition_of].T)
+    equality, domain, relaxed = np.array(flags, dtype=bool).reshape(-1, 3)[condition_of].T
+    # The second half of a nonlinear equality follows the first, with the opposite sign.
+    second = np.flatnonzero(
+        np.array([one.sign < 0 for one in model.conditions], bool)[condition_of]
+    )
+    twin = np.full(condition_of.size, -1)
+    twin[second] = second - np.bincount(condition_of)[condition_of[second]]
+    twin[twin[second]] = second
+    kinds = RowKinds(condition_of, equality, domain, relaxed, twin)
     names = _Names(model.conditions)
     conditions = ConditionRows(rows_g, rows_h, kinds, names, layout.n, layout.integers)
     return Compiled(layout, graph, g, h, conditions, model.sense)

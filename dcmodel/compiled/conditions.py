@@ -12,12 +12,17 @@ from dcmodel.subproblem.spec import Multipliers
 
 
 class RowKinds(NamedTuple):
-    """For each row: its condition, and whether it is an equality, a domain, or DC."""
+    """For each row: its condition, and whether it is an equality, a domain, or DC.
+
+    Attributes:
+        twin: The other half of a nonlinear equality, or −1.
+    """
 
     condition: Array
     equality: Array
     domain: Array
     relaxed: Array
+    twin: Array
 
 
 class ConditionRows:
@@ -40,6 +45,7 @@ class ConditionRows:
         settled = ((counts == 0) & ~kinds.relaxed) | np.isinf(difference)
         broken = settled & (np.where(kinds.equality, np.abs(difference), difference) > 1e-12)
         self.conflict = f"{self.name(broken.argmax())} can never hold." if broken.any() else ""
+        self.has_twins = bool((kinds.twin >= 0).any())
         open_relaxed = np.flatnonzero(~settled[self.relaxed_rows])
         self.relaxed_rows = self.relaxed_rows[open_relaxed]
         self.relaxed_g, self.relaxed_h = g.take(self.relaxed_rows), h.take(open_relaxed)

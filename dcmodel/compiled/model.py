@@ -49,7 +49,8 @@ class Compiled:
         self.layout, self.graph, self.conditions, self.sense = layout, graph, conditions, sense
         self.tape = Tape(graph)
         self.g, self.h = g.matrix.toarray()[0], h.matrix.toarray()[0]
-        self.constant = float(g.offset[0] - h.offset[0])
+        self.offsets = float(g.offset[0]), float(h.offset[0])
+        self.constant = self.offsets[0] - self.offsets[1]
         self.phi, self.phi_sizes = self.g - self.h, np.abs(self.g) + np.abs(self.h)
         if not np.isfinite(self.constant + self.phi_sizes.sum()):
             raise ModelError("The objective's data overflows to infinity. Rescale it.")

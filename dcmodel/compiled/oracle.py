@@ -78,7 +78,11 @@ class CompiledOracle:
             sizes = compiled.typical(np.maximum(compiled.units.near(x), compiled.units.natural))
             rows = compiled.relaxed.sizes(sizes)
             objective = compiled.phi_sizes.dot(sizes) or 1.0
-            self.prices = objective / rows.size / np.where(rows > 0, rows, 1.0)
+            rows = np.where(rows > 0, rows, 1.0)
+            # Rows of about one size are most likely in one unit, and so share one price.
+            usual = np.median(rows)
+            rows = usual * 16.0 ** np.round(np.log2(rows / usual) / 4)
+            self.prices = objective / rows.size / rows
 
     def evaluate(self, x: Array) -> Point:
         began = perf_counter()
@@ -154,7 +158,7 @@ class CompiledOracle:
         began, evaluating = perf_counter(), self.timings.evaluation
         prices = weight * self.prices if self.penalised else None
         request = Request(
-            tangent.w, near.x, prox, loose, near.objective < math.inf,
+            tangent.w, near.x, prox, loose, near.objective < math.inf, near.satisfied,
             tangent.constraints, prices, self.deadline, self.memory,
         )  # fmt: skip
         try:
@@ -164,7 +168,16 @@ class CompiledOracle:
         finally:
             elapsed = perf_counter() - began
             self.timings.subproblem += elapsed - (self.timings.evaluation - evaluating)
-        return Solution(point, answer.noise, answer.tight)
+        return Solution(point, answer.noise, answer.tight, self._needed_weight(answer))
+
+    def _needed_weight(self, answer: Answer) -> float:
+        """The two halves of an equality both push, and only their difference needs the weight."""
+        rows = self.conditions
+        if not self.penalised or answer.multipliers is None or not rows.has_twins:
+            return math.inf
+        duals = np.append(rows.duals(answer.multipliers()), 0.0)
+        net = duals[rows.relaxed_rows] - duals[rows.kinds.twin[rows.relaxed_rows]]
+        return float((np.abs(net) / self.prices).max())
 
     def _checked(self, answer: Answer, near: Point) -> Point:
         began = perf_counter()

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from dcmodel.algorithms.sampling import Sampler
 from dcmodel.compiled.model import Compiled
 from dcmodel.compiled.oracle import CompiledOracle
 from dcmodel.compiled.starts import sampler_for
-from dcmodel.records import Array
+from dcmodel.records import Array, Evaluation
 
 
 @dataclass
@@ -26,6 +28,20 @@ class CompiledSource:
 
     def oracle(self, deadline: float) -> CompiledOracle:
         return CompiledOracle(self.compiled, self.solver, self.options, deadline)
+
+    def evaluate(self, x: Array) -> Evaluation:
+        compiled = self.compiled
+        with np.errstate(all="ignore"):
+            point = self.oracle(np.inf).evaluate(x)
+            forward = point.memo.forward
+            g, h = (
+                float(weights[weights != 0] @ forward.z[weights != 0] + offset)
+                for weights, offset in zip((compiled.g, compiled.h), compiled.offsets)
+            )
+            w = compiled.layout.expand(
+                compiled.tape.gradient(forward, compiled.h, compiled.h_batches)
+            )
+        return Evaluation(compiled.sense * (g - h), g, h, w, point.feasible)
 
     def unpack(self, x: Array) -> tuple[Array, dict[int, Array]]:
         return self.compiled.layout.expand(x), self.compiled.layout.values(x)

@@ -50,10 +50,14 @@ class Operation:
         """Constraints that say f(u) ≤ t."""
         return [self.expression(u) <= t]
 
+    def unit(self, sizes: Array) -> Array:
+        """The s that brings the value of each instance near 1, given the sizes of its inputs."""
+        return sizes.max(axis=0)
+
     def typical(self, sizes: Array) -> Array:
         """The size of the value, given the sizes of the inputs."""
         degree = self.degree
-        return np.ones(sizes.shape[1]) if degree is None else sizes.max(axis=0) ** degree
+        return np.ones(sizes.shape[1]) if degree is None else self.unit(sizes) ** degree
 
     def pull(self, u: Array, value: Array, adjoint: Array) -> Array:
         """Carry an adjoint of the value back to u."""

@@ -54,7 +54,7 @@ class Units:
         largest, cautious = self.layout.largest(x), self._cautious
         fullest = float((largest / cautious).max())
         # Without constants in its atoms, a model may truly live far below its coefficients.
-        share = min(max(1e-2 * fullest, 1e-10), 1e-2) if fullest > 0 else 1.0
+        share = min(max(1e-2 * fullest, 1e-8), 1e-2) if fullest > 0 else 1.0
         return np.maximum(largest, cautious * np.where(self.by_atoms > 0, max(share, 1e-2), share))
 
     def spread(self, lengths: Array) -> Array:

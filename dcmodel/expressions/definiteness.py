@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from scipy.sparse.linalg import eigsh
+from scipy.sparse.linalg import eigsh, splu
 
 DENSE_LIMIT = 200
 _SLACK = 1e-10
@@ -25,13 +25,25 @@ def _is_semidefinite(matrix: Any) -> bool:
     if np.all(2 * diagonal >= row_sums - slack):
         return True  # diagonally dominant
     if sp.issparse(matrix) and diagonal.size > DENSE_LIMIT:
-        return _lanczos(-matrix)[0] <= slack
+        estimate, error = _lanczos(-matrix)
+        if estimate > slack or estimate + error < 0:
+            return estimate <= slack
+        return _has_positive_pivots(matrix + slack * sp.eye_array(diagonal.size))
     dense = matrix.toarray() if sp.issparse(matrix) else matrix
     try:
         scipy.linalg.cholesky(dense + slack * np.eye(diagonal.size), check_finite=False)
     except np.linalg.LinAlgError:
         return False
     return True
+
+
+def _has_positive_pivots(matrix: Any) -> bool:
+    """SciPy has no sparse Cholesky, but an LU without pivoting tells the same."""
+    try:
+        lu = splu(sp.csc_array(matrix), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return False
+    return bool((lu.perm_r == lu.perm_c).all() and (lu.U.diagonal().real > 0).all())
 
 
 def largest_eigenvalue(matrix: Any) -> float:
@@ -53,8 +65,8 @@ def _lanczos(matrix: Any) -> tuple[float, float]:
         sp.eye_array(size) * bound
     )
     try:
-        (value,), vector = eigsh(operator, k=1, which="LA", v0=start, tol=1e-6, maxiter=300)
+        (value,), vector = eigsh(operator, k=1, which="LA", v0=start, tol=1e-3, maxiter=300)
     except sp.linalg.ArpackError:
-        return bound, 0.0
+        return -bound, 2 * bound
     residual = np.linalg.norm(operator @ vector - value * vector)
-    return float(value - bound), float(residual + 1e-4 * bound)
+    return float(value - bound), float(2 * residual + 1e-3 * bound)

@@ -1,5 +1,6 @@
 """Every use of CVXPY's private names. `tests/test_internals.py` fails when one of them changes."""
 
+import pickle
 from collections.abc import Callable
 from typing import Any
 
@@ -48,9 +49,14 @@ def geo_mean_mask(node: cp.Expression) -> Any:
     return getattr(node, "_keep", None)
 
 
+def private_copy(original: Any) -> Any:
+    """A copy with variables of its own. `deepcopy` would renumber them, but not in the caches."""
+    return pickle.loads(pickle.dumps(original))
+
+
 def support_function(node: cp.Expression, argument: cp.Expression) -> cp.Expression:
-    """The same support function at another argument."""
-    return node._parent(argument)
+    """The same support function at another argument, on a copy of the set's variable."""
+    return private_copy(node._parent)(argument)
 
 
 def with_arguments(node: cp.Expression, args: list[cp.Expression]) -> cp.Expression:

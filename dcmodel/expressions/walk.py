@@ -57,10 +57,10 @@ def analyse(expression: cp.Expression) -> cp.Expression:
     for node in post_order([expression], _unanalysed_operands):
         if node.args:
             node.is_constant()
-            node.is_nonneg()
-            node.is_nonpos()
             if type(node) is cp.QuadForm:
                 _settle_definiteness(node.args[1])
+            node.is_nonneg()
+            node.is_nonpos()
             node.is_convex()
             node.is_concave()
             node.is_affine()
@@ -72,6 +72,6 @@ def _unanalysed_operands(node: cp.Expression) -> list[cp.Expression]:
 
 
 def _settle_definiteness(matrix: cp.Expression) -> None:
-    # CVXPY's own test runs ARPACK, which is slow and gives up on some singular matrices.
+    # CVXPY's own test makes a sparse matrix dense, and its tolerance depends on the units.
     if isinstance(matrix, cp.Constant) and matrix.size > 1:
         tell_definiteness(matrix, definiteness)

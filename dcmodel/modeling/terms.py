@@ -187,8 +187,8 @@ def rank_at_most(matrix: cp.Expression, r: int) -> cp.Constraint:
 
 
 def binary(x: cp.Expression) -> cp.Constraint:
-    """The constraint that each entry is 0 or 1, with no integer solver: min(x, 1 − x) = 0."""
-    return cp.minimum(x, 1 - x) == 0
+    """The constraint that each entry is 0 or 1, with no integer solver: x² = x."""
+    return cp.square(x) == x
 
 
 def complementary(a: cp.Expression, b: cp.Expression) -> cp.Constraint:

@@ -97,7 +97,7 @@ def _descend(source: Source, settings: Settings, job: Job) -> Outcome:
     hopeless = Hopeless(job.target, oracle.sense, oracle.constant)
     settings = replace(
         settings, tol=max(settings.tol, ROUGH_TOL), seed=rng, callback=hopeless, weight=weight,
-        trace=False, verbose=False, escape_kinks=job.move == "start",
+        trace=False, verbose=False, thorough=job.move == "start",
     )  # fmt: skip
     descent = Descent(oracle, x0, settings).run()
     best, count = descent.best, len(descent.history)

@@ -81,6 +81,7 @@ class Request:
     Attributes:
         loose: Any clear descent from `near` will do.
         feasible: Whether `near` is known to meet the hard constraints.
+        satisfied: Whether it meets the DC constraints too.
         memory: Warm starts. It belongs to one run, so that no run depends on an earlier one.
     """
 
@@ -89,6 +90,7 @@ class Request:
     prox: float = 0.0
     loose: bool = False
     feasible: bool = False
+    satisfied: bool = False
     linearised: Linearised | None = None
     prices: Array | None = None
     deadline: float = np.inf

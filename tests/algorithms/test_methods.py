@@ -8,6 +8,7 @@ import pytest
 import dcmodel as dc
 from dcmodel import nu
 from dcmodel.teaching import PAPER_PROBLEMS, paper_problem
+
 from support import SOLVERS, worked_example
 
 START = [0.5, 1]
@@ -147,7 +148,9 @@ def test_boosted_points_stay_feasible(kind, method):
         "ball": [cp.norm(x) <= 1],
         "halfspaces": [rng.normal(size=(30, 6)) @ x <= 1],
     }[kind]
-    problem = dc.Problem(20 * cp.sum_squares(x), cp.sum_squares(x - rng.random(6) / 6) * 21, constraints)
+    problem = dc.Problem(
+        20 * cp.sum_squares(x), cp.sum_squares(x - rng.random(6) / 6) * 21, constraints
+    )
     history = problem.solve(method, x0=np.full(6, 1 / 6), trace=True).history
     assert any(row.step > 0 for row in history)
     assert len(history) < problem.solve("dca", x0=np.full(6, 1 / 6)).iterations

@@ -6,14 +6,16 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from atom_cases import CASES, build, draw, label
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.elementwise import Elementwise
+from cvxpy.transforms.partial_optimize import partial_optimize
 
 import dcmodel as dc
-from atom_cases import CASES, build, draw, label
 from dcmodel.evaluation.atoms.fallback import EXOTIC
 from dcmodel.evaluation.context import RULES
 from dcmodel.evaluation.jacobian import Jacobian
+
 from support import Taped
 
 
@@ -89,7 +91,9 @@ def all_atoms():
 
 def can_be_dcp(kind):
     """False only where both curvature tests are a bare `return False`, or are abstract."""
-    endings = [inspect.getsource(test).split()[-2:] for test in (kind.is_atom_convex, kind.is_atom_concave)]
+    endings = [
+        inspect.getsource(test).split()[-2:] for test in (kind.is_atom_convex, kind.is_atom_concave)
+    ]
     return any(end != ["return", "False"] and end[0] != "raise" for end in endings)
 
 
@@ -159,7 +163,7 @@ def test_exotic_atoms():
     assert u.value is None
 
     t = cp.Variable()
-    distance = cp.partial_optimize(cp.Problem(cp.Minimize(cp.abs(x - t)), [t >= 2]), [t])
+    distance = partial_optimize(cp.Problem(cp.Minimize(cp.abs(x - t)), [t >= 2]), [t])
     result = dc.Problem(distance + x**2, 0).solve(x0=0)
     assert result.value == pytest.approx(1.75, abs=1e-6)
 

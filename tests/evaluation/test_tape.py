@@ -5,6 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dcmodel as dc
+
 from support import SCALE, Taped
 
 WEIGHTS = np.random.default_rng(0).normal(size=(3, 3))
@@ -39,7 +40,9 @@ STEPS = [
 ]
 # Whole numbers make ties and zeros common.
 POINTS = st.lists(st.sampled_from([-1.0, 0.0, 1.0]) | st.floats(-2, 2), min_size=12, max_size=12)
-RECIPES = st.lists(st.tuples(st.sampled_from(STEPS), *[st.integers(0, 9)] * 3), min_size=1, max_size=5)
+RECIPES = st.lists(
+    st.tuples(st.sampled_from(STEPS), *[st.integers(0, 9)] * 3), min_size=1, max_size=5
+)
 
 
 @settings(max_examples=200 * SCALE, derandomize=True, deadline=None, database=None)

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import dcmodel as dc
+
 from support import SOLVERS, box_qp, solve
 
 
@@ -50,7 +51,11 @@ def test_known_answers(name, seed):
     assert all(np.max(constraint.violation()) < 1e-6 for constraint in constraints)
 
 
-@pytest.mark.parametrize("options", [*({"solver": s} for s in SOLVERS), *({"method": m} for m in ("dca", "nmbdca", "ppmdc"))], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [*({"solver": s} for s in SOLVERS), *({"method": m} for m in ("dca", "nmbdca", "ppmdc"))],
+    ids=str,
+)
 @pytest.mark.parametrize("name", ["log", "circle", "gap", "hyperbola", "sphere"])
 def test_dc_constraints_with_each_solver_and_method(name, options):
     objective, constraints, expected = known_models()[name]
@@ -95,7 +100,7 @@ def test_options_through_cvxpy():
     assert (result.method, result.route, result.maximised) == ("DCA", "CLARABEL", True)
     assert result.history[0].value < result.history[-1].value == pytest.approx(model.value)
     model.solve(method="dc", warm_start=False, max_iter=0, seed=5)
-    assert 0 < x.value.min() and x.value.max() < 1
+    assert x.value.min() > 0 and x.value.max() < 1
     model.solve(method="dc", budget=7)
     assert len(model.solver_stats.extra_stats.runs) == 7
     for twin in (copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
@@ -139,7 +144,11 @@ def test_integer_variables_stay_in_the_subproblem():
     n, b = cp.Variable(2, integer=True), cp.Variable(3, boolean=True)
     objective = cp.Minimize(cp.norm1(n - [0.4, 2.7]) - cp.max(b + [0, 0.2, 0.1]))
     result = solve(objective, [cp.sum(b) + n[0] <= 1, n >= 0], x0={b: [0, 1, 0]})
-    assert (result.status, result.route, result.value) == ("converged", "HIGHS", pytest.approx(-0.5))
+    assert (result.status, result.route, result.value) == (
+        "converged",
+        "HIGHS",
+        pytest.approx(-0.5),
+    )
     assert (n.value.tolist(), b.value.tolist()) == ([0, 3], [0, 1, 0])
     assert all(row.step == 0 for row in result.history)
 
@@ -150,7 +159,9 @@ def test_integer_variables_stay_in_the_subproblem():
     assert solve(cp.Maximize(x**2), [cp.FiniteSet(x, [0.5, 2.5])]).value == pytest.approx(6.25)
 
 
-@pytest.mark.skipif(bool({"SCIP", "GUROBI", "MOSEK", "CPLEX"} & set(cp.installed_solvers())), reason="a solver fits")
+@pytest.mark.skipif(
+    bool({"SCIP", "GUROBI", "MOSEK", "CPLEX"} & set(cp.installed_solvers())), reason="a solver fits"
+)
 def test_a_missing_integer_solver_is_named():
     n = cp.Variable(2, integer=True)
     with pytest.raises(dc.ModelError, match="pip install pyscipopt"):

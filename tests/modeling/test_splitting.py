@@ -2,10 +2,11 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from atom_cases import A, C, build, draw, label
 
 import dcmodel as dc
-from atom_cases import A, C, build, draw, label
 from dcmodel.expressions.walk import post_order
+
 from support import SCALE, Taped, solve
 
 Q = A[:3] + A[:3].T
@@ -88,7 +89,9 @@ def check_split(expression, variables, rng):
         np.testing.assert_allclose(upper - lower, np.real(expression.value), atol=slack)
     for tape in tapes:  # A wrap makes CVXPY take our word for convexity, so check it too.
         ends = tape.value(points[0]) + tape.value(points[1])
-        assert (2 * tape.value((points[0] + points[1]) / 2) <= ends + 1e-9 * (1 + np.abs(ends))).all()
+        assert (
+            2 * tape.value((points[0] + points[1]) / 2) <= ends + 1e-9 * (1 + np.abs(ends))
+        ).all()
     return g, h
 
 
@@ -137,7 +140,9 @@ def test_size_is_linear_in_the_number_of_terms():
         terms = [cp.abs(x[i] - 1) - cp.square(x[i]) for i in range(k)]
         parts = dc.split(cp.maximum(*terms) + cp.min(cp.hstack(terms)))
         graph = Taped(parts[0], [x]).graph
-        return sum(node.size for node in post_order(parts)), sum(b.input.matrix.nnz for b in graph.batches)
+        return sum(node.size for node in post_order(parts)), sum(
+            b.input.matrix.nnz for b in graph.batches
+        )
 
     assert all(large < 4.2 * small for small, large in zip(size(50), size(200)))
 

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import dcmodel as dc
+
 from support import solve
 
 POINTS = np.array([-9, -2.0, -1.1, -0.5, 0, 0.3, 0.8, 1.7, 2.4, 6])
@@ -10,7 +11,10 @@ SIZES = np.abs(POINTS)
 SCAD = np.where(SIZES <= 0.8, 0.8 * SIZES, (2 * 3 * 0.8 * SIZES - SIZES**2 - 0.64) / 4)
 TERMS = {
     "scad": (lambda x, c: dc.scad(x, c, 3), np.where(SIZES <= 2.4, SCAD, 4 * 0.64 / 2).sum()),
-    "mcp": (lambda x, c: dc.mcp(x, c, 2), np.where(SIZES <= 1.6, 0.8 * SIZES - SIZES**2 / 4, 0.64).sum()),
+    "mcp": (
+        lambda x, c: dc.mcp(x, c, 2),
+        np.where(SIZES <= 1.6, 0.8 * SIZES - SIZES**2 / 4, 0.64).sum(),
+    ),
     "capped_l1": (dc.capped_l1, np.minimum(SIZES, 0.8).sum()),
     "log_sum": (dc.log_sum, np.log(1 + SIZES / 0.8).sum()),
     "l1_minus_l2": (dc.l1_minus_l2, SIZES.sum() - 0.8 * np.linalg.norm(POINTS)),
@@ -21,7 +25,9 @@ TERMS = {
 
 
 @pytest.mark.parametrize("shape", [(10,), (2, 5)])
-@pytest.mark.parametrize("constant", [0.8, cp.Parameter(nonneg=True, value=0.8)], ids=["number", "parameter"])
+@pytest.mark.parametrize(
+    "constant", [0.8, cp.Parameter(nonneg=True, value=0.8)], ids=["number", "parameter"]
+)
 @pytest.mark.parametrize("name", TERMS)
 def test_textbook_formula(name, constant, shape):
     make, expected = TERMS[name]
@@ -68,7 +74,10 @@ def test_binary():
 
 def test_complementary():
     a, b = cp.Variable(2), cp.Variable(2)
-    solve(cp.Minimize(cp.sum_squares(a - [3, 1]) + cp.sum_squares(b - [1, 2])), [dc.complementary(a, b)])
+    solve(
+        cp.Minimize(cp.sum_squares(a - [3, 1]) + cp.sum_squares(b - [1, 2])),
+        [dc.complementary(a, b)],
+    )
     np.testing.assert_allclose([a.value, b.value], [[3, 0], [0, 2]], atol=1e-6)
 
 

@@ -1,6 +1,5 @@
 """Atoms without a rule, evaluated by CVXPY itself through their `numeric` and `_grad`."""
 
-import copy
 import warnings
 from typing import Any
 
@@ -16,7 +15,7 @@ from dcmodel.evaluation.context import Context
 from dcmodel.evaluation.form import Form
 from dcmodel.evaluation.operation import Operation
 from dcmodel.expressions.constants import dense
-from dcmodel.expressions.internals import support_function, with_arguments
+from dcmodel.expressions.internals import private_copy, support_function, with_arguments
 from dcmodel.expressions.walk import operands
 from dcmodel.records import Array
 
@@ -93,16 +92,16 @@ def fall_back(context: Context, node: Any) -> Form:
     )
     sign = 1.0 if node.is_convex() else -1.0
     u = Form.stack([context.form(arg) for arg in varying])
-    value = context.apply(Foreign(*_private_copy(context, node, varying), sign), u, 1)
+    value = context.apply(Foreign(*_on_stand_ins(context, node, varying), sign), u, 1)
     return value.scaled(sign)
 
 
-def _private_copy(
+def _on_stand_ins(
     context: Context, node: Any, varying: list[cp.Expression]
 ) -> tuple[cp.Expression, list[cp.Variable]]:
     """Evaluating an atom sets its variables, and those must not be the user's."""
     if type(node) is PartialProblem:
-        twin = copy.deepcopy(node)
+        twin = private_copy(node)
         return twin, list(twin.dont_opt_vars)
     boolean = isinstance(node, LogicExpression)
     stand_ins = {

@@ -20,6 +20,13 @@ def squares(u: Array) -> Array:
     return u[0] * u[0] if len(u) == 1 else np.einsum("ij,ij->j", u, u)
 
 
+class Euclidean(Operation):
+    """An operation to which all inputs add, so that its size grows with their number."""
+
+    def unit(self, sizes: Array) -> Array:
+        return np.sqrt(squares(sizes))
+
+
 @dataclass(frozen=True)
 class Abs(Homogeneous):
     def value(self, u: Array) -> Array:
@@ -33,7 +40,7 @@ class Abs(Homogeneous):
 
 
 @dataclass(frozen=True)
-class Norm2(Homogeneous):
+class Norm2(Homogeneous, Euclidean):
     def value(self, u: Array) -> Array:
         return np.sqrt(squares(u))
 
@@ -45,7 +52,7 @@ class Norm2(Homogeneous):
 
 
 @dataclass(frozen=True)
-class SumSquares(Operation):
+class SumSquares(Euclidean):
     smooth = True
 
     @property
@@ -86,7 +93,7 @@ def _rotated_cone(u: cp.Expression, s: Any, t: cp.Expression) -> cp.Constraint:
 
 
 @dataclass(frozen=True)
-class QuadForm(Operation):
+class QuadForm(Euclidean):
     """uᵀPu, for a positive semidefinite P whose largest entry is 1."""
 
     matrix: Any = field(compare=False)

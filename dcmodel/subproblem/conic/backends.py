@@ -12,10 +12,9 @@ import scs
 
 from dcmodel.evaluation.atoms.norms import factorise
 from dcmodel.records import Array
-from dcmodel.subproblem.conic.cones import ConeData
+from dcmodel.subproblem.conic.cones import ConeData, Tangents
 
 Verdict = Literal["solved", "inexact", "infeasible", "unbounded", "failed"]
-Tangents = tuple[Array, Array] | None
 
 
 class Outcome(NamedTuple):
@@ -35,7 +34,7 @@ class Outcome(NamedTuple):
 
 
 class Backend(Protocol):
-    def solve(self, q: Array, tangents: Tangents, seconds: float, memory: dict) -> Outcome:
+    def solve(self, q: Array, tangents: Tangents | None, seconds: float, memory: dict) -> Outcome:
         """Solve with the cost q, within `seconds`, keeping warm starts in `memory`."""
 
 
@@ -76,17 +75,17 @@ class Clarabel:
         # Clarabel equilibrates once, here. Neutral numbers keep that independent of the first w.
         entries = data.A.data
         if data.penalised_rows.size:
-            entries = data.linearised(np.full(data.slope_slots.size, 0.7), np.zeros(1))[0]
+            entries = data.linearised(Tangents(np.full(data.slope_slots.size, 0.7), np.zeros(1)))[0]
         self.solver = self._new(np.ones(data.size), entries, data.b)
 
     def _new(self, q: Array, entries: Array, b: Array) -> Any:
         matrix = self.data.with_entries(entries)
         return clarabel.DefaultSolver(self.P, q, matrix, b, self.cones, self.settings)
 
-    def solve(self, q: Array, tangents: Tangents, seconds: float, memory: dict) -> Outcome:
+    def solve(self, q: Array, tangents: Tangents | None, seconds: float, memory: dict) -> Outcome:
         changes: dict[str, Any] = {"q": _pad(q, self.data.size)}
         if tangents is not None:
-            changes["A"], changes["b"] = self.data.linearised(*tangents)
+            changes["A"], changes["b"] = self.data.linearised(tangents)
         if min(seconds, self.own_limit) != self.limit:
             self.settings.time_limit = self.limit = min(seconds, self.own_limit)
             changes["settings"] = self.settings
@@ -137,12 +136,12 @@ class Scs:
         except TypeError as error:
             raise _bad_option("SCS", error) from error
 
-    def solve(self, q: Array, tangents: Tangents, seconds: float, memory: dict) -> Outcome:
+    def solve(self, q: Array, tangents: Tangents | None, seconds: float, memory: dict) -> Outcome:
         data, q = self.data, _pad(q, self.data.size)
         owner, solver, start, allowed = memory.pop(Scs, (None, None, {}, 0.0))
         start = start if owner is self else {}
         if tangents is not None:
-            entries, b = data.linearised(*tangents)
+            entries, b = data.linearised(tangents)
             solver = self._new(q, data.with_entries(entries), b, seconds)
         elif owner is self and seconds >= allowed / 2:  # Its time limit is fixed when it is made.
             solver.update(c=q)
@@ -194,9 +193,9 @@ class Ecos:
         parts = {"G": sp.csc_matrix(rest), "h": np.r_[b[zero:linear], self.cone_b, b[linear:]]}
         return parts | ({"A": sp.csc_matrix(matrix[:zero]), "b": b[:zero]} if zero else {})
 
-    def solve(self, q: Array, tangents: Tangents, seconds: float, memory: dict) -> Outcome:
+    def solve(self, q: Array, tangents: Tangents | None, seconds: float, memory: dict) -> Outcome:
         data = self.data
-        parts = self.matrices if tangents is None else self._split(*data.linearised(*tangents))
+        parts = self.matrices if tangents is None else self._split(*data.linearised(tangents))
         # ECOS equilibrates its arguments in place, and undoes that only up to rounding.
         parts = {name: part.copy() for name, part in parts.items()}
         try:

@@ -95,6 +95,14 @@ def canonicalise(blocks: Signature, solver: str) -> Cones:
     return Cones(next(parts), next(parts), b, dims.zero, dims.nonneg, dims)
 
 
+class Tangents(NamedTuple):
+    """The scaled tangents of the DC constraints. `damping` shrinks rows that are far too steep."""
+
+    slopes: Array
+    offsets: Array
+    damping: Array | None = None
+
+
 class ConeData:
     """A·u + s = b with s in the cones: zeros, then nonnegatives, then those of `dims`."""
 
@@ -130,11 +138,15 @@ class ConeData:
             stored = np.arange(self.size).repeat(np.diff(self.A.indptr)) * height + self.A.indices
             self.slope_slots = np.searchsorted(stored, triples[-1][2] * height + triples[-1][1])
 
-    def linearised(self, slopes: Array, offsets: Array) -> tuple[Array, Array]:
-        """The entries of A, and b, with these scaled tangents of the DC constraints."""
+    def linearised(self, tangents: Tangents) -> tuple[Array, Array]:
+        """The entries of A, and b, with these tangents of the DC constraints."""
         entries, b = self.A.data.copy(), self.b.copy()
-        entries[self.slope_slots] -= slopes
-        b[self.penalised_rows] += offsets
+        entries[self.slope_slots] -= tangents.slopes
+        b[self.penalised_rows] += tangents.offsets
+        if tangents.damping is not None:
+            factors = np.ones(b.size)
+            factors[self.penalised_rows] = tangents.damping
+            entries, b = entries * factors[self.A.indices], b * factors
         return entries, b
 
     def with_entries(self, entries: Array) -> sp.csc_matrix:

@@ -8,8 +8,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.subproblem.conic.backends import Outcome, Tangents, Verdict
-from dcmodel.subproblem.conic.cones import canonicalising, epigraphs, signature
+from dcmodel.subproblem.conic.backends import Outcome, Verdict
+from dcmodel.subproblem.conic.cones import Tangents, canonicalising, epigraphs, signature
 from dcmodel.subproblem.conic.program import Program, Scaled
 
 _ACCURATE: dict[str, dict[str, Any]] = {
@@ -66,11 +66,11 @@ class Parametrised:
         atoms = scaled.atoms.matrix @ u + scaled.atoms.offset if self.blocks else None
         self.problem = cp.Problem(cp.Minimize(cost), self.linear + epigraphs(self.blocks, atoms))
 
-    def solve(self, q: Any, tangents: Tangents, seconds: float, memory: dict) -> Outcome:
+    def solve(self, q: Any, tangents: Tangents | None, seconds: float, memory: dict) -> Outcome:
         self.q.value = q
         if tangents is not None:
-            self.slopes.value = tangents[0] if tangents[0].size else np.zeros(1)
-            self.offsets.value = tangents[1]
+            self.slopes.value = tangents.slopes if tangents.slopes.size else np.zeros(1)
+            self.offsets.value = tangents.offsets
         options = dict(self.options)
         if math.isfinite(seconds) and self.solver in _TIME_LIMITS:
             options.setdefault(_TIME_LIMITS[self.solver], seconds)

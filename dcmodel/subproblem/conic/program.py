@@ -166,7 +166,7 @@ class Program:
             operation, outputs = batch.operation, batch.stop - batch.start
             if not operation.linear:
                 scalable = operation.degree is not None or operation.logarithms
-                unit = inputs.max(axis=0) if scalable else np.ones(batch.count)
+                unit = operation.unit(inputs) if scalable else np.ones(batch.count)
                 divisors += [np.tile(unit, batch.width)]
                 divisors += [np.broadcast_to(unit ** (operation.degree or 0), outputs)]
                 shifts += [np.zeros(inputs.size)]

@@ -15,7 +15,7 @@ from dcmodel.algorithms.settings import check_clock
 from dcmodel.errors import ModelError
 from dcmodel.records import Array, Status
 from dcmodel.subproblem.conic.backends import DIRECT, Backend, Outcome
-from dcmodel.subproblem.conic.cones import ConeData, canonicalise, signature
+from dcmodel.subproblem.conic.cones import ConeData, Tangents, canonicalise, signature
 from dcmodel.subproblem.conic.generic import Parametrised
 from dcmodel.subproblem.conic.program import Program, Scaled
 from dcmodel.subproblem.conic.rays import RayWalker
@@ -24,6 +24,7 @@ from dcmodel.subproblem.spec import Answer, Multipliers, Request, Route, Spec, U
 
 MIXED_INTEGER = ("GUROBI", "MOSEK", "CPLEX", "XPRESS", "COPT", "HIGHS", "SCIP")
 LARGE_SEMIDEFINITE = 50  # rows, from which SCS is quicker than Clarabel
+_STEEP = 100.0  # a scaled slope, as of exp far from 0
 _ACCURATE, _TOLERABLE = 1e-7, 1e-5
 
 
@@ -193,11 +194,7 @@ class ConicRoute:
         check_clock(request.deadline)
         scaled = self.shared.scaled(scale)
         q, power = self._cost(request, scaled)
-        tangents = None
-        if request.linearised is not None:
-            slopes, offsets = request.linearised
-            rows = scaled.rows[self.program.first_penalised :]
-            tangents = slopes * scaled.slope_factors, offsets / rows
+        tangents = self._tangents(request, scaled)
         try:
             backend = self._backend(scale, request.prox, power)
         except cp.SolverError as error:
@@ -205,9 +202,22 @@ class ConicRoute:
         unit = math.ldexp(1.0, power)
         seconds = max(request.deadline - time.perf_counter(), 1e-6)
         outcome = backend.solve(q / unit, tangents, seconds, request.memory)
+        if tangents is not None and tangents.damping is not None and outcome.duals is not None:
+            outcome.duals[self.program.first_penalised :] *= tangents.damping
         if outcome.verdict != "solved":
             check_clock(request.deadline)
         return outcome, scaled, unit
+
+    def _tangents(self, request: Request, scaled: Scaled) -> Tangents | None:
+        if request.linearised is None or self.spec.relaxed is None:
+            return None
+        slopes = request.linearised.slopes * scaled.slope_factors
+        offsets = request.linearised.offsets / scaled.rows[self.program.first_penalised :]
+        if not self.direct or np.abs(slopes).max(initial=0.0) <= _STEEP:
+            return Tangents(slopes, offsets)
+        steepest = np.full(offsets.size, _STEEP)
+        np.maximum.at(steepest, self.spec.relaxed.rows, np.abs(slopes))
+        return Tangents(slopes, offsets, _STEEP / steepest)
 
     def _cost(self, request: Request, scaled: Scaled) -> tuple[Array, int]:
         """The cost of the scaled variables, and the power of two that brings it near 1."""
@@ -220,6 +230,8 @@ class ConicRoute:
         if request.prices is not None:
             q[program.slacks] = request.prices * scaled.columns[program.slacks]
             unit = unit or float(q[program.slacks].max())
+            if request.satisfied:  # A dearer slack holds no better, and would drown the objective.
+                q[program.slacks] = np.minimum(q[program.slacks], 1e6 * unit)
         largest = float(np.abs(q).max())
         if unit and largest > 1e5 * unit:
             # On the edge of h's domain a slope is all but infinite. Less holds the entry as well.

@@ -1,0 +1,51 @@
+"""Readers for the two public formats that the benchmarks use. The docs say where the files are."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+
+
+def _text(path: Path) -> str:
+    if not path.is_file():
+        raise SystemExit(f"{path} is missing. docs/performance.md says where to get the data.")
+    raw = path.read_bytes()
+    wide = raw[:2] in (b"\xff\xfe", b"\xfe\xff")
+    return raw.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+
+
+def _numbers(words: list[str], path: Path) -> np.ndarray:
+    try:
+        return np.array(words, dtype=float)
+    except ValueError as error:
+        raise SystemExit(f"{path} holds something that is not a number: {error}") from None
+
+
+def read_points(path: Path) -> np.ndarray:
+    """The coordinates of a TSPLIB file, one point to a row."""
+    header, found, body = _text(path).partition("NODE_COORD_SECTION")
+    fields = dict(
+        line.replace(" ", "").split(":", 1) for line in header.splitlines() if ":" in line
+    )
+    numbers = _numbers(body.partition("EOF")[0].split(), path)
+    if not found or fields.get("DIMENSION", "").strip() != f"{numbers.size / 3:g}":
+        raise SystemExit(f"{path} needs a NODE_COORD_SECTION with DIMENSION lines of 'index x y'.")
+    return numbers.reshape(-1, 3)[:, 1:]
+
+
+def read_box_qp(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """Q and c of: maximise x'Qx/2 + c'x over 0 <= x <= 1. The file holds n, then c, then Q."""
+    numbers = _numbers(_text(path).split(), path)
+    n = int(numbers[0]) if numbers.size else 0
+    if n < 1 or numbers.size != 1 + n + n * n:
+        raise SystemExit(f"{path} must hold n, then n numbers for c, then n * n for Q.")
+    return numbers[1 + n :].reshape(n, n), numbers[1 : 1 + n]
+
+
+def read_optima(path: Path) -> dict[str, float]:
+    """The published maxima, from a CSV file with the columns instance and maximum."""
+    rows = [[cell.strip() for cell in row] for row in csv.reader(_text(path).splitlines())]
+    rows = [row for row in rows if any(row)]
+    if not rows or rows[0] != ["instance", "maximum"] or any(len(row) != 2 for row in rows):
+        raise SystemExit(f"{path} must have two comma-separated columns, headed instance,maximum.")
+    return dict(zip((row[0] for row in rows[1:]), _numbers([row[1] for row in rows[1:]], path)))
