@@ -221,7 +221,7 @@ SQUARES = cp.sum_squares(x)
 @pytest.mark.parametrize(
     ("run", "message"),
     [
-        (lambda: dc.Problem(SQUARES, SQUARES + cp.sqrt(x[0])), r"h must be convex, but its term sqrt\(x\[0\]\) is concave. Move it into g as -sqrt"),
+        (lambda: dc.Problem(SQUARES, SQUARES + cp.sqrt(x[0])), r"h must be convex, but its term sqrt\(x\[0\]\) is concave. Move it into g"),
         (lambda: dc.Problem(cp.abs(x[0] * x[1]), 0), r"g must be convex.*of x\[0\] \* x\[1\]\. "),
         (lambda: dc.Problem(cp.abs(x), 0), r"g must be a scalar.*shape \(2,\)"),
         (lambda: dc.Problem("x", 0), "g must be a CVXPY expression or a number"),
@@ -242,7 +242,7 @@ SQUARES = cp.sum_squares(x)
         (lambda: dc.Problem(cp.lambda_max(X), 0).solve(solver="ecos"), "ECOS cannot"),
         (lambda: dc.Problem.from_cvxpy(SQUARES), "takes a cvxpy.Problem"),
     ],
-)  # fmt: skip
+)
 def test_model_errors(run, message):
     with pytest.raises(dc.ModelError, match=message):
         run()

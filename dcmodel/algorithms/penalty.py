@@ -51,7 +51,7 @@ class Penalty:
         return not y.satisfied and (y.objective == -math.inf or y.excess > self.tolerated)
 
     def relax(self, needed: float) -> bool:
-        """Lower a weight far above the multipliers: steps along a curved equality go as 1/weight."""
+        """Lower a weight far above the multipliers, which shortens steps along an equality."""
         target = max(3 * needed, SMALLEST_WEIGHT)
         if not self.weight > 3 * target or self.cuts >= _MOST_CUTS:
             return False

@@ -137,7 +137,7 @@ def path(model: Model, result: Result, box: Sequence[float] | None = None, ax: A
         low, high = np.vstack([xs, ys]).min(axis=0), np.vstack([xs, ys]).max(axis=0)
         margin = 0.2 * (high - low).max() or 1.0
         box = (low[0] - margin, high[0] + margin, low[1] - margin, high[1] + margin)
-    across, up = np.meshgrid(np.linspace(*box[:2], 70), np.linspace(*box[2:], 70))
+    across, up = np.meshgrid(np.linspace(box[0], box[1], 70), np.linspace(box[2], box[3], 70))
     values = _parts(model, np.column_stack([across.ravel(), up.ravel()]))[0].reshape(up.shape)
     levels = np.unique(np.nanquantile(values, np.linspace(0.05, 1, 14) ** 2))
     ax.contour(across, up, values, levels, colors="0.75", linewidths=0.8, linestyles="solid")

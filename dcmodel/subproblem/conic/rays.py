@@ -9,7 +9,7 @@ from dcmodel.evaluation.tape import Tape
 from dcmodel.records import Array
 from dcmodel.subproblem.spec import Request, Spec
 
-HORIZON = 1e9  # times the sizes of the variables
+HORIZON = 1e9  # times the sizes of the variables, or the model's own lengths if those are larger
 
 
 class RayWalker:
@@ -28,6 +28,8 @@ class RayWalker:
         if not np.isfinite(ray).all() or not ray.any():
             return request.near
         ray = ray / np.abs(ray).max()
+        units = self.spec.units
+        horizon = HORIZON * max(1.0, float((units.spread(units.natural) / sizes).max()))
         best, best_value = request.near, self._objective(request, request.near)
         for cutoff in (
             0.0,
@@ -36,7 +38,7 @@ class RayWalker:
         ):  # Small entries of a ray are often only the solver's noise.
             direction = np.where(np.abs(ray) > cutoff, ray, 0.0) * sizes
             last, last_drop, length = math.inf, 0.0, 1.0
-            while length <= HORIZON:
+            while length <= horizon:
                 x = (request.near + length * direction).clip(self.spec.lower, self.spec.upper)
                 value = self._objective(request, x)
                 # Drops that dwindle mean a finite infimum.

@@ -155,7 +155,7 @@ class ConicRoute:
 
     def _at_scale(self, request: Request, scale: Array) -> tuple[Outcome, Answer | None]:
         """Solve, and again wherever the solution turns out to lie far from the scale."""
-        units, answer, found = self.spec.units, None, scale
+        units, answer = self.spec.units, None
         for attempt in range(6):
             outcome, scaled, unit = self._call(request, scale)
             usable = outcome.verdict == "solved" or (
@@ -181,13 +181,10 @@ class ConicRoute:
                     raise unbounded_subproblem()
                 x = x if usable else lowest
             found = self.shared.exponents(units.near(answer.x if usable and answer else x))
-            # A step of "auto" is checked by the next one, which starts from the right scale.
-            shrunk = (scale - found).max() > 5 and attempt < 2 and not request.loose
+            shrunk = (scale - found).max() > 5 and attempt < 2
             if (found - scale).max() <= 5 and not (usable and shrunk):
                 break
             scale = found
-        if answer is not None and request.loose and (scale - found).max() > 5:
-            answer = answer._replace(tight=False)
         return outcome, answer
 
     def _call(self, request: Request, scale: Array) -> tuple[Outcome, Scaled, float]:
