@@ -57,7 +57,10 @@ def test_a_converged_point_is_what_it_claims(seed):
     assert all(np.max(constraint.violation()) <= 1e-7 for constraint in constraints)
     convex = g - result.history[-1].w @ x
     here = convex.value
-    assert cp.Problem(cp.Minimize(convex), constraints).solve("CLARABEL") >= here - 1e-6 * (1 + abs(here))
+    x.value = None  # CVXPY's own sum_largest trips over some values.
+    reference = cp.Problem(cp.Minimize(convex), constraints)
+    lowest = reference.solve(solver_path=["CLARABEL", ("SCS", {"eps": 1e-9})])
+    assert lowest >= here - 1e-6 * (1 + abs(here))
 
 
 @pytest.mark.parametrize("seed", range(20 * SCALE))
@@ -73,7 +76,8 @@ def test_backends_agree(seed):
 UNITS = [(1e-8, 1, 0), (1e8, 1, 0), (1, 1e-6, 0), (1, 1e6, 0), (1, 1, 1e12), (1e-8, 1e6, 1), (1e8, 1e-6, 0)]
 
 
-@pytest.mark.parametrize("seed", range(15 * SCALE))
+# With seed 87, Clarabel is inexact at the right scale and confidently wrong at another.
+@pytest.mark.parametrize("seed", sorted({87, *range(15 * SCALE)}))
 def test_units_do_not_matter_to_auto(seed):
     def minimiser(factor, unit, constant):
         rng = np.random.default_rng(seed)

@@ -156,7 +156,7 @@ class Descent(Runner):
         else:
             return None
         lower = min(x, y, key=lambda point: point.merit(weight))
-        return self.prober.descend(lower, shifts, weight, step.solution.noise)
+        return self.prober.descend(lower, shifts, weight)
 
     def resume_point(self, solution: Solution) -> Point | None:
         """Where to go on from, if the critical point y cannot be the answer."""

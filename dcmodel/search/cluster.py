@@ -24,7 +24,9 @@ class Delivery(WorkerPlugin):
 def delivered(client: Any, token: str, pickled: bytes) -> Iterator[None]:
     name = f"dcmodel-{token}"
     client.register_plugin(Delivery(token, pickled), name=name)
+    DELIVERED[token] = pickled  # With a single worker left, joblib runs the jobs here.
     try:
         yield
     finally:
+        DELIVERED.pop(token, None)
         client.unregister_worker_plugin(name)

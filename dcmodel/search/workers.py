@@ -60,7 +60,7 @@ def _run_jobs(source: Source, settings: Settings, jobs: list[Job]) -> Iterator[O
 
 def _delivery(token: str) -> bytes:
     """A worker that has just joined a cluster can get its first task before the model."""
-    give_up = time.monotonic() + 120
+    give_up = time.monotonic() + 60
     while token not in DELIVERED and time.monotonic() < give_up:
         time.sleep(0.01)
     return DELIVERED[token]

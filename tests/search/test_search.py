@@ -153,7 +153,8 @@ def test_a_dask_cluster_gives_the_same_answer_and_survives_a_lost_worker():
     distributed = pytest.importorskip("distributed")
     expected = record(dc.Problem.from_cvxpy(box_qp(30, seed=1)[0]).search(budget=60))
     cluster = distributed.LocalCluster(
-        n_workers=2, threads_per_worker=1, processes=True, host="127.0.0.1", dashboard_address=None
+        n_workers=2, threads_per_worker=1, processes=True, host="127.0.0.1", dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
     )
     with cluster, distributed.Client(cluster) as client:
         before, holding = client.run(os.getpid), []

@@ -169,8 +169,7 @@ class ConicRoute:
             x = outcome.u[: self.spec.n] * sizes
             usable = usable and bool(np.isfinite(x).all())
             if usable:
-                latest = self._answer(outcome, scaled, unit, x)
-                answer = answer if answer and latest.doubtful and not answer.doubtful else latest
+                answer = self._answer(outcome, scaled, unit, x)
                 request.memory[self] = scale
             if outcome.verdict == "infeasible":
                 break
@@ -184,7 +183,8 @@ class ConicRoute:
             shrunk = (scale - found).max() > 5 and attempt < 2
             if (found - scale).max() <= 5 and not (usable and shrunk):
                 break
-            scale = found
+            # An answer from the wrong scale is only a last resort.
+            scale, answer = found, answer and answer._replace(doubtful=True)
         return outcome, answer
 
     def _call(self, request: Request, scale: Array) -> tuple[Outcome, Scaled, float]:

@@ -1,0 +1,39 @@
+"""Run dcmodel beside its peers, and print Markdown tables. docs/performance.md has the method."""
+
+import argparse
+import warnings
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+import searching
+import size
+import speed
+
+SUITES = {
+    "plain-loop": speed.plain_loop,
+    "dccp": speed.dccp,
+    "numpy": speed.by_hand,
+    "skglm": speed.skglm,
+    "large": size.large,
+    "search-paper": searching.paper,
+    "search-boxqp": searching.box_qps,
+    "search-clustering": searching.clustering,
+    "search-parallel": searching.parallel,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder that holds boxqp/ and tsplib/")
+    parser.add_argument("--only", nargs="+", choices=SUITES, default=list(SUITES))
+    parser.add_argument("--repeats", type=int, default=3)
+    options = parser.parse_args()
+    warnings.filterwarnings("ignore", module="cvxpy|dccp|skglm")
+    with threadpool_limits(1):
+        for name in options.only:
+            SUITES[name](options.data, options.repeats)
+
+
+if __name__ == "__main__":
+    main()

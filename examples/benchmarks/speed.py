@@ -1,0 +1,152 @@
+"""One descent, beside the plain loop, dccp, hand-written NumPy and skglm."""
+
+import statistics
+import time
+from functools import partial
+
+import cvxpy as cp
+import numpy as np
+
+import dcmodel as dc
+from dcmodel.errors import import_optional
+from dcmodel.teaching import paper_problem
+
+import handwritten
+import models
+from datasets import read_box_qp, read_points
+from harness import Timed, geometric_mean, timed, versus, versus_heading
+
+EXTRA = 'the extra "benchmarks"'
+
+
+def some_points(points, k, repeats):
+    return [points[np.random.default_rng(seed).choice(len(points), k, replace=False)] for seed in range(repeats)]
+
+
+def ours(make, x0, method="auto"):
+    _, g, h, constraints = make()
+    return lambda: dc.Problem(g, h, constraints).solve(method, x0=x0).value
+
+
+def typed(make, x0, method="auto"):
+    model, _ = make()
+    return lambda: model.solve(method="dc", algorithm=method, x0=x0)
+
+
+def plain_loop(data, repeats):
+    def per_iteration(run, starts):
+        run(starts[0])  # compiles
+        rounds = []
+        for _ in range(repeats):
+            began = time.perf_counter()
+            values, counts = zip(*map(run, starts))
+            rounds.append((time.perf_counter() - began) / sum(counts))
+        return Timed(statistics.median(rounds), statistics.mean(values))
+
+    def descend(example, x0):
+        result = example.solve("dca", x0=x0)
+        return result.value, result.iterations
+
+    versus_heading("One DCA iteration, compiled once", "Plain loop")
+    ratios = []
+    for example in map(paper_problem, ("6.2", "6.3", "6.6")):
+        problem, starts = example.problem, example.starts(10)
+        loop = handwritten.PlainLoop(problem.variables()[0], problem.g, problem.h)
+        times = per_iteration(partial(descend, example), starts), per_iteration(loop.run, starts)
+        ratios.append(versus(f"Problem {example.name}", *times))
+    geometric_mean(ratios)
+
+    def by_hand(x0):
+        x, g, h, _ = make()
+        return lambda: handwritten.PlainLoop(x, g, h).run(x0)[0]
+
+    points = read_points(data / "tsplib/pcb3038.tsp")[::10]
+    make, starts = partial(models.clustering_split, points, 4), some_points(points, 4, repeats)
+    versus_heading("A whole run, compiling included", "Plain loop")
+    theirs = timed(by_hand, starts)
+    for method in ("auto", "dca"):
+        mine = timed(partial(ours, make, method=method), starts)
+        versus(f"clustering 304 points, k = 4, `{method}`", mine, theirs)
+
+
+def dccp(data, repeats):
+    import_optional("dccp", "This benchmark", EXTRA)
+
+    def lifted(make, x0):
+        (x, g, h, constraints), t = make(), cp.Variable()
+        x.value = x0
+        t.value = np.squeeze(h.value)
+        model = cp.Problem(cp.Minimize(g - t), [t <= h, *constraints])
+
+        def run():
+            model.solve(method="dccp", solver="CLARABEL", tau_ini=2)
+            return np.nan if x.value is None else (g - h).value
+
+        return run
+
+    rng, points = np.random.default_rng(0), read_points(data / "tsplib/pcb3038.tsp")[::10]
+    qp, sensing = read_box_qp(data / "boxqp/spar060-020-1.in"), models.sensing_data(256, 1024)
+    cases = {
+        "box QP spar060-020-1": (partial(models.box_qp_split, *qp), rng.random((5 * repeats, 60))),
+        "sensing, 256 × 1,024": (partial(models.sensing, *sensing), rng.normal(size=(repeats, 1024))),
+        "portfolio, 1,000 assets": (models.portfolio, rng.dirichlet(np.ones(1000), 5 * repeats)),
+        "clustering 304 points, k = 4": (partial(models.clustering_split, points, 4), some_points(points, 4, repeats)),
+    }
+    versus_heading("Beside dccp, on Clarabel", "dccp")
+    geometric_mean(
+        [
+            versus(name, timed(partial(ours, make), starts), timed(partial(lifted, make), starts))
+            for name, (make, starts) in cases.items()
+        ]
+    )
+
+    radii = np.linspace(1, 5, 10)
+
+    def pack(x0, **options):
+        model, centres = models.packing(radii)
+        centres.value = x0
+        return lambda: np.pi * radii @ radii / (2 * model.solve(**options)) ** 2
+
+    starts = [np.random.default_rng(seed).normal(size=(10, 2)) for seed in range(5)]
+    versus_heading("Packing ten circles: the objective is the share of the square covered", "dccp")
+    mine = timed(partial(pack, method="dc"), starts)
+    versus("five starts", mine, timed(partial(pack, method="dccp", solver="CLARABEL"), starts))
+
+
+def by_hand(data, repeats):
+    points = read_points(data / "tsplib/pcb3038.tsp")
+    make, starts = partial(models.clustering, points, 25), some_points(points, 25, 3 * repeats)
+    versus_heading("Beside the same algorithm in NumPy", "NumPy")
+    auto = timed(partial(typed, make), starts)
+    versus("clustering 3,038 points, k = 25", auto, timed(lambda x0: partial(handwritten.clustering, points, x0), starts))
+    for m, n in ((64, 256), (256, 1024)):
+        a, b = models.sensing_data(m, n)
+        zeros = [np.zeros(n)] * 3 * repeats
+        mine = timed(partial(ours, partial(models.sensing, a, b)), zeros)
+        versus(f"sensing, {m} × {n:,}", mine, timed(lambda x0, a=a, b=b: partial(handwritten.sensing, a, b, 0.01, x0), zeros))
+    versus_heading('`"auto"` beside our own DCA', "DCA")
+    auto, plain = (timed(partial(typed, make, method=m), starts[:repeats]) for m in ("auto", "dca"))
+    versus("clustering 3,038 points, k = 25", auto, plain)
+
+
+def skglm(data, repeats):
+    peer = import_optional("skglm", "This benchmark", EXTRA)
+    a, b, lam = models.regression_data()
+
+    def model():
+        x = cp.Variable(a.shape[1])
+        return cp.Problem(cp.Minimize(cp.sum_squares(a @ x - b) / (2 * len(b)) + dc.mcp(x, lam, 3))), x
+
+    def theirs(_):
+        def run():
+            estimator = peer.MCPRegression(alpha=lam, gamma=3, fit_intercept=False, tol=1e-7)
+            x = estimator.fit(a, b).coef_
+            size = np.minimum(np.abs(x), 3 * lam)
+            return np.sum((a @ x - b) ** 2) / (2 * len(b)) + np.sum(lam * size - size**2 / 6)
+
+        return run
+
+    theirs(None)()  # Numba compiles.
+    versus_heading("Beside skglm, warmed up", "skglm")
+    starts = [None] * 3 * repeats
+    versus("MCP regression, 1,000 × 5,000", timed(partial(typed, model), starts), timed(theirs, starts))

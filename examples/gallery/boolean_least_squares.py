@@ -1,0 +1,30 @@
+"""Which bits were sent through a noisy channel? Rounding least squares gets some of them wrong."""
+
+import cvxpy as cp
+import matplotlib.pyplot as plt
+import numpy as np
+
+import dcmodel  # noqa: F401  (adds method="dc")
+
+rng = np.random.default_rng(0)
+bits, channel = rng.choice([-1, 1], 40), rng.normal(size=(40, 40))
+received = channel @ bits + rng.normal(size=40)
+
+x = cp.Variable(40)
+model = cp.Problem(cp.Minimize(cp.sum_squares(channel @ x - received)), [cp.square(x) == 1])
+model.solve(method="dc")
+relaxed = np.linalg.solve(channel, received)
+wrong = [np.count_nonzero(np.sign(guess) != bits) for guess in (relaxed, x.value)]
+print("Wrong bits: {} by rounding, {} by the DC model".format(*wrong))
+
+_, ax = plt.subplots(layout="constrained")
+ax.plot(bits, "ko", fillstyle="none", markersize=9, label="sent")
+ax.plot(relaxed, "x", label=f"least squares ({wrong[0]} wrong)")
+ax.plot(x.value, ".", label=f"DC model ({wrong[1]} wrong)")
+ax.set(xlabel="bit", title="Boolean least squares")
+ax.margins(y=0.2)
+ax.legend(ncols=3, loc="upper center", fontsize="small")
+
+
+if __name__ == "__main__":
+    plt.show()

@@ -1,0 +1,144 @@
+import csv
+import itertools
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import cvxpy as cp
+import matplotlib.pyplot as plt
+import nbclient
+import nbformat
+import numpy as np
+import pytest
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+class Page:
+    """An example's variables, after running it."""
+
+    def __init__(self, name):
+        vars(self).update(runpy.run_path(str(EXAMPLES / name)))
+        self.pictures = len(plt.get_fignums())
+        plt.close("all")
+
+
+def gallery(name):
+    page = Page(f"gallery/{name}.py")
+    assert page.pictures == 1
+    return page
+
+
+def test_quickstart():
+    page = Page("quickstart.py")
+    assert [result.value for result in page.results] == pytest.approx([-1.125] * 2)
+    assert 78.8514 <= page.clusters.value < 78.86
+
+
+def test_sparse_regression():
+    page = gallery("sparse_regression")
+    x, lam = page.x.value, page.lam.value
+    assert not page.path[0].any() and 0 < np.count_nonzero(x) < 10
+    gradient = page.A.T @ (page.A @ x - page.b) / len(page.b)
+    slope = np.sign(x) * (lam - np.abs(x) / 3).clip(0)
+    np.testing.assert_allclose((gradient + slope)[x != 0], 0, atol=1e-4)
+    assert (np.abs(gradient[x == 0]) <= lam).all()
+
+
+def test_compressed_sensing():
+    by_l1, ours = gallery("compressed_sensing").errors
+    assert ours < 1e-6 and by_l1 > 0.1
+
+
+def test_clustering():
+    page = gallery("clustering")
+    assert np.linalg.norm(page.towns[:, None] - page.depots.value, axis=2).min(axis=1).max() < 20
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_portfolio():
+    page, best = gallery("portfolio"), -np.inf
+    for held in map(list, itertools.combinations(range(16), 4)):
+        risk = page.covariance[np.ix_(held, held)]
+        system = np.block([[6 * risk, np.ones((4, 1))], [np.ones(4), 0]])
+        w = np.linalg.solve(system, [*page.returns[held], 1])[:4]
+        best = max(best, page.returns[held] @ w - 3 * w @ risk @ w) if w.min() >= 0 else best
+    assert np.count_nonzero(page.w.value > 1e-6) == 4
+    assert page.model.value == pytest.approx(best, abs=1e-7)
+
+
+def test_ramp_classifier():
+    accuracy = gallery("ramp_classifier").accuracy
+    assert accuracy["ramp"] > 0.97 and accuracy["hinge"] < 0.92
+
+
+def test_localisation():
+    assert gallery("localisation").errors.max() < 1.5
+
+
+def test_circle_packing():
+    page = gallery("circle_packing")
+    assert page.covered > 0.72
+    assert max(np.max(one.violation()) for one in [page.inside, *page.apart]) < 1e-6
+
+
+def test_path_planning():
+    page = gallery("path_planning")
+    assert page.model.status == cp.OPTIMAL and 200**0.5 < page.model.value < 15.5
+    assert max(np.max(one.violation()) for one in page.constraints) < 1e-6
+
+
+def test_phase_retrieval():
+    page = gallery("phase_retrieval")
+    np.testing.assert_allclose(page.found, page.signal, atol=1e-5)
+
+
+def test_boolean_least_squares():
+    page = gallery("boolean_least_squares")
+    np.testing.assert_allclose(page.x.value, page.bits, atol=1e-6)
+    assert page.wrong[0] > 0
+
+
+def test_power_allocation():
+    page = gallery("power_allocation")
+    grid = np.array(list(itertools.product(np.linspace(0, 1, 9), repeat=5)))
+    best = np.log2(1 + grid * page.own / (grid @ page.cross.T + 0.02)).sum(axis=1).max()
+    assert page.model.value >= best - 1e-7
+
+
+@pytest.mark.parametrize("path", sorted(EXAMPLES.glob("course/*.ipynb")), ids=lambda path: path.stem)
+def test_notebook(path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = nbclient.execute(nbformat.read(path, as_version=4), timeout=300)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not any("fails at" in output.get("text", "") for output in outputs)
+
+
+def run(script, *arguments):
+    command = [sys.executable, "-X", "utf8", str(EXAMPLES / script), *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, encoding="utf-8", timeout=600)
+
+
+def test_reproducing_the_paper(tmp_path):
+    done = run("reproduce_paper.py", "--out", tmp_path, "--starts", 2, "--problems", "6.2", "6.4", "--jobs", 1)
+    assert done.returncode == 0, done.stderr
+    assert {path.name for path in tmp_path.iterdir()} == {
+        "table.csv", "table.txt", "rules.csv", "rules.txt", "sigma.csv", "sigma.png", "convergence.png",
+    }  # fmt: skip
+    first = next(csv.DictReader((tmp_path / "table.csv").read_text().splitlines()))
+    assert (first["method"], first["% at optimum"], first["published mean k"]) == ("nmBDCA", "100.0", "10.82")
+
+
+def test_the_benchmark_runs_on_a_folder_of_data(tmp_path):
+    assert "pcb3038.tsp is missing" in run("benchmarks/run.py", tmp_path, "--only", "numpy").stderr
+    points = np.random.default_rng(0).uniform(0, 100, (100, 2))
+    lines = "".join(f"{i + 1} {x} {y}\r\n" for i, (x, y) in enumerate(points))
+    (tmp_path / "tsplib").mkdir()
+    text = f"DIMENSION : 100\r\nNODE_COORD_SECTION\r\n{lines}EOF"
+    (tmp_path / "tsplib/pcb3038.tsp").write_bytes(text.encode("utf-16"))
+    done = run("benchmarks/run.py", tmp_path, "--only", "numpy", "--repeats", 1)
+    assert done.returncode == 0, done.stderr
+    cells = next(line for line in done.stdout.splitlines() if "sensing, 64" in line).split("|")
+    assert float(cells[3]) == pytest.approx(float(cells[5]), rel=1e-4)
