@@ -90,7 +90,9 @@ def run_all(title, cases, n_jobs):
         for key, (name, method, starts, sigma) in cases.items()
         for first in range(0, len(starts), 10)
     ]
-    done = Parallel(n_jobs, return_as="generator", batch_size=1)(delayed(descend)(*piece[1:]) for piece in pieces)
+    done = Parallel(n_jobs, return_as="generator", batch_size=1)(
+        delayed(descend)(*piece[1:]) for piece in pieces
+    )
     rows = {key: [] for key in cases}
     for outcome, (key, *_) in zip(tqdm(done, title, total=len(pieces)), pieces):
         rows[key] += outcome
@@ -119,7 +121,12 @@ def save(folder, name, header, rows, shown_header, shown_rows):
 
 def table(options):
     cases = {
-        (method, example.name): (example.name, method_for(example, method), example.starts(options.starts), None)
+        (method, example.name): (
+            example.name,
+            method_for(example, method),
+            example.starts(options.starts),
+            None,
+        )
         for method in METHODS
         for example in map(example_named, options.problems)
     }
@@ -128,7 +135,9 @@ def table(options):
         ours, theirs = summary(name, outcomes), PUBLISHED[method][PAPER_PROBLEMS.index(name)]
         rows.append([method, name, *ours, *theirs])
         formats = (".0f", ".1f", ".0f", ".2g", ".7g", ".0f")
-        shown.append([method, name, *(f"{a:{f}} ({b:{f}})" for a, b, f in zip(ours, theirs, formats))])
+        shown.append(
+            [method, name, *(f"{a:{f}} ({b:{f}})" for a, b, f in zip(ours, theirs, formats))]
+        )
     header = ["method", "problem", *COLUMNS]
     print("Measured, with the published figures in brackets:")
     save(options.out, "table", header + [f"published {c}" for c in COLUMNS], rows, header, shown)
@@ -136,12 +145,16 @@ def table(options):
 
 def curves(options):
     count = len(options.problems)
-    figure, axes = plt.subplots(count, 2, figsize=(9, 2.3 * count), layout="constrained", squeeze=False)
+    figure, axes = plt.subplots(
+        count, 2, figsize=(9, 2.3 * count), layout="constrained", squeeze=False
+    )
     for pair, example in zip(axes, map(example_named, options.problems)):
         x0 = example.starts(1)[0]
         results = [example.solve(method_for(example, method), x0=x0) for method in METHODS]
         for ax, quantity in zip(pair, ("value", "step")):
-            plots.convergence(results, example.optimum, quantity, ax).set_title(f"Problem {example.name}")
+            plots.convergence(results, example.optimum, quantity, ax).set_title(
+                f"Problem {example.name}"
+            )
     figure.savefig(options.out / "convergence.png", dpi=80)
 
 
@@ -150,7 +163,12 @@ def sweep(options):
     counts = {"6.1": max(1, options.starts // 50), "6.2": max(1, options.starts // 5)}
     names, sigmas = [name for name in counts if name in options.problems], range(1, 21)
     cases = {
-        (name, method, sigma): (name, method_for(example_named(name), method), example_named(name).starts(counts[name]), sigma)
+        (name, method, sigma): (
+            name,
+            method_for(example_named(name), method),
+            example_named(name).starts(counts[name]),
+            sigma,
+        )
         for name in names
         for sigma in reversed(sigmas)
         for method in METHODS
@@ -161,12 +179,21 @@ def sweep(options):
     with (options.out / "sigma.csv").open("w", newline="") as file:
         header = ["problem", "method", "sigma", "mean k", "mean seconds", "mean value"]
         csv.writer(file).writerows([header, *([*key, *means[key]] for key in sorted(means))])
-    figure, axes = plt.subplots(len(names), 2, figsize=(9, 3 * len(names)), layout="constrained", squeeze=False)
+    figure, axes = plt.subplots(
+        len(names), 2, figsize=(9, 3 * len(names)), layout="constrained", squeeze=False
+    )
     for pair, name in zip(axes, names):
         for column, (ax, label) in enumerate(zip(pair, ("mean iterations", "mean seconds"))):
             for method, style in zip(METHODS, ("-", "--", ":")):
-                ax.plot(sigmas, [means[name, method, s][column] for s in sigmas], style, label=method)
-            ax.set(title=f"Problem {name}, {counts[name]} starts", xlabel="σ", ylabel=label, xticks=[1, 5, 10, 15, 20])
+                ax.plot(
+                    sigmas, [means[name, method, s][column] for s in sigmas], style, label=method
+                )
+            ax.set(
+                title=f"Problem {name}, {counts[name]} starts",
+                xlabel="σ",
+                ylabel=label,
+                xticks=[1, 5, 10, 15, 20],
+            )
             ax.legend()
     figure.savefig(options.out / "sigma.png", dpi=80)
 
@@ -174,12 +201,19 @@ def sweep(options):
 def rules(options):
     examples = [example_named(name) for name in options.problems if name != "6.1"]
     cases = {
-        (rule, trial, e.name): (e.name, replace(e.nmbdca, nu=RULES[rule], trial=TRIALS[trial]), e.starts(max(1, options.starts // 5)), None)
+        (rule, trial, e.name): (
+            e.name,
+            replace(e.nmbdca, nu=RULES[rule], trial=TRIALS[trial]),
+            e.starts(max(1, options.starts // 5)),
+            None,
+        )
         for rule in RULES
         for trial in TRIALS
         for e in examples
     }
-    found = {key: summary(key[2], rows) for key, rows in run_all("rules", cases, options.jobs).items()}
+    found = {
+        key: summary(key[2], rows) for key, rows in run_all("rules", cases, options.jobs).items()
+    }
     shown = [
         [rule, trial, *("{1:.0f} ({5:.0f}%)".format(*found[rule, trial, e.name]) for e in examples)]
         for rule in RULES
@@ -188,14 +222,23 @@ def rules(options):
     print("Mean iterations, with the rate at the optimum in brackets:")
     rows = [[*key, *figures] for key, figures in found.items()]
     header = ["rule", "trial"]
-    save(options.out, "rules", [*header, "problem", *COLUMNS], rows, header + [e.name for e in examples], shown)
+    save(
+        options.out,
+        "rules",
+        [*header, "problem", *COLUMNS],
+        rows,
+        header + [e.name for e in examples],
+        shown,
+    )
 
 
 def main():
     parts = {part.__name__: part for part in (table, curves, sweep, rules)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("paper-results"))
-    parser.add_argument("--starts", type=int, default=100, help="for the table; the rest take a share")
+    parser.add_argument(
+        "--starts", type=int, default=100, help="for the table; the rest take a share"
+    )
     parser.add_argument("--problems", nargs="+", choices=PAPER_PROBLEMS, default=PAPER_PROBLEMS)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--jobs", type=int, default=-1)

@@ -6,6 +6,7 @@ import pytest
 
 import dcmodel as dc
 from dcmodel.teaching import paper_problem
+
 from support import worked_example
 
 
@@ -22,7 +23,9 @@ def argmin(w, prox=0.0):
     return np.sign(pull) * np.maximum(np.abs(pull) - 1, 0) / (2 + prox)
 
 
-@pytest.mark.parametrize("options", [{"method": "nmbdca"}, {"method": "ppmdc", "sigma": 1}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{"method": "nmbdca"}, {"method": "ppmdc", "sigma": 1}], ids=str
+)
 def test_it_is_the_same_loop(options):
     ours = dc.minimize(g, h, [5, 4], h_subgradient=lambda x: x, argmin=argmin, **options)
     compiled = worked_example()[0].solve(x0=[5, 4], **options)
@@ -58,7 +61,9 @@ def test_argmin_may_take_the_current_point():
 
 def test_problem_6_1():
     example = paper_problem("6.1")
-    assert example.g(np.array(example.minimiser)) - example.h(np.array(example.minimiser)) == pytest.approx(-1)
+    assert example.g(np.array(example.minimiser)) - example.h(
+        np.array(example.minimiser)
+    ) == pytest.approx(-1)
     assert example.solve(example.nmbdca, x0=[3, 4]).value == pytest.approx(-1, abs=1e-8)
 
 
@@ -81,7 +86,10 @@ def test_a_wrong_argmin_is_not_called_converged():
         ({"h": lambda x: None}, "h returned None"),
         ({"g": lambda x: math.inf}, "infinite at the start"),
         ({"g": cp.Variable()}, "use Problem"),
-        ({"h_subgradient": lambda x: np.ones(3)}, r"h_subgradient returned the shape \(3,\).*\(2,\)"),
+        (
+            {"h_subgradient": lambda x: np.ones(3)},
+            r"h_subgradient returned the shape \(3,\).*\(2,\)",
+        ),
         ({"h_subgradient": lambda x: x * math.nan}, "h_subgradient returned NaN"),
         ({"argmin": lambda w: 1.0}, "argmin returned the shape"),
         ({"argmin": lambda w: w, "sigma": 1}, "parameter named prox"),
@@ -106,9 +114,13 @@ def test_subgradient_method(kind):
     f = cp.sum_squares(x) / 4 + cp.abs(x[0]) + 2 * cp.abs(x[1]) if kind == "expression" else convex
     slopes = (lambda x: x / 2 + np.sign(x) * [1, 2]) if kind == "function" else None
     result = dc.subgradient_method(f, [4, 4], subgradient=slopes, max_iter=300, trace=True)
-    np.testing.assert_allclose([result.history[0].w, result.history[1].x], [[3, 4], [1, 0]], atol=1e-8)
+    np.testing.assert_allclose(
+        [result.history[0].w, result.history[1].x], [[3, 4], [1, 0]], atol=1e-8
+    )
     for row, following in zip(result.history, result.history[1:]):
-        assert following.value <= row.value - 0.5 * row.step * row.direction_norm**2 + row.nu + 1e-12
+        assert (
+            following.value <= row.value - 0.5 * row.step * row.direction_norm**2 + row.nu + 1e-12
+        )
     assert result.value == pytest.approx(convex(result.x))
     assert result.value < result.history[1].value
     assert "minus a subgradient" in result.narrate(0)

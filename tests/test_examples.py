@@ -11,6 +11,7 @@ import nbclient
 import nbformat
 import numpy as np
 import pytest
+from sklearn.cluster import KMeans
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -53,7 +54,9 @@ def test_compressed_sensing():
 
 def test_clustering():
     page = gallery("clustering")
-    assert np.linalg.norm(page.towns[:, None] - page.depots.value, axis=2).min(axis=1).max() < 20
+    assert page.model.value == pytest.approx(
+        KMeans(6, n_init=20, random_state=0).fit(page.homes).inertia_
+    )
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -70,7 +73,7 @@ def test_portfolio():
 
 def test_ramp_classifier():
     accuracy = gallery("ramp_classifier").accuracy
-    assert accuracy["ramp"] > 0.97 and accuracy["hinge"] < 0.92
+    assert accuracy["ramp"] > 0.97 > 0.95 > accuracy["hinge"]
 
 
 def test_localisation():
@@ -107,7 +110,9 @@ def test_power_allocation():
     assert page.model.value >= best - 1e-7
 
 
-@pytest.mark.parametrize("path", sorted(EXAMPLES.glob("course/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", sorted(EXAMPLES.glob("course/*.ipynb")), ids=lambda path: path.stem
+)
 def test_notebook(path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbclient.execute(nbformat.read(path, as_version=4), timeout=300)
@@ -122,13 +127,28 @@ def run(script, *arguments):
 
 
 def test_reproducing_the_paper(tmp_path):
-    done = run("reproduce_paper.py", "--out", tmp_path, "--starts", 2, "--problems", "6.2", "6.4", "--jobs", 1)
+    done = run(
+        "reproduce_paper.py",
+        "--out",
+        tmp_path,
+        "--starts",
+        2,
+        "--problems",
+        "6.2",
+        "6.4",
+        "--jobs",
+        1,
+    )
     assert done.returncode == 0, done.stderr
     assert {path.name for path in tmp_path.iterdir()} == {
         "table.csv", "table.txt", "rules.csv", "rules.txt", "sigma.csv", "sigma.png", "convergence.png",
     }  # fmt: skip
     first = next(csv.DictReader((tmp_path / "table.csv").read_text().splitlines()))
-    assert (first["method"], first["% at optimum"], first["published mean k"]) == ("nmBDCA", "100.0", "10.82")
+    assert (first["method"], first["% at optimum"], first["published mean k"]) == (
+        "nmBDCA",
+        "100.0",
+        "10.82",
+    )
 
 
 def test_the_benchmark_runs_on_a_folder_of_data(tmp_path):

@@ -53,7 +53,11 @@ def test_every_public_name_is_in_the_reference():
 
 def test_results_stored_in_format_1_open():
     solved, searched = pickle.loads((ROOT / "tests/data/results_format_1.pickle").read_bytes())
-    assert (solved.status, solved.method, solved.value) == ("converged", "nmBDCA", pytest.approx(-1.125))
+    assert (solved.status, solved.method, solved.value) == (
+        "converged",
+        "nmBDCA",
+        pytest.approx(-1.125),
+    )
     assert solved[cp.Variable(2, var_id=1)].tolist() == pytest.approx([1.5, 0], abs=1e-5)
     assert "accepted" in solved.narrate(0) and solved.timings.compile > 0
     assert (len(searched.runs), searched.hits, searched.runs[0].move) == (3, 3, "start")
@@ -71,7 +75,9 @@ BLOCK = re.compile(r"^```python\n(.*?)^```(?:\n\n```text\n(.*?)^```)?", re.M | r
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if BLOCK.search(page.read_text(encoding="utf-8"))], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if BLOCK.search(page.read_text(encoding="utf-8"))],
+    ids=lambda page: page.name,
 )
 def test_the_code_in_the_manual(page, tmp_path, capsys, monkeypatch):
     """A page's blocks run in order, and each prints the text block that follows it."""

@@ -221,7 +221,10 @@ SQUARES = cp.sum_squares(x)
 @pytest.mark.parametrize(
     ("run", "message"),
     [
-        (lambda: dc.Problem(SQUARES, SQUARES + cp.sqrt(x[0])), r"h must be convex, but its term sqrt\(x\[0\]\) is concave. Move it into g"),
+        (
+            lambda: dc.Problem(SQUARES, SQUARES + cp.sqrt(x[0])),
+            r"h must be convex, but its term sqrt\(x\[0\]\) is concave. Move it into g",
+        ),
         (lambda: dc.Problem(cp.abs(x[0] * x[1]), 0), r"g must be convex.*of x\[0\] \* x\[1\]\. "),
         (lambda: dc.Problem(cp.abs(x), 0), r"g must be a scalar.*shape \(2,\)"),
         (lambda: dc.Problem("x", 0), "g must be a CVXPY expression or a number"),
@@ -229,10 +232,16 @@ SQUARES = cp.sum_squares(x)
         (lambda: dc.Problem(1, 2), "no variables"),
         (lambda: dc.Problem(SQUARES, 0, [x]), "Constraint 0 is of the type Variable"),
         (lambda: dc.Problem(cp.norm(x - [1, np.nan]), 0), r"in g has NaN at \[1\]"),
-        (lambda: dc.Problem(0, cp.norm(sp.csr_array([[0, np.inf]]) @ x)), r"in h has infinity at \[0, 1\]"),
+        (
+            lambda: dc.Problem(0, cp.norm(sp.csr_array([[0, np.inf]]) @ x)),
+            r"in h has infinity at \[0, 1\]",
+        ),
         (lambda: dc.Problem(SQUARES, 0, [x >= 0, x <= [np.nan, 1]]), r"constraint 1 has NaN"),
         (lambda: dc.Problem(SQUARES, 0, [cp.norm(x - np.inf) <= 1]), "constraint 0 has infinity"),
-        (lambda: dc.Problem(SQUARES, 0).solve(x0=[1, 2, 3]), r"x0 for x has the shape \(3,\).*\(2,\)"),
+        (
+            lambda: dc.Problem(SQUARES, 0).solve(x0=[1, 2, 3]),
+            r"x0 for x has the shape \(3,\).*\(2,\)",
+        ),
         (lambda: dc.Problem(cp.norm1(X), 0).solve(x0=[1, 2, 3, 4]), r"shape \(4,\)"),
         (lambda: dc.Problem(SQUARES, 0).solve(x0=[1, np.nan]), r"x0 for x has NaN at \[1\]"),
         (lambda: dc.Problem(SQUARES, 0).solve(x0=[1j, 0]), "is complex"),

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import dcmodel as dc
+
 from support import SCALE, SOLVERS, solve
 
 
@@ -38,7 +39,9 @@ def random_model(rng, x):
     def some(options, least, most):
         return [options[i] for i in rng.integers(len(options), size=rng.integers(least, most + 1))]
 
-    g = cp.sum_squares(x) + sum(rng.random() * atom(affine()) for atom in some(lipschitz + steep, 0, 3))
+    g = cp.sum_squares(x) + sum(
+        rng.random() * atom(affine()) for atom in some(lipschitz + steep, 0, 3)
+    )
     h = sum(2 * rng.random() * atom(affine()) for atom in some(lipschitz, 1, 2))
     return g, h + 0.7 * rng.integers(2) * cp.sum_squares(x), [make() for make in some(sets, 0, 2)]
 
@@ -69,11 +72,23 @@ def test_backends_agree(seed):
     x = cp.Variable(rng.integers(2, 7))
     g, h, constraints = random_model(rng, x)
     problem, x0 = dc.Problem(g, h, constraints), rng.normal(size=x.size)
-    rows = [problem.solve("dca", x0=x0, solver=one, max_iter=1).history[0] for one in (None, *SOLVERS)]
-    np.testing.assert_allclose([row.dca_value for row in rows], rows[0].dca_value, atol=1e-3, rtol=1e-4)
+    rows = [
+        problem.solve("dca", x0=x0, solver=one, max_iter=1).history[0] for one in (None, *SOLVERS)
+    ]
+    np.testing.assert_allclose(
+        [row.dca_value for row in rows], rows[0].dca_value, atol=1e-3, rtol=1e-4
+    )
 
 
-UNITS = [(1e-8, 1, 0), (1e8, 1, 0), (1, 1e-6, 0), (1, 1e6, 0), (1, 1, 1e12), (1e-8, 1e6, 1), (1e8, 1e-6, 0)]
+UNITS = [
+    (1e-8, 1, 0),
+    (1e8, 1, 0),
+    (1, 1e-6, 0),
+    (1, 1e6, 0),
+    (1, 1, 1e12),
+    (1e-8, 1e6, 1),
+    (1e8, 1e-6, 0),
+]
 
 
 # With seed 87, Clarabel is inexact at the right scale and confidently wrong at another.

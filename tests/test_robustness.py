@@ -14,6 +14,7 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 
 import dcmodel as dc
 from dcmodel.teaching import paper_problem
+
 from support import SCALE, solve, worked_example
 
 A = np.array([[1, 2, 0], [0, 1, 3], [4, 0, 1], [1, 1, 1]])
@@ -26,7 +27,8 @@ def sensing(a, b, x0=(1, 1, 1)):
 
 
 @pytest.mark.parametrize(
-    "hold", [np.float32, np.int8, pd.DataFrame, sp.csr_matrix, sp.coo_array, sp.lil_array, np.matrix]
+    "hold",
+    [np.float32, np.int8, pd.DataFrame, sp.csr_matrix, sp.coo_array, sp.lil_array, np.matrix],
 )
 @pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
 def test_matrices_as_people_hold_them(hold):
@@ -35,7 +37,15 @@ def test_matrices_as_people_hold_them(hold):
 
 @pytest.mark.parametrize(
     "hold",
-    [list, tuple, np.float32, pd.Series, pd.DataFrame, lambda v: np.c_[v], lambda v: sp.csr_array([v])],
+    [
+        list,
+        tuple,
+        np.float32,
+        pd.Series,
+        pd.DataFrame,
+        lambda v: np.c_[v],
+        lambda v: sp.csr_array([v]),
+    ],
 )
 def test_starts_as_people_hold_them(hold):
     assert sensing(A, B, hold([1, 2, 3])).history == sensing(A, B, np.array([1.0, 2, 3])).history
@@ -66,7 +76,9 @@ def test_a_parameter_that_turns_nan_is_named():
 def test_ten_thousand_terms_from_a_loop():
     x = cp.Variable(10_000, name="<x>")
     # What sum() builds, without its quadratic time.
-    objective = AddExpression([(x[i] - 1) ** 2 if i % 2 else -cp.abs(x[i + 1]) for i in range(10_000)])
+    objective = AddExpression(
+        [(x[i] - 1) ** 2 if i % 2 else -cp.abs(x[i + 1]) for i in range(10_000)]
+    )
     with pytest.warns(UserWarning, match="too many subexpressions"):
         model = cp.Problem(cp.Minimize(objective))
     problem = dc.Problem.from_cvxpy(model)
@@ -88,7 +100,11 @@ def test_solving_changes_nothing_of_the_users():
     problem.search(budget=5, seed=None)
     assert before == (str(g), list(map(str, constraints)), random.getstate(), np.geterr())
     assert np.array_equal(legacy, np.random.get_state()[1])  # noqa: NPY002
-    assert (x0.tolist(), p.value.tolist(), a.toarray().tolist()) == ([9, 9, 9], B.tolist(), A.tolist())
+    assert (x0.tolist(), p.value.tolist(), a.toarray().tolist()) == (
+        [9, 9, 9],
+        B.tolist(),
+        A.tolist(),
+    )
     x.value[:] = 0
     assert result[x].any()
 
@@ -107,7 +123,10 @@ def test_a_run_does_not_depend_on_earlier_runs():
     for solver in ("CLARABEL", "SCS", "ECOS"):
         used, fresh = paper_problem("6.6"), paper_problem("6.6")
         used.solve(x0=[90, -3], solver=solver)
-        assert used.solve(x0=[2, 3], solver=solver).history == fresh.solve(x0=[2, 3], solver=solver).history
+        assert (
+            used.solve(x0=[2, 3], solver=solver).history
+            == fresh.solve(x0=[2, 3], solver=solver).history
+        )
 
 
 @pytest.mark.parametrize("solver", [None, "CLARABEL"])

@@ -31,9 +31,12 @@ class Divergence:
         if k >= 16 and k & (k - 1) == 0 and self.oracle.boostable:
             self._follow(y, y.x - x.x)
 
+    def is_far(self, x: Point) -> bool:
+        return norm(x.x) >= 1e3 * self.size
+
     def further(self, y: Point) -> Point | None:
         """A lower point further out, for a run that stalled far away, where steps look small."""
-        if norm(y.x) < 1e3 * self.size:
+        if not self.is_far(y):
             return None
         reached = self._follow(y, y.x - self.origin)
         return None if reached is y else reached

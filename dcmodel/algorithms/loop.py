@@ -78,6 +78,8 @@ class Descent(Runner):
                 search.last_step, search.step, search.rho, sigma,
             )  # fmt: skip
             boost = search(oracle, x, y, state, weight)
+            if self.penalty.refuses(boost.point):
+                boost = Boost(y, nu=boost.nu)
             self.consider(boost.point, weight)
             yield self.record(x, w, y, step.length, boost, weight)
 
@@ -86,6 +88,8 @@ class Descent(Runner):
             if self.penalty.adapt(x, y, step.gain, step.solution.needed):
                 self.stopping.forget()
             x = boost.point
+            if not (x.satisfied or self.penalty.restarts) and self.divergence.is_far(x):
+                x = self.start_over()  # Where the violation levels off, no weight brings it back.
         raise self.out_of_iterations()
 
     def dca_step(self, x: Point) -> Step:
@@ -173,14 +177,14 @@ class Descent(Runner):
                     "The constraints cannot be met near this point. Try another x0, or search().",
                 )
             # The low early weight may have let the objective pull the run into a dead end.
-            return self.start_over(best if best.feasible else self.start)
+            return self.start_over()
         if self.penalty.relax(solution.needed):
             return y
         weight = self.penalty.weight
         margin = 1e-7 * max(y.magnitude, best.magnitude) + 1e3 * solution.noise
         if best.merit(weight) < y.merit(weight) - margin:
             # The result holds the best point seen, so that is the one that must be critical.
-            return self.start_over(best) if self.oracle.penalised else best
+            return self.start_over() if self.oracle.penalised else best
         if self.solved_once or not self.oracle.boostable:
             return None
         further = self.divergence.further(y)
@@ -203,7 +207,10 @@ class Descent(Runner):
         self.penalty = Penalty(True)
         return True
 
-    def start_over(self, x: Point) -> Point:
+    def start_over(self) -> Point:
+        """Go back to the best feasible point, or else the start, with a firm weight."""
+        x = self.best if self.best is not None and self.best.feasible else self.start
+        self.stopping.forget()
         self.penalty.start_over(x)
         return x
 

@@ -12,7 +12,8 @@ from dcmodel.evaluation.graph import Graph, Rows
 from dcmodel.evaluation.jacobian import Jacobian
 from dcmodel.evaluation.layout import Layout
 from dcmodel.evaluation.magnitudes import magnitudes
-from dcmodel.evaluation.tape import Map, Tape
+from dcmodel.evaluation.maps import Map
+from dcmodel.evaluation.tape import Tape
 from dcmodel.evaluation.units import Units
 from dcmodel.expressions.internals import next_id, reserve_ids
 from dcmodel.records import Array

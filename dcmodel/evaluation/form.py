@@ -90,6 +90,9 @@ class Form:
         return Form.add([self, -other])
 
     def take(self, rows: Array) -> "Form":
+        if 256 < self.size == self.col.size <= 4 * rows.size and np.diff(self.ptr).all():
+            # One term to a row, which large forms nearly always have.
+            return Form(np.arange(rows.size + 1), self.col[rows], self.val[rows], self.const[rows])
         positions, ptr = gather(self.ptr, rows)
         return Form(ptr, self.col[positions], self.val[positions], self.const[rows])
 

@@ -1,65 +1,12 @@
 """The forward and reverse passes over a graph."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from dcmodel.evaluation.graph import Graph, Rows
+from dcmodel.evaluation.graph import Graph
+from dcmodel.evaluation.maps import map_for
 from dcmodel.records import Array
-
-_SMALL = 6_000  # entries, below which a dense product beats SciPy's overhead
-
-
-class Map:
-    """An affine function of z, stored in whichever way is fastest for it."""
-
-    def __init__(self, rows: Rows) -> None:
-        matrix = rows.matrix
-        self.offset = rows.offset if rows.offset.any() else None
-        self.heavy = matrix.nnz > max(_SMALL, 3 * rows.size)
-        used = matrix.indices
-        low, high = (int(used.min()), int(used.max()) + 1) if used.size else (0, 0)
-        self.columns: Any = slice(low, high)
-        self.matrix: Any = None
-        self.factor: Any = None
-        if high - low == rows.size == used.size and _is_diagonal(matrix, low):
-            self.factor = None if (matrix.data == 1).all() else matrix.data
-            return
-        if high - low > 8 * used.size:
-            self.columns, used = np.unique(used, return_inverse=True)
-            low, high = 0, self.columns.size
-        shape = (rows.size, high - low)
-        self.matrix = sp.csr_array((matrix.data, used - low, matrix.indptr), shape=shape)
-        if shape[0] * shape[1] <= max(_SMALL, 2 * matrix.nnz):
-            self.matrix = self.matrix.toarray()
-        self.transposed = self.matrix.T
-
-    def linear(self, z: Array) -> Array:
-        u = z[self.columns]
-        if self.matrix is not None:
-            return self.matrix.dot(u)
-        return u if self.factor is None else self.factor * u
-
-    def __call__(self, z: Array) -> Array:
-        u = self.linear(z)
-        if self.offset is None:
-            return u
-        return u + self.offset if self.matrix is None else np.add(u, self.offset, out=u)
-
-    def pull(self, adjoint: Array, into: Array) -> None:
-        if self.matrix is not None:
-            adjoint = self.transposed.dot(adjoint)
-        elif self.factor is not None:
-            adjoint = self.factor * adjoint
-        into[self.columns] += adjoint
-
-
-def _is_diagonal(matrix: sp.csr_array, first: int) -> bool:
-    count = np.arange(matrix.nnz)
-    return np.array_equal(matrix.indptr[:-1], count) and np.array_equal(
-        matrix.indices, count + first
-    )
 
 
 class Pass(NamedTuple):
@@ -76,7 +23,7 @@ class Tape:
         self.graph = graph
         self.n, self.size = graph.n, graph.size
         self.steps = [
-            (Map(batch.input), batch.operation, (batch.width, batch.count), batch.span)
+            (map_for(batch.input), batch.operation, (batch.width, batch.count), batch.span)
             for batch in graph.batches
         ]
         affine = graph.affine_entries()

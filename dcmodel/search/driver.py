@@ -128,4 +128,10 @@ class Search:
         polish = Descent(self.source.oracle(settings.deadline), x, settings).run()
         if self.ending is not None:
             polish.status, polish.message = self.ending
+        elif best is not None and (best.status, polish.status) == (
+            Status.CONVERGED,
+            Status.TIME_LIMIT,
+        ):
+            polish.status = Status.CONVERGED
+            polish.message = "Reached a critical point, with no time left to polish it to tol."
         return polish

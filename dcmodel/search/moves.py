@@ -63,6 +63,28 @@ def some_entries(here: Situation, least: float, most: float) -> Array:
     return here.redrawn(here.rng.choice(n, count, replace=False))
 
 
+def _stretch(here: Situation) -> Array:
+    """Neighbouring entries, which are often coupled. It may run to either end."""
+    n = here.parent.size
+    length = max(1, round(n ** here.rng.uniform(0.2, 1.0)))
+    first = here.rng.integers(1 - length, n)
+    return np.arange(max(first, 0), min(first + length, n))
+
+
+def one_stretch(here: Situation) -> Array:
+    return here.redrawn(_stretch(here))
+
+
+def mirror(here: Situation) -> Array:
+    """Reflect a stretch in the middle of its bounds, or in 0. Many models have that symmetry."""
+    x, entries = here.parent.copy(), _stretch(here)
+    lower, upper = here.sampler.lower[entries], here.sampler.upper[entries]
+    x[entries] = (np.where(np.isfinite(lower + upper), lower + upper, 0.0) - x[entries]).clip(
+        lower, upper
+    )
+    return x
+
+
 def _matrices(sampler: Sampler) -> list[Array]:
     return [entries for entries in sampler.variables if min(entries.shape[1:]) > 1]
 
@@ -84,6 +106,8 @@ MOVES: dict[str, Callable[[Situation], Array]] = {
     "shake": partial(shake, radius=0.4),
     "few entries": partial(some_entries, least=0.0, most=0.5),
     "many entries": partial(some_entries, least=0.5, most=0.95),
+    "stretch": one_stretch,
+    "mirror": mirror,
     "row": partial(one_line, axis=1),
     "column": partial(one_line, axis=2),
     "variable": one_variable,

@@ -14,7 +14,13 @@ from dcmodel.search.jobs import Job, Outcome
 from dcmodel.search.moves import moves_for
 
 _ELITE = 6
+_FEW = 30  # unknowns, up to which each new best point is probed entry by entry
 _LARGEST_ROUND = 512
+
+
+def _ties(one: Outcome, other: Outcome) -> bool:
+    gap = abs(one.objective - other.objective)
+    return one.feasible and other.feasible and gap <= 1e-13 * one.magnitude
 
 
 class Planner:
@@ -50,8 +56,8 @@ class Planner:
             names = ["fresh" if self.planned + i else "start" for i in range(count)]
         else:
             names = list(self.rng.choice(self.moves, count, p=self._shares()))
-            if self.relinearised != self.best.job.index and self.x0.size <= 4 * len(self.moves):
-                names[0], self.relinearised = "relinearise", self.best.job.index
+            if self.relinearised != self.improved_at and self.x0.size <= _FEW:
+                names[0], self.relinearised = "relinearise", self.improved_at
         lengths = self._lengths()
         jobs = [self._job(self.planned + i, str(name), lengths, i) for i, name in enumerate(names)]
         self.planned += count
@@ -99,7 +105,9 @@ class Planner:
             return
         if self.best is None or outcome.rank < (not self.best.feasible, self.best.rank[1] - close):
             self.improved_at = job.index
-        ranked = sorted([*self.elite, outcome], key=lambda one: one.rank)
+        # A newcomer takes the place of its equal, so that the search drifts across a plateau.
+        rivals = [one for one in self.elite if not _ties(one, outcome)]
+        ranked = sorted([*rivals, outcome], key=lambda one: one.rank)
         self.elite = [
             one
             for one, before in zip(ranked, [None, *ranked])

@@ -5,7 +5,7 @@ when columns are nearly parallel. Each round takes the free entries and the wors
 working set, solves on that by an active-set method, and checks the rest with one full gradient.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dposv
@@ -19,6 +19,12 @@ from dcmodel.subproblem.spec import Request
 MOST_FREE = 400
 _WHOLE = 200  # up to this size, the working set is everything
 _ROUNDS = 60
+
+
+class _WorkingSet(NamedTuple):
+    entries: Array
+    hessian: Array
+    outside: Array
 
 
 class ActiveSet:
@@ -36,6 +42,15 @@ class ActiveSet:
             free = terms.free(x)
             if np.count_nonzero(free) > MOST_FREE:
                 return None
+            last = request.memory.get(self) if round_ == 0 else None
+            if last is not None and not x[last.outside].any():
+                # Solve on the last working set first: that needs no pass over all the data.
+                gradient = self.smooth.gradient_at_zero + request.prox * x - pull
+                gradient[last.entries] += last.hessian @ x[last.entries]
+                solved = self._solve_on(last, x, gradient, 1e-11 * base, request.prox)
+                if solved is not None:
+                    theta = solved
+                    continue
             gradient = self.smooth.gradient(x) + request.prox * x - pull
             if self.normal is not None and round_ == 0 and self.normal[free].any():
                 a = self.normal[free]
@@ -46,42 +61,48 @@ class ActiveSet:
             violation = _violations(terms, x, reduced)[0] - tolerance
             if violation.max() <= 0:
                 return x, gradient, theta
-            chosen, hessian = self._working_set(free, violation, request.memory)
-            if request.prox:
-                hessian = hessian + request.prox * np.eye(chosen.size)
-            normal = None if self.normal is None else self.normal[chosen]
-            solved = _descend(
-                hessian,
-                gradient[chosen],
-                x[chosen],
-                terms.on(chosen),
-                normal,
-                tolerance[chosen] / 2,
-            )
+            working = self._working_set(free, violation, request.memory)
+            solved = self._solve_on(working, x, gradient, tolerance / 2, request.prox)
             if solved is None:
                 return None
-            x[chosen], theta = solved
+            theta = solved
         return None
 
-    def _working_set(self, free: Array, violation: Array, memory: dict[Any, Any]) -> tuple:
+    def _solve_on(
+        self, working: _WorkingSet, x: Array, gradient: Array, tolerance: Array, prox: float
+    ) -> float | None:
+        """Minimise over the working set, in place. Return the multiplier, or None on failure."""
+        chosen, hessian, _ = working
+        if prox:
+            hessian = hessian + prox * np.eye(chosen.size)
+        normal = None if self.normal is None else self.normal[chosen]
+        terms = self.terms.on(chosen)
+        solved = _descend(hessian, gradient[chosen], x[chosen], terms, normal, tolerance[chosen])
+        if solved is None:
+            return None
+        x[chosen], theta = solved
+        return theta
+
+    def _working_set(self, free: Array, violation: Array, memory: dict[Any, Any]) -> _WorkingSet:
         if self.n <= _WHOLE:
             if self.whole is None:
                 self.whole = self.smooth.hessian(np.arange(self.n))
-            return np.arange(self.n), self.whole
-        violators = np.flatnonzero((violation > 0) & ~free)
-        room = max(40, np.count_nonzero(free))
-        worst = violators[np.argsort(-violation[violators])[:room]]
-        chosen = np.union1d(np.flatnonzero(free), worst)
-        if self not in memory or not np.isin(chosen, memory[self][0]).all():
-            memory[self] = chosen, self.smooth.hessian(chosen)
+            return _WorkingSet(np.arange(self.n), self.whole, np.zeros(self.n, dtype=bool))
+        if self not in memory or np.count_nonzero(memory[self].outside & (free | (violation > 0))):
+            # Entries that nearly violate come along, so that the next round may reuse the set.
+            room = min(max(80, 2 * np.count_nonzero(free)), self.n - 1)
+            outside = ~free
+            outside[np.argpartition(np.where(free, np.inf, -violation), room)[:room]] = False
+            chosen = np.flatnonzero(~outside)
+            memory[self] = _WorkingSet(chosen, self.smooth.hessian(chosen), outside)
         return memory[self]
 
 
 def _violations(terms: SeparableTerms, x: Array, gradient: Array) -> tuple[Array, Array]:
     """How fast the objective falls as each entry moves, and whether that move is upwards."""
     left, right = terms.slopes(x)
-    up = np.where(x < terms.upper, -(gradient + right), 0.0)
-    down = np.where(x > terms.lower, gradient + left, 0.0)
+    up = np.where(x < terms.upper, -(gradient + right), -np.inf)
+    down = np.where(x > terms.lower, gradient + left, -np.inf)
     return np.maximum(up, down), up > down
 
 

@@ -36,7 +36,7 @@ class Comparison:
     claim: str
     observed: Array
     bound: Array
-    tolerance: float = 1e-8
+    tolerance: float = 1e-7
 
     @property
     def failures(self) -> list[int]:

@@ -48,10 +48,14 @@ def boosted_dca(evaluate, dca_point, x):
     return value
 
 
-def clustering(points, centres):
+def clustering(points, centres, expanded):
+    """With `expanded`, ‖a − c‖² is ‖a‖² − 2⟨a, c⟩ + ‖c‖²: one matrix product, but fewer digits."""
     k, total = len(centres), (points**2).sum()
 
     def evaluate(centres):
+        if not expanded:
+            distances = ((points - centres[:, None]) ** 2).sum(axis=2)
+            return distances.min(axis=0).sum(), distances
         scores = (centres**2).sum(axis=1)[:, None] - 2 * centres @ points.T
         return total + scores.min(axis=0).sum(), scores
 

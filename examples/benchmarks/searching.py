@@ -47,7 +47,9 @@ def box_qps(data, repeats):
         q, c = read_box_qp(data / f"boxqp/{name}.in")
         ours = dc.Problem.from_cvxpy(models.box_qp(q, c)[0]).search(time_limit=1).value
         gaps.append(1 - np.array([ours, dccp_restarts(q, c, 1)]) / optimum)
-    heading("Box QPs, one second each", "Solver", "Within 1e-5 of the published maximum", "Worst gap")
+    heading(
+        "Box QPs, one second each", "Solver", "Within 1e-5 of the published maximum", "Worst gap"
+    )
     for name, gap in zip(("dcmodel", "dccp with restarts"), np.transpose(gaps)):
         row(name, f"{np.count_nonzero(gap <= 1e-5)} of {gap.size}", f"{gap.max():.1e}")
 
@@ -55,19 +57,35 @@ def box_qps(data, repeats):
 def clustering(data, repeats):
     cluster = import_optional("sklearn.cluster", "This benchmark", EXTRA)
     points = read_points(data / "tsplib/pcb3038.tsp")
-    heading("Clustering pcb3038 with no start", "k", "dcmodel, 30 s", "Descents", "`KMeans(n_init=10)`", "Its time")
+    heading(
+        "Clustering pcb3038 with no start",
+        "k",
+        "dcmodel, 30 s",
+        "Descents",
+        "`KMeans(n_init=10)`",
+        "Its time",
+    )
     for k in (10, 25):
         result = dc.Problem.from_cvxpy(models.clustering(points, k)[0]).search(time_limit=30)
         began = time.perf_counter()
         theirs = cluster.KMeans(k, n_init=10, random_state=0).fit(points).inertia_
-        row(k, f"{result.value:.6g}", len(result.runs), f"{theirs:.6g}", seconds(time.perf_counter() - began))
+        row(
+            k,
+            f"{result.value:.6g}",
+            len(result.runs),
+            f"{theirs:.6g}",
+            seconds(time.perf_counter() - began),
+        )
 
 
 def parallel(data, repeats):
     points = read_points(data / "tsplib/pcb3038.tsp")
     times, values = {1: [], 2: []}, {}
     for n_jobs in (1, 2) * repeats:
-        problem, began = dc.Problem.from_cvxpy(models.clustering(points, 25)[0]), time.perf_counter()
+        problem, began = (
+            dc.Problem.from_cvxpy(models.clustering(points, 25)[0]),
+            time.perf_counter(),
+        )
         values[n_jobs] = problem.search(budget=400, n_jobs=n_jobs).value
         times[n_jobs].append(time.perf_counter() - began)
         get_reusable_executor().shutdown()  # So each run pays for starting its workers.

@@ -37,11 +37,26 @@ def from_a_loop(n):
 def solve(make, arguments):
     model, began = make(*arguments), time.perf_counter()
     result = dc.Problem.from_cvxpy(model).solve()
-    return result.status, result.value, result.iterations, result.timings.compile, time.perf_counter() - began
+    return (
+        result.status,
+        result.value,
+        result.iterations,
+        result.timings.compile,
+        time.perf_counter() - began,
+    )
 
 
 def large(data, repeats):
-    heading("Large models, each once in a new process", "Model", "Status", "Objective", "Compiling", "An iteration", "In all", "Peak memory")
+    heading(
+        "Large models, each once in a new process",
+        "Model",
+        "Status",
+        "Objective",
+        "Compiling",
+        "An iteration",
+        "In all",
+        "Peak memory",
+    )
     path = data / "tsplib/pla85900.tsp"
     for name, make, *arguments in [
         ("clustering 8,590 points, k = 10", clustering, path, 10),

@@ -20,7 +20,10 @@ EXTRA = 'the extra "benchmarks"'
 
 
 def some_points(points, k, repeats):
-    return [points[np.random.default_rng(seed).choice(len(points), k, replace=False)] for seed in range(repeats)]
+    return [
+        points[np.random.default_rng(seed).choice(len(points), k, replace=False)]
+        for seed in range(repeats)
+    ]
 
 
 def ours(make, x0, method="auto"):
@@ -88,9 +91,15 @@ def dccp(data, repeats):
     qp, sensing = read_box_qp(data / "boxqp/spar060-020-1.in"), models.sensing_data(256, 1024)
     cases = {
         "box QP spar060-020-1": (partial(models.box_qp_split, *qp), rng.random((5 * repeats, 60))),
-        "sensing, 256 × 1,024": (partial(models.sensing, *sensing), rng.normal(size=(repeats, 1024))),
+        "sensing, 256 × 1,024": (
+            partial(models.sensing, *sensing),
+            rng.normal(size=(repeats, 1024)),
+        ),
         "portfolio, 1,000 assets": (models.portfolio, rng.dirichlet(np.ones(1000), 5 * repeats)),
-        "clustering 304 points, k = 4": (partial(models.clustering_split, points, 4), some_points(points, 4, repeats)),
+        "clustering 304 points, k = 4": (
+            partial(models.clustering_split, points, 4),
+            some_points(points, 4, repeats),
+        ),
     }
     versus_heading("Beside dccp, on Clarabel", "dccp")
     geometric_mean(
@@ -118,12 +127,20 @@ def by_hand(data, repeats):
     make, starts = partial(models.clustering, points, 25), some_points(points, 25, 3 * repeats)
     versus_heading("Beside the same algorithm in NumPy", "NumPy")
     auto = timed(partial(typed, make), starts)
-    versus("clustering 3,038 points, k = 25", auto, timed(lambda x0: partial(handwritten.clustering, points, x0), starts))
+    for expanded, how in ((False, "distances as typed"), (True, "distances by one matrix product")):
+        run = partial(handwritten.clustering, points, expanded=expanded)
+        versus(
+            f"clustering 3,038 points, k = 25; {how}", auto, timed(partial(partial, run), starts)
+        )
     for m, n in ((64, 256), (256, 1024)):
         a, b = models.sensing_data(m, n)
         zeros = [np.zeros(n)] * 3 * repeats
         mine = timed(partial(ours, partial(models.sensing, a, b)), zeros)
-        versus(f"sensing, {m} × {n:,}", mine, timed(lambda x0, a=a, b=b: partial(handwritten.sensing, a, b, 0.01, x0), zeros))
+        versus(
+            f"sensing, {m} × {n:,}",
+            mine,
+            timed(partial(partial, handwritten.sensing, a, b, 0.01), zeros),
+        )
     versus_heading('`"auto"` beside our own DCA', "DCA")
     auto, plain = (timed(partial(typed, make, method=m), starts[:repeats]) for m in ("auto", "dca"))
     versus("clustering 3,038 points, k = 25", auto, plain)
@@ -135,7 +152,9 @@ def skglm(data, repeats):
 
     def model():
         x = cp.Variable(a.shape[1])
-        return cp.Problem(cp.Minimize(cp.sum_squares(a @ x - b) / (2 * len(b)) + dc.mcp(x, lam, 3))), x
+        return cp.Problem(
+            cp.Minimize(cp.sum_squares(a @ x - b) / (2 * len(b)) + dc.mcp(x, lam, 3))
+        ), x
 
     def theirs(_):
         def run():
@@ -149,4 +168,6 @@ def skglm(data, repeats):
     theirs(None)()  # Numba compiles.
     versus_heading("Beside skglm, warmed up", "skglm")
     starts = [None] * 3 * repeats
-    versus("MCP regression, 1,000 × 5,000", timed(partial(typed, model), starts), timed(theirs, starts))
+    versus(
+        "MCP regression, 1,000 × 5,000", timed(partial(typed, model), starts), timed(theirs, starts)
+    )

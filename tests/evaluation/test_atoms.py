@@ -6,7 +6,6 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from atom_cases import CASES, build, draw, label
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.transforms.partial_optimize import partial_optimize
@@ -16,6 +15,7 @@ from dcmodel.evaluation.atoms.fallback import EXOTIC
 from dcmodel.evaluation.context import RULES
 from dcmodel.evaluation.jacobian import Jacobian
 
+from atom_cases import CASES, build, draw, label
 from support import Taped
 
 

@@ -63,6 +63,13 @@ def test_dc_constraints_with_each_solver_and_method(name, options):
     assert (result.status, result.value) == ("converged", pytest.approx(expected, abs=1e-5))
 
 
+@pytest.mark.parametrize("x0", [-5, 3, 40])
+def test_a_violation_that_levels_off_does_not_let_the_run_flee(x0):
+    x = cp.Variable()
+    result = solve(cp.Minimize(x), [cp.exp(x) >= 5], x0=x0)
+    assert (result.status, result.value) == ("converged", pytest.approx(np.log(5)))
+
+
 def test_locally_infeasible_names_the_constraint():
     x = cp.Variable(name="x")
     model = cp.Problem(cp.Minimize(x), [x**2 >= 4, x >= -1, x <= 1])

@@ -2,11 +2,11 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from atom_cases import A, C, build, draw, label
 
 import dcmodel as dc
 from dcmodel.expressions.walk import post_order
 
+from atom_cases import A, C, build, draw, label
 from support import SCALE, Taped, solve
 
 Q = A[:3] + A[:3].T

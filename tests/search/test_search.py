@@ -10,11 +10,16 @@ import pytest
 import dcmodel as dc
 from dcmodel.search import workers
 from dcmodel.teaching import PAPER_PROBLEMS, paper_problem
+
 from support import box_qp
 
 
 def record(result):
-    return result.value, result.x.tolist(), [(run.move, run.value, run.iterations) for run in result.runs]
+    return (
+        result.value,
+        result.x.tolist(),
+        [(run.move, run.value, run.iterations) for run in result.runs],
+    )
 
 
 @pytest.mark.parametrize("name", PAPER_PROBLEMS[1:])
@@ -88,7 +93,9 @@ def test_limits_and_ctrl_c():
     problem = dc.Problem.from_cvxpy(model)
     result = problem.search(callback=press)
     assert (result.status, len(result.runs)) == ("interrupted", 7)
-    assert result.value == pytest.approx(result.runs[-1].best) == pytest.approx(model.objective.value)
+    assert (
+        result.value == pytest.approx(result.runs[-1].best) == pytest.approx(model.objective.value)
+    )
     assert problem.search(callback=lambda run: run.index == 2).status == "stopped"
     assert problem.search(time_limit=0).status == "time_limit"
     assert len(problem.search(time_limit=0.2, budget=10**9).runs) >= 1
@@ -118,7 +125,10 @@ def test_any_number_of_workers_gives_the_same_answer(make):
 
 def test_functions_search_in_parallel():
     options = {"h_subgradient": lambda x: 6 * x, "budget": 12}
-    runs = [dc.minimize(lambda x: x**4 + x, lambda x: 3 * x**2, 1.0, n_jobs=n, **options) for n in (1, 2)]
+    runs = [
+        dc.minimize(lambda x: x**4 + x, lambda x: 3 * x**2, 1.0, n_jobs=n, **options)
+        for n in (1, 2)
+    ]
     assert record(runs[0]) == record(runs[1])
     assert runs[0].value == pytest.approx(-3.513905)
 
@@ -153,7 +163,11 @@ def test_a_dask_cluster_gives_the_same_answer_and_survives_a_lost_worker():
     distributed = pytest.importorskip("distributed")
     expected = record(dc.Problem.from_cvxpy(box_qp(30, seed=1)[0]).search(budget=60))
     cluster = distributed.LocalCluster(
-        n_workers=2, threads_per_worker=1, processes=True, host="127.0.0.1", dashboard_address=None,
+        n_workers=2,
+        threads_per_worker=1,
+        processes=True,
+        host="127.0.0.1",
+        dashboard_address=None,
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
     )
     with cluster, distributed.Client(cluster) as client:
@@ -167,7 +181,9 @@ def test_a_dask_cluster_gives_the_same_answer_and_survives_a_lost_worker():
                 client.run(crash, workers=[next(iter(before))])
 
         with joblib.parallel_config(backend="dask"):
-            result = dc.Problem.from_cvxpy(box_qp(30, seed=1)[0]).search(budget=60, callback=lose_a_worker)
+            result = dc.Problem.from_cvxpy(box_qp(30, seed=1)[0]).search(
+                budget=60, callback=lose_a_worker
+            )
         client.wait_for_workers(2, timeout=60)
         assert holding == [1, 1]
         assert set(client.run(os.getpid).values()) != set(before.values())

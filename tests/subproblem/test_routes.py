@@ -8,6 +8,7 @@ import scipy.sparse as sp
 import dcmodel as dc
 from dcmodel.subproblem import factorised, proximal
 from dcmodel.subproblem.conic import backends
+
 from support import SCALE, SOLVERS, worked_example
 
 CLOSED, FACTORS, PROX, CONIC = "closed form", "factorisation", "proximal gradient", "CLARABEL"
@@ -36,7 +37,11 @@ def models(rng, n):
         "budget": (PROX, fit - cp.sum(x), [x >= 0, d @ x <= 1]),
         "ball": (PROX, fit, [cp.norm(x - c) <= 0.5]),
         "squared ball": (PROX, fit + 0.01 * cp.norm1(x), [2 * cp.sum_squares(x) <= 0.01]),
-        "logistic": (PROX, cp.sum(cp.logistic(cp.multiply(labels, a @ x))) / n + cp.norm1(x) / 9, []),
+        "logistic": (
+            PROX,
+            cp.sum(cp.logistic(cp.multiply(labels, a @ x))) / n + cp.norm1(x) / 9,
+            [],
+        ),
         "huber": (PROX, cp.sum(cp.huber(thin @ x - b)), [x >= 0]),
         "groups": (PROX, matrix_fit + 0.1 * cp.sum(cp.norm(X, axis=1)) + 0.02 * cp.norm1(X), []),
         "nuclear": (PROX, matrix_fit + 0.3 * cp.normNuc(X), []),
@@ -140,14 +145,20 @@ def test_a_backend_that_gives_up_is_reported(solver, options):
 @pytest.mark.parametrize(("module", "name"), [("clarabel", "DefaultSolver"), ("scs", "SCS")])
 def test_the_solver_object_is_kept(monkeypatch, module, name):
     made, original = [], getattr(getattr(backends, module), name)
-    monkeypatch.setattr(getattr(backends, module), name, lambda *a, **k: made.append(1) or original(*a, **k))
+    monkeypatch.setattr(
+        getattr(backends, module), name, lambda *a, **k: made.append(1) or original(*a, **k)
+    )
     result = worked_example()[0].solve("dca", x0=[1.2, 1], solver=module)
     assert result.iterations > 15 and len(made) == 1
 
 
 def test_the_time_limit_reaches_the_backend(monkeypatch):
     limits, original = [], backends.scs.SCS
-    monkeypatch.setattr(backends.scs, "SCS", lambda *a, **k: limits.append(k["time_limit_secs"]) or original(*a, **k))
+    monkeypatch.setattr(
+        backends.scs,
+        "SCS",
+        lambda *a, **k: limits.append(k["time_limit_secs"]) or original(*a, **k),
+    )
     conic_problem().solve(solver="SCS", time_limit=50)
     assert limits and all(0 < limit <= 50 for limit in limits)
     problem = conic_problem()
@@ -161,4 +172,8 @@ def test_other_installed_solvers(solver):
     x = cp.Variable(2)
     problem = dc.Problem(cp.norm1(x - 1), cp.norm_inf(x) / 2, [cp.abs(x[0]) >= 2, cp.sum(x) <= 9])
     result = problem.solve(x0=[3, 0], solver=solver)
-    assert (result.status, result.route, result.value) == ("converged", solver, pytest.approx(0, abs=1e-6))
+    assert (result.status, result.route, result.value) == (
+        "converged",
+        solver,
+        pytest.approx(0, abs=1e-6),
+    )

@@ -7,6 +7,7 @@ import pytest
 
 import dcmodel as dc
 from dcmodel.teaching import plots
+
 from support import worked_example
 
 

@@ -1,11 +1,15 @@
 import cvxpy as cp
-import numpy as np
 import pytest
 
 import dcmodel as dc
 from dcmodel.teaching import PAPER_PROBLEMS, paper_problem, theory
 
-RULES = [dc.nu.Harmonic(2.0), dc.nu.ZhangHager(), dc.nu.LastDecrease(), dc.nu.Summable(lambda k: 0.5**k)]
+RULES = [
+    dc.nu.Harmonic(2.0),
+    dc.nu.ZhangHager(),
+    dc.nu.LastDecrease(),
+    dc.nu.Summable(lambda k: 0.5**k),
+]
 
 
 @pytest.mark.parametrize("name", PAPER_PROBLEMS[1:])
@@ -27,7 +31,9 @@ def test_section_4(name, rule):
     assert "fails at k = 0" in repr(theory.complexity(result, 1e6, example.optimum))
 
 
-@pytest.mark.parametrize("method", [dc.BDCA(step=40), *(dc.NmBDCA(step=40, nu=one) for one in RULES)])
+@pytest.mark.parametrize(
+    "method", [dc.BDCA(step=40), *(dc.NmBDCA(step=40, nu=one) for one in RULES)]
+)
 def test_section_5(method):
     x = cp.Variable(2)
     g, h = 2 * x[0] ** 2 + 5 * x[1] ** 2, cp.sum_squares(x) + cp.norm1(x)

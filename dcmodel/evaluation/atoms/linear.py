@@ -47,7 +47,7 @@ class MatMul(LinearOperation):
             return (rows @ self.dense.T).ravel()
         if self.dense.size > 100_000:
             used = np.flatnonzero(u)
-            if used.size * 30 < u.size:
+            if used.size * 20 < u.size:
                 return self.dense[:, used] @ rows[0, used]
         return self.dense @ rows[0]
 
@@ -208,6 +208,8 @@ def rearrange(context: Context, node: Any) -> Parts:
         used += arg.size
     rows = np.ravel(node.numeric(labels), order="F").astype(np.intp)
     joined = _join([context.parts(arg) for arg in node.args], Form.stack)
+    if rows.size == used and (rows[1:] > rows[:-1]).all():
+        return joined
     return joined.map(lambda form: form.take(rows))
 
 

@@ -19,7 +19,8 @@ def _first_hit(u: Array, target: Array) -> Array:
     """Mark the first entry of each column that equals the target."""
     hits = u == target
     if np.count_nonzero(hits) != target.size:
-        hits = np.arange(len(u))[:, None] == hits.argmax(axis=0)
+        tied = np.flatnonzero(hits.sum(axis=0) > 1)
+        hits[:, tied] = np.arange(len(u))[:, None] == hits[:, tied].argmax(axis=0)
     return hits
 
 
@@ -57,13 +58,18 @@ class SumLargest(Homogeneous):
         if self.k == len(u) - 1:
             return u.sum(axis=0) - u.min(axis=0)
         top = math.ceil(self.k)
-        largest = np.partition(u, len(u) - top, axis=0)[len(u) - top :]
+        largest = np.sort(u, axis=0)[len(u) - top :]  # `partition` is slower, above all on ties
         return largest.sum(axis=0) - (top - self.k) * largest[0]
 
     def slope(self, u: Array, value: Array) -> Array:
         if self.k == len(u) - 1:
             return (~_first_hit(u, u.min(axis=0))).astype(float)
         return _by_rank(u, largest_weights(self.k, len(u)))
+
+    def pull(self, u: Array, value: Array, adjoint: Array) -> Array:
+        if self.k == len(u) - 1:
+            return np.where(_first_hit(u, u.min(axis=0)), 0.0, adjoint)
+        return super().pull(u, value, adjoint)
 
     def epigraph(self, u: cp.Expression, t: cp.Expression) -> list[cp.Constraint]:
         level, above = cp.Variable(t.size), cp.Variable(u.shape, nonneg=True)

@@ -25,7 +25,7 @@ from dcmodel.subproblem.spec import Answer, Multipliers, Request, Route, Spec, U
 MIXED_INTEGER = ("GUROBI", "MOSEK", "CPLEX", "XPRESS", "COPT", "HIGHS", "SCIP")
 LARGE_SEMIDEFINITE = 50  # rows, from which SCS is quicker than Clarabel
 _STEEP = 100.0  # a scaled slope, as of exp far from 0
-_ACCURATE, _TOLERABLE = 1e-7, 1e-5
+_ACCURATE, _TOLERABLE = 3e-7, 1e-5
 
 
 class _Recent(OrderedDict):
@@ -135,6 +135,8 @@ class ConicRoute:
         outcome, answer = self._at_scale(request, scale)
         if answer is not None and not answer.doubtful:
             return answer
+        if answer is not None and request.loose:
+            return answer._replace(tight=False, doubtful=False)
         outcomes, answers = [outcome], [answer]
         wide = exponents(np.maximum(units.near(request.near), units.by_constraints))
         for other in (wide + 3, 0 * here):

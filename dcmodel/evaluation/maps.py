@@ -1,0 +1,92 @@
+"""Affine functions of z, each stored in whichever way is fastest for it."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.evaluation.graph import Rows
+from dcmodel.records import Array
+
+_SMALL = 6_000  # entries, below which a dense product beats SciPy's overhead
+_LONG_RUN = 64
+
+
+class Map:
+    """matrix @ z + offset, as a dense or sparse product over the columns that it reads."""
+
+    heavy = False  # so costly that a line search should apply it once
+
+    def __init__(self, rows: Rows) -> None:
+        matrix, used = rows.matrix, rows.matrix.indices
+        self.offset = rows.offset if rows.offset.any() else None
+        self.heavy = matrix.nnz > max(_SMALL, 3 * rows.size)
+        low, high = (int(used.min()), int(used.max()) + 1) if used.size else (0, 0)
+        self.columns: Any = slice(low, high)
+        if high - low > 8 * used.size:
+            self.columns, used = np.unique(used, return_inverse=True)
+            low, high = 0, self.columns.size
+        shape = (rows.size, high - low)
+        self.matrix: Any = sp.csr_array((matrix.data, used - low, matrix.indptr), shape=shape)
+        if shape[0] * shape[1] <= max(_SMALL, 2 * matrix.nnz):
+            self.matrix = self.matrix.toarray()
+        self.transposed = self.matrix.T
+
+    def linear(self, z: Array) -> Array:
+        return self.matrix.dot(z[self.columns])
+
+    def __call__(self, z: Array) -> Array:
+        u = self.linear(z)
+        return u if self.offset is None else np.add(u, self.offset, out=u)
+
+    def pull(self, adjoint: Array, into: Array) -> None:
+        """Add the transposed product to `into`."""
+        into[self.columns] += self.transposed.dot(adjoint)
+
+
+class _Slice(Map):
+    """Neighbouring entries of z, each times its own factor."""
+
+    def __init__(self, rows: Rows) -> None:
+        first, data = int(rows.matrix.indices[0]), rows.matrix.data
+        self.columns = slice(first, first + rows.size)
+        self.factor = None if (data == 1).all() else data
+        self.offset = rows.offset if rows.offset.any() else None
+
+    def linear(self, z: Array) -> Array:
+        return z[self.columns] if self.factor is None else self.factor * z[self.columns]
+
+    def __call__(self, z: Array) -> Array:
+        return self.linear(z) if self.offset is None else self.linear(z) + self.offset
+
+    def pull(self, adjoint: Array, into: Array) -> None:
+        into[self.columns] += adjoint if self.factor is None else self.factor * adjoint
+
+
+class _Broadcast(Map):
+    """Runs of rows that differ only in their offsets, as where a point meets an array of data."""
+
+    def __init__(self, rows: Rows, length: int) -> None:
+        self.heads = Map(Rows(rows.matrix[::length], np.zeros(rows.size // length)))
+        self.table = rows.offset.reshape(-1, length)
+
+    def linear(self, z: Array) -> Array:
+        return self.heads.linear(z).repeat(self.table.shape[1])
+
+    def __call__(self, z: Array) -> Array:
+        return (self.table + self.heads.linear(z)[:, None]).ravel()
+
+    def pull(self, adjoint: Array, into: Array) -> None:
+        self.heads.pull(adjoint.reshape(self.table.shape).sum(axis=1), into)
+
+
+def map_for(rows: Rows) -> Map:
+    matrix = rows.matrix
+    if rows.size == 0 or matrix.nnz != rows.size or not np.diff(matrix.indptr).all():
+        return Map(rows)
+    jumps = np.diff(matrix.indices)
+    if (jumps == 1).all():
+        return _Slice(rows)
+    ends = np.flatnonzero((jumps != 0) | (np.diff(matrix.data) != 0)) + 1
+    length = int(np.gcd.reduce(ends, initial=rows.size)) if ends.size * _LONG_RUN < rows.size else 1
+    return _Broadcast(rows, length) if length >= _LONG_RUN else Map(rows)
