@@ -182,7 +182,14 @@ class CompiledOracle:
     def _checked(self, answer: Answer, near: Point) -> Point:
         began = perf_counter()
         tape, edges = self.compiled.tape, self.conditions.hard_domain
-        point = self._point(tape.forward(answer.x), SOLVER_TOLERANCE, answer)
+        forward = tape.forward(answer.x)
+        if self.penalised and self.boostable and near.objective < math.inf:
+            # A nearly flat tangent can send y to where h overflows. Part of the way descends too.
+            for _ in range(20):
+                if self.compiled.relaxed_h(forward.z).max() < 1e100:
+                    break
+                forward = tape.forward((forward.z[: near.x.size] + near.x) / 2)
+        point = self._point(forward, SOLVER_TOLERANCE, answer)
         if edges.any() and near.objective < math.inf:
             # A hair outside a domain, CVXPY's value is NaN. Step back towards `near` that far.
             outside, inside = point.memo.hard[edges], near.memo.hard[edges]

@@ -20,6 +20,7 @@ from dcmodel.expressions.walk import operands
 WIDTH = 240
 _DEPTH = 9
 _TERMS = 6
+_UNSEEN = (Promote, Wrap, cp.broadcast_to, cp.reshape)  # They only clutter a formula.
 _OPERATORS = {cp.multiply: "*", MulExpression: "@", DivExpression: "/"}
 
 
@@ -61,8 +62,8 @@ class _Printer:
         if depth == 0 or self.budget < 0:
             return "..."
         args, depth = operands(node), depth - 1
-        if isinstance(node, Promote | Wrap | cp.broadcast_to):
-            return self.text(args[0], depth)
+        if isinstance(node, _UNSEEN):
+            return self.text(args[0], depth + 1)
         if isinstance(node, AddExpression):
             return " + ".join(self.several(args, depth)).replace("+ -", "- ")
         if isinstance(node, NegExpression):
@@ -99,7 +100,7 @@ class _Printer:
 
     def factor(self, node: cp.Expression, depth: int) -> str:
         text = self.text(node, depth)
-        inner = node.args[0] if isinstance(node, Promote | Wrap | cp.broadcast_to) else node
+        inner = node.args[0] if isinstance(node, _UNSEEN) else node
         return f"({text})" if isinstance(inner, AddExpression | NegExpression) else text
 
 

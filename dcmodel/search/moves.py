@@ -67,7 +67,7 @@ def _stretch(here: Situation) -> Array:
     """Neighbouring entries, which are often coupled. It may run to either end."""
     n = here.parent.size
     length = max(1, round(n ** here.rng.uniform(0.2, 1.0)))
-    first = here.rng.integers(1 - length, n)
+    first = int(here.rng.integers(1 - length, n))
     return np.arange(max(first, 0), min(first + length, n))
 
 

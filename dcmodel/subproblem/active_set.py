@@ -90,7 +90,7 @@ class ActiveSet:
             return _WorkingSet(np.arange(self.n), self.whole, np.zeros(self.n, dtype=bool))
         if self not in memory or np.count_nonzero(memory[self].outside & (free | (violation > 0))):
             # Entries that nearly violate come along, so that the next round may reuse the set.
-            room = min(max(80, 2 * np.count_nonzero(free)), self.n - 1)
+            room = min(max(80, 2 * int(free.sum())), self.n - 1)
             outside = ~free
             outside[np.argpartition(np.where(free, np.inf, -violation), room)[:room]] = False
             chosen = np.flatnonzero(~outside)

@@ -13,7 +13,8 @@ path, length = cp.Variable((51, 2)), cp.Variable()
 constraints = [path[0] == start, path[-1] == goal, cp.norm(cp.diff(path), axis=1) <= length / 50]
 constraints += [cp.norm(path - np.array(centre), axis=1) >= radius for centre, radius in obstacles]
 model = cp.Problem(cp.Minimize(length), constraints)
-model.solve(method="dc", x0={path: np.linspace(start, goal, 51)})
+# One descent keeps to the sides of the obstacles that its start suggests, so search.
+model.solve(method="dc", x0={path: np.linspace(start, goal, 51)}, budget=12)
 print(f"Length {model.value:.3f}, against {np.linalg.norm(goal - start):.3f} in a straight line")
 
 _, ax = plt.subplots(layout="constrained")

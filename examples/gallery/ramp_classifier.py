@@ -1,4 +1,4 @@
-"""Can a linear classifier ignore wrong labels? The hinge loss grows with them; the ramp does not."""
+"""Can a linear classifier ignore wrong labels? They pull on a hinge loss, but not on a ramp."""
 
 import cvxpy as cp
 import matplotlib.pyplot as plt

@@ -28,6 +28,8 @@ print("Kept at the end:", [name for name, c in zip(data.feature_names, x.value) 
 _, ax = plt.subplots(layout="constrained")
 ax.semilogx(weights, path, label=data.feature_names)
 ax.set(xlabel="λ", ylabel="coefficient", title="MCP path for the diabetes data")
+ax.set_xticks([2, 5, 10, 20, 50], [2, 5, 10, 20, 50])
+ax.minorticks_off()
 ax.legend(ncols=2)
 
 

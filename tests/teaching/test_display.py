@@ -36,7 +36,7 @@ def test_explain():
     for part in (
         "g = sum_squares(x)   (convex)", "h = -log(x[0])   (convex)", "x <= p", "argmin g(x) − ⟨w, x⟩ + τ",
         "DC constraints: 1\n  norm(x) >= 1", "x[0] >= 0 (the domain of log(x[0]))", "Route: CLARABEL, because",
-    ):  # fmt: skip
+    ):
         assert part in problem.explain()
     assert "Route: SCS, because you named" in problem.explain("scs")
 
