@@ -141,7 +141,13 @@ def test_reproducing_the_paper(tmp_path):
     )
     assert done.returncode == 0, done.stderr
     assert {path.name for path in tmp_path.iterdir()} == {
-        "table.csv", "table.txt", "rules.csv", "rules.txt", "sigma.csv", "sigma.png", "convergence.png",
+        "table.csv",
+        "table.txt",
+        "rules.csv",
+        "rules.txt",
+        "sigma.csv",
+        "sigma.png",
+        "convergence.png",
     }
     first = next(csv.DictReader((tmp_path / "table.csv").read_text().splitlines()))
     assert (first["method"], first["% at optimum"], first["published mean k"]) == (

@@ -66,7 +66,8 @@ def test_a_converged_point_is_what_it_claims(seed):
     assert lowest >= here - 1e-6 * (1 + abs(here))
 
 
-@pytest.mark.parametrize("seed", range(20 * SCALE))
+# With seed 578, ECOS breaks down at the first two scales that it is given.
+@pytest.mark.parametrize("seed", sorted({578, *range(20 * SCALE)}))
 def test_backends_agree(seed):
     rng = np.random.default_rng(seed)
     x = cp.Variable(rng.integers(2, 7))
@@ -92,7 +93,8 @@ UNITS = [
 
 
 # With seed 87, Clarabel is inexact at the right scale and confidently wrong at another.
-@pytest.mark.parametrize("seed", sorted({87, *range(15 * SCALE)}))
+# With 407, the start is repaired to the origin, where all that moves is rounding.
+@pytest.mark.parametrize("seed", sorted({87, 407, *range(15 * SCALE)}))
 def test_units_do_not_matter_to_auto(seed):
     def minimiser(factor, unit, constant):
         rng = np.random.default_rng(seed)

@@ -139,7 +139,7 @@ class Descent(Runner):
         gain = math.inf if before == math.inf else before - after
         noise = noise_between(x, solution, weight)
         excusable = 1e-3 * max(x.magnitude, y.magnitude) + 1e4 * noise
-        if gain < -excusable and length > 1e-6 * norm(x.x):
+        if gain < -excusable and length > 1e-6 * norm(self.oracle.sizes(x.x)):
             raise Halt(
                 Status.SOLVER_ERROR,
                 f"The subproblem's solution is worse than its start by {-gain:.3g}, so it is no "
@@ -182,7 +182,8 @@ class Descent(Runner):
             return y
         weight = self.penalty.weight
         margin = 1e-7 * max(y.magnitude, best.magnitude) + 1e3 * solution.noise
-        if best.merit(weight) < y.merit(weight) - margin:
+        lower = best.merit(weight) < y.merit(weight) - margin
+        if lower and norm(best.x - y.x) > 1e-6 * norm(self.oracle.sizes(y.x)):
             # The result holds the best point seen, so that is the one that must be critical.
             return self.start_over() if self.oracle.penalised else best
         if self.solved_once or not self.oracle.boostable:

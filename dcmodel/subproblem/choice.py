@@ -10,7 +10,7 @@ import numpy as np
 
 from dcmodel.algorithms.protocol import Halt
 from dcmodel.records import Status
-from dcmodel.subproblem.conic.route import ConicRoutes
+from dcmodel.subproblem.conic.solvers import conic_routes
 from dcmodel.subproblem.factorised import FactorisedRoute
 from dcmodel.subproblem.proximal import ProximalRoute
 from dcmodel.subproblem.separable import SeparableRoute
@@ -71,7 +71,7 @@ class Subproblem:
 
     @cached_property
     def conic(self) -> list[Route]:
-        return ConicRoutes(self.spec).routes(self.solver, self.options, installed_solvers())
+        return conic_routes(self.spec, self.solver, self.options, installed_solvers())
 
     @property
     def first(self) -> Route:

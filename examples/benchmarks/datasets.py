@@ -11,14 +11,15 @@ def _text(path: Path) -> str:
         raise SystemExit(f"{path} is missing. docs/performance.md says where to get the data.")
     raw = path.read_bytes()
     wide = raw[:2] in (b"\xff\xfe", b"\xfe\xff")
+    # Only a comment can hold other bytes: a spoilt number or file name fails later.
     return raw.decode("utf-16" if wide else "utf-8-sig", errors="replace")
 
 
 def _numbers(words: list[str], path: Path) -> np.ndarray:
     try:
-        return np.array(words, dtype=float)
+        return np.asarray_chkfinite(words, dtype=float)
     except ValueError as error:
-        raise SystemExit(f"{path} holds something that is not a number: {error}") from None
+        raise SystemExit(f"{path} holds something that is not a finite number: {error}") from None
 
 
 def read_points(path: Path) -> np.ndarray:
@@ -45,7 +46,8 @@ def read_box_qp(path: Path) -> tuple[np.ndarray, np.ndarray]:
 def read_optima(path: Path) -> dict[str, float]:
     """The published maxima, from a CSV file with the columns instance and maximum."""
     rows = [[cell.strip() for cell in row] for row in csv.reader(_text(path).splitlines())]
-    rows = [row for row in rows if any(row)]
-    if not rows or rows[0] != ["instance", "maximum"] or any(len(row) != 2 for row in rows):
-        raise SystemExit(f"{path} must have two comma-separated columns, headed instance,maximum.")
-    return dict(zip((row[0] for row in rows[1:]), _numbers([row[1] for row in rows[1:]], path)))
+    header, *rows = [row for row in rows if any(row)] or [[]]
+    columns = {name.lower(): column for name, *column in zip(header, *rows)}
+    if not {"instance", "maximum"} <= set(columns):
+        raise SystemExit(f"{path} must have the comma-separated columns instance and maximum.")
+    return dict(zip(columns["instance"], _numbers(columns["maximum"], path)))

@@ -15,6 +15,7 @@ SUITES = {
     "dccp": speed.dccp,
     "numpy": speed.by_hand,
     "skglm": speed.skglm,
+    "solvers": speed.solvers,
     "large": size.large,
     "search-paper": searching.paper,
     "search-boxqp": searching.box_qps,

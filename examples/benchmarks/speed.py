@@ -14,7 +14,7 @@ from dcmodel.teaching import paper_problem
 import handwritten
 import models
 from datasets import read_box_qp, read_points
-from harness import Timed, geometric_mean, timed, versus, versus_heading
+from harness import Timed, geometric_mean, heading, row, seconds, timed, versus, versus_heading
 
 EXTRA = 'the extra "benchmarks"'
 
@@ -171,3 +171,50 @@ def skglm(data, repeats):
     versus(
         "MCP regression, 1,000 × 5,000", timed(partial(typed, model), starts), timed(theirs, starts)
     )
+
+
+def solvers(data, repeats):
+    def semidefinite(n):
+        target, X = np.random.default_rng(0).normal(size=(n, n)), cp.Variable((n, n), PSD=True)
+        g = cp.sum_squares(X - target - target.T) + cp.trace(X)
+        return dc.Problem(g, cp.lambda_sum_largest(X, 2), [cp.diag(X) == 1])
+
+    def polyhedral(n, linear):
+        rng, x = np.random.default_rng(0), cp.Variable(n)
+        a, away = (
+            rng.normal(size=(n // 2, n)) * (rng.random((n // 2, n)) < 10 / n),
+            x - rng.normal(size=n),
+        )
+        g = cp.norm1(away) if linear else cp.sum_squares(away)
+        return dc.Problem(g, cp.norm1(x) / 2, [a @ x <= 1, cp.abs(x) <= 2])
+
+    def prepare(make, solver, _):
+        problem = make()
+        x0 = np.eye(*problem.variables()[0].shape) if problem.variables()[0].ndim == 2 else None
+        return lambda: problem.solve(x0=x0, solver=solver).value
+
+    names = (None, "CLARABEL", "SCS", "OSQP", "HIGHS")
+    heading(
+        "The choice of conic solver: time, and objective",
+        "Model",
+        "Chosen",
+        "Left to dcmodel",
+        *names[1:],
+    )
+    for name, make, able in [
+        *((f"semidefinite, {n} × {n}", partial(semidefinite, n), names[:3]) for n in (10, 30)),
+        *(
+            (f"sparse QP, {n:,} variables", partial(polyhedral, n, False), names[:4])
+            for n in (100, 1000)
+        ),
+        *(
+            (f"sparse LP, {n:,} variables", partial(polyhedral, n, True), (*names[:3], "HIGHS"))
+            for n in (100, 1000)
+        ),
+    ]:
+        runs = {one: timed(partial(prepare, make, one), range(repeats)) for one in able}
+        cells = (
+            f"{seconds(runs[one].seconds)}, {runs[one].objective:.6g}" if one in runs else ""
+            for one in names
+        )
+        row(name, make().solve(max_iter=1).route, *cells)

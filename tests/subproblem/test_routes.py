@@ -62,7 +62,12 @@ def test_route_agrees_with_the_conic_one_and_with_cvxpy(name, n, seed):
     problem = dc.Problem(g, tilt, constraints)
     assert f"Route: {route}," in problem.explain()
     reference = cp.Problem(cp.Minimize(g - tilt), constraints)
-    expected = reference.solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10)
+    expected = reference.solve(
+        solver_path=[
+            ("CLARABEL", {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10}),
+            ("SCS", {"eps": 1e-10}),
+        ]
+    )
     point, duals = x.value, [constraint.dual_value for constraint in constraints]
     for solver in (None, "CLARABEL"):
         result = problem.solve(x0={x: None}, solver=solver)
@@ -84,6 +89,21 @@ def test_dc_runs_agree_between_routes_and_give_exact_zeros(name):
         result = problem.solve(method, x0=x0)
         assert result.value == pytest.approx(conic.value, abs=1e-7)
         assert np.count_nonzero(result.x) == np.count_nonzero(np.abs(conic.x) > 1e-5) < 24
+
+
+@pytest.mark.parametrize("kind", ["semidefinite", "quadratic", "linear"])
+def test_a_quicker_solver_goes_first_where_factors_fill_in(kind):
+    rng, x, X = np.random.default_rng(0), cp.Variable(900), cp.Variable((20, 20), PSD=True)
+    sparse = sp.random_array((600, 900), density=0.012, rng=rng, data_sampler=rng.standard_normal)
+    away, limits = x - rng.normal(size=900), [sparse @ x <= 1]
+    route, problem = {
+        "semidefinite": ("SCS", dc.Problem(cp.sum_squares(X - rng.normal(size=X.shape)), 0)),
+        "quadratic": ("SCS", dc.Problem(cp.sum_squares(away), 0, limits)),
+        "linear": ("HIGHS", dc.Problem(cp.norm1(away), 0, limits)),
+    }[kind]
+    result = problem.solve()
+    assert (result.status, result.route) == ("converged", route)
+    assert result.value == pytest.approx(problem.solve(solver="CLARABEL").value, rel=1e-7)
 
 
 def test_nearly_parallel_columns():

@@ -34,8 +34,13 @@ def test_explain():
     assert "once every parameter has a value" in problem.explain()
     p.value = 3
     for part in (
-        "g = sum_squares(x)   (convex)", "h = -log(x[0])   (convex)", "x <= p", "argmin g(x) − ⟨w, x⟩ + τ",
-        "DC constraints: 1\n  norm(x) >= 1", "x[0] >= 0 (the domain of log(x[0]))", "Route: CLARABEL, because",
+        "g = sum_squares(x)   (convex)",
+        "h = -log(x[0])   (convex)",
+        "x <= p",
+        "argmin g(x) − ⟨w, x⟩ + τ",
+        "DC constraints: 1\n  norm(x) >= 1",
+        "x[0] >= 0 (the domain of log(x[0]))",
+        "Route: CLARABEL, because",
     ):
         assert part in problem.explain()
     assert "Route: SCS, because you named" in problem.explain("scs")

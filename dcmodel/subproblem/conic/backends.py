@@ -78,6 +78,10 @@ class Clarabel:
             entries = data.linearised(Tangents(np.full(data.slope_slots.size, 0.7), np.zeros(1)))[0]
         self.solver = self._new(np.ones(data.size), entries, data.b)
 
+    def fill(self) -> int:
+        """The entries of the factor, which Clarabel computes anew at each of its iterations."""
+        return int(self.solver.get_info().linsolver.nnzL)
+
     def _new(self, q: Array, entries: Array, b: Array) -> Any:
         matrix = self.data.with_entries(entries)
         return clarabel.DefaultSolver(self.P, q, matrix, b, self.cones, self.settings)
@@ -166,6 +170,7 @@ class Ecos:
     VERDICTS: Mapping[int, Verdict] = {
         0: "solved",
         10: "inexact",
+        -2: "inexact",  # numerical trouble, often only in the last digits
         1: "infeasible",
         2: "unbounded",
         12: "unbounded",

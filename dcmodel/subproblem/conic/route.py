@@ -3,7 +3,7 @@
 import math
 import time
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import cvxpy as cp
@@ -12,18 +12,15 @@ import scipy.sparse as sp
 
 from dcmodel.algorithms.protocol import Halt
 from dcmodel.algorithms.settings import check_clock
-from dcmodel.errors import ModelError
 from dcmodel.records import Array, Status
-from dcmodel.subproblem.conic.backends import DIRECT, Backend, Outcome
+from dcmodel.subproblem.conic.backends import DIRECT, Backend, Clarabel, Outcome
 from dcmodel.subproblem.conic.cones import ConeData, Tangents, canonicalise, signature
 from dcmodel.subproblem.conic.generic import Parametrised
 from dcmodel.subproblem.conic.program import Program, Scaled
 from dcmodel.subproblem.conic.rays import RayWalker
 from dcmodel.subproblem.separable import unbounded_subproblem
-from dcmodel.subproblem.spec import Answer, Multipliers, Request, Route, Spec, Unsolved
+from dcmodel.subproblem.spec import Answer, Multipliers, Request, Spec, Unsolved
 
-MIXED_INTEGER = ("GUROBI", "MOSEK", "CPLEX", "XPRESS", "COPT", "HIGHS", "SCIP")
-LARGE_SEMIDEFINITE = 50  # rows, from which SCS is quicker than Clarabel
 _STEEP = 100.0  # a scaled slope, as of exp far from 0
 _ACCURATE, _TOLERABLE = 3e-7, 1e-5
 
@@ -45,7 +42,7 @@ class _Recent(OrderedDict):
         return self[key]
 
 
-class ConicRoutes:
+class Shared:
     """What the routes of all solvers share."""
 
     def __init__(self, spec: Spec) -> None:
@@ -55,41 +52,6 @@ class ConicRoutes:
         self.scalings = _Recent(self.room)
         layout = spec.units.layout
         self.discrete = np.searchsorted(layout.starts, spec.integers, side="right") - 1
-
-    def routes(
-        self, solver: str | None, options: Mapping[str, Any], installed: Sequence[str]
-    ) -> list[Route]:
-        """The routes to try. The first is compiled now, so that a misfit is reported at once."""
-        if solver is not None:
-            names, reason = [solver], "you named this solver"
-        elif self.spec.integers.size:
-            names = [name for name in MIXED_INTEGER if name in installed]
-            reason = "the subproblem has integer variables"
-        else:
-            names = ["CLARABEL", "SCS", "ECOS"]
-            reason = "the subproblem has no structure that a quicker route could use"
-            dims = canonicalise(signature(self.program), "CLARABEL").dims
-            if dims is not None and max(dims.psd, default=0) >= LARGE_SEMIDEFINITE:
-                names, reason = ["SCS", "CLARABEL"], "the subproblem has a large semidefinite cone"
-        routes = [ConicRoute(self, name, options, reason) for name in names]
-        while routes and not routes[0].fits():
-            del routes[0]
-        if not routes:
-            raise self._misfit(solver)
-        return list(routes)
-
-    def _misfit(self, solver: str | None) -> ModelError:
-        if not self.spec.integers.size:
-            return ModelError(
-                f"{solver} cannot solve this subproblem, as it lacks a cone that g or a constraint "
-                "needs. Use CLARABEL or SCS, or leave out solver=."
-            )
-        return ModelError(
-            f"{solver or 'No installed solver'} can{'not' if solver else ''} solve this "
-            "mixed-integer subproblem. HIGHS takes a linear one. A quadratic or conic one needs "
-            "SCIP (pip install pyscipopt), GUROBI, MOSEK or CPLEX. Or drop the attribute, and use "
-            "the constraint dcmodel.binary(x)."
-        )
 
     def exponents(self, lengths: Array) -> Array:
         """Lengths as powers of two, which scale without rounding and recur from run to run."""
@@ -109,7 +71,7 @@ class ConicRoute:
     """One solver's route."""
 
     def __init__(
-        self, shared: ConicRoutes, solver: str, options: Mapping[str, Any], reason: str
+        self, shared: Shared, solver: str, options: Mapping[str, Any], reason: str
     ) -> None:
         self.shared, self.program, self.spec = shared, shared.program, shared.spec
         self.name, self.options, self.reason = solver, options, reason
@@ -121,25 +83,35 @@ class ConicRoute:
             if self.direct:
                 canonicalise(signature(self.program), self.name)
                 return not self.spec.integers.size
-            self._backend(np.zeros(len(self.spec.units.layout.blocks), dtype=np.int32), 0.0, 0)
+            self._unscaled_backend()
         except cp.SolverError:
             return False
         return True
 
-    def solve(self, request: Request) -> Answer:
-        units, exponents = self.spec.units, self.shared.exponents
-        here = exponents(units.near(request.near))
+    def fill(self) -> int:
+        backend = self._unscaled_backend()
+        return backend.fill() if isinstance(backend, Clarabel) else 0
+
+    def _unscaled_backend(self) -> Backend:
+        return self._backend(np.zeros(len(self.spec.units.layout.blocks), dtype=np.int32), 0.0, 0)
+
+    def _first_scale(self, request: Request) -> Array:
+        here = self.shared.exponents(self.spec.units.near(request.near))
         kept = request.memory.get(self, here)
         # Rescaling costs a new solver object, so the scale follows the point only at a distance.
-        scale = kept if np.abs(here - kept).max() <= 2 else here
-        outcome, answer = self._at_scale(request, scale)
+        return kept if np.abs(here - kept).max() <= 2 else here
+
+    def solve(self, request: Request) -> Answer:
+        units, exponents = self.spec.units, self.shared.exponents
+        outcome, answer = self._at_scale(request, self._first_scale(request))
         if answer is not None and not answer.doubtful:
             return answer
         if answer is not None and request.loose:
             return answer._replace(tight=False, doubtful=False)
         outcomes, answers = [outcome], [answer]
         wide = exponents(np.maximum(units.near(request.near), units.by_constraints))
-        for other in (wide + 3, 0 * here):
+        # Solvers that fail at one scale often succeed at another.
+        for other in (wide + 3, 0 * wide if np.abs(wide).max() > 2 else wide - 2):
             outcome, answer = self._at_scale(request, other)
             if answer is not None and not answer.doubtful:
                 return answer
@@ -275,3 +247,18 @@ class ConicRoute:
         noise = 10 * unit * max(outcome.error, 1e-11)
         known = outcome.duals is not None and not spec.integers.size
         return Answer(x, multipliers if known else None, noise, True, doubtful)
+
+
+class Attempt(ConicRoute):
+    """A solver that is usually quicker, on a short leash. Clarabel settles whatever it leaves."""
+
+    def __init__(self, shared: Shared, solver: str, reason: str) -> None:
+        super().__init__(shared, solver, {"max_iters": 4_000} if solver == "SCS" else {}, reason)
+
+    def solve(self, request: Request) -> Answer:
+        if request.memory.get(("failed", self), 0) >= 2:
+            raise Unsolved("it fell short twice")
+        outcome, answer = self._at_scale(request, self._first_scale(request))
+        if answer is None or answer.doubtful:
+            raise Unsolved(outcome.message)
+        return answer

@@ -1,0 +1,64 @@
+"""Which solvers to try on the cone program, and in what order."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from dcmodel.errors import ModelError
+from dcmodel.subproblem.conic.cones import canonicalise, signature
+from dcmodel.subproblem.conic.route import Attempt, ConicRoute, Shared
+from dcmodel.subproblem.spec import Route, Spec
+
+MIXED_INTEGER = ("GUROBI", "MOSEK", "CPLEX", "XPRESS", "COPT", "HIGHS", "SCIP")
+LARGE_SEMIDEFINITE = 20  # rows, from which SCS is quicker than Clarabel
+
+
+def conic_routes(
+    spec: Spec, solver: str | None, options: Mapping[str, Any], installed: Sequence[str]
+) -> list[Route]:
+    """The routes to try. The first is compiled now, so that a misfit is reported at once."""
+    if solver is not None:
+        names, reason = [solver], "you named this solver"
+    elif spec.integers.size:
+        names = [name for name in MIXED_INTEGER if name in installed]
+        reason = "the subproblem has integer variables"
+    else:
+        names = ["CLARABEL", "SCS", "ECOS"]
+        reason = "the subproblem has no structure that a quicker route could use"
+    shared = Shared(spec)
+    routes = [ConicRoute(shared, name, options, reason) for name in names]
+    while routes and not routes[0].fits():
+        del routes[0]
+    if not routes:
+        raise _misfit(spec, solver)
+    if solver is None and not spec.integers.size:
+        return [*_quicker(shared, routes[0], installed), *routes]
+    return list(routes)
+
+
+def _quicker(shared: Shared, clarabel: ConicRoute, installed: Sequence[str]) -> list[ConicRoute]:
+    """A solver to try first, where Clarabel's repeated factorisations would be slow."""
+    program = shared.program
+    dims = canonicalise(signature(program), "CLARABEL").dims
+    if dims is not None and max(dims.psd, default=0) >= LARGE_SEMIDEFINITE:
+        return [Attempt(shared, "SCS", "the subproblem has a large semidefinite cone")]
+    stored = program.linear.matrix.nnz + program.atoms.matrix.nnz + program.quadratic.nnz
+    if program.penalised or stored < 5_000 or clarabel.fill() < max(100_000, 4 * stored):
+        return []
+    curved = dims is not None and bool(dims.soc or dims.psd or dims.exp or dims.p3d or dims.pnd)
+    name = "SCS" if curved or program.quadratic.nnz else "HIGHS"
+    reason = "the subproblem is sparse, but an interior-point method's factors would fill in"
+    return [Attempt(shared, name, reason)] if name in installed else []
+
+
+def _misfit(spec: Spec, solver: str | None) -> ModelError:
+    if not spec.integers.size:
+        return ModelError(
+            f"{solver} cannot solve this subproblem, as it lacks a cone that g or a constraint "
+            "needs. Use CLARABEL or SCS, or leave out solver=."
+        )
+    return ModelError(
+        f"{solver or 'No installed solver'} can{'not' if solver else ''} solve this "
+        "mixed-integer subproblem. HIGHS takes a linear one. A quadratic or conic one needs "
+        "SCIP (pip install pyscipopt), GUROBI, MOSEK or CPLEX. Or drop the attribute, and use "
+        "the constraint dcmodel.binary(x)."
+    )
