@@ -9,6 +9,14 @@ from dcmodel.evaluation.maps import map_for
 from dcmodel.records import Array
 
 
+def _keep_freed_memory() -> None:
+    """Free one large block, untouched, so that glibc stops returning smaller ones to the system.
+
+    Otherwise a new process, such as a worker, faults in the pages of each pass anew, at half speed.
+    """
+    np.empty(30 * 2**20, dtype=np.uint8)
+
+
 class Pass(NamedTuple):
     """A forward pass: all of z, and each batch's input."""
 
@@ -22,6 +30,8 @@ class Tape:
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
         self.n, self.size = graph.n, graph.size
+        if graph.size > 10_000:
+            _keep_freed_memory()
         self.steps = [
             (map_for(batch.input), batch.operation, (batch.width, batch.count), batch.span)
             for batch in graph.batches

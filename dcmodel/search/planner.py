@@ -50,7 +50,7 @@ class Planner:
     def next_round(self, room: float) -> list[Job]:
         """Rounds grow while nothing improves, as then no descent waits on another's outcome."""
         stale = self.planned - self.improved_at
-        size = min(max(1, self.planned // 24, stale // 8) * 4, _LARGEST_ROUND)
+        size = min(max(1, self.planned // 16, stale // 8) * 4, _LARGEST_ROUND)
         count = int(min(self.round_size or size, room))
         if self.best is None:
             names = ["fresh" if self.planned + i else "start" for i in range(count)]
@@ -62,7 +62,7 @@ class Planner:
         jobs = [self._job(self.planned + i, str(name), lengths, i) for i, name in enumerate(names)]
         self.planned += count
         for counts in (self.wins, self.tries, self.effort):
-            counts *= 0.95  # What pays changes as the best point improves.
+            counts *= 0.985**count  # What pays changes as the best point improves.
         return jobs
 
     def _job(self, index: int, move: str, lengths: Array, place: int) -> Job:

@@ -5,6 +5,7 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import cache
@@ -97,16 +98,27 @@ def workers(source: Source, settings: Settings, n_jobs: int) -> Iterator[RunRoun
         parallel = stack.enter_context(joblib.Parallel(n_jobs, batch_size=1, max_nbytes="64K"))
         width, seconds_each = joblib.effective_n_jobs(n_jobs), math.inf
 
+        # Workers take a second or more to start. Until they have, this process does the work.
+        tasks = (joblib.delayed(_run_remotely)(token, payload, [], deadline) for _ in range(width))
+        started = stack.enter_context(ThreadPoolExecutor(1)).submit(parallel, tasks)
+
         def run_round(jobs: list[Job]) -> Iterator[Outcome]:
             nonlocal seconds_each
+            while jobs and client is None and not started.done():
+                yield from _run_jobs(source, settings, jobs[:1])
+                jobs = jobs[1:]
+            if not jobs:
+                return
+            started.result()
             # Short descents travel together, as each trip costs about a millisecond.
-            size = max(1, min(len(jobs) // (2 * width), int(0.1 / seconds_each)))
+            size = max(1, min(len(jobs) // (4 * width), int(0.03 / seconds_each)))
             began = time.perf_counter()
             chunks = parallel(
                 joblib.delayed(_run_remotely)(token, payload, jobs[first : first + size], deadline)
                 for first in range(0, len(jobs), size)
             )
             seconds_each = (time.perf_counter() - began) * width / len(jobs)
-            return (outcome for chunk in chunks for outcome in chunk)
+            for chunk in chunks:
+                yield from chunk
 
         yield run_round

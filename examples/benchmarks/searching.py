@@ -80,17 +80,16 @@ def clustering(data, repeats):
 
 def parallel(data, repeats):
     points = read_points(data / "tsplib/pcb3038.tsp")
-    times, values = {1: [], 2: []}, {}
-    for n_jobs in (1, 2) * repeats:
-        problem, began = (
-            dc.Problem.from_cvxpy(models.clustering(points, 25)[0]),
-            time.perf_counter(),
-        )
-        values[n_jobs] = problem.search(budget=400, n_jobs=n_jobs).value
-        times[n_jobs].append(time.perf_counter() - began)
-        get_reusable_executor().shutdown()  # So each run pays for starting its workers.
-    heading("Clustering pcb3038, k = 25, `budget=400`", "`n_jobs`", "Time", "Objective", "Speed-up")
-    alone = statistics.median(times[1])
-    for n_jobs, taken in times.items():
+    cases = {"1": 1, "2, starting the workers": 2, "2, with the workers started": 2}
+    times, values = {name: [] for name in cases}, {}
+    for _ in range(repeats):
+        for name, n_jobs in cases.items():
+            model, began = models.clustering(points, 25)[0], time.perf_counter()
+            values[name] = model.solve(method="dc", budget=700, n_jobs=n_jobs)
+            times[name].append(time.perf_counter() - began)
+        get_reusable_executor().shutdown()
+    heading("Clustering pcb3038, k = 25, `budget=700`", "`n_jobs`", "Time", "Objective", "Speed-up")
+    alone = statistics.median(times["1"])
+    for name, taken in times.items():
         median = statistics.median(taken)
-        row(n_jobs, seconds(median), f"{values[n_jobs]:.10g}", f"{alone / median:.2f}×")
+        row(name, seconds(median), f"{values[name]:.10g}", f"{alone / median:.2f}×")

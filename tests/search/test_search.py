@@ -1,6 +1,7 @@
 import itertools
 import os
 import pickle
+import time
 
 import cvxpy as cp
 import joblib
@@ -118,9 +119,25 @@ def conic_model():
 @pytest.mark.parametrize("make", [lambda: box_qp(30, seed=1)[0], conic_model])
 def test_any_number_of_workers_gives_the_same_answer(make):
     alone = record(dc.Problem.from_cvxpy(make()).search(budget=24))
-    assert record(dc.Problem.from_cvxpy(make()).search(budget=24, n_jobs=2)) == alone
+    for _ in range(2):  # The first may end before the workers have started.
+        slow = dc.Problem.from_cvxpy(make()).search(
+            budget=24, n_jobs=2, callback=lambda _: time.sleep(0.01)
+        )
+        assert record(slow) == alone
     with joblib.parallel_config(backend="threading"):
         assert record(dc.Problem.from_cvxpy(make()).search(budget=24, n_jobs=3)) == alone
+
+
+def test_descents_reach_the_workers(tmp_path):
+    def g(x):
+        (tmp_path / str(os.getpid())).touch()
+        return x**4 + x
+
+    def elsewhere(run):
+        return len(list(tmp_path.iterdir())) > 1
+
+    options = {"h_subgradient": lambda x: 6 * x, "callback": elsewhere, "budget": 5000}
+    assert dc.minimize(g, lambda x: 3 * x**2, 1.0, n_jobs=2, **options).status == "stopped"
 
 
 def test_functions_search_in_parallel():
