@@ -15,6 +15,11 @@ _NO_COLUMNS = np.zeros(0, dtype=np.intp)
 _NO_VALUES = np.zeros(0)
 
 
+def entry_rows(pointers: Array) -> Array:
+    """The row of each entry in compressed storage."""
+    return np.arange(pointers.size - 1).repeat(np.diff(pointers))
+
+
 def gather(pointers: Array, rows: Array) -> tuple[Array, Array]:
     """The positions of the entries of `rows` in compressed storage, and the new row pointers."""
     starts = pointers[rows]
@@ -111,14 +116,14 @@ class Form:
         """The product of a matrix, given as compressed rows, with this vector."""
         terms = self.take(rows).scaled(weights)
         size = pointers.size - 1
-        const = np.bincount(np.arange(size).repeat(np.diff(pointers)), terms.const, size)
+        const = np.bincount(entry_rows(pointers), terms.const, size)
         return Form(terms.ptr[pointers], terms.col, terms.val, const.astype(float)).merged()
 
     def merged(self) -> "Form":
         """Add up repeated columns, which would otherwise double with each reuse."""
         if self.col.size <= max(8, self.size):
             return self
-        rows = np.arange(self.size).repeat(np.diff(self.ptr))
+        rows = entry_rows(self.ptr)
         keys = rows * (int(self.col.max()) + 1) + self.col
         if (keys[1:] > keys[:-1]).all():
             return self

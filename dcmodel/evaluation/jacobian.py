@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.evaluation.form import gather
+from dcmodel.evaluation.form import entry_rows, gather
 from dcmodel.evaluation.graph import Graph
 from dcmodel.evaluation.tape import Pass
 from dcmodel.records import Array
@@ -29,7 +29,7 @@ class Jacobian:
         self.graph = graph
         self.seed = matrix.data
         self.stages: list[_Stage] = []
-        rows = np.arange(matrix.shape[0]).repeat(np.diff(matrix.indptr))
+        rows = entry_rows(matrix.indptr)
         columns = matrix.indices.astype(np.intp)
         for index, batch in reversed(list(enumerate(graph.batches))):
             source = np.flatnonzero((columns >= batch.start) & (columns < batch.stop))

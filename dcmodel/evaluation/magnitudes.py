@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.graph import Graph, Rows
 from dcmodel.evaluation.operation import LinearOperation
 from dcmodel.records import Array
@@ -13,7 +14,7 @@ from dcmodel.records import Array
 def row_sizes(rows: Rows, sizes: Array) -> Array:
     """The typical size of each row, if its terms have these sizes and random signs."""
     matrix = rows.matrix
-    owner = np.arange(rows.size).repeat(np.diff(matrix.indptr))
+    owner = entry_rows(matrix.indptr)
     squares = np.bincount(owner, (matrix.data * sizes[matrix.indices]) ** 2, rows.size)
     return np.sqrt(squares + rows.offset**2)
 
@@ -50,7 +51,7 @@ class _Votes:
 
     def add(self, matrix: sp.csr_array, targets: Array) -> None:
         """Row i matters once it reaches targets[i]. A target of 0 says nothing."""
-        owner = np.arange(targets.size).repeat(np.diff(matrix.indptr))
+        owner = entry_rows(matrix.indptr)
         lengths = np.sqrt(np.bincount(owner, matrix.data**2, targets.size))
         voting = (targets > 0) & (lengths > 0) & np.isfinite(targets)
         logs = np.log(targets, out=np.zeros(targets.size), where=voting)

@@ -59,18 +59,10 @@ def _run_jobs(source: Source, settings: Settings, jobs: list[Job]) -> Iterator[O
             yield run_job(source, settings, job)
 
 
-def _delivery(token: str) -> bytes:
-    """A worker that has just joined a cluster can get its first task before the model."""
-    give_up = time.monotonic() + 60
-    while token not in DELIVERED and time.monotonic() < give_up:
-        time.sleep(0.01)
-    return DELIVERED[token]
-
-
 def _run_remotely(token: str, payload: Any, jobs: list[Job], deadline: float) -> list[Outcome]:
     """Runs on a worker, which unpickles and compiles the model the first time only."""
     if getattr(_unpickled, "token", None) != token:
-        _unpickled.model = cloudpickle.loads(_delivery(token) if payload is None else payload)
+        _unpickled.model = cloudpickle.loads(DELIVERED[token] if payload is None else payload)
         _unpickled.token = token
     source, settings = _unpickled.model
     settings = replace(settings, deadline=time.perf_counter() + deadline - time.time())

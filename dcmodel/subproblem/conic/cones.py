@@ -17,6 +17,7 @@ import scipy.sparse as sp
 
 from dcmodel.errors import ModelError
 from dcmodel.evaluation.atoms.fallback import Foreign
+from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.operation import Operation
 from dcmodel.expressions.internals import clarabel_cones, first_column
 from dcmodel.records import Array
@@ -135,7 +136,7 @@ class ConeData:
         self.A = sp.csc_matrix((data, (rows, columns)), shape=(self.b.size, self.size))
         if relaxed is not None:
             height = np.int64(self.b.size)
-            stored = np.arange(self.size).repeat(np.diff(self.A.indptr)) * height + self.A.indices
+            stored = entry_rows(self.A.indptr) * height + self.A.indices
             self.slope_slots = np.searchsorted(stored, triples[-1][2] * height + triples[-1][1])
 
     def linearised(self, tangents: Tangents) -> tuple[Array, Array]:
