@@ -94,6 +94,7 @@ class Compiler:
     def current(self) -> Compiled:
         values = [parameter_value(parameter) for parameter in self.model.parameters]
         if self.compiled is None or not all(map(_equal, values, self.values)):
+            self.model.reread_cones()
             self.compiled = compile_model(self.model, self.layout)
             self.values = [value.copy() for value in values]  # The user may change them in place.
         return self.compiled

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import cvxpy as cp
+from cvxpy.atoms.elementwise.power import Power
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
@@ -25,6 +26,10 @@ def inputs(node: cp.Expression) -> Sequence[cp.Expression]:
     kind = type(node)
     if kind is cp.huber:
         return [*node.args, node.M]
+    if isinstance(node, Power) and type(node.p) is not cp.Constant:
+        return [*node.args, node.p]
+    if kind is cp.gmatmul:
+        return [*node.args, node.A]
     if kind is cp.perspective:
         return [*node.args, *node.f.parameters()]
     if kind is PartialProblem:
@@ -48,8 +53,12 @@ def post_order(
             stack.extend([(child, False) for child in reversed(children(node))])
 
 
+def parameters_of(expression: cp.Expression) -> list[cp.Parameter]:
+    return [node for node in post_order([expression]) if isinstance(node, cp.Parameter)]
+
+
 def has_parameters(expression: cp.Expression) -> bool:
-    return any(isinstance(node, cp.Parameter) for node in post_order([expression]))
+    return bool(parameters_of(expression))
 
 
 def analyse(expression: cp.Expression) -> cp.Expression:

@@ -15,7 +15,7 @@ from dcmodel.evaluation.layout import marked_entries
 from dcmodel.expressions.constants import constant_value, dense
 from dcmodel.expressions.internals import own_domain
 from dcmodel.expressions.printing import shorten, show_constraint
-from dcmodel.expressions.walk import analyse
+from dcmodel.expressions.walk import analyse, parameters_of
 from dcmodel.modeling.splitting.splitter import Splitter, negate
 
 
@@ -127,6 +127,12 @@ def _rows(constraint: Any) -> list[tuple[cp.Expression, bool, float]]:
     return [(row, False, 0.0) for row in _cone_rows(constraint)]
 
 
+def exponent_parameters(constraint: cp.Constraint) -> list[cp.Parameter]:
+    """The parameters whose values `conditions_of` writes into atoms, as they set a cone's shape."""
+    power_cone = isinstance(constraint, kinds.PowCone3D | kinds.PowConeND)
+    return parameters_of(constraint.alpha) if power_cone else []
+
+
 def _cone_rows(constraint: Any) -> list[cp.Expression]:
     kind, args = type(constraint), constraint.args
     if not all(analyse(arg).is_affine() for arg in args):
@@ -161,5 +167,7 @@ def _cone_rows(constraint: Any) -> list[cp.Expression]:
 
 
 def _power_cones(bases: cp.Expression, z: cp.Expression, alpha: Any) -> list[cp.Expression]:
+    if not ((alpha > 0).all() and np.allclose(alpha.sum(axis=0), 1)):
+        raise ModelError("The exponents of a power cone must be positive and add up to 1.")
     means = [cp.geo_mean(bases[:, j], list(alpha[:, j]), approx=False) for j in range(z.size)]
     return [cp.abs(z) - cp.hstack(means), -bases]

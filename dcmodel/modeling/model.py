@@ -1,6 +1,7 @@
 """A checked model: convex g and h, its conditions, variables and parameters."""
 
 from collections.abc import Sequence
+from itertools import groupby
 from typing import Any
 
 import cvxpy as cp
@@ -10,7 +11,13 @@ from cvxpy.atoms.affine.binary_operators import MulExpression
 from dcmodel.errors import ModelError
 from dcmodel.expressions.printing import show
 from dcmodel.expressions.walk import analyse, operands, post_order
-from dcmodel.modeling.constraints import Condition, as_constraints, conditions_of, domain_of
+from dcmodel.modeling.constraints import (
+    Condition,
+    as_constraints,
+    conditions_of,
+    domain_of,
+    exponent_parameters,
+)
 from dcmodel.modeling.splitting.splitter import Splitter, as_expression, is_classified, negate
 
 
@@ -36,6 +43,7 @@ class Model:
         self.conditions: list[Condition] = []
         self.variables: list[cp.Variable] = []
         self.parameters: list[cp.Parameter] = []
+        self.cone_exponents: list[cp.Parameter] = []
         self._collect([self.g, self.h] if typed is None else [typed])
         if not self.variables:
             raise ModelError("The model has no variables, so there is nothing to solve for.")
@@ -77,12 +85,24 @@ class Model:
 
         visit(objective)
         for constraint, owner in pending:  # It grows as domains are found.
-            visit(constraint.args)
+            exponents = exponent_parameters(constraint)
+            self.cone_exponents += exponents
+            visit([*constraint.args, *exponents])
             conditions = list(conditions_of(constraint, splitter, owner))
             self.conditions.extend(conditions)
             if isinstance(constraint, cp.FiniteSet):  # It brings a variable of its own.
                 visit([condition.g for condition in conditions])
         self.variables = [variable for variable in found.values() if variable.size]
+
+    def reread_cones(self) -> None:
+        """Restate the power cones whose exponents are parameters, at their present values."""
+        conditions: list[Condition] = []
+        for _, group in groupby(self.conditions, key=lambda one: id(one.source)):
+            old = list(group)
+            source, owner = old[0].source, old[0].owner
+            stale = exponent_parameters(source)
+            conditions += conditions_of(source, Splitter(cheap=False), owner) if stale else old
+        self.conditions = conditions
 
 
 def _is_boolean(node: cp.Expression) -> bool:
