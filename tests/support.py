@@ -41,7 +41,7 @@ class Taped:
         self.layout = Layout(self.variables)
         lowering = Lowering(self.layout)
         forms = lowering.lower(expression, "the test").forms()
-        self.graph, self.rows = lowering.builder.finish(forms)
+        self.graph, self.rows = lowering.finish(forms).numbers()
         self.tape, self.shape = Tape(self.graph), expression.shape
 
     def x(self):
@@ -59,3 +59,10 @@ class Taped:
         """Of the entries' weighted sum."""
         cost = np.ravel(weights, order="F") @ self.rows[0].matrix
         return self.tape.gradient(self.tape.forward(x), cost, self.tape.reaching(cost))
+
+
+def count_calls(monkeypatch, owner, name):
+    """A list that grows by one entry at each call of this function or method."""
+    calls, original = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *a, **k: calls.append(1) or original(*a, **k))
+    return calls

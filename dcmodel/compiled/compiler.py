@@ -1,18 +1,20 @@
 """From a checked model to numbers."""
 
-from collections.abc import Sequence
+import threading
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from dcmodel.compiled.conditions import ConditionRows, RowKinds
 from dcmodel.compiled.model import Compiled
 from dcmodel.errors import ModelError
+from dcmodel.evaluation.data import Stale
 from dcmodel.evaluation.form import Form
 from dcmodel.evaluation.layout import Layout
 from dcmodel.evaluation.lowering import Lowering
-from dcmodel.expressions.constants import parameter_value
+from dcmodel.expressions.constants import parameter_value, same_values
 from dcmodel.expressions.printing import show, show_constraint
 from dcmodel.modeling.constraints import Condition
 from dcmodel.modeling.model import Model
@@ -39,47 +41,56 @@ class _Names(Sequence):
         return list, (list(self),)
 
 
-def compile_model(model: Model, layout: Layout) -> Compiled:
-    """Lower the model, with its parameters at their present values."""
-    lowering = Lowering(layout)
-    objective = [
-        lowering.lower(part, name if model.typed is None else "the objective").real
-        for part, name in ((model.g, "g"), (model.h, "h"))
-    ]
-    numbers = {id(constraint): number for number, constraint in enumerate(model.constraints)}
-    convex, concave = [], []
-    for condition in model.conditions:
-        number = numbers.get(id(condition.source))
-        where = "a bound or domain" if number is None else f"constraint {number}"
-        convex.append(Form.stack(lowering.lower(condition.g, where, True).forms()))
-        if condition.h is not None:
-            concave.append(lowering.lower(condition.h, where, True).real)
-    graph, (g, h, rows_g, rows_h) = lowering.builder.finish(
-        [*objective, Form.stack(convex), Form.stack(concave)]
-    )
-    condition_of = np.arange(len(convex)).repeat(np.array([form.size for form in convex], np.intp))
-    flags = [(one.equality, one.owner is not None, one.h is not None) for one in model.conditions]
+class LoweredModel:
+    """A model's template, with what no parameter changes: which row states which condition."""
+
+    def __init__(self, model: Model, layout: Layout, values: Mapping[int, Any]) -> None:
+        lowering = Lowering(layout, values)
+        objective = [
+            lowering.lower(part, name if model.typed is None else "the objective").real
+            for part, name in ((model.g, "g"), (model.h, "h"))
+        ]
+        numbers = {id(constraint): number for number, constraint in enumerate(model.constraints)}
+        convex, concave = [], []
+        for condition in model.conditions:
+            number = numbers.get(id(condition.source))
+            where = "a bound or domain" if number is None else f"constraint {number}"
+            convex.append(Form.stack(lowering.lower(condition.g, where, True).forms()))
+            if condition.h is not None:
+                concave.append(lowering.lower(condition.h, where, True).real)
+        self.template = lowering.finish([*objective, Form.stack(convex), Form.stack(concave)])
+        self.kinds = _row_kinds(model.conditions, [form.size for form in convex])
+        self.names, self.layout, self.sense = _Names(model.conditions), layout, model.sense
+
+    def compiled(self, changed: Mapping[int, Any]) -> Compiled:
+        """The model as numbers, once these parameters have changed. May raise `Stale`."""
+        layout = self.layout
+        graph, (g, h, upper, lower) = self.template.numbers(changed)
+        conditions = ConditionRows(upper, lower, self.kinds, self.names, layout.n, layout.integers)
+        return Compiled(layout, graph, g, h, conditions, self.sense)
+
+
+def _row_kinds(conditions: list[Condition], sizes: list[int]) -> RowKinds:
+    condition_of = np.arange(len(sizes)).repeat(np.array(sizes, np.intp))
+    flags = [(one.equality, one.owner is not None, one.h is not None) for one in conditions]
     equality, domain, relaxed = np.array(flags, dtype=bool).reshape(-1, 3)[condition_of].T
     # The second half of a nonlinear equality follows the first, with the opposite sign.
-    second = np.flatnonzero(
-        np.array([one.sign < 0 for one in model.conditions], bool)[condition_of]
-    )
+    second = np.flatnonzero(np.array([one.sign < 0 for one in conditions], bool)[condition_of])
     twin = np.full(condition_of.size, -1)
     twin[second] = second - np.bincount(condition_of)[condition_of[second]]
     twin[twin[second]] = second
-    kinds = RowKinds(condition_of, equality, domain, relaxed, twin)
-    names = _Names(model.conditions)
-    conditions = ConditionRows(rows_g, rows_h, kinds, names, layout.n, layout.integers)
-    return Compiled(layout, graph, g, h, conditions, model.sense)
+    return RowKinds(condition_of, equality, domain, relaxed, twin)
 
 
 class Compiler:
-    """Keeps a model's compiled form in step with its parameters."""
+    """Lowers a model once, and keeps its numbers in step with its parameters."""
 
     def __init__(self, model: Model) -> None:
         self.model, self.layout = model, Layout(model.variables)
-        self.values: list[Any] = []
+        self.values: dict[int, Any] = {}  # of the parameters, by the id of each
+        self.lowered: LoweredModel | None = None
         self.compiled: Compiled | None = None
+        self.lock = threading.Lock()
 
     @property
     def ready(self) -> bool:
@@ -92,15 +103,27 @@ class Compiler:
         return True
 
     def current(self) -> Compiled:
-        values = [parameter_value(parameter) for parameter in self.model.parameters]
-        if self.compiled is None or not all(map(_equal, values, self.values)):
+        with self.lock:
+            changed = {}
+            for parameter in self.model.parameters:
+                value, key = parameter_value(parameter), id(parameter)
+                if key not in self.values or not same_values(value, self.values[key]):
+                    changed[key] = value.copy()  # The user may change it in place.
+            if changed or self.compiled is None:
+                self.compiled = self._compile(changed)
+            return self.compiled
+
+    def _compile(self, changed: dict[int, Any]) -> Compiled:
+        # An error on the way leaves neither behind, as both would be out of step.
+        lowered, self.lowered, self.compiled = self.lowered, None, None
+        self.values |= changed
+        compiled = None
+        if lowered is not None and changed.keys().isdisjoint(map(id, self.model.cone_exponents)):
+            with suppress(Stale):
+                compiled = lowered.compiled(changed)
+        if compiled is None:
             self.model.reread_cones()
-            self.compiled = compile_model(self.model, self.layout)
-            self.values = [value.copy() for value in values]  # The user may change them in place.
-        return self.compiled
-
-
-def _equal(new: Any, old: Any) -> bool:
-    if sp.issparse(new) and sp.issparse(old):
-        return (new != old).nnz == 0
-    return not (sp.issparse(new) or sp.issparse(old)) and np.array_equal(new, old)
+            lowered = LoweredModel(self.model, self.layout, self.values)
+            compiled = lowered.compiled({})
+        self.lowered = lowered if self.values else None
+        return compiled

@@ -1,6 +1,6 @@
 """What a lowering rule works with, and the table of rules."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeVar
 
@@ -9,10 +9,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcmodel.errors import ModelError
+from dcmodel.evaluation.builder import Builder
+from dcmodel.evaluation.coefficients import Coefficients
+from dcmodel.evaluation.data import Data
 from dcmodel.evaluation.form import Form
-from dcmodel.evaluation.graph import Builder
+from dcmodel.evaluation.inputs import Inputs
 from dcmodel.evaluation.operation import LinearOperation, Operation
-from dcmodel.expressions.constants import constant_value, dense, first_bad_entry
+from dcmodel.expressions.constants import first_bad_entry, same_values
 from dcmodel.expressions.printing import show
 from dcmodel.expressions.walk import post_order
 from dcmodel.records import Array
@@ -82,10 +85,10 @@ class Copy(LinearOperation):
 class Context:
     """The nodes lowered so far, and the graph that they are adding to."""
 
-    def __init__(self, n: int) -> None:
+    def __init__(self, n: int, values: Mapping[int, Any]) -> None:
         self.builder = Builder(n)
+        self.inputs = Inputs(Coefficients(self.builder), values)
         self.lowered: dict[int, Parts] = {}
-        self.constants: dict[int, Any] = {}
         self.norms: dict[int, tuple[Form, int]] = {}  # a Euclidean norm's input, for its square
         self.where = "the objective"
         self.infinity_allowed = False
@@ -94,26 +97,41 @@ class Context:
     def error(self, node: cp.Expression, fault: str) -> ModelError:
         return ModelError(f"{show(node)} in {self.where} {fault}.")
 
-    def constant(self, node: cp.Expression, may_be_bound: bool = False) -> Any:
-        """The checked value of an expression without variables."""
-        value = constant_value(node, self.constants)
+    def data(self, node: cp.Expression, may_be_bound: bool = False) -> Data:
+        """An expression without variables, checked."""
+        data = self.inputs.data(node)
         allowed = may_be_bound and self.infinity_allowed
-        if first_bad_entry(value, allowed):
+        if first_bad_entry(data.value, allowed):
             for part in post_order([node]):
-                fault = first_bad_entry(constant_value(part, self.constants), allowed)
+                fault = first_bad_entry(self.inputs.value(part), allowed)
                 if fault:
                     raise ModelError(
                         f"The data {show(part)} in {self.where} has {fault}. Remove or replace "
                         "it: only a bound may be infinite."
                     )
+        return data
+
+    def real_and_imag(self, node: cp.Expression, may_be_bound: bool = False) -> list[Data]:
+        """The same as real data: one part, or two if it is complex."""
+        data = self.data(node, may_be_bound)
+        # A real value of a complex parameter says nothing of its next one.
+        varying_complex = self.inputs.varies(node) and node.is_complex()
+        if varying_complex or data.value.dtype.kind == "c":
+            return [data.map(np.real), data.map(np.imag)]
+        return [data]
+
+    def constant(self, node: cp.Expression) -> Any:
+        """The value itself. If it has parameters, the model is lowered again when it changes."""
+        data = self.data(node)
+        value = data.value
+        if self.inputs.varies(node):
+            data.ask(lambda new: same_values(new, value))
         return value
 
     def parts(self, node: cp.Expression) -> Parts:
         """An operand, which has been lowered already unless it is constant."""
         if id(node) not in self.lowered:
-            entries = dense(self.constant(node, may_be_bound=True)).ravel(order="F")
-            imag = Form.constant(entries.imag) if entries.dtype.kind == "c" else None
-            return Parts(Form.constant(entries.real), imag)
+            return Parts(*(part.form() for part in self.real_and_imag(node, may_be_bound=True)))
         return self.lowered[id(node)]
 
     def form(self, node: cp.Expression) -> Form:

@@ -112,12 +112,10 @@ class Form:
         const = self.const.reshape(width, count).sum(axis=0)
         return Form(grouped.ptr[::width], grouped.col, grouped.val, const).merged()
 
-    def combine(self, pointers: Array, rows: Array, weights: Array) -> "Form":
-        """The product of a matrix, given as compressed rows, with this vector."""
-        terms = self.take(rows).scaled(weights)
-        size = pointers.size - 1
-        const = np.bincount(entry_rows(pointers), terms.const, size)
-        return Form(terms.ptr[pointers], terms.col, terms.val, const.astype(float)).merged()
+    def sum_runs(self, pointers: Array) -> "Form":
+        """Add up the entries from each pointer to the next."""
+        const = np.bincount(entry_rows(pointers), self.const, pointers.size - 1)
+        return Form(self.ptr[pointers], self.col, self.val, const.astype(float)).merged()
 
     def merged(self) -> "Form":
         """Add up repeated columns, which would otherwise double with each reuse."""
@@ -134,12 +132,12 @@ class Form:
         ptr = np.searchsorted(rows[kept], np.arange(self.size + 1))
         return Form(ptr, self.col[kept], np.add.reduceat(self.val[order], firsts), self.const)
 
-    def matrix(self, renumber: Array) -> sp.csr_array:
+    def matrix(self, renumber: Array, columns: int) -> sp.csr_array:
         """The coefficients as a SciPy matrix, with column j moved to renumber[j]."""
-        index = np.int32 if max(self.col.size, renumber.size) < 2**31 else np.int64
+        index = np.int32 if max(self.col.size, columns) < 2**31 else np.int64
         matrix = sp.csr_array(
-            (self.val.copy(), renumber[self.col].astype(index), self.ptr.astype(index)),
-            shape=(self.size, renumber.size),
+            (self.val.copy(), renumber[self.col].astype(index, copy=False), self.ptr.astype(index)),
+            shape=(self.size, columns),
         )
         matrix.sum_duplicates()
         matrix.eliminate_zeros()

@@ -1,14 +1,11 @@
 """The lowered model: batches of operations over z, in the order of evaluation."""
 
-from collections import defaultdict
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.evaluation.form import Form
 from dcmodel.evaluation.operation import LinearOperation, Operation
 from dcmodel.records import Array
 
@@ -118,57 +115,3 @@ def keep_columns(rows: Rows, needed: Array) -> Rows:
     renumber = (np.cumsum(needed) - 1).astype(matrix.indices.dtype)
     parts = (matrix.data, renumber[matrix.indices], matrix.indptr)
     return Rows(sp.csr_array(parts, shape=(rows.size, int(renumber[-1]) + 1)), rows.offset)
-
-
-class _Node(NamedTuple):
-    input: Form
-    count: int  # type: ignore[assignment]
-    start: int
-    stop: int
-
-
-class Builder:
-    """Collects operations, and merges those that are alike and equally deep into batches."""
-
-    def __init__(self, n: int) -> None:
-        self.n = self.size = n
-        self.depth = np.zeros(max(2 * n, 64), dtype=np.intp)
-        self.groups: dict[tuple[int, Operation, int], list[_Node]] = defaultdict(list)
-
-    def apply(self, operation: Operation, u: Form, count: int) -> Form:
-        """Add `count` instances, whose inputs u holds as (width, count) in row-major order."""
-        width = u.size // count
-        start, stop = self.size, self.size + count * operation.outputs(width)
-        if stop > self.depth.size:
-            self.depth = np.resize(self.depth, 2 * stop)
-        depth = 1 + int(self.depth[u.col].max(initial=0))
-        self.depth[start:stop] = depth
-        self.size = stop
-        self.groups[depth, operation, width].append(_Node(u, count, start, stop))
-        return Form.entries(start, stop - start)
-
-    def finish(self, outputs: Sequence[Form]) -> tuple[Graph, list[Rows]]:
-        groups = sorted(self.groups.items(), key=lambda group: group[0][0])
-        order = [np.arange(node.start, node.stop) for _, nodes in groups for node in nodes]
-        renumber = np.empty(self.size, dtype=np.intp)
-        renumber[np.concatenate([np.arange(self.n), *order])] = np.arange(self.size)
-        batches, start = [], self.n
-        for (_, operation, width), nodes in groups:
-            u = _side_by_side(nodes, width)
-            stop = start + sum(node.stop - node.start for node in nodes)
-            rows = Rows(u.matrix(renumber), u.const)
-            batches.append(Batch(operation, rows, width, u.size // width, start, stop))
-            start = stop
-        graph = Graph(self.n, self.size, tuple(batches))
-        return graph, [Rows(form.matrix(renumber), form.const) for form in outputs]
-
-
-def _side_by_side(nodes: list[_Node], width: int) -> Form:
-    """Join inputs of the shapes (width, countᵢ) into one of the shape (width, Σ countᵢ)."""
-    stacked = Form.stack([node.input for node in nodes])
-    if width == 1 or len(nodes) == 1:
-        return stacked
-    counts = np.array([node.count for node in nodes])
-    before = (counts.cumsum() - counts).repeat(counts)
-    first_row = np.arange(before.size) + (width - 1) * before
-    return stacked.take((first_row + np.arange(width)[:, None] * counts.repeat(counts)).ravel())

@@ -1,22 +1,25 @@
 """From CVXPY expressions to a graph. A node that several share is lowered once."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import cvxpy as cp
 
 # Imported for their entries in the table of rules.
-from dcmodel.evaluation.atoms import exponential, powers, spectral  # noqa: F401
+from dcmodel.evaluation.atoms import exponential, powers, products, spectral  # noqa: F401
 from dcmodel.evaluation.atoms.fallback import fall_back
 from dcmodel.evaluation.context import RULES, Context, Parts
+from dcmodel.evaluation.form import Form
 from dcmodel.evaluation.layout import Layout
+from dcmodel.evaluation.template import Template
 from dcmodel.expressions.walk import analyse, operands, post_order
 
 
 class Lowering(Context):
-    """Lowers expressions over one layout, with their parameters at today's values."""
+    """Lowers expressions over one layout. `values` are the parameters', by the `id` of each."""
 
-    def __init__(self, layout: Layout) -> None:
-        super().__init__(layout.n)
+    def __init__(self, layout: Layout, values: Mapping[int, Any] | None = None) -> None:
+        super().__init__(layout.n, values or {})
         self.blocks = {block.id: block for block in layout.blocks}
         self.seen: set[int] = set()
         self.roots: list[cp.Expression] = []  # held, since the memos go by id
@@ -28,6 +31,9 @@ class Lowering(Context):
             for node in post_order([expression], _varying_operands, self.seen):
                 self.lowered[id(node)] = self._lower_node(node)
         return self.parts(expression)
+
+    def finish(self, outputs: Sequence[Form]) -> Template:
+        return Template(self.builder, self.inputs, outputs)
 
     def _lower_node(self, node: cp.Expression) -> Parts:
         rule = RULES.get(type(node))

@@ -1,16 +1,32 @@
 """The values of constants and parameters, checked."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.hstack import Hstack
+from cvxpy.atoms.affine.index import index
+from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.sum import Sum
+from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.affine.vstack import Vstack
+from cvxpy.atoms.affine.wraps import Wrap
 from cvxpy.atoms.elementwise.power import Power
 
 from dcmodel.errors import ModelError
 from dcmodel.expressions.internals import leaf_value
 from dcmodel.expressions.walk import operands, post_order
 from dcmodel.records import Array
+
+# The `numeric` of other atoms fills a sparse operand in, fails on it, or misreads it.
+_TAKE_SPARSE = (
+    MulExpression, NegExpression, Sum, Wrap, index, cp.conj, cp.imag, cp.multiply, cp.real,
+    cp.transpose,
+)  # fmt: skip
 
 
 def dense(value: Any) -> Array:
@@ -24,7 +40,12 @@ def as_floats(value: Any) -> Any:
 
 
 def parameter_value(parameter: cp.Parameter) -> Any:
-    value = parameter.value if isinstance(parameter, cp.CallbackParam) else leaf_value(parameter)
+    if isinstance(parameter, cp.CallbackParam):
+        value = parameter.value
+    elif parameter.sparse_idx is not None and parameter.ndim == 2:
+        value = parameter.value_sparse
+    else:
+        value = leaf_value(parameter)
     if value is None:
         raise ModelError(
             f"The parameter {parameter.name()} has no value. Set its .value before solving."
@@ -35,36 +56,69 @@ def parameter_value(parameter: cp.Parameter) -> Any:
 def constant_value(expression: cp.Expression, memo: dict[int, Any] | None = None) -> Any:
     """The value of an expression without variables. Sparse data stays sparse."""
     memo = {} if memo is None else memo
+    if id(expression) in memo:
+        return memo[id(expression)]
     for node in post_order([expression], lambda node: () if id(node) in memo else operands(node)):
-        if id(node) in memo or isinstance(node, cp.Variable):
-            continue
-        if isinstance(node, cp.Parameter):
-            value = parameter_value(node)
-        elif node.size == 0:
-            value = np.zeros(node.shape)
-        elif isinstance(node, Power) and node.p.value == 0:  # constant, whatever its base
-            value = np.ones(node.shape)
-        elif not node.args:
-            value = node.value
-        elif any(id(arg) not in memo for arg in node.args):
-            continue  # It has variables, so an atom above it must be ignoring it.
-        else:
-            value = _apply(node, [memo[id(arg)] for arg in node.args])
-        value = as_floats(value)
-        memo[id(node)] = value if value.shape == node.shape else value.reshape(node.shape)
+        if id(node) not in memo and not isinstance(node, cp.Variable):
+            evaluate_into(memo, node)
     return memo[id(expression)]
 
 
-def _apply(node: cp.Expression, values: list[Any]) -> Any:
+def evaluate_into(memo: dict[int, Any], node: cp.Expression) -> None:
+    """Enter a node's value under its id, given those of its operands."""
+    if node.args and node.size and all(id(arg) in memo for arg in node.args):
+        memo[id(node)] = applied(node, *[memo[id(arg)] for arg in node.args])
+    elif isinstance(node, cp.Parameter):
+        memo[id(node)] = _fitted(parameter_value(node), node)
+    elif node.size == 0:
+        memo[id(node)] = np.zeros(node.shape)
+    elif isinstance(node, Power) and node.p.value == 0:  # constant, whatever its base
+        memo[id(node)] = np.ones(node.shape)
+    elif not node.args:
+        memo[id(node)] = _fitted(node.value, node)
+    # Otherwise it has variables, so an atom above it must be ignoring it.
+
+
+def _fitted(value: Any, node: cp.Expression) -> Any:
+    value = as_floats(value)
+    if type(value) is not np.ndarray and node.ndim != 2:
+        value = value.toarray()
+    return value if value.shape == node.shape else value.reshape(node.shape)
+
+
+def applied(node: cp.Expression, *values: Any) -> Any:
+    """The atom's value on operands with these values."""
+    if type(node) is Promote:  # Filled in, a number that scales a sparse matrix would be huge.
+        return np.broadcast_to(dense(values[0]).reshape(()), node.shape)
     with np.errstate(all="ignore"):
-        if any(map(sp.issparse, values)):
-            if type(node) in (cp.maximum, cp.minimum) and len(values) == 2:
-                first, second = sorted(values, key=sp.issparse, reverse=True)
-                if not np.ndim(second):
-                    return getattr(first, type(node).__name__)(second.item())
-            if not node.is_atom_affine():
-                values = [dense(value) for value in values]
-        return node.numeric(values)
+        sparse = any(map(sp.issparse, values))
+        return _fitted(_on_sparse(node, values) if sparse else node.numeric(list(values)), node)
+
+
+def _on_sparse(node: cp.Expression, values: Sequence[Any]) -> Any:
+    kind = type(node)
+    if kind in (cp.maximum, cp.minimum, cp.multiply, DivExpression) and len(values) == 2:
+        matrix, other = sorted(values, key=sp.issparse, reverse=True)
+        if not sp.issparse(other) and other.size and not any(other.strides):  # a single number
+            number = other.flat[0]
+            if kind is not DivExpression:
+                return getattr(matrix, kind.__name__)(number)
+            if matrix is values[0] and number != 0:
+                return matrix / number
+    if kind is AddExpression and all(sp.issparse(v) and v.shape == node.shape for v in values):
+        return sum(values[1:], values[0])
+    if node.ndim == 2 and kind in (Hstack, Vstack):
+        blocks = [sp.csr_array(v if sp.issparse(v) else np.atleast_2d(v)) for v in values]
+        return (sp.hstack if kind is Hstack else sp.vstack)(blocks, format="csr")
+    if isinstance(node, _TAKE_SPARSE) and max(np.ndim(value) for value in values) <= 2:
+        return node.numeric([sp.csr_array(v) if sp.issparse(v) else v for v in values])
+    return node.numeric([dense(value) for value in values])
+
+
+def same_values(new: Any, old: Any) -> bool:
+    if sp.issparse(new) and sp.issparse(old):
+        return bool((new != old).nnz == 0)
+    return not (sp.issparse(new) or sp.issparse(old)) and np.array_equal(new, old)
 
 
 def first_bad_entry(value: Any, allow_infinite: bool = False) -> str | None:

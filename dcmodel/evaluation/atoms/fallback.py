@@ -16,7 +16,7 @@ from dcmodel.evaluation.form import Form
 from dcmodel.evaluation.operation import Operation
 from dcmodel.expressions.constants import dense
 from dcmodel.expressions.internals import private_copy, support_function, with_arguments
-from dcmodel.expressions.walk import operands
+from dcmodel.expressions.walk import inputs, operands
 from dcmodel.records import Array
 
 # The DCP atoms of CVXPY that are left to this fallback. The first three solve a problem or
@@ -90,6 +90,9 @@ def fall_back(context: Context, node: Any) -> Form:
         "That is slower, and the result is only as right as that gradient.",
         stacklevel=2,
     )
+    for hidden in inputs(node):  # The copy of the atom holds their present values.
+        if hidden.is_constant():
+            context.constant(hidden)
     sign = 1.0 if node.is_convex() else -1.0
     u = Form.stack([context.form(arg) for arg in varying])
     value = context.apply(Foreign(*_on_stand_ins(context, node, varying), sign), u, 1)

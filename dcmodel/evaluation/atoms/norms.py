@@ -217,27 +217,55 @@ def quad_over_lin(context: Context, node: Any) -> Form:
         total = context.slices(entries, node)[0].sum_rows(entries.size // node.size)
     else:
         total = context.apply(SumSquares(), *_both_parts(context, node))
-    divisor = dense(context.constant(denominator)).item()
-    if divisor <= 0:
+    divisor = context.data(denominator)
+    if not divisor.ask(_is_positive):
         raise context.error(node, "needs a positive denominator")
-    return total if divisor == 1 else total.scaled(1 / divisor)
+    return divisor.map(_reciprocal).times(total)
+
+
+def _is_positive(value: Any) -> bool:
+    return bool(dense(value).item() > 0)
+
+
+def _reciprocal(value: Any) -> Array:
+    return 1 / dense(value)
 
 
 @lowers(cp.QuadForm)
 def quad_form(context: Context, node: Any) -> Form:
-    matrix, parts = context.constant(node.args[1]), context.parts(node.args[0])
-    if parts.imag is None:
-        matrix = matrix.real
-    else:
-        blocks = [[matrix.real, -matrix.imag], [matrix.imag, matrix.real]]
-        matrix = sp.block_array(blocks, format="csr") if sp.issparse(matrix) else np.block(blocks)
-    u, diagonal = Form.stack(parts.forms()), matrix.diagonal()
-    filled = matrix.count_nonzero() if sp.issparse(matrix) else np.count_nonzero(matrix)
-    if filled == np.count_nonzero(diagonal):
-        return context.each(SumSquares(), u).scaled(np.array(diagonal)).sum_rows(u.size)
-    factor = diagonal[np.abs(diagonal).argmax()] or 1.0
-    matrix = sp.csr_array(matrix) if filled * 10 < u.size**2 else dense(matrix)
+    parts = context.parts(node.args[0])
+    matrix = context.data(node.args[1]).map(np.real if parts.imag is None else _as_real_blocks)
+    u = Form.stack(parts.forms())
+    if matrix.ask(_is_diagonal):
+        return matrix.map(_diagonal).times(context.each(SumSquares(), u)).sum_rows(u.size)
+    return matrix.map(_largest_diagonal).times(context.apply(matrix.operation(_normalised), u, 1))
+
+
+def _as_real_blocks(matrix: Any) -> Any:
+    blocks = [[matrix.real, -matrix.imag], [matrix.imag, matrix.real]]
+    return sp.block_array(blocks, format="csr") if sp.issparse(matrix) else np.block(blocks)
+
+
+def _filled(matrix: Any) -> int:
+    return int(matrix.count_nonzero() if sp.issparse(matrix) else np.count_nonzero(matrix))
+
+
+def _diagonal(matrix: Any) -> Array:
+    return np.array(matrix.diagonal())
+
+
+def _is_diagonal(matrix: Any) -> bool:
+    return _filled(matrix) == np.count_nonzero(matrix.diagonal())
+
+
+def _largest_diagonal(matrix: Any) -> Array:
+    diagonal = matrix.diagonal()
+    return np.asarray(diagonal[np.abs(diagonal).argmax()] or 1.0)
+
+
+def _normalised(matrix: Any) -> QuadForm:
+    size, factor = matrix.shape[0], float(_largest_diagonal(matrix))
+    matrix = sp.csr_array(matrix) if _filled(matrix) * 10 < size**2 else dense(matrix)
     matrix = (matrix + matrix.T) / (2 * factor)
     # Small forms are often repeated in a loop, and then should share a batch.
-    identity = dense(matrix).tobytes() if u.size <= 64 else object()
-    return context.apply(QuadForm(matrix, identity), u, 1).scaled(float(factor))
+    return QuadForm(matrix, dense(matrix).tobytes() if size <= 64 else object())

@@ -125,13 +125,18 @@ def sum_largest(context: Context, node: Any) -> Form:
 
 @lowers(cp.dotsort)
 def dotsort(context: Context, node: Any) -> Form:
-    u = context.form(node.args[0])
-    given = dense(context.constant(node.args[1])).ravel()
-    unit = float(np.abs(given).max())
-    if unit == 0:
+    u, weights = context.form(node.args[0]), context.data(node.args[1])
+
+    def unit(given: Any) -> Array:
+        return np.abs(dense(given)).max()
+
+    def normalised(given: Any) -> DotSort:
+        entries = dense(given).ravel() / unit(given)
+        return DotSort(tuple(np.sort(np.pad(entries, (0, u.size - entries.size)))[::-1]))
+
+    if weights.ask(lambda given: unit(given) == 0):
         return Form.constant(np.zeros(1))
-    weights = np.sort(np.pad(given / unit, (0, u.size - given.size)))[::-1]
-    return context.apply(DotSort(tuple(weights)), u, 1).scaled(unit)
+    return weights.map(unit).times(context.apply(weights.operation(normalised), u, 1))
 
 
 @lowers(cp.cummax)

@@ -13,7 +13,6 @@ from dcmodel.evaluation.atoms.norms import square
 from dcmodel.evaluation.context import Context, lowers
 from dcmodel.evaluation.form import Form
 from dcmodel.evaluation.operation import Homogeneous, Operation, inside
-from dcmodel.expressions.constants import dense
 from dcmodel.expressions.internals import geo_mean_mask
 from dcmodel.records import Array
 
@@ -119,8 +118,10 @@ def geo_mean(context: Context, node: Any) -> Form:
 
 @lowers(cp.huber)
 def huber(context: Context, node: Any) -> Form:
-    threshold = dense(context.constant(node.M)).item()
-    if threshold == 0:
-        return Form.constant(np.zeros(node.size))
-    u = context.form(node.args[0]).scaled(1 / threshold)
-    return context.each(Huber(), u).scaled(threshold**2)
+    threshold = context.data(node.M)
+    u = threshold.map(_reciprocal_or_zero).times(context.form(node.args[0]))
+    return threshold.map(np.square).times(context.each(Huber(), u))
+
+
+def _reciprocal_or_zero(threshold: Array) -> Array:
+    return 1 / threshold if threshold.item() else threshold

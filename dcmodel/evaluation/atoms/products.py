@@ -1,0 +1,222 @@
+"""Products with data. Most vanish into the coefficients; a large dense one stays an operation."""
+
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+
+from dcmodel.errors import ModelError
+from dcmodel.evaluation.context import Context, Parts, lowers, positions
+from dcmodel.evaluation.data import Data
+from dcmodel.evaluation.form import Form
+from dcmodel.evaluation.operation import LinearOperation
+from dcmodel.expressions.constants import dense
+from dcmodel.expressions.printing import show
+from dcmodel.records import Array
+
+DENSE_PRODUCT = 20_000  # multiplications, above which a dense product is left to BLAS
+Product = Callable[[Data, Form], Form]
+
+
+class MatMul(LinearOperation):
+    """A @ U for a dense A, with U and the product in column-major order."""
+
+    def __init__(self, matrix: Any) -> None:
+        self.dense = dense(matrix)
+
+    def outputs(self, width: int) -> int:
+        return width // self.dense.shape[1] * self.dense.shape[0]
+
+    def value(self, u: Array) -> Array:
+        rows = u.reshape(-1, self.dense.shape[1])
+        if len(rows) > 1:
+            return (rows @ self.dense.T).ravel()
+        if self.dense.size > 100_000:
+            used = np.flatnonzero(u)
+            if used.size * 20 < u.size:
+                return self.dense[:, used] @ rows[0, used]
+        return self.dense @ rows[0]
+
+    def pull(self, u: Array, value: Array, adjoint: Array) -> Array:
+        rows = adjoint.reshape(-1, self.dense.shape[0])
+        return (rows @ self.dense).ravel() if len(rows) > 1 else rows[0] @ self.dense
+
+    def matrix(self, width: int) -> Any:
+        return sp.kron(sp.eye_array(width // self.dense.shape[1]), self.dense, format="csr")
+
+    def gain(self) -> float:
+        sample = self.dense[:: max(1, len(self.dense) // 64)]
+        return float(np.linalg.norm(sample) / np.sqrt(len(sample))) or 1.0
+
+    def pull_squares(self, weights: Array, width: int) -> Array:
+        rows = weights.reshape(-1, len(self.dense))
+        return np.einsum("ij,ij,ki->kj", self.dense, self.dense, rows).ravel()
+
+    def push(self, columns: Any) -> Any:
+        if columns.shape[0] > self.dense.shape[1]:
+            return super().push(columns)
+        if not sp.issparse(columns):
+            return self.dense @ columns
+        columns = sp.csc_array(columns)
+        if (np.diff(columns.indptr) == 1).all():
+            return self.dense[:, columns.indices] * columns.data
+        used = np.unique(columns.indices)
+        return self.dense[:, used] @ columns[used]
+
+
+def _factors(node: cp.Expression) -> tuple[cp.Expression, cp.Expression, bool]:
+    """The constant factor, the other one, and whether the constant is on the left."""
+    left, right = node.args
+    if not (left.is_constant() or right.is_constant()):
+        raise ModelError(f"The product {show(node)} is not convex. Use Problem.from_cvxpy.")
+    return (left, right, True) if left.is_constant() else (right, left, False)
+
+
+def _times(factor: list[Data], parts: Parts, product: Product) -> Parts:
+    """A product with real or complex data, given the product of real factors."""
+    by_real = parts.map(lambda form: product(factor[0], form))
+    if len(factor) == 1:
+        return by_real
+    by_imag = parts.map(lambda form: product(factor[1], form))
+    return Parts(by_real.real - by_imag.imag_or_zero(), by_imag.real + by_real.imag_or_zero())
+
+
+def _combine(
+    context: Context, data: Data, form: Form, pointers: Array, rows: Array, entries: Array
+) -> Form:
+    """The form times a matrix in compressed rows, whose `entries` are those of the data."""
+    terms = context.repeatable(form, rows).take(rows)
+    return data.scale(terms, entries).sum_runs(pointers)
+
+
+def _by_sparse(context: Context, data: Data, matrix: Any, form: Form) -> Form:
+    matrix = sp.csr_array(matrix)
+    return _combine(context, data, form, matrix.indptr, matrix.indices, matrix.data)
+
+
+def left_multiply(context: Context, data: Data, form: Form) -> Form:
+    """A @ U, for the matrix A in the data and the U whose entries the form holds by column."""
+    value = data.value
+    height, inner = value.shape
+    copies = form.size // inner
+    small = inner == 1 or height == 1 or height * inner * copies <= DENSE_PRODUCT
+    if not (small or sp.issparse(value)):
+        sample = value[:: max(1, height // 64)]
+        if np.count_nonzero(sample) * 10 > sample.size:
+            return context.apply(data.operation(MatMul), form, 1)
+        data = data.map(sp.csr_array)
+    matrix = data.entries()
+    if small and not sp.issparse(matrix):
+        rows = np.tile(np.arange(form.size).reshape(copies, 1, inner), (1, height, 1)).ravel()
+        pointers = np.arange(copies * height + 1) * inner
+        return _combine(context, data, form, pointers, rows, np.tile(matrix.ravel(), copies))
+    matrix = sp.csr_array(matrix)
+    matrix = sp.kron(sp.eye_array(copies), matrix, format="csr") if copies > 1 else matrix
+    return _by_sparse(context, data, matrix, form)
+
+
+def _transposed(form: Form, rows: int) -> Form:
+    if rows in (1, form.size):
+        return form
+    return form.take(np.arange(form.size).reshape((rows, -1), order="F").ravel())
+
+
+@lowers(cp.multiply)
+def multiply(context: Context, node: Any) -> Parts:
+    constant, operand, _ = _factors(node)
+    parts = context.broadcast(operand, node.shape)
+    return _times(context.real_and_imag(constant), parts, lambda a, u: a.times(u, node.shape))
+
+
+def _has_zero(value: Any) -> bool:
+    return not dense(value).all()
+
+
+def _real_reciprocal(value: Any) -> Array:
+    return (1 / dense(value)).real
+
+
+def _imag_reciprocal(value: Any) -> Array:
+    return (1 / dense(value)).imag
+
+
+@lowers(DivExpression)
+def divide(context: Context, node: Any) -> Parts:
+    numerator, denominator = node.args
+    divisor = context.data(denominator)
+    if divisor.ask(_has_zero):
+        raise context.error(node, "divides by zero")
+    sides = (_real_reciprocal, _imag_reciprocal)[: len(context.real_and_imag(denominator))]
+    parts = context.broadcast(numerator, node.shape)
+    return _times([*map(divisor.map, sides)], parts, lambda a, u: a.times(u, node.shape))
+
+
+def _as_rows(matrix: Any) -> Any:
+    return matrix.reshape((-1, matrix.shape[-1]))
+
+
+def _columns_as_rows(matrix: Any) -> Any:
+    return matrix.reshape((matrix.shape[0], -1)).T
+
+
+@lowers(MulExpression)
+def matmul(context: Context, node: Any) -> Parts:
+    constant, operand, on_left = _factors(node)
+    if constant.ndim == 0 or operand.ndim == 0:
+        return multiply(context, node)
+
+    def product(data: Data, form: Form) -> Form:
+        if max(constant.ndim, operand.ndim) > 2:
+            return _batched(context, node, data, form)
+        if on_left:
+            return left_multiply(context, data.rearranged(_as_rows), form)
+        data = data.rearranged(_columns_as_rows)
+        height, inner = data.value.shape
+        flipped = left_multiply(context, data, _transposed(form, operand.size // inner))
+        return _transposed(flipped, height)
+
+    return _times(context.real_and_imag(constant), context.parts(operand), product)
+
+
+def _batched(context: Context, node: Any, data: Data, form: Form) -> Form:
+    """A product of stacks of matrices, written out term by term."""
+    _, operand, on_left = _factors(node)
+    matrix, labels = dense(data.entries()), positions(operand.shape)
+    left, right = (matrix, labels) if on_left else (labels, matrix)
+    left, right = np.broadcast_arrays(left[..., :, :, None], right[..., None, :, :])
+    inner = left.shape[-2]
+    left, right = (np.moveaxis(side, -2, 0).ravel(order="F") for side in (left, right))
+    entries, rows = (left, right) if on_left else (right, left)
+    return _combine(context, data, form, np.arange(node.size + 1) * inner, rows, entries)
+
+
+@lowers(cp.kron)
+def kronecker(context: Context, node: Any) -> Parts:
+    constant, operand, on_left = _factors(node)
+    labels = positions(operand.shape)
+
+    def kron(a: Array, b: Array) -> Array:
+        return (np.kron(a, b) if on_left else np.kron(b, a)).ravel(order="F")
+
+    def product(data: Data, form: Form) -> Form:
+        matrix = dense(data.entries())
+        repeated = form.take(kron(np.ones(matrix.shape, dtype=np.intp), labels))
+        return data.scale(repeated, kron(matrix, np.ones(labels.shape)))
+
+    return _times(context.real_and_imag(constant), context.parts(operand), product)
+
+
+@lowers(cp.conv, cp.convolve)
+def convolve(context: Context, node: Any) -> Parts:
+    constant, operand, _ = _factors(node)
+
+    def product(data: Data, form: Form) -> Form:
+        kernel = dense(data.entries()).ravel()
+        offsets = -np.arange(kernel.size)
+        band = sp.diags_array(list(kernel), offsets=offsets, shape=(node.size, form.size))
+        return _by_sparse(context, data, band, form)
+
+    return _times(context.real_and_imag(constant), context.parts(operand), product)

@@ -1,0 +1,89 @@
+"""Collects operations as they are lowered, and merges those that are alike into batches."""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from dcmodel.evaluation.form import Form
+from dcmodel.evaluation.operation import Operation
+from dcmodel.records import Array
+
+
+class _Node(NamedTuple):
+    input: Form
+    instances: int
+    start: int
+    stop: int
+
+
+class Draft(NamedTuple):
+    """A batch whose input is still in the builder's own columns."""
+
+    operation: Operation
+    input: Form
+    width: int
+    start: int
+    stop: int
+
+
+class Builder:
+    """Hands out columns: the variables, the number 1, outputs, and multiples of any of these.
+
+    Attributes:
+        base: The column of which each is a multiple. Only those that are their own go into z.
+    """
+
+    def __init__(self, n: int) -> None:
+        self.n = self.one = n
+        self.size, self.has_multiples = n + 1, False
+        self.base = np.arange(max(2 * self.size, 64))
+        self.depth = np.zeros(self.base.size, dtype=np.intp)
+        self.groups: dict[tuple[int, Operation, int], list[_Node]] = defaultdict(list)
+
+    def _reserve(self, count: int) -> slice:
+        span = slice(self.size, self.size + count)
+        if span.stop > self.base.size:
+            fresh = np.arange(self.base.size, 2 * span.stop)
+            self.base = np.concatenate([self.base, fresh])
+            self.depth = np.concatenate([self.depth, np.zeros_like(fresh)])
+        self.size = span.stop
+        return span
+
+    def apply(self, operation: Operation, u: Form, count: int) -> Form:
+        """Add `count` instances, whose inputs u holds as (width, count) in row-major order."""
+        width = u.size // count
+        span = self._reserve(count * operation.outputs(width))
+        self.depth[span] = depth = 1 + int(self.depth[u.col].max(initial=0))
+        self.groups[depth, operation, width].append(_Node(u, count, span.start, span.stop))
+        return Form.entries(span.start, span.stop - span.start)
+
+    def multiples(self, bases: Array) -> Array:
+        """A new column for a multiple of each of these."""
+        span, self.has_multiples = self._reserve(bases.size), True
+        self.base[span], self.depth[span] = bases, self.depth[bases]
+        return np.arange(span.start, span.stop)
+
+    def arrange(self) -> tuple[list[Draft], Array]:
+        """The batches in the order of evaluation, and where in z each column goes."""
+        renumber = np.zeros(self.size, dtype=np.int32 if self.size < 2**31 else np.int64)
+        renumber[: self.n] = np.arange(self.n)
+        drafts, start = [], self.n
+        for (_, operation, width), nodes in sorted(self.groups.items(), key=lambda one: one[0][0]):
+            columns = np.concatenate([np.arange(node.start, node.stop) for node in nodes])
+            stop = start + columns.size
+            renumber[columns] = np.arange(start, stop)
+            drafts.append(Draft(operation, _side_by_side(nodes, width), width, start, stop))
+            start = stop
+        return drafts, renumber
+
+
+def _side_by_side(nodes: list[_Node], width: int) -> Form:
+    """Join inputs of the shapes (width, countᵢ) into one of the shape (width, Σ countᵢ)."""
+    stacked = Form.stack([node.input for node in nodes])
+    if width == 1 or len(nodes) == 1:
+        return stacked
+    counts = np.array([node.instances for node in nodes])
+    before = (counts.cumsum() - counts).repeat(counts)
+    first_row = np.arange(before.size) + (width - 1) * before
+    return stacked.take((first_row + np.arange(width)[:, None] * counts.repeat(counts)).ravel())

@@ -1,0 +1,95 @@
+"""A lowered model that is still a function of its parameters."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.errors import ModelError
+from dcmodel.evaluation.builder import Builder
+from dcmodel.evaluation.data import Pending
+from dcmodel.evaluation.form import Form, entry_rows
+from dcmodel.evaluation.graph import Batch, Graph, Rows
+from dcmodel.evaluation.inputs import Inputs
+from dcmodel.records import Array
+
+
+class _Stencil:
+    """Rows whose numbers are a fixed part, plus terms with the factors of multiples."""
+
+    def __init__(self, form: Form, builder: Builder, renumber: Array, size: int) -> None:
+        bases = builder.base[form.col] if builder.has_multiples else form.col
+        varying = bases != form.col
+        self.varies = bool(varying.any())
+        if self.varies:
+            rows, shifts = entry_rows(form.ptr), bases == builder.one
+            scaled, kept = varying & ~shifts, ~varying
+            self.shifts = rows[shifts], form.col[shifts], form.val[shifts]
+            self.terms = form.col[scaled], form.val[scaled]
+            self.places = rows[scaled].astype(renumber.dtype), renumber[bases[scaled]]
+            self.weights = np.zeros(np.count_nonzero(scaled))
+            pointers = rows[kept].searchsorted(np.arange(form.size + 1))
+            form = Form(pointers, form.col[kept], form.val[kept], form.const)
+        self.fixed = self.rows = Rows(form.matrix(renumber, size), form.const)
+
+    def fill(self, factors: Array) -> Rows:
+        """Whatever has not changed is the same object as last time, for caches to notice."""
+        if not self.varies:
+            return self.rows
+        matrix, offset = self.rows
+        weights = self.terms[1] * factors[self.terms[0]]
+        if not np.array_equal(weights, self.weights):
+            self.weights = weights
+            matrix = self.fixed.matrix + sp.csr_array((weights, self.places), matrix.shape)
+        rows, columns, values = self.shifts
+        shifted = self.fixed.offset + np.bincount(rows, values * factors[columns], offset.size)
+        if not np.array_equal(shifted, offset):
+            offset = shifted
+        if matrix is not self.rows.matrix or offset is not self.rows.offset:
+            self.rows = Rows(matrix, offset)
+        return self.rows
+
+
+class Template:
+    """Gives the graph and the outputs for any values of the parameters, with no more lowering."""
+
+    def __init__(self, builder: Builder, inputs: Inputs, outputs: Sequence[Form]) -> None:
+        drafts, renumber = builder.arrange()
+        size = drafts[-1].stop if drafts else builder.n
+        self.inputs = inputs
+        self.outputs = [_Stencil(form, builder, renumber, size) for form in outputs]
+        self.stencils = [_Stencil(draft.input, builder, renumber, size) for draft in drafts]
+        self.operations = [draft.operation for draft in drafts]
+        batches = [
+            Batch(operation, stencil.rows, width, u.size // width, start, stop)
+            for (operation, u, width, start, stop), stencil in zip(drafts, self.stencils)
+        ]
+        self.graph = Graph(builder.n, size, tuple(batches))
+        inputs.finish()
+        builder.groups.clear()
+
+    def numbers(self, changed: Mapping[int, Any] | None = None) -> tuple[Graph, list[Rows]]:
+        """The model once these parameters have changed. After `Stale`, lower it again."""
+        if changed:
+            self.inputs.refresh(changed)
+        with np.errstate(all="ignore"):
+            factors = self.inputs.coefficients.factors()
+            outputs = [stencil.fill(factors) for stencil in self.outputs]
+            rows = [stencil.fill(factors) for stencil in self.stencils]
+        batches = tuple(map(_filled, self.graph.batches, self.operations, rows))
+        if any(new is not old for new, old in zip(batches, self.graph.batches)):
+            self.graph = replace(self.graph, batches=batches)
+        return self.graph, outputs
+
+
+def _filled(batch: Batch, operation: Any, rows: Rows) -> Batch:
+    operation = operation.present if isinstance(operation, Pending) else operation
+    if rows is not batch.input and not np.isfinite(rows.offset).all():
+        raise ModelError(
+            "At these values of the parameters, the data inside an atom has infinity. Only a bound "
+            "may be infinite."
+        )
+    unchanged = operation is batch.operation and rows is batch.input
+    return batch if unchanged else replace(batch, operation=operation, input=rows)
