@@ -165,4 +165,4 @@ def test_no_method_converges_just_because_its_numbers_are_small():
 def test_a_narrow_valley_is_followed_to_its_end():
     x = cp.Variable(2)
     result = solve(cp.Minimize(100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2), x0=[2, 2])
-    assert result.status == "converged" and result.value < 1e-3
+    assert result.status == "converged" and result.value < 1e-6

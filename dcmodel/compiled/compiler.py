@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from dcmodel.compiled.model import Compiled
 from dcmodel.errors import ModelError
 from dcmodel.evaluation.data import Stale
 from dcmodel.evaluation.form import Form
+from dcmodel.evaluation.kept import Kept
 from dcmodel.evaluation.layout import Layout
 from dcmodel.evaluation.lowering import Lowering
 from dcmodel.expressions.constants import parameter_value, same_values
@@ -61,13 +63,17 @@ class LoweredModel:
         self.template = lowering.finish([*objective, Form.stack(convex), Form.stack(concave)])
         self.kinds = _row_kinds(model.conditions, [form.size for form in convex])
         self.names, self.layout, self.sense = _Names(model.conditions), layout, model.sense
+        self.kept = Kept()
 
     def compiled(self, changed: Mapping[int, Any]) -> Compiled:
         """The model as numbers, once these parameters have changed. May raise `Stale`."""
         layout = self.layout
         graph, (g, h, upper, lower) = self.template.numbers(changed)
-        conditions = ConditionRows(upper, lower, self.kinds, self.names, layout.n, layout.integers)
-        return Compiled(layout, graph, g, h, conditions, self.sense)
+        make = partial(
+            ConditionRows, upper, lower, self.kinds, self.names, layout.n, layout.integers
+        )
+        conditions = self.kept.fetch("conditions", make, upper, lower)
+        return Compiled(layout, graph, g, h, conditions, self.sense, self.kept.part("compiled"))
 
 
 def _row_kinds(conditions: list[Condition], sizes: list[int]) -> RowKinds:

@@ -1,7 +1,7 @@
 """A compiled model. It holds none of the user's CVXPY objects, so it can travel to a worker."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,9 @@ from dcmodel.compiled.conditions import ConditionRows
 from dcmodel.errors import ModelError
 from dcmodel.evaluation.graph import Graph, Rows
 from dcmodel.evaluation.jacobian import Jacobian
+from dcmodel.evaluation.kept import Kept
 from dcmodel.evaluation.layout import Layout
-from dcmodel.evaluation.magnitudes import magnitudes
+from dcmodel.evaluation.magnitudes import magnitudes, with_coarse_offsets
 from dcmodel.evaluation.maps import Map
 from dcmodel.evaluation.tape import Tape
 from dcmodel.evaluation.units import Units
@@ -25,7 +26,7 @@ class Measured:
     """Rows, with the sizes against which their errors are judged."""
 
     def __init__(self, rows: Rows, absolute: Rows) -> None:
-        self.size = rows.size
+        self.size, self.absolute = rows.size, absolute
         self.values, self.sizes = Map(rows), Map(absolute)
 
 
@@ -34,8 +35,24 @@ def _absolute(*parts: Rows) -> Rows:
     return Rows(sum(abs(part.matrix) for part in parts), offset)
 
 
+def _measures(conditions: ConditionRows) -> tuple[Measured, Measured, list[Rows]]:
+    """The convex rows, the DC rows, and the rows that hint at the variables' units."""
+    upper, lower = conditions.relaxed_g, conditions.relaxed_h
+    difference = Rows(upper.matrix - lower.matrix, upper.offset - lower.offset)
+    finite = np.isfinite(conditions.g.offset) & ~conditions.kinds.relaxed
+    return (
+        Measured(conditions.hard, _absolute(conditions.hard)),
+        Measured(difference, _absolute(upper, lower)),
+        [Rows(conditions.g.matrix, np.where(finite, conditions.g.offset, 0.0)), difference],
+    )
+
+
 class Compiled:
-    """g, h and the conditions as rows over one graph, with the subproblems built on them."""
+    """g, h and the conditions as rows over one graph, with the subproblems built on them.
+
+    Args:
+        kept: What was made for the same model at other values of its parameters.
+    """
 
     def __init__(
         self,
@@ -45,10 +62,12 @@ class Compiled:
         h: Rows,
         conditions: ConditionRows,
         sense: float,
+        kept: Kept | None = None,
     ) -> None:
         self._state = layout, graph, g, h, conditions, sense
         self.layout, self.graph, self.conditions, self.sense = layout, graph, conditions, sense
-        self.tape = Tape(graph)
+        self.kept = kept = kept or Kept()
+        self.tape = kept.fetch("tape", partial(Tape, graph, kept.part("maps")), graph)
         self.g, self.h = g.matrix.toarray()[0], h.matrix.toarray()[0]
         self.offsets = float(g.offset[0]), float(h.offset[0])
         self.constant = self.offsets[0] - self.offsets[1]
@@ -56,16 +75,12 @@ class Compiled:
         if not np.isfinite(self.constant + self.phi_sizes.sum()):
             raise ModelError("The objective's data overflows to infinity. Rescale it.")
         self.h_batches = self.tape.reaching(self.h)
-        self.hard = Measured(conditions.hard, _absolute(conditions.hard))
-        upper, lower = conditions.relaxed_g, conditions.relaxed_h
-        difference = Rows(upper.matrix - lower.matrix, upper.offset - lower.offset)
-        self.relaxed = Measured(difference, _absolute(upper, lower))
+        measures = kept.fetch("measures", partial(_measures, conditions), conditions)
+        self.hard, self.relaxed, hints = measures
         self.bounded = bool(conditions.bound_rows.size)
         linear_h = all(graph.batches[index].operation.linear for index in self.h_batches)
-        self.convex = linear_h and not difference.size
-        finite = np.isfinite(conditions.g.offset) & ~conditions.kinds.relaxed
-        hints = [Rows(conditions.g.matrix, np.where(finite, conditions.g.offset, 0.0)), difference]
-        self.units = Units(graph, hints, layout)
+        self.convex = linear_h and not self.relaxed.size
+        self.units = kept.fetch("units", partial(Units, graph, hints, layout), graph, hints)
         self.projections: dict[float, Subproblem | None] = {}  # by margin, for repairs
         self._subproblems: dict[Any, Subproblem] = {}
         self._typical: tuple[bytes, Array] = b"", np.zeros(0)
@@ -76,7 +91,9 @@ class Compiled:
 
     @cached_property
     def jacobian(self) -> Jacobian:
-        return Jacobian(self.graph, self.conditions.relaxed_h.matrix)
+        matrix = self.conditions.relaxed_h.matrix
+        make = partial(Jacobian, self.graph, matrix)
+        return self.kept.fetch("jacobian", make, self.graph.linear_part(), matrix)
 
     @cached_property
     def relaxed_h(self) -> Map:
@@ -100,7 +117,8 @@ class Compiled:
         )
 
     def _relaxed_sizes(self, x_sizes: Array) -> Array:
-        sizes = self.relaxed.sizes(magnitudes(self.graph, x_sizes).z)
+        rows, z = self.relaxed.absolute, magnitudes(self.graph, x_sizes, coarse=True).z
+        sizes = with_coarse_offsets(rows.matrix @ z, rows.offset)
         return np.where(sizes > 0, sizes, 1.0)
 
     def typical(self, lengths: Array) -> Array:
@@ -117,7 +135,8 @@ class Compiled:
         if key not in self._subproblems:
             if len(self._subproblems) >= 8:
                 self._subproblems.clear()
-            subproblem = Subproblem(self.spec, solver, dict(options))
+            kept = self.kept.part("subproblems", 8).part(key)
+            subproblem = Subproblem(self.spec, solver, dict(options), kept)
             if not self.conditions.conflict:
                 _ = subproblem.first  # Compile now, so that the time is not put down to solving.
             self._subproblems[key] = subproblem

@@ -1,6 +1,7 @@
 """One run's view of a compiled model."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 from functools import cached_property
 from time import perf_counter
@@ -41,6 +42,7 @@ class CompiledOracle:
         self.boostable = not compiled.layout.integers.size
         self.timings = Timings()
         self.memory: dict[Any, Any] = {}
+        self.failures: Counter[Any] = Counter()
         self.prices = np.ones(compiled.relaxed.size)
         self.route = ""
 
@@ -159,7 +161,7 @@ class CompiledOracle:
         prices = weight * self.prices if self.penalised else None
         request = Request(
             tangent.w, near.x, prox, loose, near.objective < math.inf, near.satisfied,
-            tangent.constraints, prices, self.deadline, self.memory,
+            tangent.constraints, prices, self.deadline, self.memory, self.failures,
         )  # fmt: skip
         try:
             answer, point, self.route = self.subproblem.solve(

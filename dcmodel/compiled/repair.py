@@ -53,4 +53,4 @@ def _projection(compiled: Compiled, margin: float) -> Subproblem | None:
     hard = Rows(rows.hard.matrix, offset[rows.hard_rows])
     nothing = np.zeros(compiled.graph.size)
     spec = replace(compiled.spec, cost=nothing, lower=lower, upper=upper, hard=hard, relaxed=None)
-    return Subproblem(spec, None, {}, curved=True)
+    return Subproblem(spec, None, {}, compiled.kept.part(("projection", margin)), curved=True)

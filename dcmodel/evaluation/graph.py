@@ -1,11 +1,13 @@
 """The lowered model: batches of operations over z, in the order of evaluation."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from dcmodel.evaluation.form import gather
 from dcmodel.evaluation.operation import LinearOperation, Operation
 from dcmodel.records import Array
 
@@ -21,7 +23,10 @@ class Rows(NamedTuple):
         return self.offset.size
 
     def take(self, rows: Array) -> "Rows":
-        return Rows(self.matrix[rows], self.offset[rows])
+        matrix = self.matrix  # By hand, as SciPy's indexing costs more than a small model's solve.
+        entries, pointers = gather(matrix.indptr, rows)
+        parts = matrix.data[entries], matrix.indices[entries], pointers.astype(matrix.indptr.dtype)
+        return Rows(sp.csr_array(parts, shape=(rows.size, matrix.shape[1])), self.offset[rows])
 
 
 @dataclass(frozen=True)
@@ -51,6 +56,10 @@ class Graph:
     n: int
     size: int
     batches: tuple[Batch, ...]
+
+    def linear_part(self) -> list[tuple]:
+        """Everything but the offsets, as the ingredients of whatever does not read those."""
+        return [(b.operation, b.input.matrix, b.width) for b in self.batches]
 
     def needed_by(self, columns: Array) -> Array:
         """Mark the entries of z on which the given ones depend, and all the variables."""
@@ -84,11 +93,18 @@ class Graph:
 
     def affine_entries(self) -> Array:
         """Mark the entries of z that are affine in the variables."""
-        affine = np.arange(self.size) < self.n
+        return self._made_of(lambda operation: operation.linear)
+
+    def smooth_entries(self) -> Array:
+        """Mark the entries of z that are differentiable in the variables."""
+        return self._made_of(lambda operation: operation.smooth)
+
+    def _made_of(self, allowed: Callable[[Operation], bool]) -> Array:
+        marked = np.arange(self.size) < self.n
         for batch in self.batches:
-            if batch.operation.linear and affine[batch.input.matrix.indices].all():
-                affine[batch.span] = True
-        return affine
+            if allowed(batch.operation) and marked[batch.input.matrix.indices].all():
+                marked[batch.span] = True
+        return marked
 
     def push(self, matrix: sp.csr_array, basis: sp.csr_array) -> Any:
         """How rows that are affine in the variables change along each column of `basis`."""

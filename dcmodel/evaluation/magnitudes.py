@@ -11,12 +11,24 @@ from dcmodel.evaluation.operation import LinearOperation
 from dcmodel.records import Array
 
 
-def row_sizes(rows: Rows, sizes: Array) -> Array:
+def row_sizes(rows: Rows, sizes: Array, coarse: bool = False) -> Array:
     """The typical size of each row, if its terms have these sizes and random signs."""
     matrix = rows.matrix
     owner = entry_rows(matrix.indptr)
     squares = np.bincount(owner, (matrix.data * sizes[matrix.indices]) ** 2, rows.size)
+    if coarse:
+        return with_coarse_offsets(np.sqrt(squares), np.abs(rows.offset))
     return np.sqrt(squares + rows.offset**2)
+
+
+def with_coarse_offsets(terms: Array, offsets: Array) -> Array:
+    """The larger of each pair of sizes, to the nearest power of four times that of the terms.
+
+    A solver's matrices, scaled by these, stay the same while a parameter nudges the offsets.
+    """
+    unit = np.where(terms > 0, terms, 1.0)
+    rounded = np.ldexp(unit, np.frexp(offsets / unit)[1] // 2 * 2)
+    return np.maximum(terms, rounded * (offsets > 0))
 
 
 class Magnitudes(NamedTuple):
@@ -26,13 +38,13 @@ class Magnitudes(NamedTuple):
     inputs: list[Array]
 
 
-def magnitudes(graph: Graph, x_sizes: Array) -> Magnitudes:
+def magnitudes(graph: Graph, x_sizes: Array, coarse: bool = False) -> Magnitudes:
     """Carry the sizes of the variables forward through the graph."""
     z = np.ones(graph.size)
     z[: graph.n] = x_sizes
     inputs = []
     for batch in graph.batches:
-        sizes = row_sizes(batch.input, z).reshape(batch.width, batch.count)
+        sizes = row_sizes(batch.input, z, coarse).reshape(batch.width, batch.count)
         sizes[:, ~sizes.any(axis=0)] = 1.0
         inputs.append(sizes)
         if isinstance(batch.operation, LinearOperation):

@@ -1,10 +1,13 @@
 """The forward and reverse passes over a graph."""
 
+from collections.abc import Iterable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from dcmodel.evaluation.graph import Graph
+from dcmodel.evaluation.kept import Kept
 from dcmodel.evaluation.maps import map_for
 from dcmodel.records import Array
 
@@ -27,15 +30,15 @@ class Pass(NamedTuple):
 class Tape:
     """Evaluates a graph. It keeps no state between calls."""
 
-    def __init__(self, graph: Graph) -> None:
-        self.graph = graph
+    def __init__(self, graph: Graph, kept: Kept | None = None) -> None:
+        self.graph, kept = graph, kept or Kept()
         self.n, self.size = graph.n, graph.size
         if graph.size > 10_000:
             _keep_freed_memory()
-        self.steps = [
-            (map_for(batch.input), batch.operation, (batch.width, batch.count), batch.span)
-            for batch in graph.batches
-        ]
+        self.steps = []
+        for index, batch in enumerate(graph.batches):
+            reader = kept.fetch(index, partial(map_for, batch.input), batch.input)
+            self.steps.append((reader, batch.operation, (batch.width, batch.count), batch.span))
         affine = graph.affine_entries()
         self.costly = [
             index
@@ -85,9 +88,13 @@ class Tape:
 
     def gradient(self, forward: Pass, weights: Array, batches: list[int]) -> Array:
         """A subgradient of weights·z, given the batches `reaching` it."""
+        return self.adjoint(forward, weights, batches)[: self.n].copy()
+
+    def adjoint(self, forward: Pass, weights: Array, batches: Iterable[int]) -> Array:
+        """The same with respect to every entry of z."""
         adjoint = weights.copy()
         for index in batches:
             reader, operation, _, span = self.steps[index]
             pulled = operation.pull(forward.inputs[index], forward.z[span], adjoint[span])
             reader.pull(pulled.ravel(), adjoint)
-        return adjoint[: self.n].copy()
+        return adjoint

@@ -1,6 +1,6 @@
 """The values of constants and parameters, checked."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -23,10 +23,8 @@ from dcmodel.expressions.walk import operands, post_order
 from dcmodel.records import Array
 
 # The `numeric` of other atoms fills a sparse operand in, fails on it, or misreads it.
-_TAKE_SPARSE = (
-    MulExpression, NegExpression, Sum, Wrap, index, cp.conj, cp.imag, cp.multiply, cp.real,
-    cp.transpose,
-)  # fmt: skip
+_TAKE_SPARSE = (MulExpression, NegExpression, Sum, Wrap, index, cp.multiply)
+_ENTRYWISE: dict[type, Callable] = {cp.real: np.real, cp.imag: np.imag, cp.conj: np.conj}
 
 
 def dense(value: Any) -> Array:
@@ -105,6 +103,10 @@ def _on_sparse(node: cp.Expression, values: Sequence[Any]) -> Any:
                 return getattr(matrix, kind.__name__)(number)
             if matrix is values[0] and number != 0:
                 return matrix / number
+    if kind in _ENTRYWISE:
+        return _ENTRYWISE[kind](values[0])
+    if kind is cp.transpose and node.ndim == 2:
+        return values[0] if node.axes is not None and node.axes[0] % 2 == 0 else values[0].T
     if kind is AddExpression and all(sp.issparse(v) and v.shape == node.shape for v in values):
         return sum(values[1:], values[0])
     if node.ndim == 2 and kind in (Hstack, Vstack):

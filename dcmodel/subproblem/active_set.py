@@ -12,6 +12,7 @@ from scipy.linalg.lapack import dposv
 
 from dcmodel.algorithms.settings import check_clock
 from dcmodel.records import Array
+from dcmodel.subproblem.hessian import Hessian
 from dcmodel.subproblem.separable import SeparableTerms
 from dcmodel.subproblem.smooth import Smooth
 from dcmodel.subproblem.spec import Request
@@ -25,13 +26,13 @@ class _WorkingSet(NamedTuple):
     entries: Array
     hessian: Array
     outside: Array
+    source: Hessian
 
 
 class ActiveSet:
     def __init__(self, smooth: Smooth, terms: SeparableTerms, normal: Array | None) -> None:
         self.smooth, self.terms, self.normal = smooth, terms, normal
         self.n = smooth.graph.n
-        self.whole: Array | None = None
 
     def solve(self, x: Array, request: Request) -> tuple[Array, Array, float] | None:
         """From a feasible x: the minimiser, the gradient there and the multiplier, or None."""
@@ -42,7 +43,7 @@ class ActiveSet:
             free = terms.free(x)
             if np.count_nonzero(free) > MOST_FREE:
                 return None
-            last = request.memory.get(self) if round_ == 0 else None
+            last = self._remembered(request.memory) if round_ == 0 else None
             if last is not None and not x[last.outside].any():
                 # Solve on the last working set first: that needs no pass over all the data.
                 gradient = self.smooth.gradient_at_zero + request.prox * x - pull
@@ -72,7 +73,7 @@ class ActiveSet:
         self, working: _WorkingSet, x: Array, gradient: Array, tolerance: Array, prox: float
     ) -> float | None:
         """Minimise over the working set, in place. Return the multiplier, or None on failure."""
-        chosen, hessian, _ = working
+        chosen, hessian, *_ = working
         if prox:
             hessian = hessian + prox * np.eye(chosen.size)
         normal = None if self.normal is None else self.normal[chosen]
@@ -83,19 +84,23 @@ class ActiveSet:
         x[chosen], theta = solved
         return theta
 
+    def _remembered(self, memory: dict[Any, Any]) -> _WorkingSet | None:
+        """The last working set, unless a parameter has changed the Hessian since."""
+        last = memory.get(ActiveSet)
+        return last if last is not None and last.source is self.smooth.hessian else None
+
     def _working_set(self, free: Array, violation: Array, memory: dict[Any, Any]) -> _WorkingSet:
+        hessian, last = self.smooth.hessian, self._remembered(memory)
         if self.n <= _WHOLE:
-            if self.whole is None:
-                self.whole = self.smooth.hessian(np.arange(self.n))
-            return _WorkingSet(np.arange(self.n), self.whole, np.zeros(self.n, dtype=bool))
-        if self not in memory or np.count_nonzero(memory[self].outside & (free | (violation > 0))):
+            return _WorkingSet(np.arange(self.n), hessian.whole, np.zeros(self.n, bool), hessian)
+        if last is None or np.count_nonzero(last.outside & (free | (violation > 0))):
             # Entries that nearly violate come along, so that the next round may reuse the set.
             room = min(max(80, 2 * int(free.sum())), self.n - 1)
             outside = ~free
             outside[np.argpartition(np.where(free, np.inf, -violation), room)[:room]] = False
             chosen = np.flatnonzero(~outside)
-            memory[self] = _WorkingSet(chosen, self.smooth.hessian(chosen), outside)
-        return memory[self]
+            memory[ActiveSet] = _WorkingSet(chosen, hessian.on(chosen), outside, hessian)
+        return memory[ActiveSet]
 
 
 def _violations(terms: SeparableTerms, x: Array, gradient: Array) -> tuple[Array, Array]:

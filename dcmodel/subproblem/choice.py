@@ -1,6 +1,5 @@
 """The choice among routes, and the fall from one to the next."""
 
-import threading
 from collections.abc import Callable, Iterator, Mapping
 from functools import cache, cached_property
 from typing import Any, TypeVar
@@ -9,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from dcmodel.algorithms.protocol import Halt
+from dcmodel.evaluation.kept import Kept
 from dcmodel.records import Status
 from dcmodel.subproblem.conic.solvers import conic_routes
 from dcmodel.subproblem.factorised import FactorisedRoute
@@ -38,12 +38,12 @@ def resolve_solver(solver: str | None, options: Mapping[str, Any] | None) -> str
     return solver.upper()
 
 
-def structured_route(spec: Spec, curved: bool) -> Route | None:
+def structured_route(spec: Spec, curved: bool, kept: Kept) -> Route | None:
     """The route that the structure allows, if any. `curved` promises a proximal term."""
     structure = read_structure(spec)
     if structure is None:
         return None
-    smooth, rows = Smooth(spec.graph, structure), structure.linear_rows
+    smooth, rows = Smooth(spec.graph, structure, kept), structure.linear_rows
     blocks = bool(structure.groups) or structure.ball is not None
     if not (smooth.curved or blocks or spec.hard.size):
         return SeparableRoute(spec, structure, smooth)
@@ -53,7 +53,7 @@ def structured_route(spec: Spec, curved: bool) -> Route | None:
         structure.l1.any() or np.isfinite(spec.lower).any() or np.isfinite(spec.upper).any()
     )
     if smooth.quadratic and free and not blocks and spec.equality.all():
-        return FactorisedRoute(smooth, rows)
+        return FactorisedRoute(smooth, rows, kept)
     if (rows is None or rows.size == 1) and (curved or smooth.curved or smooth.diagonal.any()):
         return ProximalRoute(spec, structure, smooth)
     return None
@@ -63,15 +63,19 @@ class Subproblem:
     """The routes for one compiled subproblem, best first."""
 
     def __init__(
-        self, spec: Spec, solver: str | None, options: Mapping[str, Any], curved: bool = False
+        self,
+        spec: Spec,
+        solver: str | None,
+        options: Mapping[str, Any],
+        kept: Kept,
+        curved: bool = False,
     ) -> None:
-        self.spec, self.solver, self.options = spec, solver, options
-        self.structured = structured_route(spec, curved) if solver is None else None
-        self.lock = threading.Lock()  # The kept solver objects take one call at a time.
+        self.spec, self.solver, self.options, self.kept = spec, solver, options, kept
+        self.structured = structured_route(spec, curved, kept) if solver is None else None
 
     @cached_property
     def conic(self) -> list[Route]:
-        return conic_routes(self.spec, self.solver, self.options, installed_solvers())
+        return conic_routes(self.spec, self.solver, self.options, installed_solvers(), self.kept)
 
     @property
     def first(self) -> Route:
@@ -82,14 +86,14 @@ class Subproblem:
     ) -> tuple[Answer, Checked, str]:
         """Try each route until one gives an answer that passes `check`, which raises `Unsolved`."""
         failures, doubtful = [], []
-        with self.lock:
+        with self.kept.lock:  # The kept solver objects take one call at a time.
             for route in self._routes(request):
                 try:
                     answer = route.solve(request)
                     outcome = answer, check(answer), route.name
                 except Unsolved as failure:
                     failures.append(f"{route.name}: {failure}")
-                    request.memory["failed", route] = request.memory.get(("failed", route), 0) + 1
+                    request.failures[route] += 1
                     continue
                 if not answer.doubtful:
                     return outcome
@@ -102,6 +106,6 @@ class Subproblem:
         )
 
     def _routes(self, request: Request) -> Iterator[Route]:
-        if self.structured and request.memory.get(("failed", self.structured), 0) < 2:
+        if self.structured and request.failures[self.structured] < 2:
             yield self.structured
         yield from self.conic

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import splu
 
 from dcmodel.algorithms.protocol import norm
 from dcmodel.evaluation.graph import Rows
+from dcmodel.evaluation.kept import Kept
 from dcmodel.records import Array
 from dcmodel.subproblem.smooth import Smooth
 from dcmodel.subproblem.spec import Answer, Multipliers, Request, Unsolved
@@ -22,15 +23,17 @@ class FactorisedRoute:
     name = "factorisation"
     reason = "g is a quadratic under at most linear equalities, so its matrix is factorised once"
 
-    def __init__(self, smooth: Smooth, equalities: Rows | None) -> None:
+    def __init__(self, smooth: Smooth, equalities: Rows | None, kept: Kept) -> None:
         self.smooth, self.n = smooth, smooth.graph.n
         self.equalities = equalities or Rows(sp.csr_array((0, self.n)), np.zeros(0))
-        self.systems: dict[float, _System] = {}
+        self.kept = kept
 
     def solve(self, request: Request) -> Answer:
-        if request.prox not in self.systems:
-            self.systems = {request.prox: _System(*self._matrix(request.prox))}
-        system, n, m = self.systems[request.prox], self.n, self.equalities.size
+        ingredients = self.smooth.hessian, self.equalities.matrix, request.prox
+        system = self.kept.fetch(
+            "system", lambda: _System(*self._matrix(request.prox)), *ingredients
+        )
+        n, m = self.n, self.equalities.size
         right, start = np.zeros(system.size), np.zeros(system.size)
         right[:n] = request.pull() - self.smooth.gradient_at_zero
         right[n : n + m] = -self.equalities.offset
@@ -44,11 +47,11 @@ class FactorisedRoute:
         everything = np.arange(n)
         stored = sum(_stored(batch) for batch in smooth.graph.batches) + a.nnz
         if n + a.shape[0] <= _SMALL or (n + a.shape[0]) ** 2 <= 4 * stored:
-            hessian, dense = smooth.hessian(everything) + prox * np.eye(n), a.toarray()
+            hessian, dense = smooth.hessian.on(everything) + prox * np.eye(n), a.toarray()
             corner = np.zeros((len(dense), len(dense)))
             return np.block([[hessian, dense.T], [dense, corner]]), hessian.diagonal()
         hessian, lifted = sp.diags_array(smooth.diagonal + prox), [a]
-        for factor, weights in smooth.factors(everything):
+        for factor, weights in smooth.hessian.factors(everything):
             factor, weights = sp.csr_array(factor), sp.csr_array(weights)
             filled = (np.diff(factor.indptr).astype(float) ** 2).sum()
             if weights.nnz > weights.shape[0] or filled <= 20 * factor.nnz:
@@ -61,7 +64,7 @@ class FactorisedRoute:
         matrix = (
             sp.block_array([[hessian, below.T], [below, corner]]) if below.shape[0] else hessian
         )
-        return sp.csr_array(matrix), smooth.curvature + prox
+        return sp.csr_array(matrix), smooth.hessian.curvature + prox
 
 
 def _stored(batch: Any) -> int:

@@ -16,6 +16,7 @@ from dcmodel.subproblem.structure import Structure
 
 _TIGHT = 1e-11  # the residual, relative to the size of the gradient's terms
 _LOOSE = 0.2  # the residual, relative to the first
+_FLAT = 1e-60  # a curvature that counts as none
 
 
 class _Iterate(NamedTuple):
@@ -44,7 +45,7 @@ class ProximalRoute:
         if finished is not None:
             return finished
         first, checkpoint = math.inf, 10
-        for count, now in enumerate(self._steps(request)):
+        for count, now in enumerate(self._iterates(request)):
             first = now.residual if count == 0 else first
             if not math.isfinite(now.residual + now.size):
                 break
@@ -65,8 +66,9 @@ class ProximalRoute:
     def _sparse_start(self, request: Request) -> Array | None:
         """A feasible point with few free entries, if one is at hand."""
         terms, near = self.terms.separable, request.near
-        few = np.count_nonzero(terms.free(near)) <= (MOST_FREE if self in request.memory else 20)
-        request.memory.setdefault(self, 1.0)
+        warm = ProximalRoute in request.memory
+        few = np.count_nonzero(terms.free(near)) <= (MOST_FREE if warm else 20)
+        request.memory.setdefault(ProximalRoute, 1.0)
         if few and request.feasible:
             return near
         if self.terms.normal is not None:
@@ -74,12 +76,12 @@ class ProximalRoute:
         return np.where(terms.l1 > 0, terms.kink, near).clip(terms.lower, terms.upper)
 
     def _finish(self, x: Array | None, request: Request) -> Answer | None:
-        if self.active_set is None or x is None or request.memory.get("crowded"):
+        if self.active_set is None or x is None or request.failures[ActiveSet]:
             return None
         if np.count_nonzero(self.terms.separable.free(x)) > MOST_FREE:
             return None
         solved = self.active_set.solve(x, request)
-        request.memory["crowded"] = solved is None and x.size > MOST_FREE
+        request.failures[ActiveSet] += solved is None and x.size > MOST_FREE
         return None if solved is None else self._answer(*solved, tight=True)
 
     def _answer(
@@ -87,35 +89,58 @@ class ProximalRoute:
     ) -> Answer:
         return Answer(x, lambda: self.terms.multipliers(x, gradient, theta), 1e-6 * noise, tight)
 
-    def _steps(self, request: Request) -> Iterator[_Iterate]:
+    def _metric(self, x: Array, prox: float) -> Array:
+        metric = self.smooth.curvature(x) + prox
+        if not 0 < metric.max() < math.inf:
+            raise Unsolved("the subproblem has no curvature, or overflows")
+        return self.terms.admissible(np.where(metric > 0, metric, metric[metric > 0].min()))
+
+    def _iterates(self, request: Request) -> Iterator[_Iterate]:
+        """The steps, begun afresh wherever nested atoms have changed the curvature."""
+        x, metric = request.near, self._metric(request.near, request.prox)
+        while True:
+            for count, now in enumerate(self._steps(request, x, metric), 1):
+                if self.smooth.nested and (count % 20 == 0 or now.residual <= _TIGHT * now.size):
+                    here = self._metric(now.x, request.prox)
+                    if np.abs(np.log2(here / metric)).max() > 2:
+                        break
+                yield now
+            x, metric, request.memory[ProximalRoute] = now.x, here, 1.0
+            yield now._replace(size=0.0)  # An outdated metric cannot vouch for the accuracy.
+
+    def _steps(self, request: Request, x: Array, metric: Array) -> Iterator[_Iterate]:
         """FISTA in the metric of the Hessian's diagonal, with backtracking and restarts."""
         smooth, pull, prox = self.smooth, request.pull(), request.prox
-        metric = smooth.curvature + prox
-        if not metric.max() > 0:
-            raise Unsolved("the subproblem has no curvature")
-        metric = self.terms.admissible(np.where(metric > 0, metric, metric[metric > 0].min()))
-        fixed_size = math.sqrt(((pull - smooth.gradient_at_zero) ** 2 / metric).sum())
+        # Unless g is a quadratic, its gradient at zero says nothing of that near the solution.
+        linear = smooth.gradient_at_zero if smooth.quadratic else smooth.linear
+        fixed_size = math.sqrt(((pull - linear) ** 2 / metric).sum())
 
         def gradient_at(x: Array) -> Array:
             return smooth.gradient(x) + prox * x - pull if prox else smooth.gradient(x) - pull
 
-        x = v = request.near
-        at_x = at_v = gradient_at(x)
-        lipschitz, momentum, theta = request.memory[self], 1.0, 0.0
+        v, at_v = x, gradient_at(x)
+        at_x, lipschitz, momentum, theta = at_v, request.memory[ProximalRoute], 1.0, 0.0
+        stiffness = float(smooth.quadratic)  # the curvature here, in units of the metric
         while True:
             scaled = lipschitz * metric
             new, theta = self.terms.prox(v - at_v / scaled, scaled, theta)
             at_new, step = gradient_at(new), new - v
             weighted = metric * step
             length, bend = weighted.dot(step), (at_new - at_v).dot(step)
-            size = fixed_size + math.sqrt((metric * new).dot(new))
-            if not bend <= lipschitz * length * (1 + 1e-9) and length > (1e-15 * size) ** 2:
+            reach = math.sqrt((metric * new).dot(new))
+            if not bend <= lipschitz * length * (1 + 1e-9) and not length <= (1e-15 * reach) ** 2:
                 if not lipschitz < 1e100:
                     raise Unsolved("the gradient is not finite")
                 lipschitz *= 2
                 continue
-            request.memory[self] = lipschitz
-            yield _Iterate(new, at_new, theta, lipschitz * math.sqrt(length), size)
+            if length > 0:
+                request.memory[ProximalRoute] = lipschitz
+                if not smooth.quadratic:  # Only a short step measures it: exp may be flat here.
+                    stiffness = max(bend / length, 0.0) if length <= (1e-3 * reach) ** 2 else 0.0
+            # A step that is lost in the rounding of x is no sign that the gradient is small.
+            hidden = 1e-16 * reach if lipschitz > _FLAT else 0.0
+            residual = lipschitz * (math.sqrt(length) + hidden)
+            yield _Iterate(new, at_new, theta, residual, fixed_size + stiffness * reach)
             advance = new - x
             if weighted.dot(advance) < 0:
                 momentum = 1.0
@@ -124,4 +149,10 @@ class ProximalRoute:
             v = new + beta * advance
             exact = smooth.quadratic or beta == 0
             at_v = at_new + beta * (at_new - at_x) if exact else gradient_at(v)
-            x, at_x, lipschitz = new, at_new, max(0.95 * lipschitz, 1e-4)
+            x, at_x = new, at_new
+            if smooth.quadratic:
+                lipschitz = max(0.95 * lipschitz, 1e-4)
+            else:  # Its curvature can drop by orders of magnitude.
+                flat = bend < 0.05 * lipschitz * length
+                lipschitz *= 1e-3 if length == 0 else 0.25 if flat else 0.95
+                lipschitz = max(lipschitz, _FLAT)

@@ -1,5 +1,6 @@
 """What a route is given, and what it returns."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -47,6 +48,11 @@ class Spec:
     def integers(self) -> Array:
         return self.units.layout.integers
 
+    @property
+    def binaries(self) -> Array:
+        """The integer entries that can only be 0 or 1."""
+        return self.integers[((self.lower >= 0) & (self.upper <= 1))[self.integers]]
+
     def pruned(self, also: Array | None = None) -> tuple["Spec", Array]:
         """The same problem without the operations that it never reads, and the entries kept."""
         read = [np.flatnonzero(self.cost), self.hard.matrix.indices]
@@ -82,7 +88,9 @@ class Request:
         loose: Any clear descent from `near` will do.
         feasible: Whether `near` is known to meet the hard constraints.
         satisfied: Whether it meets the DC constraints too.
-        memory: Warm starts. It belongs to one run, so that no run depends on an earlier one.
+        memory: Warm starts. They belong to one run, and to a run that goes on from its end,
+            perhaps with other values of the parameters.
+        failures: How often each route has fallen short in this run.
     """
 
     w: Array
@@ -95,6 +103,7 @@ class Request:
     prices: Array | None = None
     deadline: float = np.inf
     memory: dict[Any, Any] = field(default_factory=dict)
+    failures: Counter[Any] = field(default_factory=Counter)
 
     def pull(self) -> Array:
         """w with the linear part of the proximal term."""

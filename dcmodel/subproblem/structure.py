@@ -80,19 +80,19 @@ def read_structure(spec: Spec) -> Structure | None:
     smooth = spec.cost.copy()
     smooth[:n] = 0.0
     found = Structure(smooth, np.zeros(n), spec.cost[:n].copy(), np.zeros(n), np.zeros(n))
-    affine = spec.graph.affine_entries()
+    differentiable = spec.graph.smooth_entries()
     for batch in spec.graph.batches:
         if batch.operation.linear:
-            if smooth[batch.span].any() and not affine[batch.start]:
+            if smooth[batch.span].any() and not differentiable[batch.start]:
                 return None
-        elif smooth[batch.span].any() and not _read_terms(found, batch, affine, n):
+        elif smooth[batch.span].any() and not _read_terms(found, batch, differentiable, n):
             return None
     if spec.hard.size and not _read_constraints(found, spec):
         return None
     return found if _terms_commute(found, spec) else None
 
 
-def _read_terms(found: Structure, batch: Batch, affine: Array, n: int) -> bool:
+def _read_terms(found: Structure, batch: Batch, differentiable: Array, n: int) -> bool:
     operation, weights = batch.operation, found.smooth[batch.span]
     if weights.size != batch.count:
         return False
@@ -106,7 +106,7 @@ def _read_terms(found: Structure, batch: Batch, affine: Array, n: int) -> bool:
         weights[plain] = 0.0
         used = used[~rows.ok[used]]
     if operation.smooth:
-        return bool(affine[batch.input.matrix[batch.rows_of(used)].indices].all())
+        return bool(differentiable[batch.input.take(batch.rows_of(used)).matrix.indices].all())
     rows, weight = rows.of(used), weights[used]
     weights[used] = 0.0
     if not rows.ok.all():

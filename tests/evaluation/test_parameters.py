@@ -181,7 +181,7 @@ D = np.array([[1.0, 0, 2], [0, 3, 0], [4, 0, 0]])
         (lambda A: 2 * A.T - A / 3, True),
         (lambda A: cp.hstack([A, D]), True),
         (lambda A: cp.vstack([A @ A, A[:2]]), True),
-        (lambda A: cp.pos(-A), True),
+        (lambda A: cp.pos(-A) + cp.imag((1j * A).H) + cp.transpose(A, (0, 1)), True),
         (lambda A: cp.concatenate([A, D]), False),
         (lambda A: cp.broadcast_to(A, (2, 3, 3)), False),
         (lambda A: np.ones((2, 3, 3)) @ A, False),

@@ -43,8 +43,11 @@ def models(rng, n):
             [],
         ),
         "huber": (PROX, cp.sum(cp.huber(thin @ x - b)), [x >= 0]),
+        "nested": (PROX, cp.square(fit / 2) + cp.exp(near / n) + cp.norm1(x) / n, [x <= 1]),
+        "nested in a map": (PROX, cp.sum_squares(np.abs(wide) @ cp.exp(x) / n) / n + near / n, []),
         "groups": (PROX, matrix_fit + 0.1 * cp.sum(cp.norm(X, axis=1)) + 0.02 * cp.norm1(X), []),
         "nuclear": (PROX, matrix_fit + 0.3 * cp.normNuc(X), []),
+        "nested kink": (CONIC, near + cp.square(cp.norm1(x)) / n, []),
         "overlap": (CONIC, near + cp.norm(x[:3]) + cp.norm(x[2:5]), []),
         "two kinks": (CONIC, near + cp.norm1(x) + cp.norm1(x - 1), []),
         "group in a box": (CONIC, near + cp.norm(x), [x <= 0.2]),
@@ -116,6 +119,24 @@ def test_nearly_parallel_columns():
     assert result.value == pytest.approx(cp.Problem(cp.Minimize(g)).solve("CLARABEL"), rel=1e-5)
 
 
+@pytest.mark.parametrize("x0", [[0, 0], [1e-9, 5], [-20, 10]])
+@pytest.mark.parametrize(
+    ("make", "solution", "within"),
+    [
+        (lambda x: cp.sum(cp.power(x - 1e4, 4)), 1e4, 1e-4),
+        (lambda x: cp.sum(cp.exp(50 - x) + x), 50, 1e-4),
+        (lambda x: cp.sum(cp.exp(x) - 1e-12 * x), np.log(1e-12), 1e-6),
+        (lambda x: cp.sum(cp.huber(x - 1e7)), 1e7, 1e-3),
+        (lambda x: cp.square(cp.sum_squares(x - 1e4) + 1), 1e4, 1e-6),
+        (lambda x: cp.exp(cp.sum_squares(x - 3)), 3, 1e-6),
+    ],
+)
+def test_curvature_that_changes_by_orders_of_magnitude(make, solution, within, x0):
+    result = dc.Problem(make(cp.Variable(2)), 0).solve(x0=x0)
+    assert result.status == "converged"
+    np.testing.assert_allclose(result.x, solution, rtol=0, atol=within)
+
+
 def test_a_singular_quadratic_is_factorised_once(monkeypatch):
     made, original = [], factorised._System.__init__
     monkeypatch.setattr(factorised._System, "__init__", lambda *a: made.append(1) or original(*a))
@@ -184,7 +205,8 @@ def test_the_time_limit_reaches_the_backend(monkeypatch):
     problem = conic_problem()
     problem.solve(solver="CLARABEL", time_limit=50)
     (route,) = problem._compiler.current().subproblem("CLARABEL", {}).conic
-    assert all(0 < kept.solver.get_settings().time_limit <= 50 for kept in route.backends.values())
+    solvers = [backend.solver for _, backend in route.backends.entries.values()]
+    assert solvers and all(0 < solver.get_settings().time_limit <= 50 for solver in solvers)
 
 
 @pytest.mark.parametrize("solver", ["OSQP", "HIGHS", "SCIPY"])

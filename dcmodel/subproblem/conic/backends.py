@@ -13,6 +13,7 @@ import scs
 from dcmodel.evaluation.atoms.norms import factorise
 from dcmodel.records import Array
 from dcmodel.subproblem.conic.cones import ConeData, Tangents
+from dcmodel.subproblem.conic.program import Scaled
 
 Verdict = Literal["solved", "inexact", "infeasible", "unbounded", "failed"]
 
@@ -34,6 +35,9 @@ class Outcome(NamedTuple):
 
 
 class Backend(Protocol):
+    def load(self, scaled: Scaled) -> None:
+        """Take the offsets of a program whose matrices are those that this was built from."""
+
     def solve(self, q: Array, tangents: Tangents | None, seconds: float, memory: dict) -> Outcome:
         """Solve with the cost q, within `seconds`, keeping warm starts in `memory`."""
 
@@ -72,11 +76,15 @@ class Clarabel:
         self.own_limit = self.limit = self.settings.time_limit
         self.cones = [clarabel.ZeroConeT(data.zero), clarabel.NonnegativeConeT(data.nonneg)]
         self.cones += data.curved_cones()
-        # Clarabel equilibrates once, here. Neutral numbers keep that independent of the first w.
+        # Clarabel equilibrates once, here. Neutral numbers keep that independent of w and b.
         entries = data.A.data
         if data.penalised_rows.size:
             entries = data.linearised(Tangents(np.full(data.slope_slots.size, 0.7), np.zeros(1)))[0]
         self.solver = self._new(np.ones(data.size), entries, data.b)
+        self.sent = data.b
+
+    def load(self, scaled: Scaled) -> None:
+        self.data.load(scaled)
 
     def fill(self) -> int:
         """The entries of the factor, which Clarabel computes anew at each of its iterations."""
@@ -90,12 +98,15 @@ class Clarabel:
         changes: dict[str, Any] = {"q": _pad(q, self.data.size)}
         if tangents is not None:
             changes["A"], changes["b"] = self.data.linearised(tangents)
+        elif self.sent is not self.data.b:
+            changes["b"] = self.data.b
         if min(seconds, self.own_limit) != self.limit:
             self.settings.time_limit = self.limit = min(seconds, self.own_limit)
             changes["settings"] = self.settings
         solver = self.solver
         if solver.is_data_update_allowed():
             solver.update(**changes)
+            self.sent = self.data.b
         else:
             entries, b = changes.get("A", self.data.A.data), changes.get("b", self.data.b)
             solver = self._new(changes["q"], entries, b)
@@ -129,6 +140,9 @@ class Scs:
             dims = data.dims
             self.cone |= {"q": dims.soc, "s": dims.psd, "ep": dims.exp, "p": dims.p3d}
 
+    def load(self, scaled: Scaled) -> None:
+        self.data.load(scaled)
+
     def _new(self, q: Array, matrix: Any, b: Array, seconds: float) -> Any:
         cone, options = self.cone, self.options
         if b.size == 0:  # SCS needs a row.
@@ -147,8 +161,8 @@ class Scs:
         if tangents is not None:
             entries, b = data.linearised(tangents)
             solver = self._new(q, data.with_entries(entries), b, seconds)
-        elif owner is self and seconds >= allowed / 2:  # Its time limit is fixed when it is made.
-            solver.update(c=q)
+        elif owner is self and allowed / 2 <= seconds <= allowed:  # Its time limit is fixed.
+            solver.update(b=data.b if data.b.size else None, c=q)
         else:
             solver, allowed = self._new(q, data.A, data.b, seconds), seconds
         solution = solver.solve(warm_start=bool(start), **start)
@@ -188,7 +202,11 @@ class Ecos:
         self.cone_rows = -sp.vstack([t, t, math.sqrt(2) * factor])
         self.cone_b = np.concatenate([[1.0, -1.0], np.zeros(factor.shape[0])])
         self.cone = {"l": data.nonneg, "q": [self.cone_b.size, *soc], "e": exp}
-        self.matrices = self._split(data.A.data, data.b)
+        self.matrices: dict[str, Any] = {}
+
+    def load(self, scaled: Scaled) -> None:
+        if self.data.load(scaled):
+            self.matrices = self._split(self.data.A.data, self.data.b)
 
     def _split(self, entries: Array, b: Array) -> dict[str, Any]:
         matrix = self.data.with_entries(entries).tocsr()

@@ -109,7 +109,7 @@ class ConeData:
 
     def __init__(self, program: Program, scaled: Scaled, cones: Cones) -> None:
         linear, equalities = scaled.linear, program.equalities
-        self.dims = cones.dims
+        self.cones, self.dims = cones, cones.dims
         self.zero = equalities + cones.zero
         self.nonneg = linear.size - equalities + cones.nonneg
         self.size = program.size + cones.auxiliaries.shape[1]
@@ -118,9 +118,8 @@ class ConeData:
         self.linear_rows[equalities:] += cones.zero
         atom_rows = np.arange(cones.b.size) + equalities
         atom_rows[cones.zero :] += linear.size - equalities
-        self.b = np.empty(linear.size + cones.b.size)
-        self.b[self.linear_rows] = -linear.offset
-        self.b[atom_rows] = cones.b - cones.placeholders @ scaled.atoms.offset
+        self.atom_rows, self.b = atom_rows, np.ones(linear.size + cones.b.size)
+        self.loaded: Scaled | None = None
 
         blocks: Sequence[tuple[Any, Array, int]] = [
             (linear.matrix.tocoo(), self.linear_rows, 0),
@@ -138,6 +137,16 @@ class ConeData:
             height = np.int64(self.b.size)
             stored = entry_rows(self.A.indptr) * height + self.A.indices
             self.slope_slots = np.searchsorted(stored, triples[-1][2] * height + triples[-1][1])
+
+    def load(self, scaled: Scaled) -> bool:
+        """Set b from the offsets of a program with the same matrices. Say if they may be new."""
+        if scaled is self.loaded:
+            return False
+        b = np.empty(self.b.size)
+        b[self.linear_rows] = -scaled.linear.offset
+        b[self.atom_rows] = self.cones.b - self.cones.placeholders @ scaled.atoms.offset
+        self.b, self.loaded = b, scaled
+        return True
 
     def linearised(self, tangents: Tangents) -> tuple[Array, Array]:
         """The entries of A, and b, with these tangents of the DC constraints."""

@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from dcmodel.records import Array
 from dcmodel.subproblem.conic.backends import Outcome, Verdict
 from dcmodel.subproblem.conic.cones import Tangents, canonicalising, epigraphs, signature
 from dcmodel.subproblem.conic.program import Program, Scaled
@@ -25,8 +26,13 @@ _VERDICTS: dict[str, Verdict] = {
 }
 
 
+def _constants(scaled: Scaled) -> Array:
+    """All offsets, and a spare entry, since a parameter cannot be empty."""
+    return np.concatenate([scaled.linear.offset, scaled.atoms.offset, [0.0]])
+
+
 class Parametrised:
-    """The scaled program as a CVXPY problem, with its cost and its tangents as parameters."""
+    """The scaled program as a CVXPY problem, with parameters for its cost, offsets and tangents."""
 
     def __init__(
         self, program: Program, scaled: Scaled, quadratic: Any, solver: str, options: Mapping
@@ -43,14 +49,16 @@ class Parametrised:
         self.q = cp.Parameter(size, value=np.zeros(size))
         # u² = u for a binary entry, so a linear solver can take a diagonal quadratic.
         binary = np.zeros(size)
-        binary[spec.integers] = ((spec.lower >= 0) & (spec.upper <= 1))[spec.integers]
+        binary[spec.binaries] = 1.0
         folded = quadratic.diagonal() * binary * (np.diff(quadratic.indptr) == 1)
         quadratic = quadratic - sp.diags_array(folded)
         cost = self.q @ u + (folded / 2) @ u
         if quadratic.count_nonzero():
             cost += cp.quad_form(u, quadratic, assume_PSD=True) / 2
 
-        matrix, offset = scaled.linear
+        matrix = scaled.linear.matrix
+        constants = _constants(scaled)
+        offset = self.constants = cp.Parameter(constants.size, value=constants)
         cuts = [0, program.equalities, program.first_penalised, scaled.linear.size]
         rows = [matrix[a:b] @ u + offset[a:b] if b > a else None for a, b in zip(cuts, cuts[1:])]
         if spec.relaxed is not None:
@@ -63,8 +71,11 @@ class Parametrised:
                 by_row = sp.csr_array(ones, shape=(program.penalised, entries))
                 rows[2] = rows[2] - by_row @ cp.multiply(self.slopes, u[spec.relaxed.columns])
         self.linear = [row <= 0 if i else row == 0 for i, row in enumerate(rows) if row is not None]
-        atoms = scaled.atoms.matrix @ u + scaled.atoms.offset if self.blocks else None
+        atoms = scaled.atoms.matrix @ u + offset[cuts[-1] : -1] if self.blocks else None
         self.problem = cp.Problem(cp.Minimize(cost), self.linear + epigraphs(self.blocks, atoms))
+
+    def load(self, scaled: Scaled) -> None:
+        self.constants.save_value(_constants(scaled))
 
     def solve(self, q: Any, tangents: Tangents | None, seconds: float, memory: dict) -> Outcome:
         self.q.value = q

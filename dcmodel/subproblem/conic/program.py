@@ -1,6 +1,7 @@
 """The subproblem as linear rows and epigraphs, over one vector v: z, then residuals and slacks."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,21 +9,20 @@ import scipy.sparse as sp
 
 from dcmodel.evaluation.atoms.linear import CumSum
 from dcmodel.evaluation.atoms.norms import QuadForm, SumSquares
+from dcmodel.evaluation.form import Form
 from dcmodel.evaluation.graph import Batch, Rows, keep_columns
 from dcmodel.evaluation.magnitudes import magnitudes, row_sizes
 from dcmodel.evaluation.operation import LinearOperation
 from dcmodel.records import Array
-from dcmodel.subproblem.smooth import middle
+from dcmodel.subproblem.hessian import middle
 from dcmodel.subproblem.spec import Multipliers, Spec
 
 
 def stack(parts: list[Rows], size: int) -> Rows:
     """Rows over leading parts of v, as rows over all of it."""
-    blocks = [
-        sp.csr_array((m.data, m.indices, m.indptr), shape=(m.shape[0], size)) for m, _ in parts
-    ]
-    matrix = sp.vstack([sp.csr_array((0, size)), *blocks], format="csr")
-    return Rows(matrix, np.concatenate([np.zeros(0), *(part.offset for part in parts)]))
+    forms = [Form(m.indptr.astype(np.intp), m.indices, m.data, offset) for m, offset in parts]
+    form = Form.stack(forms)
+    return Rows(sp.csr_array((form.val, form.col, form.ptr), shape=(form.size, size)), form.const)
 
 
 def picks(columns: Array, size: int, sign: float = 1.0, offset: Array | None = None) -> Rows:
@@ -58,6 +58,11 @@ class Scaled(NamedTuple):
     quadratic: sp.csc_array
     slope_factors: Array
     cost_size: float
+
+    @property
+    def matrices(self) -> tuple:
+        """What a solver object is built from. Costs and offsets reach it later."""
+        return self.linear.matrix, self.atoms.matrix, self.quadratic
 
 
 @dataclass
@@ -103,6 +108,13 @@ class Program:
         self.atoms = stack(
             [rows for b in self.blocks for rows in (b.input, self._outputs(b))], self.size
         )
+
+    @cached_property
+    def outline(self) -> tuple:
+        """What a solver object needs besides the matrices and the atoms."""
+        spec, relaxed = self.spec, self.spec.relaxed
+        pattern = None if relaxed is None else (relaxed.rows, relaxed.columns)
+        return self.equalities, self.penalised, pattern, spec.binaries
 
     def _outputs(self, batch: Batch) -> Rows:
         return picks(np.arange(batch.start, batch.stop), self.size)
@@ -156,10 +168,10 @@ class Program:
     def scaled(self, x_sizes: Array) -> Scaled:
         spec = self.spec
         slack_sizes = np.zeros(0) if spec.relaxed is None else spec.relaxed.sizes(x_sizes)
-        sizes = magnitudes(spec.graph, x_sizes)
-        residuals = row_sizes(self.residuals, sizes.z)
+        sizes = magnitudes(spec.graph, x_sizes, coarse=True)
+        residuals = row_sizes(self.residuals, sizes.z, coarse=True)
         columns = np.concatenate([sizes.z, np.where(residuals > 0, residuals, 1.0), slack_sizes])
-        rows = row_sizes(self.linear, columns)
+        rows = row_sizes(self.linear, columns, coarse=True)
         rows[rows == 0] = 1.0
         divisors, shifts = [np.zeros(0)], [np.zeros(0)]
         for batch, inputs in zip(spec.graph.batches, sizes.inputs):

@@ -2,8 +2,7 @@
 
 import math
 import time
-from collections import OrderedDict
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import cvxpy as cp
@@ -12,6 +11,7 @@ import scipy.sparse as sp
 
 from dcmodel.algorithms.protocol import Halt
 from dcmodel.algorithms.settings import check_clock
+from dcmodel.evaluation.kept import Kept
 from dcmodel.records import Array, Status
 from dcmodel.subproblem.conic.backends import DIRECT, Backend, Clarabel, Outcome
 from dcmodel.subproblem.conic.cones import ConeData, Tangents, canonicalise, signature
@@ -25,31 +25,15 @@ _STEEP = 100.0  # a scaled slope, as of exp far from 0
 _ACCURATE, _TOLERABLE = 3e-7, 1e-5
 
 
-class _Recent(OrderedDict):
-    """Keeps the few most recently used of something costly."""
-
-    def __init__(self, room: int) -> None:
-        super().__init__()
-        self.room = room
-
-    def fetch(self, key: Hashable, make: Callable[[], Any]) -> Any:
-        if key in self:
-            self.move_to_end(key)
-            return self[key]
-        if len(self) >= self.room:
-            self.popitem(last=False)
-        self[key] = make()
-        return self[key]
-
-
 class Shared:
     """What the routes of all solvers share."""
 
-    def __init__(self, spec: Spec) -> None:
+    def __init__(self, spec: Spec, kept: Kept) -> None:
         self.spec, self.program, self.walker = spec, Program(spec), RayWalker(spec)
         stored = self.program.linear.matrix.nnz + self.program.atoms.matrix.nnz
         self.room = 64 if stored + self.program.quadratic.nnz < 5_000 else 2
-        self.scalings = _Recent(self.room)
+        self.scalings, self.kept = Kept(self.room), kept
+        self.signature = signature(self.program)
         layout = spec.units.layout
         self.discrete = np.searchsorted(layout.starts, spec.integers, side="right") - 1
 
@@ -76,12 +60,12 @@ class ConicRoute:
         self.shared, self.program, self.spec = shared, shared.program, shared.spec
         self.name, self.options, self.reason = solver, options, reason
         self.direct = solver in DIRECT
-        self.backends = _Recent(shared.room)
+        self.backends = shared.kept.part((solver, repr(options)), shared.room)
 
     def fits(self) -> bool:
         try:
             if self.direct:
-                canonicalise(signature(self.program), self.name)
+                canonicalise(self.shared.signature, self.name)
                 return not self.spec.integers.size
             self._unscaled_backend()
         except cp.SolverError:
@@ -97,7 +81,7 @@ class ConicRoute:
 
     def _first_scale(self, request: Request) -> Array:
         here = self.shared.exponents(self.spec.units.near(request.near))
-        kept = request.memory.get(self, here)
+        kept = request.memory.get((ConicRoute, self.name), here)
         # Rescaling costs a new solver object, so the scale follows the point only at a distance.
         return kept if np.abs(here - kept).max() <= 2 else here
 
@@ -144,7 +128,7 @@ class ConicRoute:
             usable = usable and bool(np.isfinite(x).all())
             if usable:
                 answer = self._answer(outcome, scaled, unit, x)
-                request.memory[self] = scale
+                request.memory[ConicRoute, self.name] = scale
             if outcome.verdict == "infeasible":
                 break
             if not usable or np.abs(x / sizes).max() > 1e5:
@@ -213,8 +197,9 @@ class ConicRoute:
         return q, math.frexp(max(unit, 1e-5 * largest) if unit else largest)[1] // 4 * 4
 
     def _backend(self, scale: Array, prox: float, power: int) -> Backend:
+        program, scaled = self.program, self.shared.scaled(scale)
+
         def make() -> Backend:
-            program, scaled = self.program, self.shared.scaled(scale)
             quadratic = scaled.quadratic
             if prox:
                 on_x = np.arange(program.size) < program.n
@@ -222,12 +207,17 @@ class ConicRoute:
             quadratic = quadratic * math.ldexp(1.0, -power)
             if not self.direct:
                 return Parametrised(program, scaled, quadratic, self.name, self.options)
-            data = ConeData(program, scaled, canonicalise(signature(program), self.name))
+            data = ConeData(program, scaled, canonicalise(self.shared.signature, self.name))
             return DIRECT[self.name](data, quadratic, self.options)
 
         # Without a quadratic, the cost's scale is no part of the solver object.
         curved = bool(prox or self.program.quadratic.nnz)
-        return self.backends.fetch((scale.tobytes(), prox, power * curved), make)
+        key = scale.tobytes(), prox, power * curved
+        backend = self.backends.fetch(
+            key, make, self.shared.signature, program.outline, scaled.matrices
+        )
+        backend.load(scaled)
+        return backend
 
     def _answer(self, outcome: Outcome, scaled: Scaled, unit: float, x: Array) -> Answer:
         spec, program = self.spec, self.program
@@ -256,7 +246,7 @@ class Attempt(ConicRoute):
         super().__init__(shared, solver, {"max_iters": 4_000} if solver == "SCS" else {}, reason)
 
     def solve(self, request: Request) -> Answer:
-        if request.memory.get(("failed", self), 0) >= 2:
+        if request.failures[self] >= 2:
             raise Unsolved("it fell short twice")
         outcome, answer = self._at_scale(request, self._first_scale(request))
         if answer is None or answer.doubtful:

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from dcmodel.errors import ModelError
+from dcmodel.evaluation.kept import Kept
 from dcmodel.subproblem.conic.cones import canonicalise, signature
 from dcmodel.subproblem.conic.route import Attempt, ConicRoute, Shared
 from dcmodel.subproblem.spec import Route, Spec
@@ -13,7 +14,7 @@ LARGE_SEMIDEFINITE = 20  # rows, from which SCS is quicker than Clarabel
 
 
 def conic_routes(
-    spec: Spec, solver: str | None, options: Mapping[str, Any], installed: Sequence[str]
+    spec: Spec, solver: str | None, options: Mapping[str, Any], installed: Sequence[str], kept: Kept
 ) -> list[Route]:
     """The routes to try. The first is compiled now, so that a misfit is reported at once."""
     if solver is not None:
@@ -24,7 +25,7 @@ def conic_routes(
     else:
         names = ["CLARABEL", "SCS", "ECOS"]
         reason = "the subproblem has no structure that a quicker route could use"
-    shared = Shared(spec)
+    shared = Shared(spec, kept)
     routes = [ConicRoute(shared, name, options, reason) for name in names]
     while routes and not routes[0].fits():
         del routes[0]

@@ -1,0 +1,85 @@
+"""The second derivatives of a smooth part. No offset enters them, so a sweep often keeps them."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.evaluation.atoms.norms import QuadForm
+from dcmodel.evaluation.graph import Batch, Graph
+from dcmodel.evaluation.operation import LinearOperation
+from dcmodel.evaluation.tape import Pass, Tape
+from dcmodel.records import Array
+
+
+class Hessian:
+    """Of weights·z + diagonal/2·x². Only `curvature` means anything unless that is a quadratic."""
+
+    def __init__(self, graph: Graph, weights: Array, diagonal: Array) -> None:
+        self.graph, self.weights, self.diagonal = graph, weights, diagonal
+        self.curved = [batch for batch in graph.batches if not batch.operation.linear]
+
+    @cached_property
+    def curvature(self) -> Array:
+        """About the diagonal, where no curved operation reads another."""
+        return self._diagonal(self.weights, None)
+
+    def diagonal_at(self, tape: Tape, x: Array) -> Array:
+        """The same where some do. A square of a square is as curved as its input is large."""
+        forward = tape.forward(x)
+        return self._diagonal(
+            np.abs(tape.adjoint(forward, self.weights, range(len(tape.steps))[::-1])), forward
+        )
+
+    @cached_property
+    def _squared_inputs(self) -> list[Any]:
+        return [batch.input.matrix.power(2).T for batch in self.graph.batches]
+
+    def _diagonal(self, adjoint: Array, forward: Pass | None) -> Array:
+        squares = np.zeros(self.graph.size)
+        for index, batch in reversed(list(enumerate(self.graph.batches))):
+            operation, weights = batch.operation, 2 * adjoint[batch.span]
+            if isinstance(operation, LinearOperation):
+                rows = operation.pull_squares(squares[batch.span], batch.width)
+            elif isinstance(operation, QuadForm):
+                rows = np.outer(operation.matrix.diagonal(), weights).ravel()
+            else:
+                rows = np.tile(weights, batch.width)
+            if forward is not None and not operation.linear:
+                slopes = operation.slope(forward.inputs[index], forward.z[batch.span])
+                rows += (slopes**2 * squares[batch.span]).ravel()
+            squares += self._squared_inputs[index] @ rows
+        return squares[: self.graph.n] + self.diagonal
+
+    def factors(self, entries: Array) -> list[tuple[Any, Any]]:
+        """Pairs (F, W) whose FᵀWF, with the diagonal, add up to the Hessian on these entries."""
+        count = np.arange(entries.size)
+        basis = sp.csr_array((np.ones(count.size), (entries, count)), (self.graph.n, count.size))
+        return [
+            (self.graph.push(batch.input.matrix, basis), middle(batch, self.weights[batch.span]))
+            for batch in self.curved
+        ]
+
+    @cached_property
+    def whole(self) -> Array:
+        return self.on(np.arange(self.graph.n))
+
+    def on(self, entries: Array) -> Array:
+        """The dense Hessian on these entries."""
+        hessian = np.diag(self.diagonal[entries])
+        for factor, weights in self.factors(entries):
+            if sp.issparse(factor) and factor.nnz * 20 > factor.shape[0] * factor.shape[1]:
+                factor = factor.toarray()
+            term = factor.T @ (weights @ factor)
+            hessian += term.toarray() if sp.issparse(term) else term
+        return hessian
+
+
+def middle(batch: Batch, weights: Array) -> Any:
+    """The Hessian of a weighted batch of quadratics, with respect to its own input."""
+    if not isinstance(batch.operation, QuadForm):
+        return sp.diags_array(np.tile(2 * weights, batch.width), format="csr")
+    if batch.count == 1:
+        return batch.operation.matrix * (2 * weights[0])
+    return sp.kron(batch.operation.matrix, sp.diags_array(2 * weights), format="csr")
