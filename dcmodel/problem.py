@@ -15,6 +15,7 @@ from dcmodel.algorithms.source import check_stationarity
 from dcmodel.compiled.compiler import Compiler
 from dcmodel.compiled.source import CompiledSource
 from dcmodel.compiled.starts import given_values, starting_point
+from dcmodel.compiled.warm_start import WarmStart
 from dcmodel.compiled.write_back import write_back
 from dcmodel.display import explanation
 from dcmodel.display.text import Text, html_table, plain_table
@@ -51,7 +52,7 @@ class Problem:
     """Minimise g − h, for convex g and h.
 
     The model is checked at once and compiled once. A new value of a `cp.Parameter` takes effect at
-    the next solve.
+    the next solve, which by default warm-starts from the last.
 
     Args:
         g: A convex scalar CVXPY expression, or a number.
@@ -92,6 +93,7 @@ class Problem:
 
     def _adopt(self, model: Model, began: float) -> None:
         self._model, self._compiler = model, Compiler(model)
+        self._warm: WarmStart | None = None
         if self._compiler.ready:
             self._compiler.current()
         self._unreported = time.perf_counter() - began  # The first result owns this time.
@@ -288,11 +290,17 @@ class Problem:
         self, settings: Settings, x0: Any, solver: str | None, options: Mapping[str, Any] | None
     ) -> tuple[Descent, Callable[[], Result]]:
         source, start, seconds = self._prepare(x0, settings.seed, solver, options)
-        descent = Descent(source.oracle(settings.deadline), start, settings)
-        descent.oracle.timings.compile = seconds
+        oracle = source.oracle(settings.deadline)
+        warm, self._warm = self._warm, None
+        if x0 is None and warm is not None and warm.leads_to(start):
+            oracle.memory = warm.memory
+        descent = Descent(oracle, start, settings)
+        oracle.timings.compile = seconds
 
         def finish() -> Result:
             write_back(self._model, source.compiled, descent)
+            if descent.best is not None:
+                self._warm = WarmStart(descent.best.x, dict(oracle.memory))
             return result_of(descent, source, label(settings.method))
 
         return descent, finish

@@ -101,7 +101,7 @@ class Prober:
 
     def _tangent(self, x: Array) -> Tangent | None:
         try:
-            return self.oracle.tangent(self.oracle.evaluate(x))
+            return self.oracle.tangent_at(x)
         except Halt as halt:
             if halt.status != Status.SOLVER_ERROR:
                 raise

@@ -105,6 +105,9 @@ class Oracle(Protocol):
     def tangent(self, point: Point) -> Tangent:
         """Take a subgradient of h."""
 
+    def tangent_at(self, x: Array) -> Tangent:
+        """The same at a point where nothing else is wanted, so that g need not be evaluated."""
+
     def argmin(
         self, tangent: Tangent, near: Point, prox: float, weight: float, loose: bool
     ) -> Solution:

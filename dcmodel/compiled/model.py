@@ -96,6 +96,13 @@ class Compiled:
         return self.kept.fetch("jacobian", make, self.graph.linear_part(), matrix)
 
     @cached_property
+    def beside_h(self) -> frozenset[int]:
+        """The batches that no h reads, of the objective or of a constraint."""
+        read = self.h != 0
+        read[self.conditions.relaxed_h.matrix.indices] = True
+        return self.graph.batches_beside(read)
+
+    @cached_property
     def relaxed_h(self) -> Map:
         return Map(self.conditions.relaxed_h)
 

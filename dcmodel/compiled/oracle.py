@@ -133,14 +133,20 @@ class CompiledOracle:
         return bool((beyond <= 0.1 * tolerance * rows.sizes(typical)).all())
 
     def tangent(self, point: Point) -> Tangent:
-        began = perf_counter()
-        compiled, forward = self.compiled, point.memo.forward
+        return self._tangent(point.x, point.memo.forward)
+
+    def tangent_at(self, x: Array) -> Tangent:
+        return self._tangent(x, None)
+
+    def _tangent(self, x: Array, forward: Pass | None) -> Tangent:
+        began, compiled = perf_counter(), self.compiled
+        forward = forward or compiled.tape.forward(x, compiled.beside_h)
         w = compiled.tape.gradient(forward, compiled.h, compiled.h_batches)
         linearised, total = None, w.sum()
         if self.penalised:
             jacobian = compiled.jacobian
             slopes = jacobian(forward)
-            at_x = np.bincount(jacobian.rows, slopes * point.x[jacobian.columns], self.prices.size)
+            at_x = np.bincount(jacobian.rows, slopes * x[jacobian.columns], self.prices.size)
             # A value may be infinite on the edge of its domain, and then a large one will do.
             values = np.nan_to_num(compiled.relaxed_h(forward.z), nan=0.0, posinf=1e3, neginf=-1e3)
             linearised = Linearised(slopes, values - at_x)

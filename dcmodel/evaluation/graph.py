@@ -74,6 +74,16 @@ class Graph:
                 needed[matrix[batch.rows_of(np.flatnonzero(used))].indices] = True
         return needed
 
+    def batches_beside(self, read: Array) -> frozenset[int]:
+        """The batches that can be skipped, if only the marked entries of z are read."""
+        read, skipped = read.copy(), []
+        for index, batch in reversed(list(enumerate(self.batches))):
+            if read[batch.span].any():
+                read[batch.input.matrix.indices] = True  # The whole batch runs, so all is read.
+            else:
+                skipped.append(index)
+        return frozenset(skipped)
+
     def restricted(self, needed: Array) -> "Graph":
         """The graph of the entries that `needed_by` marked, numbered afresh."""
         if needed.all():

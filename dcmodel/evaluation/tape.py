@@ -1,6 +1,6 @@
 """The forward and reverse passes over a graph."""
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from functools import partial
 from typing import NamedTuple
 
@@ -46,11 +46,16 @@ class Tape:
             if (reader.heavy or batch.operation.linear) and affine[batch.input.matrix.indices].all()
         ]
 
-    def forward(self, x: Array) -> Pass:
+    def forward(self, x: Array, skipped: Container[int] = ()) -> Pass:
+        """The outputs of `skipped` batches are left at zero."""
         z = np.empty(self.size)
         z[: self.n] = x
         inputs = []
-        for reader, operation, shape, span in self.steps:
+        for index, (reader, operation, shape, span) in enumerate(self.steps):
+            if index in skipped:
+                z[span] = 0.0
+                inputs.append(z[:0])
+                continue
             u = reader(z).reshape(shape)
             z[span] = operation.value(u)
             inputs.append(u)

@@ -133,8 +133,11 @@ class FunctionOracle:
         return point
 
     def tangent(self, point: Point) -> Tangent:
+        return self.tangent_at(point.x)
+
+    def tangent_at(self, x: Array) -> Tangent:
         began, functions = perf_counter(), self.functions
-        x = point.x.clip(functions.lower, functions.upper)
+        x = x.clip(functions.lower, functions.upper)
         if functions.h_subgradient is not None:
             w = functions.vector("h_subgradient", x)
         else:

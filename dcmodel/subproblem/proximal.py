@@ -66,8 +66,9 @@ class ProximalRoute:
     def _sparse_start(self, request: Request) -> Array | None:
         """A feasible point with few free entries, if one is at hand."""
         terms, near = self.terms.separable, request.near
-        warm = ProximalRoute in request.memory
-        few = np.count_nonzero(terms.free(near)) <= (MOST_FREE if warm else 20)
+        # A first point with most entries on a kink or a bound is likely an earlier solution.
+        most = MOST_FREE if ProximalRoute in request.memory else max(20, near.size // 4)
+        few = np.count_nonzero(terms.free(near)) <= min(most, MOST_FREE)
         request.memory.setdefault(ProximalRoute, 1.0)
         if few and request.feasible:
             return near

@@ -1,0 +1,21 @@
+"""What one solve hands to the next, where that goes on from its answer."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dcmodel.records import Array
+
+
+class WarmStart(NamedTuple):
+    """The point where a run ended, and its routes' memory.
+
+    The penalty weight is left out. A firm one would hold a discrete choice to its last answer.
+    """
+
+    x: Array
+    memory: dict[Any, Any]
+
+    def leads_to(self, start: Array) -> bool:
+        """Whether the start is this point, up to its rounding on the way through `.value`."""
+        return bool((np.abs(start - self.x) <= 1e-14 * np.abs(self.x)).all())
