@@ -72,8 +72,10 @@ class Prober:
         sizes = NEAR * self.oracle.sizes(x.x)
         shift = sizes * self.rng.standard_normal(sizes.size)
         yield shift
-        if not (thorough or self._kinked(x, shift) or self._kinked(x, -shift)):
-            return
+        if not thorough:
+            here = self.oracle.tangent(x)
+            if not (self._kinked(x, here, shift) or self._kinked(x, here, -shift)):
+                return
         yield -shift
         for attempt in range(1, KINK_TRIES // 2):
             # The last pair is far smaller, in case the sizes overstate the model's units.
@@ -107,9 +109,8 @@ class Prober:
                 raise
             return None
 
-    def _kinked(self, x: Point, shift: Array) -> bool:
+    def _kinked(self, x: Point, here: Tangent, shift: Array) -> bool:
         """Whether a subgradient jumps along the shift, where a gradient would change evenly."""
-        here = self.oracle.tangent(x)
         near, further = self._tangent(x.x + shift), self._tangent(x.x + 2 * shift)
         if near is None or further is None:
             return True

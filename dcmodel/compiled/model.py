@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dcmodel.compiled.conditions import ConditionRows
+from dcmodel.compiled.objective import Objective
 from dcmodel.errors import ModelError
 from dcmodel.evaluation.graph import Graph, Rows
 from dcmodel.evaluation.jacobian import Jacobian
@@ -31,6 +32,8 @@ class Measured:
 
 
 def _absolute(*parts: Rows) -> Rows:
+    if parts[0].size == 0:  # SciPy's overhead on no rows would be a fifth of a small compile.
+        return parts[0]
     offset = np.abs([part.offset for part in parts]).sum(axis=0)
     return Rows(sum(abs(part.matrix) for part in parts), offset)
 
@@ -38,7 +41,9 @@ def _absolute(*parts: Rows) -> Rows:
 def _measures(conditions: ConditionRows) -> tuple[Measured, Measured, list[Rows]]:
     """The convex rows, the DC rows, and the rows that hint at the variables' units."""
     upper, lower = conditions.relaxed_g, conditions.relaxed_h
-    difference = Rows(upper.matrix - lower.matrix, upper.offset - lower.offset)
+    difference = upper
+    if upper.size:
+        difference = Rows(upper.matrix - lower.matrix, upper.offset - lower.offset)
     finite = np.isfinite(conditions.g.offset) & ~conditions.kinds.relaxed
     return (
         Measured(conditions.hard, _absolute(conditions.hard)),
@@ -71,8 +76,8 @@ class Compiled:
         self.g, self.h = g.matrix.toarray()[0], h.matrix.toarray()[0]
         self.offsets = float(g.offset[0]), float(h.offset[0])
         self.constant = self.offsets[0] - self.offsets[1]
-        self.phi, self.phi_sizes = self.g - self.h, np.abs(self.g) + np.abs(self.h)
-        if not np.isfinite(self.constant + self.phi_sizes.sum()):
+        self.phi = Objective(graph, self.g, self.h)
+        if not np.isfinite(self.constant + self.phi.sizes.sum()):
             raise ModelError("The objective's data overflows to infinity. Rescale it.")
         self.h_batches = self.tape.reaching(self.h)
         measures = kept.fetch("measures", partial(_measures, conditions), conditions)

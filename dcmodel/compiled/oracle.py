@@ -79,7 +79,7 @@ class CompiledOracle:
             compiled = self.compiled
             sizes = compiled.typical(np.maximum(compiled.units.near(x), compiled.units.natural))
             rows = compiled.relaxed.sizes(sizes)
-            objective = compiled.phi_sizes.dot(sizes) or 1.0
+            objective = compiled.phi.sizes.dot(sizes) or 1.0
             rows = np.where(rows > 0, rows, 1.0)
             # Rows of about one size are most likely in one unit, and so share one price.
             usual = np.median(rows)
@@ -98,34 +98,32 @@ class CompiledOracle:
     def _point(self, forward: Pass, tolerance: float, answer: Answer | None = None) -> Point:
         """The point of a forward pass at an x within the bounds."""
         compiled, z = self.compiled, forward.z
-        sizes = np.abs(z)
-        objective, magnitude = float(compiled.phi.dot(z)), float(compiled.phi_sizes.dot(sizes))
+        objective, magnitude = compiled.phi(z)
         if not math.isfinite(magnitude):
-            used = compiled.phi_sizes > 0  # Zero times infinity must not spoil the rest.
-            objective = float(compiled.phi[used].dot(z[used]))
+            used = compiled.phi.sizes > 0  # Zero times infinity must not spoil the rest.
+            objective = float(compiled.phi.weights[used].dot(z[used]))
             objective = math.inf if math.isnan(objective) else objective
             z = np.nan_to_num(z, nan=1e150, posinf=1e150, neginf=-1e150)
-            sizes = np.abs(z)
-            magnitude = float(compiled.phi_sizes.dot(np.where(sizes < 1e150, sizes, 0.0)))
+            magnitude = compiled.phi(np.where(np.abs(z) < 1e150, z, 0.0))[1]
         point = Point(z[: compiled.layout.n].copy(), objective, magnitude)
         hard = None
         if compiled.hard.size:
             hard = compiled.hard.values(z)
             failing = np.where(self.conditions.equality, np.abs(hard), hard)
             outside = tolerance == TRIAL_TOLERANCE and (hard[self.conditions.hard_domain] > 0).any()
-            if outside or not self._within(failing, compiled.hard, tolerance, sizes, point.x):
+            if outside or not self._within(failing, compiled.hard, tolerance, z, point.x):
                 point.objective = math.inf
         if self.penalised:
             failing = np.maximum(compiled.relaxed.values(z), 0.0)
             point.excess = float(self.prices.dot(failing))
-            point.satisfied = self._within(failing, compiled.relaxed, DC_TOLERANCE, sizes, point.x)
+            point.satisfied = self._within(failing, compiled.relaxed, DC_TOLERANCE, z, point.x)
         point.memo = Memo(forward, hard, answer)
         return point
 
-    def _within(self, failing: Array, rows: Any, tolerance: float, sizes: Array, x: Array) -> bool:
+    def _within(self, failing: Array, rows: Any, tolerance: float, z: Array, x: Array) -> bool:
         if failing.max() <= 0:
             return True
-        beyond = failing - tolerance * rows.sizes(sizes)
+        beyond = failing - tolerance * rows.sizes(np.abs(z))
         if beyond.max() <= 0:
             return True
         # Where all of a row's terms vanish, what is left is judged against their typical size.
@@ -145,7 +143,7 @@ class CompiledOracle:
         linearised, total = None, w.sum()
         if self.penalised:
             jacobian = compiled.jacobian
-            slopes = jacobian(forward)
+            slopes = jacobian(compiled.tape, forward)
             at_x = np.bincount(jacobian.rows, slopes * x[jacobian.columns], self.prices.size)
             # A value may be infinite on the edge of its domain, and then a large one will do.
             values = np.nan_to_num(compiled.relaxed_h(forward.z), nan=0.0, posinf=1e3, neginf=-1e3)

@@ -1,6 +1,7 @@
 """Collects operations as they are lowered, and merges those that are alike into batches."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -64,25 +65,46 @@ class Builder:
         self.base[span], self.depth[span] = bases, self.depth[bases]
         return np.arange(span.start, span.stop)
 
-    def arrange(self) -> tuple[list[Draft], Array]:
-        """The batches in the order of evaluation, and where in z each column goes."""
+    def bases(self, form: Form) -> Array:
+        return self.base[form.col] if self.has_multiples else form.col
+
+    def arrange(self, outputs: Sequence[Form]) -> tuple[list[Draft], Array]:
+        """The batches that the outputs need, in order, and the place of each column in z."""
+        read = np.zeros(self.size, dtype=bool)
+        for form in outputs:
+            read[self.bases(form)] = True
+        needed = []
+        for (_, operation, width), nodes in sorted(self.groups.items(), key=lambda g: g[0][0])[
+            ::-1
+        ]:
+            columns = np.concatenate([np.arange(node.start, node.stop) for node in nodes])
+            if read[columns].any():  # A norm that is only ever squared is not.
+                u = _side_by_side(nodes, width)
+                read[self.bases(u)] = True
+                needed.append((operation, u, width, columns))
         renumber = np.zeros(self.size, dtype=np.int32 if self.size < 2**31 else np.int64)
         renumber[: self.n] = np.arange(self.n)
         drafts, start = [], self.n
-        for (_, operation, width), nodes in sorted(self.groups.items(), key=lambda one: one[0][0]):
-            columns = np.concatenate([np.arange(node.start, node.stop) for node in nodes])
+        for operation, u, width, columns in reversed(needed):
             stop = start + columns.size
             renumber[columns] = np.arange(start, stop)
-            drafts.append(Draft(operation, _side_by_side(nodes, width), width, start, stop))
+            drafts.append(Draft(operation, u, width, start, stop))
             start = stop
         return drafts, renumber
 
 
 def _side_by_side(nodes: list[_Node], width: int) -> Form:
     """Join inputs of the shapes (width, countᵢ) into one of the shape (width, Σ countᵢ)."""
-    stacked = Form.stack([node.input for node in nodes])
+    forms = [node.input for node in nodes]
     if width == 1 or len(nodes) == 1:
-        return stacked
+        return Form.stack(forms)
+    if forms[0].size > 256 and all(form.is_plain for form in forms):
+        parts = zip(*((form.col, form.val, form.const) for form in forms))
+        col, val, const = (
+            np.hstack([a.reshape(width, -1) for a in part]).ravel() for part in parts
+        )
+        return Form(np.arange(col.size + 1), col, val, const)
+    stacked = Form.stack(forms)
     counts = np.array([node.instances for node in nodes])
     before = (counts.cumsum() - counts).repeat(counts)
     first_row = np.arange(before.size) + (width - 1) * before

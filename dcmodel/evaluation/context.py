@@ -1,5 +1,6 @@
 """What a lowering rule works with, and the table of rules."""
 
+import math
 from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeVar
@@ -54,7 +55,7 @@ def lowers(*atoms: type) -> Callable[[_Rule], _Rule]:
 
 def positions(shape: tuple[int, ...]) -> Array:
     """An array of that shape that holds each entry's column-major position."""
-    return np.arange(np.prod(shape, dtype=np.intp)).reshape(shape, order="F")
+    return np.arange(math.prod(shape)).reshape(shape, order="F")
 
 
 def along_axis(shape: tuple[int, ...], axis: int | tuple[int, ...] | None) -> Array:
@@ -140,9 +141,15 @@ class Context:
 
     def broadcast(self, node: cp.Expression, shape: tuple[int, ...]) -> Parts:
         parts = self.parts(node)
-        if node.shape == shape or parts.real.size == np.prod(shape):
+        if node.shape == shape or parts.real.size == math.prod(shape):
             return parts
-        rows = np.broadcast_to(positions(node.shape), shape).ravel(order="F")
+
+        def spread(entries: Array) -> Array:
+            return np.broadcast_to(entries.reshape(node.shape, order="F"), shape).ravel(order="F")
+
+        if all(form.is_plain for form in parts.forms()):
+            return parts.map(lambda form: form.moved(spread))
+        rows = spread(np.arange(node.size))
         return parts.map(lambda form: self.repeatable(form, rows).take(rows))
 
     def repeatable(self, form: Form, rows: Array) -> Form:
@@ -169,7 +176,10 @@ class Context:
         """Arrange the entries of a reduction's operand as (width, count), and give the count."""
         if node.size == 1:
             return form, 1
-        return form.take(along_axis(node.args[0].shape, node.axis).ravel()), node.size
+        shape = node.args[0].shape
+        if len(shape) == 2 and node.axis in (0, 1):
+            return (form if node.axis else form.transposed(shape[1])), node.size
+        return form.take(along_axis(shape, node.axis).ravel()), node.size
 
     def reduce(self, operation: Operation, form: Form, node: cp.Expression) -> Form:
         """Apply an operation along the node's axis."""

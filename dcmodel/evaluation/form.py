@@ -4,7 +4,7 @@ SciPy's sparse matrices cost about 50 µs an operation, which a model built in a
 pay for every node.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.sparse as sp
@@ -29,6 +29,17 @@ def gather(pointers: Array, rows: Array) -> tuple[Array, Array]:
     if ends[-1] == rows.size and counts.all():
         return starts, ends
     return (starts - ends[:-1]).repeat(counts) + np.arange(ends[-1]), ends
+
+
+def add_at(places: Array, *pairs: tuple[Array, Array]) -> None:
+    """Add terms into a total at these places, for each pair (total, terms).
+
+    Broadcast data gives long runs of one place, which are far quicker summed first.
+    """
+    if places.size:
+        runs = np.concatenate([[0], np.flatnonzero(places[1:] != places[:-1]) + 1])
+        for total, terms in pairs:
+            np.add.at(total, places[runs], np.add.reduceat(terms.ravel(), runs, dtype=float))
 
 
 class Form:
@@ -94,10 +105,28 @@ class Form:
     def __sub__(self, other: "Form") -> "Form":
         return Form.add([self, -other])
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether each entry has one term, as nearly all large forms have."""
+        return self.size == self.col.size and bool((self.ptr[1:] > self.ptr[:-1]).all())
+
+    def moved(self, move: Callable[[Array], Array]) -> "Form":
+        """Rearrange or repeat the entries, as `move` does those of a flat array."""
+        if not self.is_plain:
+            return self.take(move(np.arange(self.size)))
+        const = move(self.const)
+        pointers = self.ptr if const.size == self.size else np.arange(const.size + 1)
+        return Form(pointers, move(self.col), move(self.val), const)
+
+    def transposed(self, height: int) -> "Form":
+        """The entries of a matrix with that many rows, from row-major order to column-major."""
+        if height in (1, self.size):
+            return self
+        return self.moved(lambda entries: entries.reshape(height, -1).ravel(order="F"))
+
     def take(self, rows: Array) -> "Form":
-        if 256 < self.size == self.col.size <= 4 * rows.size and np.diff(self.ptr).all():
-            # One term to a row, which large forms nearly always have.
-            return Form(np.arange(rows.size + 1), self.col[rows], self.val[rows], self.const[rows])
+        if 256 < self.size <= 4 * rows.size and self.is_plain:
+            return self.moved(lambda entries: entries[rows])
         positions, ptr = gather(self.ptr, rows)
         return Form(ptr, self.col[positions], self.val[positions], self.const[rows])
 
@@ -105,11 +134,7 @@ class Form:
         """Read the entries as a (width, count) array in row-major order, and sum its columns."""
         if width == 1:
             return self
-        count = self.size // width
-        grouped = self
-        if count > 1:
-            grouped = self.take(np.arange(self.size).reshape(width, count).T.ravel())
-        const = self.const.reshape(width, count).sum(axis=0)
+        grouped, const = self.transposed(width), self.const.reshape(width, -1).sum(axis=0)
         return Form(grouped.ptr[::width], grouped.col, grouped.val, const).merged()
 
     def sum_runs(self, pointers: Array) -> "Form":
@@ -121,6 +146,11 @@ class Form:
         """Add up repeated columns, which would otherwise double with each reuse."""
         if self.col.size <= max(8, self.size):
             return self
+        if self.size == 1 and self.col.size > 256 and np.ptp(self.col) < 4 * self.col.size:
+            low = self.col.min()  # A long sum needs no sorting.
+            sums = np.bincount(self.col - low, self.val)
+            used = sums.nonzero()[0]
+            return Form(np.array([0, used.size]), used + low, sums[used], self.const)
         rows = entry_rows(self.ptr)
         keys = rows * (int(self.col.max()) + 1) + self.col
         if (keys[1:] > keys[:-1]).all():
@@ -140,5 +170,6 @@ class Form:
             shape=(self.size, columns),
         )
         matrix.sum_duplicates()
-        matrix.eliminate_zeros()
+        if not matrix.data.all():
+            matrix.eliminate_zeros()
         return matrix

@@ -23,6 +23,8 @@ class Rows(NamedTuple):
         return self.offset.size
 
     def take(self, rows: Array) -> "Rows":
+        if rows.size == self.size and (rows == np.arange(rows.size)).all():
+            return self
         matrix = self.matrix  # By hand, as SciPy's indexing costs more than a small model's solve.
         entries, pointers = gather(matrix.indptr, rows)
         parts = matrix.data[entries], matrix.indices[entries], pointers.astype(matrix.indptr.dtype)
@@ -69,17 +71,22 @@ class Graph:
             used = needed[batch.span]
             matrix = batch.input.matrix
             if used.all() or (batch.count == 1 and used.any()):
-                needed[batch.span] = needed[matrix.indices] = True
+                needed[batch.span] = True
+                self._mark_outputs(needed, matrix.indices)
             elif used.any():
-                needed[matrix[batch.rows_of(np.flatnonzero(used))].indices] = True
+                needed[batch.input.take(batch.rows_of(np.flatnonzero(used))).matrix.indices] = True
         return needed
+
+    def _mark_outputs(self, marks: Array, columns: Array) -> None:
+        if columns.max(initial=0) >= self.n:
+            marks[columns.astype(np.intp)] = True  # NumPy is slow to index by any other type.
 
     def batches_beside(self, read: Array) -> frozenset[int]:
         """The batches that can be skipped, if only the marked entries of z are read."""
         read, skipped = read.copy(), []
         for index, batch in reversed(list(enumerate(self.batches))):
             if read[batch.span].any():
-                read[batch.input.matrix.indices] = True  # The whole batch runs, so all is read.
+                self._mark_outputs(read, batch.input.matrix.indices)  # The whole batch runs.
             else:
                 skipped.append(index)
         return frozenset(skipped)

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from dcmodel.evaluation.form import entry_rows, gather
 from dcmodel.evaluation.graph import Graph
-from dcmodel.evaluation.tape import Pass
+from dcmodel.evaluation.tape import Pass, Tape
 from dcmodel.records import Array
 
 
@@ -26,7 +26,6 @@ class Jacobian:
     """The reverse pass of all rows of matrix @ z, with every index worked out beforehand."""
 
     def __init__(self, graph: Graph, matrix: sp.csr_array) -> None:
-        self.graph = graph
         self.seed = matrix.data
         self.stages: list[_Stage] = []
         rows = entry_rows(matrix.indptr)
@@ -53,12 +52,11 @@ class Jacobian:
         )
         self.rows, self.columns = keys // graph.n, keys % graph.n
 
-    def __call__(self, forward: Pass) -> Array:
+    def __call__(self, tape: Tape, forward: Pass) -> Array:
         """The entries at `rows` and `columns`."""
         entries = self.seed
         for stage in self.stages:
-            batch = self.graph.batches[stage.batch]
-            slopes = batch.operation.slope(forward.inputs[stage.batch], forward.z[batch.span])
+            slopes = tape.slopes(forward, stage.batch)
             terms = stage.coefficient * entries[stage.source] * slopes.ravel()[stage.slope]
             entries = np.concatenate([entries, np.bincount(stage.target, terms, stage.size)])
         return np.bincount(self.target, entries[self.final], self.rows.size).astype(float)

@@ -36,7 +36,7 @@ class Lowering(Context):
         return Template(self.builder, self.inputs, outputs)
 
     def _lower_node(self, node: cp.Expression) -> Parts:
-        rule = RULES.get(type(node))
+        rule = powers.summed_squares if powers.sums_squares(node) else RULES.get(type(node))
         if rule is None and isinstance(node, cp.Variable):
             block = self.blocks[node.id]
             return Parts(block.real.form(), None if block.imag is None else block.imag.form())
@@ -45,4 +45,5 @@ class Lowering(Context):
 
 
 def _varying_operands(node: cp.Expression) -> Sequence[cp.Expression]:
-    return [arg for arg in operands(node) if not arg.is_constant()]
+    args = node.args[0].args if powers.sums_squares(node) else operands(node)
+    return [arg for arg in args if not arg.is_constant()]

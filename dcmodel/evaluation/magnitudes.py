@@ -1,11 +1,11 @@
 """How large the entries of z are, and in what units the model measures its variables."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.evaluation.form import entry_rows
+from dcmodel.evaluation.form import add_at, entry_rows
 from dcmodel.evaluation.graph import Graph, Rows
 from dcmodel.evaluation.operation import LinearOperation
 from dcmodel.records import Array
@@ -63,13 +63,16 @@ class _Votes:
 
     def add(self, matrix: sp.csr_array, targets: Array) -> None:
         """Row i matters once it reaches targets[i]. A target of 0 says nothing."""
-        owner = entry_rows(matrix.indptr)
-        lengths = np.sqrt(np.bincount(owner, matrix.data**2, targets.size))
+        owner: Any = slice(None)
+        lengths = np.abs(matrix.data)
+        if matrix.nnz != targets.size or not np.diff(matrix.indptr).all():
+            owner = entry_rows(matrix.indptr)
+            lengths = np.sqrt(np.bincount(owner, matrix.data**2, targets.size))
         voting = (targets > 0) & (lengths > 0) & np.isfinite(targets)
-        logs = np.log(targets, out=np.zeros(targets.size), where=voting)
-        logs -= np.log(lengths, out=np.zeros(targets.size), where=voting)
-        np.add.at(self.logs, matrix.indices, logs[owner])
-        np.add.at(self.counts, matrix.indices, voting[owner].astype(float))
+        if not voting.any():
+            return
+        logs = np.log(np.divide(targets, lengths, out=np.ones(targets.size), where=voting))
+        add_at(matrix.indices, (self.logs, logs[owner]), (self.counts, voting[owner]))
 
     def sizes(self, span: slice) -> Array:
         counts = self.counts[span]

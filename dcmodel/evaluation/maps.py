@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.graph import Rows
 from dcmodel.records import Array
 
@@ -27,9 +28,11 @@ class Map:
             self.columns, used = np.unique(used, return_inverse=True)
             low, high = 0, self.columns.size
         shape = (rows.size, high - low)
-        self.matrix: Any = sp.csr_array((matrix.data, used - low, matrix.indptr), shape=shape)
         if shape[0] * shape[1] <= max(_SMALL, 2 * matrix.nnz):
-            self.matrix = self.matrix.toarray()
+            self.matrix: Any = np.zeros(shape)
+            self.matrix[entry_rows(matrix.indptr), used - low] = matrix.data
+        else:
+            self.matrix = sp.csr_array((matrix.data, used - low, matrix.indptr), shape=shape)
         self.transposed = self.matrix.T
 
     def linear(self, z: Array) -> Array:
@@ -63,11 +66,12 @@ class _Slice(Map):
         into[self.columns] += adjoint if self.factor is None else self.factor * adjoint
 
 
-class _Broadcast(Map):
+class Broadcast(Map):
     """Runs of rows that differ only in their offsets, as where a point meets an array of data."""
 
     def __init__(self, rows: Rows, length: int) -> None:
-        self.heads = Map(Rows(rows.matrix[::length], np.zeros(rows.size // length)))
+        heads = rows.take(np.arange(0, rows.size, length))
+        self.heads = Map(Rows(heads.matrix, np.zeros(heads.size)))
         self.table = rows.offset.reshape(-1, length)
 
     def linear(self, z: Array) -> Array:
@@ -89,4 +93,4 @@ def map_for(rows: Rows) -> Map:
         return _Slice(rows)
     ends = np.flatnonzero((jumps != 0) | (np.diff(matrix.data) != 0)) + 1
     length = int(np.gcd.reduce(ends, initial=rows.size)) if ends.size * _LONG_RUN < rows.size else 1
-    return _Broadcast(rows, length) if length >= _LONG_RUN else Map(rows)
+    return Broadcast(rows, length) if length >= _LONG_RUN else Map(rows)

@@ -19,6 +19,7 @@ class Operation:
 
     linear = False
     smooth = False  # differentiable everywhere
+    nonneg = False  # known never to be negative
 
     @property
     def degree(self) -> float | None:
@@ -37,6 +38,10 @@ class Operation:
     def value(self, u: Array) -> Array:
         """f(u). Outside the domain, the value at a nearby point of it, or +∞."""
         raise NotImplementedError
+
+    def write(self, u: Array, out: Array) -> None:
+        """Store the value in `out`."""
+        out[:] = self.value(u)
 
     def slope(self, u: Array, value: Array) -> Array:
         """A subgradient for each instance, shaped like u. It is finite on the domain's edge."""

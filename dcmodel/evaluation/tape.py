@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcmodel.evaluation.graph import Graph
+from dcmodel.evaluation.distances import as_distances
+from dcmodel.evaluation.graph import Batch, Graph
 from dcmodel.evaluation.kept import Kept
-from dcmodel.evaluation.maps import map_for
+from dcmodel.evaluation.maps import Map, map_for
+from dcmodel.evaluation.operation import Operation
 from dcmodel.records import Array
 
 
@@ -27,6 +29,13 @@ class Pass(NamedTuple):
     inputs: list[Array]
 
 
+def _step(batch: Batch) -> tuple[Map, Operation, tuple[int, int], slice]:
+    """How to read a batch's input, what to do with it, its shape, and where the value goes."""
+    reader = map_for(batch.input)
+    reader, operation = as_distances(batch, reader) or (reader, batch.operation)
+    return reader, operation, (batch.width, -1), batch.span
+
+
 class Tape:
     """Evaluates a graph. It keeps no state between calls."""
 
@@ -35,10 +44,10 @@ class Tape:
         self.n, self.size = graph.n, graph.size
         if graph.size > 10_000:
             _keep_freed_memory()
-        self.steps = []
-        for index, batch in enumerate(graph.batches):
-            reader = kept.fetch(index, partial(map_for, batch.input), batch.input)
-            self.steps.append((reader, batch.operation, (batch.width, batch.count), batch.span))
+        self.steps = [
+            kept.fetch(index, partial(_step, batch), batch)
+            for index, batch in enumerate(graph.batches)
+        ]
         affine = graph.affine_entries()
         self.costly = [
             index
@@ -57,7 +66,7 @@ class Tape:
                 inputs.append(z[:0])
                 continue
             u = reader(z).reshape(shape)
-            z[span] = operation.value(u)
+            operation.write(u, z[span])
             inputs.append(u)
         return Pass(z, inputs)
 
@@ -83,8 +92,13 @@ class Tape:
             u = origin.inputs[index] + step * moved_inputs[index] if known else reader(z)
             inputs.append(u.reshape(shape))
             if not (known and operation.linear):
-                z[span] = operation.value(inputs[-1])
+                operation.write(inputs[-1], z[span])
         return Pass(z, inputs)
+
+    def slopes(self, forward: Pass, index: int) -> Array:
+        """A batch's subgradients with respect to its own input."""
+        _, operation, _, span = self.steps[index]
+        return operation.slope(forward.inputs[index], forward.z[span])
 
     def reaching(self, weights: Array) -> list[int]:
         """The batches that weights·z depends on, last first."""

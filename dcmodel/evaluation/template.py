@@ -20,7 +20,7 @@ class _Stencil:
     """Rows whose numbers are a fixed part, plus terms with the factors of multiples."""
 
     def __init__(self, form: Form, builder: Builder, renumber: Array, size: int) -> None:
-        bases = builder.base[form.col] if builder.has_multiples else form.col
+        bases = builder.bases(form)
         varying = bases != form.col
         self.varies = bool(varying.any())
         if self.varies:
@@ -56,7 +56,7 @@ class Template:
     """Gives the graph and the outputs for any values of the parameters, with no more lowering."""
 
     def __init__(self, builder: Builder, inputs: Inputs, outputs: Sequence[Form]) -> None:
-        drafts, renumber = builder.arrange()
+        drafts, renumber = builder.arrange(outputs)
         size = drafts[-1].stop if drafts else builder.n
         self.inputs = inputs
         self.outputs = [_Stencil(form, builder, renumber, size) for form in outputs]

@@ -1,6 +1,7 @@
 """The second derivatives of a smooth part. No offset enters them, so a sweep often keeps them."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import scipy.sparse as sp
 from dcmodel.evaluation.atoms.norms import QuadForm
 from dcmodel.evaluation.graph import Batch, Graph
 from dcmodel.evaluation.operation import LinearOperation
-from dcmodel.evaluation.tape import Pass, Tape
+from dcmodel.evaluation.tape import Tape
 from dcmodel.records import Array
 
 
@@ -28,15 +29,14 @@ class Hessian:
     def diagonal_at(self, tape: Tape, x: Array) -> Array:
         """The same where some do. A square of a square is as curved as its input is large."""
         forward = tape.forward(x)
-        return self._diagonal(
-            np.abs(tape.adjoint(forward, self.weights, range(len(tape.steps))[::-1])), forward
-        )
+        adjoint = tape.adjoint(forward, self.weights, reversed(range(len(tape.steps))))
+        return self._diagonal(np.abs(adjoint), partial(tape.slopes, forward))
 
     @cached_property
     def _squared_inputs(self) -> list[Any]:
         return [batch.input.matrix.power(2).T for batch in self.graph.batches]
 
-    def _diagonal(self, adjoint: Array, forward: Pass | None) -> Array:
+    def _diagonal(self, adjoint: Array, slopes: Callable[[int], Array] | None) -> Array:
         squares = np.zeros(self.graph.size)
         for index, batch in reversed(list(enumerate(self.graph.batches))):
             operation, weights = batch.operation, 2 * adjoint[batch.span]
@@ -46,9 +46,8 @@ class Hessian:
                 rows = np.outer(operation.matrix.diagonal(), weights).ravel()
             else:
                 rows = np.tile(weights, batch.width)
-            if forward is not None and not operation.linear:
-                slopes = operation.slope(forward.inputs[index], forward.z[batch.span])
-                rows += (slopes**2 * squares[batch.span]).ravel()
+            if slopes is not None and not operation.linear:
+                rows += (slopes(index) ** 2 * squares[batch.span]).ravel()
             squares += self._squared_inputs[index] @ rows
         return squares[: self.graph.n] + self.diagonal
 

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from dcmodel.evaluation.atoms.norms import Abs, Norm2, SumSquares
 from dcmodel.evaluation.atoms.order import Max
 from dcmodel.evaluation.atoms.spectral import NuclearNorm
+from dcmodel.evaluation.form import add_at
 from dcmodel.evaluation.graph import Batch, Rows
 from dcmodel.records import Array
 from dcmodel.subproblem.spec import Spec
@@ -31,6 +32,11 @@ class Singles(NamedTuple):
 def singles(batch: Batch, n: int) -> Singles:
     matrix, shape = batch.input.matrix, (batch.width, batch.count)
     counts = np.diff(matrix.indptr)
+    if (counts == 1).all() and matrix.indices.max() < n:
+        entry, slope, offset = (
+            a.reshape(shape) for a in (matrix.indices, matrix.data, batch.input.offset)
+        )
+        return Singles(entry, slope, offset, np.ones(batch.count, dtype=bool))
     first = matrix.indptr[:-1]
     entry = np.append(matrix.indices, 0)[first]
     single = (counts == 1) & (entry < n)
@@ -101,10 +107,11 @@ def _read_terms(found: Structure, batch: Batch, differentiable: Array, n: int) -
         plain = used[rows.ok[used]]
         entry, slope, offset, _ = rows.of(plain)
         scaled = 2 * weights[plain] * slope
-        found.diagonal += np.bincount(entry.ravel(), (scaled * slope).ravel(), n)
-        found.linear += np.bincount(entry.ravel(), (scaled * offset).ravel(), n)
+        add_at(entry.ravel(), (found.diagonal, scaled * slope), (found.linear, scaled * offset))
         weights[plain] = 0.0
         used = used[~rows.ok[used]]
+    if used.size == 0:
+        return True
     if operation.smooth:
         return bool(differentiable[batch.input.take(batch.rows_of(used)).matrix.indices].all())
     rows, weight = rows.of(used), weights[used]

@@ -56,7 +56,7 @@ def test_jacobian_agrees_with_the_reverse_pass(case):
     taped, rng = Taped(expression, variables), np.random.default_rng(2)
     load(variables, rng, ties=False)
     jacobian, weights = Jacobian(taped.graph, taped.rows[0].matrix), rng.random(expression.size)
-    entries = jacobian(taped.tape.forward(taped.x())) * weights[jacobian.rows]
+    entries = jacobian(taped.tape, taped.tape.forward(taped.x())) * weights[jacobian.rows]
     total = np.bincount(jacobian.columns, entries, taped.layout.n)
     np.testing.assert_allclose(total, taped.subgradient(taped.x(), weights), atol=1e-8)
 

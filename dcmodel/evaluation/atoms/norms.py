@@ -23,12 +23,16 @@ def squares(u: Array) -> Array:
 class Euclidean(Operation):
     """An operation to which all inputs add, so that its size grows with their number."""
 
+    nonneg = True
+
     def unit(self, sizes: Array) -> Array:
         return np.sqrt(squares(sizes))
 
 
 @dataclass(frozen=True)
 class Abs(Homogeneous):
+    nonneg = True
+
     def value(self, u: Array) -> Array:
         return np.abs(u[0])
 

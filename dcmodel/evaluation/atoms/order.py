@@ -68,7 +68,10 @@ class SumLargest(Homogeneous):
 
     def pull(self, u: Array, value: Array, adjoint: Array) -> Array:
         if self.k == len(u) - 1:
-            return np.where(_first_hit(u, u.min(axis=0)), 0.0, adjoint)
+            pulled = np.empty(u.shape)
+            pulled[:] = adjoint
+            pulled.ravel()[np.flatnonzero(_first_hit(u, u.min(axis=0)))] = 0.0
+            return pulled
         return super().pull(u, value, adjoint)
 
     def epigraph(self, u: cp.Expression, t: cp.Expression) -> list[cp.Constraint]:

@@ -6,10 +6,11 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.elementwise import power as powers
 from cvxpy.atoms.geo_mean import GeoMean, GeoMeanApprox
 
-from dcmodel.evaluation.atoms.norms import square
+from dcmodel.evaluation.atoms.norms import SumSquares, square
 from dcmodel.evaluation.context import Context, lowers
 from dcmodel.evaluation.form import Form
 from dcmodel.evaluation.operation import Homogeneous, Operation, inside
@@ -93,7 +94,10 @@ class Huber(Operation):
         return self.value(sizes)
 
 
-@lowers(powers.Power, powers.PowerApprox)
+_POWERS = (powers.Power, powers.PowerApprox)
+
+
+@lowers(*_POWERS)
 def power(context: Context, node: Any) -> Form:
     p = float(context.constant(node.p))
     if p == 2:
@@ -103,6 +107,19 @@ def power(context: Context, node: Any) -> Form:
         return u if p == 1 else Form.constant(np.ones(u.size))
     value = context.each(Power(p, type(node) is powers.PowerApprox), u)
     return -value if 0 < p < 1 else value
+
+
+def sums_squares(node: Any) -> bool:
+    """Whether this is `sum_squares` along an axis of an affine operand, typed as two atoms."""
+    if type(node) is not Sum or node.size == 1 or type(node.args[0]) not in _POWERS:
+        return False
+    exponent, (base,) = node.args[0].p, node.args[0].args
+    return type(exponent) is cp.Constant and exponent.value == 2 and base.is_affine()
+
+
+def summed_squares(context: Context, node: Any) -> Form:
+    """One operation for each sum, so that the single squares never enter z."""
+    return context.reduce(SumSquares(), context.form(node.args[0].args[0]), node)
 
 
 @lowers(GeoMean, GeoMeanApprox)

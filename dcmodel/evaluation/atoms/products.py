@@ -118,12 +118,6 @@ def left_multiply(context: Context, data: Data, form: Form) -> Form:
     return _by_sparse(context, data, matrix, form)
 
 
-def _transposed(form: Form, rows: int) -> Form:
-    if rows in (1, form.size):
-        return form
-    return form.take(np.arange(form.size).reshape((rows, -1), order="F").ravel())
-
-
 @lowers(cp.multiply)
 def multiply(context: Context, node: Any) -> Parts:
     constant, operand, _ = _factors(node)
@@ -174,9 +168,9 @@ def matmul(context: Context, node: Any) -> Parts:
         if on_left:
             return left_multiply(context, data.rearranged(_as_rows), form)
         data = data.rearranged(_columns_as_rows)
-        height, inner = data.value.shape
-        flipped = left_multiply(context, data, _transposed(form, operand.size // inner))
-        return _transposed(flipped, height)
+        inner = data.value.shape[1]
+        flipped = left_multiply(context, data, form.transposed(inner))
+        return flipped.transposed(operand.size // inner)
 
     return _times(context.real_and_imag(constant), context.parts(operand), product)
 
