@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+EXTRA = 'the extra "benchmarks"'
+
 
 class Timed(NamedTuple):
     seconds: float  # the median over the runs
@@ -63,7 +65,7 @@ def versus_heading(title: str, peer: str) -> None:
 def versus(name: str, ours: Timed, theirs: Timed) -> float:
     ratio = theirs.seconds / ours.seconds
     cells = (f"{seconds(one.seconds)} | {one.objective:.7g}" for one in (ours, theirs))
-    row(name, *cells, f"{ratio:.3g}×")
+    row(name, *cells, f"{ratio:,.0f}×" if ratio >= 100 else f"{ratio:.3g}×")
     return ratio
 
 

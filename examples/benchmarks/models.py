@@ -86,6 +86,12 @@ def regression_data(m=1000, n=5000, nonzeros=50, seed=0):
     return a, b, 0.05 * np.abs(a.T @ b).max() / m
 
 
+def mcp_objective(a, b, x, lam):
+    """Of the regression with γ = 3, for a peer that reports only x."""
+    size = np.minimum(np.abs(x), 3 * lam)
+    return np.sum((a @ x - b) ** 2) / (2 * len(b)) + np.sum(lam * size - size**2 / 6)
+
+
 def packing(radii):
     """Circles in the smallest square, with one scalar constraint for each pair."""
     centres = cp.Variable((len(radii), 2))

@@ -9,12 +9,14 @@ from threadpoolctl import threadpool_limits
 import searching
 import size
 import speed
+import sweeps
 
 SUITES = {
     "plain-loop": speed.plain_loop,
     "dccp": speed.dccp,
     "numpy": speed.by_hand,
     "skglm": speed.skglm,
+    "sweeps": sweeps.sweeps,
     "solvers": speed.solvers,
     "large": size.large,
     "search-paper": searching.paper,

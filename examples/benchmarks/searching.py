@@ -13,9 +13,7 @@ from dcmodel.teaching import PAPER_PROBLEMS, paper_problem
 
 import models
 from datasets import read_box_qp, read_optima, read_points
-from harness import heading, row, seconds
-
-EXTRA = 'the extra "benchmarks"'
+from harness import EXTRA, heading, row, seconds
 
 
 def paper(data, repeats):

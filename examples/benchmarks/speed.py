@@ -14,9 +14,17 @@ from dcmodel.teaching import paper_problem
 import handwritten
 import models
 from datasets import read_box_qp, read_points
-from harness import Timed, geometric_mean, heading, row, seconds, timed, versus, versus_heading
-
-EXTRA = 'the extra "benchmarks"'
+from harness import (
+    EXTRA,
+    Timed,
+    geometric_mean,
+    heading,
+    row,
+    seconds,
+    timed,
+    versus,
+    versus_heading,
+)
 
 
 def some_points(points, k, repeats):
@@ -159,9 +167,7 @@ def skglm(data, repeats):
     def theirs(_):
         def run():
             estimator = peer.MCPRegression(alpha=lam, gamma=3, fit_intercept=False, tol=1e-7)
-            x = estimator.fit(a, b).coef_
-            size = np.minimum(np.abs(x), 3 * lam)
-            return np.sum((a @ x - b) ** 2) / (2 * len(b)) + np.sum(lam * size - size**2 / 6)
+            return models.mcp_objective(a, b, estimator.fit(a, b).coef_, lam)
 
         return run
 
