@@ -57,7 +57,9 @@ class Data:
     def times(self, form: Form, shape: tuple[int, ...] = ()) -> Form:
         """A form of that shape times this, entry by entry, with broadcasting."""
         entries = dense(self.entries())
-        if entries.size and not any(entries.strides):  # one number, perhaps promoted
+        if entries.size == 1 or (
+            entries.size and not any(entries.strides)
+        ):  # one number, perhaps promoted
             return self._times_scalar(form, entries.item(0))
         return self.scale(form, np.broadcast_to(entries, shape or form.size).ravel(order="F"))
 
@@ -88,7 +90,7 @@ class Varying(Data):
         self.derived: dict[Function, Varying] = {}
         self.views: dict[Function, Varying] = {}
         self.answers: dict[Function, Any] = {}
-        self.operations: dict[Function, Pending] = {}
+        self.operations: dict[tuple[Function, Operation], Pending] = {}
         self.slots: Any = None
         self.span = slice(0)
 
@@ -116,13 +118,13 @@ class Varying(Data):
 
     def operation(self, make: Callable[[Any], Operation]) -> Operation:
         self._follow()
-        if make not in self.operations:
-            self.operations[make] = Pending(make(self.value))
-        return self.operations[make]
+        present = make(self.value)  # Uses share a batch only where equal numbers would.
+        return self.operations.setdefault((make, present), Pending(present))
 
     def entries(self) -> Any:
         if self.slots is None:
-            stored = sp.csr_array(self.value) if sp.issparse(self.value) else None
+            # By way of coordinates, which sorts a copy and adds up repeated entries.
+            stored = sp.coo_array(self.value).tocsr() if sp.issparse(self.value) else None
             numbers = np.ravel(self.value) if stored is None else stored.data
             self.span = self.coefficients.store(numbers)
             slots = np.arange(self.span.start, self.span.stop, dtype=float)
@@ -152,7 +154,7 @@ class Varying(Data):
             raise Stale
         if self.slots is not None:
             self.coefficients.theta[self.span] = self._numbers(value)
-        for make, pending in self.operations.items():
+        for (make, _), pending in self.operations.items():
             pending.present = make(value)
         for function, derived in self.derived.items():
             derived.refresh(function(value))
@@ -160,7 +162,7 @@ class Varying(Data):
     def _numbers(self, value: Any) -> Array:
         if not sp.issparse(self.slots):
             return dense(value).ravel()
-        value = sp.csr_array(value)
+        value = sp.coo_array(value).tocsr()
         numbers = value[self.slots.tocoo().coords] if self.slots.nnz else np.zeros(0)
         if np.count_nonzero(numbers) != value.count_nonzero():
             raise Stale  # The matrix has outgrown its pattern.

@@ -97,7 +97,8 @@ def _on_sparse(node: cp.Expression, values: Sequence[Any]) -> Any:
     kind = type(node)
     if kind in (cp.maximum, cp.minimum, cp.multiply, DivExpression) and len(values) == 2:
         matrix, other = sorted(values, key=sp.issparse, reverse=True)
-        if not sp.issparse(other) and other.size and not any(other.strides):  # a single number
+        single = not sp.issparse(other) and other.size and not any(other.strides)
+        if single and matrix.shape == node.shape:
             number = other.flat[0]
             if kind is not DivExpression:
                 return getattr(matrix, kind.__name__)(number)

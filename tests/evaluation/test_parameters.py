@@ -15,6 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*sparse CVXPY expression")
 x, z = cp.Variable(3), cp.Variable(3, complex=True)
 X, LONG = cp.Variable((3, 2)), cp.Variable(160)
 BAND = sp.csr_array(sp.eye_array(160) - sp.eye_array(160, k=1))
+UNSORTED = sp.csr_array(([1.0, 2, 3, 4], [2, 0, 2, 1], [0, 3, 4]), shape=(2, 3))
 
 
 class Leaves:
@@ -67,6 +68,9 @@ CASES = {
     "stack": lambda p: cp.sum(cp.abs(p.stack @ X)),
     "unrolled": unrolled,
     "large": lambda p: cp.sum_squares(p.big @ (LONG - p.long)) + cp.norm1(LONG[:150] @ p.big),
+    "large twice": lambda p: cp.norm1(p.big @ LONG - 1) + cp.norm(p.big @ LONG[::-1]),
+    "scalars with a shape": lambda p: cp.quad_over_lin(x, p.P[:1, :1]) + cp.quad_over_lin(x, D[:1, 2:]),
+    "unsorted sparse": lambda p: cp.norm1((p.s * UNSORTED).T @ x[:2]) + cp.norm(p.t * UNSORTED @ x),
     "large diagonal": lambda p: cp.norm1(cp.diag(p.long) @ LONG),
     "sparse": lambda p: cp.norm1(p.banded @ LONG) + cp.norm(LONG @ p.banded + p.banded[3]),
     "sparse entrywise": lambda p: cp.sum(cp.abs(cp.multiply(p.banded, LONG[0]) - p.banded)),
