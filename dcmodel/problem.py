@@ -292,7 +292,7 @@ class Problem:
         source, start, seconds = self._prepare(x0, settings.seed, solver, options)
         oracle = source.oracle(settings.deadline)
         warm, self._warm = self._warm, None
-        if x0 is None and warm is not None and warm.leads_to(start):
+        if x0 is None and warm is not None and warm.leads_to(oracle.origin + start):
             oracle.memory = warm.memory
         descent = Descent(oracle, start, settings)
         oracle.timings.compile = seconds
@@ -300,7 +300,7 @@ class Problem:
         def finish() -> Result:
             write_back(self._model, source.compiled, descent)
             if descent.best is not None:
-                self._warm = WarmStart(descent.best.x, dict(oracle.memory))
+                self._warm = WarmStart(oracle.origin + descent.best.x, dict(oracle.memory))
             return result_of(descent, source, label(settings.method))
 
         return descent, finish

@@ -59,7 +59,7 @@ class Descent(Runner):
             check_clock(self.settings.deadline)
             step = self.dca_step(x)
             y, weight = step.solution.point, self.penalty.weight
-            w = step.tangent.w + sigma * x.x if sigma else step.tangent.w
+            w = step.tangent.w + sigma * (oracle.origin + x.x) if sigma else step.tangent.w
             values.append(x.merit(weight) + oracle.constant)
             self.consider(y, weight, solved=True)
 

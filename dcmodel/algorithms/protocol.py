@@ -90,6 +90,7 @@ class Oracle(Protocol):
 
     constant: float  # the user's value is sense * (objective + constant)
     sense: float
+    origin: Array | float  # the user's point is origin + x
     convex: bool  # h is affine and no constraint is DC, so one subproblem settles it
     penalised: bool  # there are DC constraints
     boostable: bool  # false with integer variables
@@ -120,7 +121,7 @@ class Oracle(Protocol):
         """A positive length for each entry, in the model's own units near x."""
 
     def expand(self, x: Array) -> Array:
-        """The flat array that the user sees for x."""
+        """The flat array that the user sees for a direction, or for origin + x."""
 
     def violation(self, point: Point) -> float:
         """The largest violation of a constraint, in the user's units."""

@@ -103,7 +103,8 @@ class Runner:
                 Trial(trial.step, shown(trial.value), shown(trial.threshold), trial.accepted)
                 for trial in boost.trials
             )
-            traced = (expand(x.x), expand(w), expand(y.x), trials)
+            origin = self.oracle.origin
+            traced = (expand(origin + x.x), expand(w), expand(origin + y.x), trials)
         row = Iteration(
             len(self.history),
             shown(x.merit(weight)),

@@ -10,9 +10,11 @@ import numpy as np
 
 from dcmodel.compiled.conditions import ConditionRows, RowKinds
 from dcmodel.compiled.model import Compiled
+from dcmodel.compiled.origin import find_origin, shifted, shifted_graph
 from dcmodel.errors import ModelError
 from dcmodel.evaluation.data import Stale
 from dcmodel.evaluation.form import Form
+from dcmodel.evaluation.graph import Rows
 from dcmodel.evaluation.kept import Kept
 from dcmodel.evaluation.layout import Layout
 from dcmodel.evaluation.lowering import Lowering
@@ -69,11 +71,19 @@ class LoweredModel:
         """The model as numbers, once these parameters have changed. May raise `Stale`."""
         layout = self.layout
         graph, (g, h, upper, lower) = self.template.numbers(changed)
-        make = partial(
-            ConditionRows, upper, lower, self.kinds, self.names, layout.n, layout.integers
-        )
-        conditions = self.kept.fetch("conditions", make, upper, lower)
+        conditions = self._conditions("as stated", upper, lower)
+        with np.errstate(all="ignore"):
+            find = partial(find_origin, graph, conditions, layout)
+            origin = self.kept.fetch("origin", find, graph, conditions)
+        if origin is not None:
+            layout, graph = layout.moved_to(origin), shifted_graph(graph, origin)
+            g, h, upper, lower = (shifted(rows, origin) for rows in (g, h, upper, lower))
+            conditions = self._conditions("shifted", upper, lower)
         return Compiled(layout, graph, g, h, conditions, self.sense, self.kept.part("compiled"))
+
+    def _conditions(self, key: str, g: Rows, h: Rows) -> ConditionRows:
+        fixed = self.kinds, self.names, self.layout.n, self.layout.integers
+        return self.kept.fetch(key, partial(ConditionRows, g, h, *fixed), g, h)
 
 
 def _row_kinds(conditions: list[Condition], sizes: list[int]) -> RowKinds:

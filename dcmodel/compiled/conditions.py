@@ -1,6 +1,7 @@
 """The rows of all conditions, sorted into bounds, convex rows and DC rows."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,6 +50,9 @@ class ConditionRows:
         open_relaxed = np.flatnonzero(~settled[self.relaxed_rows])
         self.relaxed_rows = self.relaxed_rows[open_relaxed]
         self.relaxed_g, self.relaxed_h = g.take(self.relaxed_rows), h.take(open_relaxed)
+        upper, lower, self.difference = self.relaxed_g, self.relaxed_h, self.relaxed_g
+        if upper.size:
+            self.difference = Rows(upper.matrix - lower.matrix, upper.offset - lower.offset)
 
         self.entry = np.append(matrix.indices, 0)[matrix.indptr[:-1]]
         self.slope = np.append(matrix.data, 0.0)[matrix.indptr[:-1]]
@@ -67,6 +71,12 @@ class ConditionRows:
             culprits = " and ".join(list(dict.fromkeys(map(self.name, rows)))[:4])
             self.conflict = self.conflict or f"The bounds {culprits} leave no room."
         self.lower = np.minimum(self.lower, self.upper)
+
+    @cached_property
+    def stated(self) -> list[Rows]:
+        """The convex rows with finite offsets, and the DC rows. They hint at the model's units."""
+        convex = np.flatnonzero(np.isfinite(self.g.offset) & ~self.kinds.relaxed)
+        return [self.g.take(convex), self.difference]
 
     def name(self, row: Any) -> str:
         return self.names[self.kinds.condition[row]]

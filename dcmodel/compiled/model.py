@@ -38,18 +38,10 @@ def _absolute(*parts: Rows) -> Rows:
     return Rows(sum(abs(part.matrix) for part in parts), offset)
 
 
-def _measures(conditions: ConditionRows) -> tuple[Measured, Measured, list[Rows]]:
-    """The convex rows, the DC rows, and the rows that hint at the variables' units."""
-    upper, lower = conditions.relaxed_g, conditions.relaxed_h
-    difference = upper
-    if upper.size:
-        difference = Rows(upper.matrix - lower.matrix, upper.offset - lower.offset)
-    finite = np.isfinite(conditions.g.offset) & ~conditions.kinds.relaxed
-    return (
-        Measured(conditions.hard, _absolute(conditions.hard)),
-        Measured(difference, _absolute(upper, lower)),
-        [Rows(conditions.g.matrix, np.where(finite, conditions.g.offset, 0.0)), difference],
-    )
+def _measures(rows: ConditionRows) -> tuple[Measured, Measured]:
+    """The convex rows and the DC rows."""
+    hard = Measured(rows.hard, _absolute(rows.hard))
+    return hard, Measured(rows.difference, _absolute(rows.relaxed_g, rows.relaxed_h))
 
 
 class Compiled:
@@ -81,7 +73,7 @@ class Compiled:
             raise ModelError("The objective's data overflows to infinity. Rescale it.")
         self.h_batches = self.tape.reaching(self.h)
         measures = kept.fetch("measures", partial(_measures, conditions), conditions)
-        self.hard, self.relaxed, hints = measures
+        (self.hard, self.relaxed), hints = measures, conditions.stated
         self.bounded = bool(conditions.bound_rows.size)
         linear_h = all(graph.batches[index].operation.linear for index in self.h_batches)
         self.convex = linear_h and not self.relaxed.size

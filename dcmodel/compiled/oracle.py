@@ -38,6 +38,7 @@ class CompiledOracle:
         self.compiled, self.conditions = compiled, compiled.conditions
         self.solver, self.options, self.deadline = solver, options, deadline
         self.constant, self.sense, self.convex = compiled.constant, compiled.sense, compiled.convex
+        self.origin: Array | float = compiled.layout.origin
         self.penalised = bool(compiled.relaxed.size)
         self.boostable = not compiled.layout.integers.size
         self.timings = Timings()

@@ -44,4 +44,5 @@ class CompiledSource:
         return Evaluation(compiled.sense * (g - h), g, h, w, point.feasible)
 
     def unpack(self, x: Array) -> tuple[Array, dict[int, Array]]:
-        return self.compiled.layout.expand(x), self.compiled.layout.values(x)
+        layout = self.compiled.layout
+        return layout.expand(x + layout.origin), layout.values(x)

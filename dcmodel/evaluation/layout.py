@@ -1,5 +1,6 @@
 """The way from the user's variables to one flat real vector x, and back."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -62,6 +63,9 @@ class Layout:
     """Where each variable lies in x. It keeps no CVXPY object, so it is safe to send to workers.
 
     A symmetric matrix keeps one triangle, scaled so that ‖x‖ is its Frobenius norm.
+
+    Attributes:
+        origin: What x is measured from.
     """
 
     def __init__(self, variables: Sequence[cp.Variable]) -> None:
@@ -75,21 +79,29 @@ class Layout:
             self.blocks.append(block)
             self.n = block.stop
         self.integers = np.unique(np.concatenate([np.zeros(0, dtype=np.intp), *whole]))
+        self.origin = np.zeros(self.n)
         self.starts = np.array([block.start for block in self.blocks], dtype=np.intp)
         self.lengths = np.array([block.stop - block.start for block in self.blocks], dtype=np.intp)
 
+    def moved_to(self, origin: Array) -> "Layout":
+        moved = copy.copy(self)
+        moved.origin = origin
+        return moved
+
     def values(self, x: Array) -> dict[int, Array]:
         """Each variable's value, by its id."""
+        x = x + self.origin
         return {block.id: block.read(x).reshape(block.shape, order="F") for block in self.blocks}
 
     def expand(self, x: Array) -> Array:
-        """All entries of all variables, each variable in column-major order."""
+        """All entries of a direction, each variable in column-major order. It adds no origin."""
         return np.concatenate([block.read(x) for block in self.blocks])
 
     def write(self, values: Mapping[int, Array], x: Array) -> Array:
         for block in self.blocks:
             if block.id in values:
                 block.write(values[block.id], x)
+                x[block.start : block.stop] -= self.origin[block.start : block.stop]
         return x
 
     def largest(self, x: Array) -> Array:

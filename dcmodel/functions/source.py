@@ -106,6 +106,7 @@ class FunctionOracle:
     """Implements `algorithms.protocol.Oracle`."""
 
     constant, sense = 0.0, 1.0
+    origin: Array | float = 0.0
     convex, penalised, boostable = False, False, True
 
     def __init__(self, functions: Functions, deadline: float) -> None:

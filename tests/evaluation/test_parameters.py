@@ -69,7 +69,9 @@ CASES = {
     "unrolled": unrolled,
     "large": lambda p: cp.sum_squares(p.big @ (LONG - p.long)) + cp.norm1(LONG[:150] @ p.big),
     "large twice": lambda p: cp.norm1(p.big @ LONG - 1) + cp.norm(p.big @ LONG[::-1]),
-    "scalars with a shape": lambda p: cp.quad_over_lin(x, p.P[:1, :1]) + cp.quad_over_lin(x, D[:1, 2:]),
+    "scalars with a shape": lambda p: (
+        cp.quad_over_lin(x, p.P[:1, :1]) + cp.quad_over_lin(x, D[:1, 2:])
+    ),
     "unsorted sparse": lambda p: cp.norm1((p.s * UNSORTED).T @ x[:2]) + cp.norm(p.t * UNSORTED @ x),
     "large diagonal": lambda p: cp.norm1(cp.diag(p.long) @ LONG),
     "sparse": lambda p: cp.norm1(p.banded @ LONG) + cp.norm(LONG @ p.banded + p.banded[3]),

@@ -1,0 +1,77 @@
+"""A model in map coordinates has the answer of the same model around zero."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import dcmodel as dc
+
+RNG = np.random.default_rng(0)
+BEACONS, NORMALS = 30 * RNG.normal(size=(8, 2)), RNG.normal(size=(6, 2))
+RANGES = np.linalg.norm(BEACONS - [3, 4], axis=1) + RNG.normal(size=8)
+
+
+def models(shift):
+    x, X, stops = cp.Variable(2), cp.Variable((10, 2)), [cp.Variable(2) for _ in range(5)]
+    u, U = x - shift, X - shift
+    ranging = cp.sum_squares(cp.vstack([beacon - u for beacon in BEACONS]), axis=1) - RANGES**2
+    ends = [U[0] == 0, U[-1] == 10]
+    legs = sum(cp.sum_squares(b - a) for a, b in zip(stops, stops[1:]))
+    # The second and fourth stops are compared with no data at all.
+    round_the_hill = [cp.norm(stops[i] - shift - np.array([5, 5.5])) >= 2 for i in (0, 2)]
+    return {
+        "halfspaces": (cp.sum_squares(u - 9), [NORMALS @ u <= 1]),
+        "ranging": (cp.norm1(ranging), []),
+        "outside a disc": (cp.norm(u - [1, 0.5]), [cp.sum_squares(u) >= 25]),
+        "one place": (cp.norm1(u) + u[0] / 2, [cp.sum_squares(u) >= 25]),
+        "path": (cp.sum_squares(cp.diff(X)), [*ends, cp.norm(U - np.array([5, 5.5]), axis=1) >= 2]),
+        "stops": (legs, [stops[0] == shift, stops[-1] == shift + 10, *round_the_hill]),
+    }
+
+
+def problem_for(name, shift):
+    objective, constraints = models(shift)[name]
+    return dc.Problem.from_cvxpy(cp.Problem(cp.Minimize(objective), constraints))
+
+
+@pytest.mark.parametrize("shift", [[1e4, -1e4], [5e5, 5e6], [0.3, 1.7e9]])
+@pytest.mark.parametrize("name", models(np.zeros(2)))
+def test_the_answer_moves_with_the_data(name, shift):
+    expected = problem_for(name, np.zeros(2)).search(budget=10).value
+    problem = problem_for(name, np.array(shift))
+    result = problem.search(budget=10)
+    assert (result.status, result.value) == ("converged", pytest.approx(expected, rel=1e-5))
+    objective = problem.g.value - problem.h.value
+    assert objective == pytest.approx(expected, rel=1e-5)
+    assert (
+        max(np.max(one.violation()) for one in [*problem.constraints, cp.Constant(0) <= 0]) < 1e-4
+    )
+
+
+def test_the_trace_is_in_the_users_coordinates():
+    x = cp.Variable()
+    g, h = cp.square(x - 1e6) + cp.abs(x - 1e6 - 1), cp.square(x - 1e6 - 2) / 2
+    problem = dc.Problem(g, h)
+    result = problem.solve("dca", x0=1e6 + 8, sigma=2, trace=True)
+    first = result.history[0]
+    assert (first.x[0], first.w[0], first.y[0]) == (1e6 + 8, 6 + 2 * (1e6 + 8), 1e6 + 5.25)
+    assert result.x[0] == result[x] == x.value == pytest.approx(1e6 - 1, rel=0, abs=1e-5)
+    assert problem.evaluate(1e6 + 4) == (17, 19, 2, 2, True)
+    assert problem.stationarity(result)
+
+
+def test_the_origin_follows_a_parameter(lowerings):
+    shift = cp.Parameter(2)
+    problem = problem_for("outside a disc", shift)
+    for shift.value in ([0, 0], [5e5, 5e6], [5e5 + 3, 5e6], [-2e7, 0], [1, 1]):
+        result = problem.solve()
+        assert result.value == pytest.approx(5 - np.hypot(1, 0.5), rel=1e-6)
+        np.testing.assert_allclose(result.x - shift.value, [2 * 5**0.5, 5**0.5], atol=1e-2)
+    assert len(lowerings) == 1
+
+
+def test_zeros_and_whole_numbers_stay_exact():
+    x, n = cp.Variable(2), cp.Variable(integer=True)
+    g = cp.sum_squares(x - [1e6 + 0.1, 0.1]) + cp.norm1(x - [1e6, 0]) + cp.abs(n - 1e6 - 0.3)
+    dc.Problem(g + cp.square(n - 1e6 - 0.4), 0).solve()
+    assert (x.value.tolist(), n.value) == ([1e6, 0], 1e6)
