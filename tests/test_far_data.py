@@ -75,3 +75,9 @@ def test_zeros_and_whole_numbers_stay_exact():
     g = cp.sum_squares(x - [1e6 + 0.1, 0.1]) + cp.norm1(x - [1e6, 0]) + cp.abs(n - 1e6 - 0.3)
     dc.Problem(g + cp.square(n - 1e6 - 0.4), 0).solve()
     assert (x.value.tolist(), n.value) == ([1e6, 0], 1e6)
+
+
+def test_data_that_nearly_coincides_is_not_taken_for_far_off():
+    x = cp.Variable(2)
+    problem = dc.Problem(cp.sum_squares(x - 0.3), 0, [cp.norm(x - 0.3 - 1e-9) >= 4])
+    assert problem.solve().value == pytest.approx(16)

@@ -50,10 +50,15 @@ def find_origin(graph: Graph, conditions: ConditionRows, layout: Layout) -> Arra
     broken = limits.take(np.flatnonzero(limits.offset > 0))
     spread = _spread([broken, *(shifted(rows, guess) for rows in vanishing)], layout)
     reach = layout.largest(guess)
-    if ((spread == 0) & (reach > 0)).any():  # All atoms meet in one point: ask the constraints.
-        hints = [shifted(rows, guess) for rows in conditions.stated]
-        by_constraints = Units(shifted_graph(graph, guess), hints, layout).by_constraints
-        spread = np.where(spread > 0, spread, by_constraints)
+    if not (reach > FAR * spread).any():
+        return None
+    moved = shifted_graph(graph, guess)
+    by_convex, by_dc = (
+        Units(moved, [shifted(rows, guess)], layout).by_constraints for rows in conditions.stated
+    )
+    # A DC constraint can push x away. A convex one may be loose, so it is only a last resort.
+    spread = np.maximum(spread, by_dc)
+    spread = np.where(spread > 0, spread, by_convex)
     far = (spread > 0) & (reach > FAR * spread)
     if not far.any():
         return None

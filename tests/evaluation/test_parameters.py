@@ -6,8 +6,14 @@ import pytest
 import scipy.sparse as sp
 
 import dcmodel as dc
+from dcmodel.evaluation.layout import Layout
+from dcmodel.evaluation.lowering import Lowering
+from dcmodel.evaluation.tape import Tape
 from dcmodel.expressions.constants import constant_value, dense
+from dcmodel.expressions.internals import with_arguments
 
+from atom_cases import CASES as ATOMS
+from atom_cases import build, draw, label
 from support import SCALE
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*sparse CVXPY expression")
@@ -106,6 +112,40 @@ def test_new_values_need_no_new_lowering(name, seed, lowerings):
         found, expected = problem.evaluate(), float(np.real(g.value))
         assert (found.g, found.h) == pytest.approx((expected, expected / 2), rel=1e-8)
     assert len(lowerings) == 1
+
+
+def with_parameters(node, made):
+    """The expression with a parameter in the place of each constant."""
+    if isinstance(node, cp.Constant):
+        value = dense(node.value)
+        known = {
+            "nonneg": node.is_nonneg(),
+            "nonpos": node.is_nonpos(),
+            "complex": node.is_complex(),
+        }
+        attribute = next(({name: True} for name in known if known[name]), {})
+        made.append(cp.Parameter(node.shape, value=value, **attribute))
+        return made[-1]
+    return (
+        with_arguments(node, [with_parameters(a, made) for a in node.args]) if node.args else node
+    )
+
+
+@pytest.mark.parametrize("case", ATOMS, ids=label)
+def test_every_atom_follows_its_parameters(case):
+    (expression, variables), parameters, rng = build(case), [], np.random.default_rng(0)
+    expression, layout = with_parameters(expression, parameters), Layout(variables)
+    lowering = Lowering(layout)
+    template = lowering.finish(lowering.lower(expression, "the test").forms())
+    for one in parameters:
+        one.value = one.value * rng.uniform(1, 1.5)
+    for variable in variables:
+        variable.value = draw(variable.name(), rng)
+    graph, rows = template.numbers({id(one): np.asarray(one.value) for one in parameters})
+    point = layout.write({v.id: np.asarray(v.value) for v in variables}, np.zeros(layout.n))
+    z = Tape(graph).forward(point).z
+    found = sum(1j**i * (part.matrix @ z + part.offset) for i, part in enumerate(rows))
+    np.testing.assert_allclose(found, dense(expression.value).ravel(order="F"), atol=1e-8)
 
 
 def test_zero_is_a_value_like_any_other(lowerings):
