@@ -45,7 +45,7 @@ class Leaves:
             if one is self.banded:
                 one.value_sparse = sp.coo_array((value[one.sparse_idx], one.sparse_idx), one.shape)
             elif one is self.P:
-                one.value = value @ value.T
+                one.value = value @ value.T + np.eye(3) / 100  # matrix_frac inverts it.
             elif one.is_complex():  # At times real, which must not be taken for a promise.
                 one.value = value + 1j * self.rng.normal(size=one.shape) * self.rng.integers(2)
             else:
