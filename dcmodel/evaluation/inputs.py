@@ -44,8 +44,10 @@ class Inputs:
         return constant_value(node, self.values)
 
     def varies(self, expression: cp.Expression) -> bool:
-        if type(expression) is cp.Constant:
-            return False
+        if id(expression) in self._seen or all(
+            type(a) is cp.Constant for a in inputs(expression) or [expression]
+        ):
+            return id(expression) in self.varying
         for node in post_order([expression], seen=self._seen):
             if isinstance(node, cp.Parameter) or any(id(a) in self.varying for a in inputs(node)):
                 self.varying[id(node)] = node

@@ -1,6 +1,6 @@
 """The values of constants and parameters, checked."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -27,13 +27,18 @@ _TAKE_SPARSE = (MulExpression, NegExpression, Sum, Wrap, index, cp.multiply)
 _ENTRYWISE: dict[type, Callable] = {cp.real: np.real, cp.imag: np.imag, cp.conj: np.conj}
 
 
+def is_sparse(value: Any) -> bool:
+    """SciPy's own test is slow to say no, which a model built in a loop would feel."""
+    return type(value) is not np.ndarray and sp.issparse(value)
+
+
 def dense(value: Any) -> Array:
-    return value.toarray() if sp.issparse(value) else np.asarray(value)
+    return value.toarray() if is_sparse(value) else np.asarray(value)
 
 
 def as_floats(value: Any) -> Any:
     """Double precision, real or complex, dense or sparse as given."""
-    value = value if sp.issparse(value) else np.asarray(value)
+    value = value if is_sparse(value) else np.asarray(value)
     return value.astype(complex if value.dtype.kind == "c" else float, copy=False)
 
 
@@ -54,9 +59,10 @@ def parameter_value(parameter: cp.Parameter) -> Any:
 def constant_value(expression: cp.Expression, memo: dict[int, Any] | None = None) -> Any:
     """The value of an expression without variables. Sparse data stays sparse."""
     memo = {} if memo is None else memo
-    if id(expression) in memo:
-        return memo[id(expression)]
-    for node in post_order([expression], lambda node: () if id(node) in memo else operands(node)):
+    nodes: Iterable[cp.Expression] = [*operands(expression), expression]
+    if any(arg.args for arg in operands(expression)):
+        nodes = post_order([expression], lambda node: () if id(node) in memo else operands(node))
+    for node in nodes:
         if id(node) not in memo and not isinstance(node, cp.Variable):
             evaluate_into(memo, node)
     return memo[id(expression)]
@@ -79,7 +85,7 @@ def evaluate_into(memo: dict[int, Any], node: cp.Expression) -> None:
 
 def _fitted(value: Any, node: cp.Expression) -> Any:
     value = as_floats(value)
-    if type(value) is not np.ndarray and node.ndim != 2:
+    if is_sparse(value) and node.ndim != 2:
         value = value.toarray()
     return value if value.shape == node.shape else value.reshape(node.shape)
 
@@ -89,7 +95,7 @@ def applied(node: cp.Expression, *values: Any) -> Any:
     if type(node) is Promote:  # Filled in, a number that scales a sparse matrix would be huge.
         return np.broadcast_to(dense(values[0]).reshape(()), node.shape)
     with np.errstate(all="ignore"):
-        sparse = any(map(sp.issparse, values))
+        sparse = any(map(is_sparse, values))
         return _fitted(_on_sparse(node, values) if sparse else node.numeric(list(values)), node)
 
 
@@ -126,7 +132,7 @@ def same_values(new: Any, old: Any) -> bool:
 
 def first_bad_entry(value: Any, allow_infinite: bool = False) -> str | None:
     """Describe the first NaN or infinity, such as "NaN at [2, 0]"."""
-    entries = value.data if sp.issparse(value) else np.asarray(value)
+    entries = value.data if is_sparse(value) else np.asarray(value)
     if np.isfinite(entries).all():
         return None
     if sp.issparse(value):

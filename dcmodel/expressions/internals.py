@@ -35,7 +35,7 @@ def leaf_value(leaf: cp.Expression) -> Any:
 def is_analysed(node: cp.Expression) -> bool:
     """Whether CVXPY has cached this node's convexity, concavity and sign."""
     cache = vars(node)
-    return all(() in cache.get(name, ()) for name in _CACHES)
+    return _CACHES[0] in cache and all(() in cache.get(name, ()) for name in _CACHES)
 
 
 def tell_definiteness(matrix: cp.Constant, test: Callable[[Any], tuple[bool, bool] | None]) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import cvxpy as cp
-from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.elementwise.power import Power, PowerApprox
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
@@ -26,7 +26,7 @@ def inputs(node: cp.Expression) -> Sequence[cp.Expression]:
     kind = type(node)
     if kind is cp.huber:
         return [*node.args, node.M]
-    if isinstance(node, Power) and type(node.p) is not cp.Constant:
+    if kind in (Power, PowerApprox) and type(node.p) is not cp.Constant:
         return [*node.args, node.p]
     if kind is cp.gmatmul:
         return [*node.args, node.A]

@@ -1,6 +1,7 @@
 """The choice among routes, and the fall from one to the next."""
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any, TypeVar
 
@@ -59,6 +60,20 @@ def structured_route(spec: Spec, curved: bool, kept: Kept) -> Route | None:
     return None
 
 
+def _checked(
+    route: Route, request: Request, check: Callable[[Answer], Checked]
+) -> tuple[Answer, Checked, str]:
+    answer = route.solve(request)
+    try:
+        return answer, check(answer), route.name
+    except Unsolved:
+        if answer.tight:
+            raise
+    # The route has not done its best yet, and the next one may be far slower.
+    answer = route.solve(replace(request, loose=False))
+    return answer, check(answer), route.name
+
+
 class Subproblem:
     """The routes for one compiled subproblem, best first."""
 
@@ -89,13 +104,12 @@ class Subproblem:
         with self.kept.lock:  # The kept solver objects take one call at a time.
             for route in self._routes(request):
                 try:
-                    answer = route.solve(request)
-                    outcome = answer, check(answer), route.name
+                    outcome = _checked(route, request, check)
                 except Unsolved as failure:
                     failures.append(f"{route.name}: {failure}")
                     request.failures[route] += 1
                     continue
-                if not answer.doubtful:
+                if not outcome[0].doubtful:
                     return outcome
                 doubtful.append(outcome)
         if doubtful:

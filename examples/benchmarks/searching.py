@@ -83,10 +83,12 @@ def parallel(data, repeats):
     for _ in range(repeats):
         for name, n_jobs in cases.items():
             model, began = models.clustering(points, 25)[0], time.perf_counter()
-            values[name] = model.solve(method="dc", budget=700, n_jobs=n_jobs)
+            values[name] = model.solve(method="dc", budget=1200, n_jobs=n_jobs)
             times[name].append(time.perf_counter() - began)
         get_reusable_executor().shutdown()
-    heading("Clustering pcb3038, k = 25, `budget=700`", "`n_jobs`", "Time", "Objective", "Speed-up")
+    heading(
+        "Clustering pcb3038, k = 25, `budget=1200`", "`n_jobs`", "Time", "Objective", "Speed-up"
+    )
     alone = statistics.median(times["1"])
     for name, taken in times.items():
         median = statistics.median(taken)

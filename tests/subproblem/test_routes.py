@@ -9,7 +9,7 @@ import dcmodel as dc
 from dcmodel.subproblem import factorised, proximal
 from dcmodel.subproblem.conic import backends
 
-from support import SCALE, SOLVERS, worked_example
+from support import SCALE, SOLVERS, count_calls, worked_example
 
 CLOSED, FACTORS, PROX, CONIC = "closed form", "factorisation", "proximal gradient", "CLARABEL"
 
@@ -172,6 +172,21 @@ def test_another_solver_takes_over_unless_one_was_named(monkeypatch, verdict):
     result = conic_problem().solve(x0=[1, 1], solver="CLARABEL")
     assert (result.status, result.x.tolist()) == ("solver_error", [1, 1])
     assert "NumericalError" in result.message
+
+
+def test_a_loose_answer_that_fails_is_solved_in_full_by_the_same_route(monkeypatch):
+    x = cp.Variable(2)
+    problem = dc.Problem(cp.sum_squares(x), cp.norm1(x), [x[0] + x[1] >= 4, x[0] - x[1] >= 1])
+    original, rough = (
+        backends.Clarabel.solve,
+        [backends.Outcome("inexact", "", np.zeros(2), None, 1e-6)],
+    )
+    monkeypatch.setattr(
+        backends.Clarabel, "solve", lambda *a: rough.pop() if rough else original(*a)
+    )
+    others = count_calls(monkeypatch, backends.Scs, "solve")
+    assert problem.solve(x0=[5, 1]).value == pytest.approx(4.5)
+    assert not rough and not others
 
 
 @pytest.mark.parametrize(
