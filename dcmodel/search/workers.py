@@ -70,6 +70,14 @@ def _run_remotely(token: str, payload: Any, jobs: list[Job], deadline: float) ->
         return list(_run_jobs(source, settings, jobs))
 
 
+def _chunks(jobs: list[Job], width: int, most: int) -> Iterator[list[Job]]:
+    """Short descents travel together, as each trip has a cost. The last go singly, to end level."""
+    while jobs:
+        size = max(1, min(len(jobs) // (2 * width), most))
+        yield jobs[:size]
+        jobs = jobs[size:]
+
+
 @contextmanager
 def workers(source: Source, settings: Settings, n_jobs: int) -> Iterator[RunRound]:
     """A function that runs a round of jobs, and gives their outcomes in order."""
@@ -102,12 +110,10 @@ def workers(source: Source, settings: Settings, n_jobs: int) -> Iterator[RunRoun
             if not jobs:
                 return
             started.result()
-            # Short descents travel together, as each trip costs about a millisecond.
-            size = max(1, min(len(jobs) // (4 * width), int(0.03 / seconds_each)))
             began = time.perf_counter()
             chunks = parallel(
-                joblib.delayed(_run_remotely)(token, payload, jobs[first : first + size], deadline)
-                for first in range(0, len(jobs), size)
+                joblib.delayed(_run_remotely)(token, payload, chunk, deadline)
+                for chunk in _chunks(jobs, width, most=int(0.2 / seconds_each))
             )
             seconds_each = (time.perf_counter() - began) * width / len(jobs)
             for chunk in chunks:

@@ -208,6 +208,22 @@ def test_the_solver_object_is_kept(monkeypatch, module, name):
     assert result.iterations > 15 and len(made) == 1
 
 
+def test_clarabel_shortens_its_steps_for_the_rest_of_a_run_that_crawls(monkeypatch):
+    used, original, problem = [], backends.Clarabel.solve, conic_problem()
+
+    def solve(self, *arguments):
+        outcome = original(self, *arguments)
+        used.append(self.solver.get_settings().max_step_fraction)
+        return outcome
+
+    monkeypatch.setattr(backends.Clarabel, "solve", solve)
+    for crawling, expected in [(1, {0.9}), (100, {0.99})]:
+        monkeypatch.setattr(backends, "_CRAWLING", crawling)
+        used.clear()
+        assert problem.solve(x0=[1, 1]).status == "converged"
+        assert (used[0], set(used[1:])) == (0.99, expected)
+
+
 def test_the_time_limit_reaches_the_backend(monkeypatch):
     limits, original = [], backends.scs.SCS
     monkeypatch.setattr(

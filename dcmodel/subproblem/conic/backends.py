@@ -16,6 +16,7 @@ from dcmodel.subproblem.conic.cones import ConeData, Tangents
 from dcmodel.subproblem.conic.program import Scaled
 
 Verdict = Literal["solved", "inexact", "infeasible", "unbounded", "failed"]
+_CRAWLING = 35  # interior-point iterations, about three times the usual number
 
 
 class Outcome(NamedTuple):
@@ -73,7 +74,11 @@ class Clarabel:
                 setattr(self.settings, name, value)
         except (AttributeError, TypeError, OverflowError) as error:
             raise _bad_option("Clarabel", error) from error
-        self.own_limit = self.limit = self.settings.time_limit
+        self.own_limit, self.own_fraction = (
+            self.settings.time_limit,
+            self.settings.max_step_fraction,
+        )
+        self.adaptive = "max_step_fraction" not in options
         self.cones = [clarabel.ZeroConeT(data.zero), clarabel.NonnegativeConeT(data.nonneg)]
         self.cones += data.curved_cones()
         # Clarabel equilibrates once, here. Neutral numbers keep that independent of w and b.
@@ -100,9 +105,12 @@ class Clarabel:
             changes["A"], changes["b"] = self.data.linearised(tangents)
         elif self.sent is not self.data.b:
             changes["b"] = self.data.b
-        if min(seconds, self.own_limit) != self.limit:
-            self.settings.time_limit = self.limit = min(seconds, self.own_limit)
-            changes["settings"] = self.settings
+        # Once a run has crawled, shorter steps keep its many cones off their boundaries.
+        settings, cautious = self.settings, self.adaptive and Clarabel in memory
+        wanted = min(seconds, self.own_limit), 0.9 if cautious else self.own_fraction
+        if wanted != (settings.time_limit, settings.max_step_fraction):
+            settings.time_limit, settings.max_step_fraction = wanted
+            changes["settings"] = settings
         solver = self.solver
         if solver.is_data_update_allowed():
             solver.update(**changes)
@@ -111,6 +119,8 @@ class Clarabel:
             entries, b = changes.get("A", self.data.A.data), changes.get("b", self.data.b)
             solver = self._new(changes["q"], entries, b)
         solution = solver.solve()
+        if solution.iterations > _CRAWLING:
+            memory[Clarabel] = "crawled"
         status = str(solution.status)
         gap = abs(solution.obj_val - solution.obj_val_dual) / max(1.0, abs(solution.obj_val))
         error = max(gap, solution.r_prim, solution.r_dual)
