@@ -1,8 +1,11 @@
 """A model in map coordinates has the answer of the same model around zero."""
 
+from itertools import combinations
+
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import dcmodel as dc
 
@@ -19,6 +22,9 @@ def models(shift):
     legs = sum(cp.sum_squares(b - a) for a, b in zip(stops, stops[1:]))
     # The second and fourth stops are compared with no data at all.
     round_the_hill = [cp.norm(stops[i] - shift - np.array([5, 5.5])) >= 2 for i in (0, 2)]
+    skewed, gap = NORMALS[:2] @ u, cp.Variable()
+    apart = [cp.norm(a - b) >= gap for a, b in combinations(stops[:4], 2)]
+    boxed = [side for stop in stops[:4] for side in (stop >= shift, stop <= shift + 10)]
     return {
         "halfspaces": (cp.sum_squares(u - 9), [NORMALS @ u <= 1]),
         "ranging": (cp.norm1(ranging), []),
@@ -26,6 +32,10 @@ def models(shift):
         "one place": (cp.norm1(u) + u[0] / 2, [cp.sum_squares(u) >= 25]),
         "path": (cp.sum_squares(cp.diff(X)), [*ends, cp.norm(U - np.array([5, 5.5]), axis=1) >= 2]),
         "stops": (legs, [stops[0] == shift, stops[-1] == shift + 10, *round_the_hill]),
+        # From here on, no atom compares a single entry with data.
+        "regression": (cp.sum(cp.minimum(cp.abs(NORMALS @ u - RANGES[:6] / 20), 1)), []),
+        "outside an ellipse": (cp.norm(skewed - 0.1), [cp.norm(skewed) >= 2]),
+        "packing": (-gap, [*apart, *boxed]),
     }
 
 
@@ -46,6 +56,71 @@ def test_the_answer_moves_with_the_data(name, shift):
     assert (
         max(np.max(one.violation()) for one in [*problem.constraints, cp.Constant(0) <= 0]) < 1e-4
     )
+
+
+@pytest.mark.parametrize("now", [0, 3e4, 5e6, 1.7e9])
+@pytest.mark.parametrize(
+    ("lateness", "expected"),
+    [
+        (lambda x, now: cp.max(x) - now, 3),
+        (lambda x, now: cp.max(x + 1) - cp.min(x), 4),
+        (lambda x, now: cp.sum_largest(x, 2) - 2 * now, 5),
+        (lambda x, now: cp.dotsort(x, np.array([2, 1])) - 3 * now, 8),
+        (lambda x, now: cp.log_sum_exp(x) - now, np.log(np.exp(np.arange(4)).sum())),
+        (lambda x, now: cp.sum(cp.maximum(x, now + 1.5)) - 4 * now, 8),
+        (lambda x, now: cp.abs(cp.maximum(cp.max(x[:2]), cp.max(x[2:])) - now), 3),
+    ],
+)
+def test_a_schedule_in_timestamps(lateness, expected, now):
+    x = cp.Variable(4, nonneg=True)
+    apart = [cp.abs(x[i] - x[j]) >= 1 for i, j in combinations(range(4), 2)]
+    model = cp.Problem(cp.Minimize(lateness(x, now)), [x >= now, *apart])
+    result = dc.Problem.from_cvxpy(model).solve(x0=now + np.array([9, 2, 7, 4]))
+    assert (result.status, result.value) == ("converged", pytest.approx(expected, abs=1e-4))
+    assert model.objective.value == pytest.approx(expected, abs=1e-4)
+    assert np.diff(np.sort(x.value)).min() > 1 - 1e-5
+
+
+@pytest.mark.parametrize("n", [2, 3, 5, 8])
+@pytest.mark.parametrize("gaps", [lambda x: cp.norm1(cp.diff(x)), lambda x: cp.max(x) - cp.min(x)])
+def test_a_variable_that_bounds_far_ones_moves_with_them(gaps, n):
+    x, last, now = cp.Variable(n), cp.Variable(), 1.7e9
+    g, h = 2 * (last - now) + gaps(x), gaps(x) / 2
+    result = dc.Problem(g, h, [x >= now, x <= now + 5, x <= last]).solve()
+    assert (result.value, result.violation) == pytest.approx((0, 0), abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "residual",
+    [
+        lambda A, x, c: A @ (x - c),
+        lambda A, x, c: A @ x - c * A.sum(axis=1),
+        lambda A, x, c: A[:, :40] @ cp.reshape(x - c, (40, 2), order="F") @ np.array([1, 2]),
+        lambda A, x, c: cp.hstack([cp.cumsum(x) - c * np.arange(1, 81), A[80:] @ (x - c)]),
+        lambda A, x, c: sp.csr_array(A * (A > 1)) @ (x - c),
+    ],
+)
+def test_far_data_behind_a_large_linear_map(residual):
+    rng, x = np.random.default_rng(1), cp.Variable(80)
+    A, b = rng.normal(size=(600, 80)), rng.normal(size=600)
+    near, far = (dc.Problem(cp.norm1(residual(A, x, c) - b), 0).solve().value for c in (0, 1e9))
+    assert far == pytest.approx(near, rel=1e-5)
+
+
+def test_a_long_chain_is_placed_by_its_ends():
+    X, start = cp.Variable((500, 2)), np.array([5e5, 1.7e9])
+    length = cp.sum(cp.norm(cp.diff(X), axis=1))
+    result = dc.Problem(length, 0, [X[0] == start, X[-1] == start + np.array([30, 40])]).solve()
+    assert (result.value, length.value) == pytest.approx((50, 50), rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_model_that_cannot_be_centred_is_not_called_feasible_in_error(seed):
+    x, site = cp.Variable(2), np.array([1.7e9, 1.2e9])
+    problem = dc.Problem(cp.norm(x - site - 0.3) + cp.norm1(x) / 10, 0, [cp.norm(x - site) >= 2])
+    result = problem.solve(x0=site + 5 * np.random.default_rng(seed).normal(size=2))
+    assert result.feasible
+    assert np.linalg.norm(result.x - site) > 1.99
 
 
 def test_the_trace_is_in_the_users_coordinates():

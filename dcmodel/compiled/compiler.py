@@ -10,7 +10,8 @@ import numpy as np
 
 from dcmodel.compiled.conditions import ConditionRows, RowKinds
 from dcmodel.compiled.model import Compiled
-from dcmodel.compiled.origin import find_origin, shifted, shifted_graph
+from dcmodel.compiled.origin import find_origin
+from dcmodel.compiled.shift import shifted, shifted_graph
 from dcmodel.errors import ModelError
 from dcmodel.evaluation.data import Stale
 from dcmodel.evaluation.form import Form
@@ -76,7 +77,8 @@ class LoweredModel:
             find = partial(find_origin, graph, conditions, layout)
             origin = self.kept.fetch("origin", find, graph, conditions)
         if origin is not None:
-            layout, graph = layout.moved_to(origin), shifted_graph(graph, origin)
+            layout = layout.moved_to(origin)
+            graph, origin = shifted_graph(graph, origin)
             g, h, upper, lower = (shifted(rows, origin) for rows in (g, h, upper, lower))
             conditions = self._conditions("shifted", upper, lower)
         return Compiled(layout, graph, g, h, conditions, self.sense, self.kept.part("compiled"))

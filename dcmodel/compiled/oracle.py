@@ -21,6 +21,7 @@ from dcmodel.subproblem.spec import Answer, Linearised, Request, Unsolved
 TRIAL_TOLERANCE = 1e-9  # for a start or a boosted point
 SOLVER_TOLERANCE = 1e-5  # for a subproblem's solution, beyond which the solver has failed
 DC_TOLERANCE = 1e-7
+_EPSILON = 1e-3  # the largest constant that may stand for zero
 
 
 class Memo(NamedTuple):
@@ -129,7 +130,10 @@ class CompiledOracle:
             return True
         # Where all of a row's terms vanish, what is left is judged against their typical size.
         typical = self.compiled.typical(self.compiled.units.near(x))
-        return bool((beyond <= 0.1 * tolerance * rows.sizes(typical)).all())
+        # A constant does not vanish. Only a tiny one, as in a strict inequality, may go unmet.
+        constants = rows.absolute.offset
+        missed = (constants > _EPSILON) & (beyond > 1e-3 * constants)
+        return bool((beyond <= 0.1 * tolerance * rows.sizes(typical)).all() and not missed.any())
 
     def tangent(self, point: Point) -> Tangent:
         return self._tangent(point.x, point.memo.forward)

@@ -1,77 +1,133 @@
-"""Moves the origin into the data, where that lies far from zero, as map coordinates do.
+"""Finds an origin within the data, where that lies far from zero, as map coordinates do.
 
 Solvers and tolerances judge an error against the size of x. Were that a million times the
 distances that matter, they would pass points that are neither critical nor feasible.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import lsqr
 
-from dcmodel.algorithms.protocol import ROUNDING
 from dcmodel.compiled.conditions import ConditionRows
-from dcmodel.evaluation.form import add_at, entry_rows
+from dcmodel.compiled.fit import EXACT, Fit
+from dcmodel.compiled.shift import FAR, shifted, shifted_graph
+from dcmodel.evaluation.form import add_at
 from dcmodel.evaluation.graph import Graph, Rows
 from dcmodel.evaluation.layout import Layout
 from dcmodel.evaluation.units import Units
 from dcmodel.records import Array
 
-FAR = 128  # times the distances within the data
-
-
-def shifted(rows: Rows, origin: Array) -> Rows:
-    """The same rows, of x − origin."""
-    z = np.pad(origin, (0, rows.matrix.shape[1] - origin.size))
-    offset = rows.offset + rows.matrix @ z
-    offset[np.abs(offset) <= ROUNDING * (abs(rows.matrix) @ np.abs(z))] = 0.0
-    return Rows(rows.matrix, offset)
-
-
-def shifted_graph(graph: Graph, origin: Array) -> Graph:
-    batches = (replace(batch, input=shifted(batch.input, origin)) for batch in graph.batches)
-    return replace(graph, batches=tuple(batches))
+# Any close fit looks far off beside its residuals, so a fit alone must show more.
+_FAR_FIT = 8 * FAR
 
 
 def find_origin(graph: Graph, conditions: ConditionRows, layout: Layout) -> Array | None:
     """A point near which the input of every atom is small, for the variables where it is far."""
-    stated, kinds = conditions.g, conditions.kinds
+    n, stated, kinds = layout.n, conditions.g, conditions.kinds
     convex = np.isfinite(stated.offset) & ~kinds.relaxed
-    vanishing = [batch.input for batch in graph.batches]
+    vanishing, placed, floating = _comparisons(graph)
     if kinds.equality.any():
         vanishing.append(stated.take(np.flatnonzero(convex & kinds.equality)))
-    if not any(rows.offset.any() for rows in vanishing):
+    if not (stated.offset.any() or any(batch.input.offset.any() for batch in graph.batches)):
         return None
-    guess = _guess(vanishing, layout)
-    if guess is None:
+    guess, free = np.zeros(graph.size), placed.copy()
+    guess[:n], counts, clustered = _mean_places(vanishing, layout)
+    free[:n] = counts == 0
+    if not (clustered or free[:n].any()):
         return None
-    limits = shifted(stated.take(np.flatnonzero(convex & ~kinds.equality)), guess)
-    broken = limits.take(np.flatnonzero(limits.offset > 0))
-    spread = _spread([broken, *(shifted(rows, guess) for rows in vanishing)], layout)
-    reach = layout.largest(guess)
-    if not (reach > FAR * spread).any():
+    limits = stated.take(np.flatnonzero(convex & ~kinds.equality))
+    fit = None
+    if free.any():
+        if floating:
+            guess[:n] += _mean_places(floating, layout)[0] * free[:n]
+        fit = Fit(graph, vanishing, limits, placed, free)
+        fit.solve(guess)
+    reach, fitted = layout.largest(guess[:n]), layout.largest(free[:n])
+    ratio = np.where(fitted, _FAR_FIT, FAR)
+    wanted = np.zeros(graph.size, dtype=bool)
+    wanted[:n] = ((reach > 0) & (clustered | fitted)).repeat(layout.lengths)
+    if not wanted.any():
         return None
-    moved = shifted_graph(graph, guess)
-    by_convex, by_dc = (
-        Units(moved, [shifted(rows, guess)], layout).by_constraints for rows in conditions.stated
-    )
+    if fit is None or (wanted & ~free).any():
+        fit = Fit(graph, vanishing, limits, placed, wanted)
+    spread = _spread(fit, guess, layout)
+    candidates = wanted[layout.starts] & (reach > FAR * spread)
+    if not (candidates & (reach > ratio * spread)).any():
+        return None
+    by_convex, by_dc = _constraint_lengths(graph, conditions, layout, guess[:n])
     # A DC constraint can push x away. A convex one may be loose, so it is only a last resort.
     spread = np.maximum(spread, by_dc)
     spread = np.where(spread > 0, spread, by_convex)
-    far = (spread > 0) & (reach > FAR * spread)
-    if not far.any():
+    shown = candidates & (spread > 0) & (reach > ratio * spread)
+    if not shown.any():
         return None
-    # On a coarse grid the shift rounds nothing, and a sweep seldom moves it.
+    # A variable that only follows the others, as a bound on them does, must move with them.
+    spread = np.where(spread > 0, spread, reach * (spread[shown] / reach[shown]).min())
+    far = candidates & (reach > FAR * spread)
+    return _rounded(guess[:n], spread, layout) * far.repeat(layout.lengths)
+
+
+def _constraint_lengths(
+    graph: Graph, conditions: ConditionRows, layout: Layout, guess: Array
+) -> list[Array]:
+    """How far from the guess the convex constraints matter, signs aside, and the DC ones."""
+    moved, origin = shifted_graph(graph, guess, EXACT)
+    convex, dc = conditions.stated
+    convex = convex.take(np.flatnonzero((convex.offset != 0) | (np.diff(convex.matrix.indptr) > 1)))
+    return [
+        Units(moved, [shifted(rows, origin, EXACT)], layout).by_constraints for rows in (convex, dc)
+    ]
+
+
+def _rounded(guess: Array, spread: Array, layout: Layout) -> Array:
+    """On a coarse grid the shift rounds nothing, and a sweep seldom moves it."""
     grid = np.ldexp(1.0, np.frexp(spread)[1]).repeat(layout.lengths)
     origin = np.round(guess / grid) * grid
     origin[np.abs(origin) < FAR / 4 * grid] = 0.0
     origin[layout.integers] = origin[layout.integers].round()
-    return origin * far.repeat(layout.lengths)
+    return origin
 
 
-def _guess(vanishing: list[Rows], layout: Layout) -> Array | None:
-    """Each entry at the mean of the places that it is compared with, unless those scatter."""
+def _comparisons(graph: Graph) -> tuple[list[Rows], Array, list[Rows]]:
+    """Rows that are small near the data, the entries of z to place, and the floating inputs.
+
+    A maximum compares its inputs with each other, not with zero. Unless one is a constant, they
+    float: each is compared with the output, which is placed like a variable. The inputs of a
+    linear operation float too, as only its output is compared with anything.
+    """
+    vanishing: list[Rows] = []
+    floating: list[Rows] = []
+    placed = np.arange(graph.size) < graph.n
+    for batch in graph.batches:
+        (matrix, offset), drift = batch.input, batch.operation.drift
+        if batch.operation.linear:
+            floating.append(batch.input)
+            continue
+        if drift and (floating or matrix.indices.min(initial=graph.n) < graph.n):
+            constant = (np.diff(matrix.indptr) == 0).reshape(batch.width, batch.count)
+            offsets, anchored = offset.reshape(constant.shape), constant.any(axis=0)
+            level = offsets[constant.argmax(axis=0), np.arange(batch.count)] * anchored
+            offset = (offsets - level).ravel()
+            if not anchored.all():
+                placed[batch.span] = ~anchored
+                floating.append(batch.input)
+                matrix = _less_output(matrix, batch.start, ~anchored, drift)
+        vanishing.append(Rows(matrix, offset))
+    return vanishing, placed, floating
+
+
+def _less_output(matrix: sp.csr_array, start: int, chosen: Array, drift: float) -> sp.csr_array:
+    """Each input of the chosen instances, less the output divided by the drift."""
+    marked = np.tile(chosen, matrix.shape[0] // chosen.size)
+    rows = np.flatnonzero(marked)
+    ends = matrix.indptr[rows + 1]
+    data = np.insert(matrix.data, ends, -1 / drift)
+    indices = np.insert(matrix.indices, ends, start + rows % chosen.size)
+    pointers = matrix.indptr + np.append(0, marked.cumsum())
+    return sp.csr_array((data, indices, pointers), shape=matrix.shape)
+
+
+def _mean_places(vanishing: list[Rows], layout: Layout) -> tuple[Array, Array, bool]:
+    """Each entry's mean place, its number of places, and whether some variable's lie close."""
     n = layout.n
     counts, sums, squares = np.zeros((3, n))
     for matrix, offset in vanishing:
@@ -79,18 +135,9 @@ def _guess(vanishing: list[Rows], layout: Layout) -> Array | None:
             entries, places = _places(matrix, offset, n)
             add_at(entries, (counts, np.ones(places.size)), (sums, places), (squares, places**2))
     means = sums / np.maximum(counts, 1)
-    scatter = squares - sums * means
-    variances = np.add.reduceat(scatter, layout.starts) / np.maximum(
-        np.add.reduceat(counts, layout.starts), 1
-    )
-    if not (layout.largest(means) ** 2 > FAR**2 * variances.clip(0)).any():
-        return None
-    free = counts == 0
-    # Only a tight cluster of places is evidence enough to pay for a least-squares solve.
-    clustered = (counts > 1) & (means**2 * counts > FAR**2 * np.abs(scatter))
-    if free.any() and clustered.any():
-        means[free] = _linked(vanishing, means, free)
-    return means
+    scatter = np.add.reduceat(squares - sums * means, layout.starts)
+    variances = scatter / np.maximum(np.add.reduceat(counts, layout.starts), 1)
+    return means, counts, bool((layout.largest(means) ** 2 > FAR**2 * variances.clip(0)).any())
 
 
 def _places(matrix: sp.csr_array, offset: Array, n: int) -> tuple[Array, Array]:
@@ -107,34 +154,7 @@ def _places(matrix: sp.csr_array, offset: Array, n: int) -> tuple[Array, Array]:
     return entries, -offset / slopes
 
 
-def _of_variables(rows: Rows, n: int) -> Rows:
-    """The rows that read variables alone, each divided by its length, over the variables."""
-    matrix, owner = rows.matrix, entry_rows(rows.matrix.indptr)
-    lengths = np.sqrt(np.bincount(owner, matrix.data**2, rows.size))
-    lengths[owner[matrix.indices >= n]] = 0.0
-    kept = np.flatnonzero(lengths)
-    (matrix, offset), lengths = rows.take(kept), lengths[kept]
-    parts = matrix.data / lengths.repeat(np.diff(matrix.indptr)), matrix.indices, matrix.indptr
-    return Rows(sp.csr_array(parts, shape=(kept.size, n)), offset / lengths)
-
-
-def _linked(vanishing: list[Rows], known: Array, free: Array) -> Array:
-    """Places for the entries that are compared only with other entries."""
-    parts = [_of_variables(rows, known.size) for rows in vanishing]
-    matrix = sp.vstack([part.matrix for part in parts], format="csc")
-    residual = matrix @ known + np.concatenate([part.offset for part in parts])
-    matrix = sp.csr_array(matrix[:, np.flatnonzero(free)])
-    linking = np.flatnonzero(np.diff(matrix.indptr))
-    steps = min(max(10**7 // max(matrix.nnz, 1), 20), 1_000)  # A poor guess is only turned down.
-    return lsqr(matrix[linking], -residual[linking], atol=1e-12, btol=1e-12, iter_lim=steps)[0]
-
-
-def _spread(vanishing: list[Rows], layout: Layout) -> Array:
-    """For each variable, the root mean square of the distances at which its rows vanish."""
-    counts, squares = np.zeros((2, layout.n))
-    for rows in vanishing:
-        matrix, offset = _of_variables(rows, layout.n)
-        distances = offset[entry_rows(matrix.indptr)]
-        add_at(matrix.indices, (counts, distances != 0), (squares, distances**2))
-    counts, squares = (np.add.reduceat(total, layout.starts) for total in (counts, squares))
-    return np.sqrt(squares / np.maximum(counts, 1))
+def _spread(fit: Fit, guess: Array, layout: Layout) -> Array:
+    """For each variable, the typical move of one entry that would make one of its rows vanish."""
+    squares, slopes = (np.add.reduceat(t[: layout.n], layout.starts) for t in fit.distances(guess))
+    return np.sqrt(squares / np.where(slopes > 0, slopes, 1.0))

@@ -31,6 +31,11 @@ class Operation:
         """The m with f(su) = f(u) − m·log s, or 0. It serves the same purpose as `degree`."""
         return 0.0
 
+    @property
+    def drift(self) -> float:
+        """The m with f(u + c) = f(u) + m·c, or 0. It lets the origin move through the atom."""
+        return 0.0
+
     def outputs(self, width: int) -> int:
         """The size of an instance's value. Only unbatched operations have more than one."""
         return 1

@@ -81,6 +81,10 @@ class Logistic(Operation):
 class LogSumExp(Operation):
     smooth = True
 
+    @property
+    def drift(self) -> float:
+        return 1.0
+
     def value(self, u: Array) -> Array:
         top = u.max(axis=0)
         return top + np.log(np.exp(u - top).sum(axis=0))

@@ -38,6 +38,10 @@ def largest_weights(k: float, width: int) -> Array:
 
 @dataclass(frozen=True)
 class Max(Homogeneous):
+    @property
+    def drift(self) -> float:
+        return 1.0
+
     def value(self, u: Array) -> Array:
         return u.max(axis=0)
 
@@ -53,6 +57,10 @@ class SumLargest(Homogeneous):
     """The sum of the k largest. All but one, which a split minimum asks for, needs no sorting."""
 
     k: float
+
+    @property
+    def drift(self) -> float:
+        return self.k
 
     def value(self, u: Array) -> Array:
         if self.k == len(u) - 1:
@@ -87,6 +95,10 @@ class DotSort(Homogeneous):
     """The sorted entries times sorted weights, both largest first."""
 
     weights: tuple[float, ...]
+
+    @property
+    def drift(self) -> float:
+        return sum(self.weights)
 
     def value(self, u: Array) -> Array:
         return np.array(self.weights) @ np.sort(u, axis=0)[::-1]
