@@ -104,18 +104,26 @@ class Fit:
         if not entries.size:
             return step
         if not self.moving and rows.size * entries.size <= _DENSE:
-            column = np.where(scales > 0, np.cumsum(scales > 0), 0)  # All others share the first.
-            dense = np.zeros((rows.size, entries.size + 1))
-            dense[self.owner, column[rows.col]] = values * scales[rows.col]
-            step[entries] = np.linalg.lstsq(dense[:, 1:], -residuals, rcond=1e-10)[0]
+            step[entries] = self._dense_step(values, scales, -residuals)
             return step * scales
         matrix = sp.csr_array((values, rows.col, rows.ptr), shape=(rows.size, size))
-        transposed = matrix.T
         if not self.moving and np.diff(rows.ptr).max() <= 8:
             scaled = matrix[:, entries] * scales[entries]
             if (banded := _banded_least_squares(sp.csr_array(scaled), -residuals)) is not None:
                 step[entries] = banded
                 return step * scales
+        return self._iterative_step(matrix, scales, -residuals) * scales
+
+    def _dense_step(self, values: Array, scales: Array, target: Array) -> Array:
+        rows, used = self.rows, scales > 0
+        column = np.where(used, np.cumsum(used), 0)  # All others share the first.
+        dense = np.zeros((rows.size, np.count_nonzero(used) + 1))
+        dense[self.owner, column[rows.col]] = values * scales[rows.col]
+        return np.linalg.lstsq(dense[:, 1:], target, rcond=1e-10)[0]
+
+    def _iterative_step(self, matrix: sp.csr_array, scales: Array, target: Array) -> Array:
+        """The only one that reads through linear operations, which it never multiplies out."""
+        transposed = matrix.T
 
         def push(change: Array) -> Array:
             z = change * scales
@@ -129,12 +137,13 @@ class Fit:
                 z += operation.pull(z, z, z[span]) @ inputs
             return z * scales
 
-        work = values.size + size + sum(one.width * (one.stop - one.start) for one in self.moving)
+        products = sum(one.width * (one.stop - one.start) for one in self.moving)
+        work = matrix.nnz + scales.size + products
         steps = min(max(10**7 // work, 20), 1_000)  # A poor fit is only turned down.
         operator = LinearOperator(matrix.shape, push, pull, dtype=float)
         # Across a mesh of short rows progress is slow, and a loose test would take it for none.
-        tolerance = 1e-2 if work > 16 * (rows.size + entries.size) else 1e-5
-        return lsqr(operator, -residuals, atol=tolerance, btol=0, iter_lim=steps)[0] * scales
+        tolerance = 1e-2 if work > 16 * (target.size + np.count_nonzero(scales)) else 1e-5
+        return lsqr(operator, target, atol=tolerance, btol=0, iter_lim=steps)[0]
 
 
 def _banded_least_squares(matrix: sp.csr_array, target: Array) -> Array | None:

@@ -23,12 +23,12 @@ _FAR_FIT = 8 * FAR
 def find_origin(graph: Graph, conditions: ConditionRows, layout: Layout) -> Array | None:
     """A point near which the input of every atom is small, for the variables where it is far."""
     n, stated, kinds = layout.n, conditions.g, conditions.kinds
+    if not (stated.offset.any() or any(batch.input.offset.any() for batch in graph.batches)):
+        return None
     convex = np.isfinite(stated.offset) & ~kinds.relaxed
     vanishing, placed, floating = _comparisons(graph)
     if kinds.equality.any():
         vanishing.append(stated.take(np.flatnonzero(convex & kinds.equality)))
-    if not (stated.offset.any() or any(batch.input.offset.any() for batch in graph.batches)):
-        return None
     guess, free = np.zeros(graph.size), placed.copy()
     guess[:n], counts, clustered = _mean_places(vanishing, layout)
     free[:n] = counts == 0
