@@ -1,5 +1,7 @@
 """`cp.Problem.solve(method="dc")`. Nothing else in the package changes CVXPY."""
 
+import difflib
+import inspect
 import math
 import time
 from typing import Any
@@ -9,8 +11,10 @@ import cvxpy as cp
 from dcmodel.algorithms.methods import Method
 from dcmodel.expressions.internals import canonicalize_as, store_outcome
 from dcmodel.expressions.log_gap import as_kl_div, log_gap
+from dcmodel.modeling.model import NoVariables
 from dcmodel.problem import Problem
 from dcmodel.records import Status
+from dcmodel.subproblem.conic.interfaces import NESTED_OPTIONS
 
 _STATUSES = {
     Status.CONVERGED: cp.OPTIMAL,
@@ -19,6 +23,13 @@ _STATUSES = {
     Status.UNBOUNDED: cp.UNBOUNDED,
     Status.SOLVER_ERROR: cp.SOLVER_ERROR,
 }
+_OWN_OPTIONS = {
+    *inspect.signature(Problem.solve).parameters,
+    *inspect.signature(Problem.search).parameters,
+} - {"self", "method", "options"}
+# These steer CVXPY's own compiler, which never sees the model's data here.
+_COMPILING = {"canon_backend", "ignore_dpp", "enforce_dpp", "use_quad_obj", "bibtex"}
+_MISTYPED = 0.75  # how like one of our options a name must be, to be taken for a slip
 
 
 class _Kept:
@@ -34,26 +45,59 @@ def solve_dc(problem: cp.Problem, algorithm: str | Method = "auto", **options: A
     """Solve by `Problem.solve`, or by `Problem.search` where `budget` or `n_jobs` is given."""
     began = time.perf_counter()
     kept = problem._dcmodel = getattr(problem, "_dcmodel", None) or _Kept()
-    split = kept.problem = kept.problem or Problem.from_cvxpy(problem)
+    try:
+        split = kept.problem = kept.problem or Problem.from_cvxpy(problem)
+    except NoVariables:
+        return problem.solve()  # It only has to evaluate the constants.
     if not options.pop("warm_start", True) and options.get("x0") is None:
         options["x0"] = dict.fromkeys(split.variables())
     run = split.search if "budget" in options or "n_jobs" in options else split.solve
-    result = run(algorithm, **options)
+    result = run(algorithm, **_translated(problem, options))
 
+    variables = split.variables() + split._model.empty_variables
     status, value = _STATUSES.get(result.status, cp.USER_LIMIT), result.value
     if result.status == Status.LOCALLY_INFEASIBLE:
         value = -math.inf if result.maximised else math.inf
     if result.status in (Status.INFEASIBLE, Status.UNBOUNDED):
-        for variable in split.variables():
+        for variable in variables:
             variable.save_value(None)
     compiling, elapsed = result.timings.compile, time.perf_counter() - began
     store_outcome(
-        problem, status, value, solver_name="DCMODEL", num_iters=result.iterations,
+        problem, status, value, variables, solver_name="DCMODEL", num_iters=result.iterations,
         setup_time=compiling, solve_time=elapsed - compiling, extra_stats=result,
     )  # fmt: skip
     if result.status == Status.SOLVER_ERROR:
         raise cp.SolverError(f"{result.message} The best point so far is in the variables.")
     return value
+
+
+def _translated(problem: cp.Problem, options: dict[str, Any]) -> dict[str, Any]:
+    """Our own options, with those that CVXPY would hand to a solver in `solver_options`."""
+    if options.pop("requires_grad", False):
+        raise ValueError('method="dc" cannot differentiate a solution. Leave out requires_grad.')
+    ours = {name: value for name, value in options.items() if name in _OWN_OPTIONS}
+    theirs = {k: v for k, v in options.items() if k not in _OWN_OPTIONS and k not in _COMPILING}
+    verbose = {"verbose": True} if theirs.pop("solver_verbose", False) else {}
+    if theirs and ours.get("solver") is None:
+        ours["solver"] = _intended_solver(problem, list(theirs))
+    if theirs or verbose:
+        ours["solver_options"] = {**theirs, **verbose, **(ours.get("solver_options") or {})}
+    return ours
+
+
+def _intended_solver(problem: cp.Problem, names: list[str]) -> str:
+    """The solver that these options are for: the one they name, or else CVXPY's own choice."""
+    for solver, name in NESTED_OPTIONS.items():
+        if name in names:
+            return solver
+    for name in names:
+        if close := difflib.get_close_matches(name, _OWN_OPTIONS, n=1, cutoff=_MISTYPED):
+            raise TypeError(f"There is no option {name}. Did you mean {close[0]}?")
+    if not problem.is_dcp():
+        raise TypeError(
+            f"There is no option {names[0]}. If it is a solver's, name the solver with solver=."
+        )
+    return str(problem.get_problem_data(None)[1].solver.name())
 
 
 def register() -> None:

@@ -66,6 +66,8 @@ class Result:
         return self.history[-1].direction_norm if self.history else math.nan
 
     def __getitem__(self, variable: Any) -> Array:
+        if getattr(variable, "size", None) == 0:
+            return np.zeros(variable.shape)
         value = self._values.get(getattr(variable, "id", None))  # type: ignore[arg-type]
         if value is None or value.shape != variable.shape:
             raise KeyError(f"{variable!r:.60} is not a variable of the model that was solved.")

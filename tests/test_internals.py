@@ -67,7 +67,10 @@ def test_reserving_ids():
 
 
 def test_storing_an_outcome():
-    problem = cp.Problem(cp.Minimize(cp.Variable()))
-    internals.store_outcome(problem, cp.OPTIMAL, 2.0, solver_name="OURS", num_iters=3)
+    x = cp.Variable(value=2.0)
+    problem = cp.Problem(cp.Minimize(x))
+    stats = {"solver_name": "OURS", "num_iters": 3, "setup_time": 0.5}
+    internals.store_outcome(problem, cp.OPTIMAL, 2.0, [x], **stats)
+    assert (problem.solution.primal_vars, problem.compilation_time) == ({x.id: 2}, 0.5)
     assert (problem.status, problem.value, problem.solver_stats.num_iters) == ("optimal", 2, 3)
     assert problem.solution.opt_val == 2

@@ -63,6 +63,9 @@ class Descent(Runner):
             values.append(x.merit(weight) + oracle.constant)
             self.consider(y, weight, solved=True)
 
+            limit = step.solution.limit
+            if limit is not None and (step.critical or limit.status == Status.INTERRUPTED):
+                raise limit
             if step.critical:
                 yield self.record(x, w, y, step.length, Boost(y), weight)
                 resumed = self.resume_point(step.solution)
@@ -99,7 +102,7 @@ class Descent(Runner):
         step = self.measure(x, tangent, self.solve(x, tangent, loose))
         if step.critical and not step.solution.tight:
             step = self.measure(x, tangent, self.solve(x, tangent, loose=False))
-        if step.critical and not self.solved_once:
+        if step.critical and not self.solved_once and step.solution.limit is None:
             self.consider(step.solution.point, self.penalty.weight, solved=True)
             escape = self.escape(x, step)
             if escape is not None:

@@ -70,12 +70,14 @@ class Solution(NamedTuple):
         noise: The solver's error in φ.
         tight: Whether it was solved in full.
         needed: The least penalty weight that covers the multipliers, where that is of interest.
+        limit: Why the solver stopped early, with this point as its best so far.
     """
 
     point: Point
     noise: float = 0.0
     tight: bool = True
     needed: float = math.inf
+    limit: Halt | None = None
 
 
 class Ray(NamedTuple):

@@ -93,6 +93,10 @@ class Compiled:
         return self.kept.fetch("jacobian", make, self.graph.linear_part(), matrix)
 
     @cached_property
+    def affine_entries(self) -> Array:
+        return self.graph.affine_entries()
+
+    @cached_property
     def beside_h(self) -> frozenset[int]:
         """The batches that no h reads, of the objective or of a constraint."""
         read = self.h != 0
@@ -118,6 +122,7 @@ class Compiled:
             rows.equality,
             relaxed,
             self.units,
+            self.layout.integers,
         )
 
     def _relaxed_sizes(self, x_sizes: Array) -> Array:

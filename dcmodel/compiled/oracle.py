@@ -179,7 +179,10 @@ class CompiledOracle:
         finally:
             elapsed = perf_counter() - began
             self.timings.subproblem += elapsed - (self.timings.evaluation - evaluating)
-        return Solution(point, answer.noise, answer.tight, self._needed_weight(answer))
+        if not self.boostable and near.merit(weight) < point.merit(weight):
+            point = near  # Branch and bound that stops at a gap or a limit may not have met it.
+        needed = self._needed_weight(answer)
+        return Solution(point, answer.noise, answer.tight, needed, answer.limit)
 
     def _needed_weight(self, answer: Answer) -> float:
         """The two halves of an equality both push, and only their difference needs the weight."""

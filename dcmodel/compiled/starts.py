@@ -32,6 +32,8 @@ def given_values(variables: Sequence[cp.Variable], x0: Any) -> dict[int, Array]:
     known = {variable.id for variable in variables}
     values, named = {}, set()
     for variable, value in (x0 or {}).items():
+        if isinstance(variable, cp.Variable) and not variable.size:
+            continue
         if not isinstance(variable, cp.Variable) or variable.id not in known:
             raise ModelError(
                 f"x0 has the key {shorten(repr(variable), 60)}, which is not one of the model's "

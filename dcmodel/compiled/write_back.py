@@ -1,54 +1,79 @@
 """Setting the user's variables and dual values from a finished run."""
 
+from collections import defaultdict
+from functools import partial
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
 from dcmodel.algorithms.run import Runner
 from dcmodel.compiled.model import Compiled
+from dcmodel.modeling.cones import cone_dual
+from dcmodel.modeling.constraints import Condition
 from dcmodel.modeling.model import Model
 from dcmodel.records import Array, Status
+from dcmodel.subproblem.spec import Multipliers
 
 
 def write_back(model: Model, compiled: Compiled, runner: Runner) -> None:
     """Store the best point. An infeasible or unbounded model has none worth storing."""
+    if runner.best is not None and runner.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
+        values = compiled.layout.values(runner.best.x)
+        for variable in model.variables:
+            value = values[variable.id]
+            as_cvxpy_does = variable.attributes["diag"] and variable.ndim == 2
+            variable.save_value(sp.diags_array(value.diagonal()) if as_cvxpy_does else value)
+        for variable in model.empty_variables:
+            variable.save_value(np.zeros(variable.shape))
     duals = _duals(model, compiled, runner)
     for constraint in model.constraints:
-        if id(constraint) in duals:
+        if duals.get(id(constraint)) is not None:
             constraint.save_dual_value(duals[id(constraint)])
         else:
             for variable in constraint.dual_variables:
                 variable.save_value(None)
-    if runner.best is None or runner.status in (Status.INFEASIBLE, Status.UNBOUNDED):
-        return
-    values = compiled.layout.values(runner.best.x)
-    for variable in model.variables:
-        value = values[variable.id]
-        as_cvxpy_does = variable.attributes["diag"] and variable.ndim == 2
-        variable.save_value(sp.diags_array(value.diagonal()) if as_cvxpy_does else value)
 
 
-def _duals(model: Model, compiled: Compiled, runner: Runner) -> dict[int, Array]:
+def _duals(model: Model, compiled: Compiled, runner: Runner) -> dict[int, Array | None]:
     """At a critical point, the last subproblem's multipliers are those of the model."""
     if runner.status != Status.CONVERGED or runner.critical is None or not model.constraints:
         return {}
     answer = runner.critical.memo.answer
     if answer is None or answer.multipliers is None:
         return {}
-    rows = compiled.conditions
-    by_row = rows.duals(answer.multipliers())
+    rows, multipliers = compiled.conditions, answer.multipliers()
+    by_row = rows.duals(multipliers)
     cuts = np.searchsorted(rows.kinds.condition, np.arange(len(model.conditions) + 1))
-    duals: dict[int, Array] = {}
+    stated = {id(constraint) for constraint in model.constraints}
+    groups: dict[int, list[tuple[Condition, slice]]] = defaultdict(list)
     for condition, first, stop in zip(model.conditions, cuts, cuts[1:]):
-        if condition.sign == 0:
-            continue
-        values, source, size = (
-            condition.sign * by_row[first:stop],
-            condition.source,
-            condition.g.size,
-        )
-        if values.size > size:
-            values = values[:size] + 1j * values[size:]
-        if size != source.size:  # a bound on a norm, which became a bound on each entry
-            values = values.sum(keepdims=True)
-        duals[id(source)] = duals.get(id(source), 0.0) + values.reshape(source.shape, order="F")
+        if id(condition.source) in stated:
+            groups[id(condition.source)].append((condition, slice(first, stop)))
+    duals: dict[int, Array | None] = {}
+    for key, group in groups.items():
+        leader, span = group[0]
+        if leader.sign:
+            duals[key] = sum(_row_dual(condition, by_row[span]) for condition, span in group)
+        else:
+            known = partial(_input_multiplier, compiled, multipliers, span.start)
+            duals[key] = cone_dual(leader.source, [by_row[span] for _, span in group], known)
     return duals
+
+
+def _row_dual(condition: Condition, multipliers: Array) -> Any:
+    values, source, size = condition.sign * multipliers, condition.source, condition.g.size
+    if values.size > size:
+        values = values[:size] + 1j * values[size:]
+    if size != source.size:  # a bound on a norm, which became a bound on each entry
+        values = values.sum(keepdims=True)
+    return values.reshape(source.shape, order="F")
+
+
+def _input_multiplier(
+    compiled: Compiled, multipliers: Multipliers, first_row: int, cone: int
+) -> Array | None:
+    """The multiplier of the input of the one atom that a cone's first row reads."""
+    read = compiled.conditions.g.take(np.array([first_row + cone])).matrix.indices
+    atoms = read[~compiled.affine_entries[read]]
+    return multipliers.of_input(int(atoms[0])) if atoms.size else None

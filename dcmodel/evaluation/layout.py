@@ -113,8 +113,10 @@ def marked_entries(variable: cp.Variable, attribute: str) -> Array:
     """A mask of the variable's `boolean` or `integer` entries."""
     setting = variable.attributes[attribute]
     marked = np.zeros(variable.shape or (1,), dtype=bool)
-    if setting is not False:
-        marked[... if setting is True else tuple(np.asarray(setting))] = True
+    if np.ndim(setting) == 0:
+        marked[...] = bool(setting)
+    elif np.size(setting):
+        marked[tuple(np.asarray(setting))] = True
     return marked.reshape(variable.shape)
 
 

@@ -4,14 +4,16 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 # Imported for their entries in the table of rules.
-from dcmodel.evaluation.atoms import exponential, powers, products, spectral  # noqa: F401
+from dcmodel.evaluation.atoms import exponential, perspective, powers, products, spectral  # noqa: F401
 from dcmodel.evaluation.atoms.fallback import fall_back
 from dcmodel.evaluation.context import RULES, Context, Parts
 from dcmodel.evaluation.form import Form
 from dcmodel.evaluation.layout import Layout
 from dcmodel.evaluation.template import Template
+from dcmodel.expressions.constants import applied, dense
 from dcmodel.expressions.walk import analyse, operands, post_order
 
 
@@ -36,6 +38,20 @@ class Lowering(Context):
         return Template(self.builder, self.inputs, outputs)
 
     def _lower_node(self, node: cp.Expression) -> Parts:
+        if node.size == 0:
+            return Parts(Form.constant(np.zeros(0)))
+        if node.args and not all(arg.size for arg in operands(node)):
+            return self._beside_empty(node)
+        return self._by_rule(node)
+
+    def _beside_empty(self, node: cp.Expression) -> Parts:
+        """An atom of an empty variable is constant, unless it has another variable."""
+        if any(arg.size and not arg.is_constant() for arg in node.args):
+            return self._by_rule(node)
+        values = [self.constant(arg) if arg.size else np.zeros(arg.shape) for arg in node.args]
+        return Parts(Form.constant(dense(applied(node, *values)).ravel(order="F")))
+
+    def _by_rule(self, node: cp.Expression) -> Parts:
         rule = powers.summed_squares if powers.sums_squares(node) else RULES.get(type(node))
         if rule is None and isinstance(node, cp.Variable):
             block = self.blocks[node.id]

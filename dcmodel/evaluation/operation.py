@@ -19,6 +19,7 @@ class Operation:
 
     linear = False
     smooth = False  # differentiable everywhere
+    polyhedral = False  # piecewise linear
     nonneg = False  # known never to be negative
 
     @property

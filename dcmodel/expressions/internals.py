@@ -99,9 +99,20 @@ def canonicalize_as(atom: type, equivalent: Any) -> None:
     CANON_METHODS[atom] = canonicalize
 
 
-def store_outcome(problem: cp.Problem, status: str, value: float, **stats: Any) -> None:
-    """Set a problem's status, value and statistics, as CVXPY's own solvers do."""
+def store_outcome(
+    problem: cp.Problem, status: str, value: float, variables: list[cp.Variable], **stats: Any
+) -> None:
+    """Set a problem's status, value, solution and statistics, as CVXPY's own solvers do."""
+    primal = {variable.id: leaf_value(variable) for variable in variables}
+    dual = {one.id: one.dual_value for one in problem.constraints if _has_dual(one)}
+    primal = {key: entries for key, entries in primal.items() if entries is not None}
     problem._status = status
     problem._value = value
-    problem._solution = Solution(status, value, {}, {}, {})
+    problem._solution = Solution(status, value, primal, dual, dict(stats))
     problem._solver_stats = SolverStats(**stats)
+    problem._compilation_time = stats.get("setup_time")
+    problem._solve_time = stats.get("solve_time")
+
+
+def _has_dual(constraint: cp.Constraint) -> bool:
+    return bool(constraint.dual_variables) and constraint.dual_variables[0].value is not None

@@ -12,10 +12,11 @@ from cvxpy.transforms.indicator import indicator
 
 from dcmodel.errors import ModelError
 from dcmodel.evaluation.layout import marked_entries
-from dcmodel.expressions.constants import constant_value, dense
+from dcmodel.expressions.exponents import takes_any_sign
 from dcmodel.expressions.internals import own_domain
 from dcmodel.expressions.printing import shorten, show_constraint
 from dcmodel.expressions.walk import analyse, parameters_of
+from dcmodel.modeling.cones import cone_rows
 from dcmodel.modeling.splitting.splitter import Splitter, negate
 
 
@@ -56,8 +57,13 @@ def as_constraints(constraints: Any) -> list[cp.Constraint]:
     return flat
 
 
-def domain_of(node: cp.Expression) -> list[cp.Constraint]:
-    """What a single atom or variable requires, less what CVXPY's sign analysis shows to hold."""
+def domain_of(node: cp.Expression, dcp: bool = False) -> list[cp.Constraint]:
+    """What a single atom or variable requires, less what CVXPY's sign analysis shows to hold.
+
+    Args:
+        dcp: Plain CVXPY solves the model. Only then may a fraction such as 4/3 be the exponent of a
+            negative number, as it may in the canonical form although its value is NaN.
+    """
     if isinstance(node, cp.Variable):
         boolean = marked_entries(node, "boolean")
         entries = node if boolean.all() else node[boolean] if boolean.any() else None
@@ -68,7 +74,11 @@ def domain_of(node: cp.Expression) -> list[cp.Constraint]:
         return []
     if isinstance(node, Power) and node.p.value is None:
         return []  # Not DCP, which is reported elsewhere.
-    domain = own_domain(node)
+    if isinstance(node, Power):
+        free = takes_any_sign(node) and (dcp or float(node.p.value).is_integer())
+        domain = [] if free else [node.args[0] >= 0]
+    else:
+        domain = own_domain(node)
     if type(node) in (cp.tr_inv, cp.von_neumann_entr, cp.MatrixFrac):
         domain.append(node.args[-1] == node.args[-1].H)
     return [constraint for constraint in domain if not _holds_by_sign(constraint)]
@@ -124,50 +134,10 @@ def _rows(constraint: Any) -> list[tuple[cp.Expression, bool, float]]:
         choice = cp.Variable((entries.size, constraint.vec.size), boolean=True)
         rows = [entries - choice @ constraint.vec, cp.sum(choice, axis=1) - 1]
         return [*((row, True, 0.0) for row in rows), (-choice, False, 0.0)]
-    return [(row, False, 0.0) for row in _cone_rows(constraint)]
+    return [(row, False, 0.0) for row in cone_rows(constraint)]
 
 
 def exponent_parameters(constraint: cp.Constraint) -> list[cp.Parameter]:
     """The parameters whose values `conditions_of` writes into atoms, as they set a cone's shape."""
     power_cone = isinstance(constraint, kinds.PowCone3D | kinds.PowConeND)
     return parameters_of(constraint.alpha) if power_cone else []
-
-
-def _cone_rows(constraint: Any) -> list[cp.Expression]:
-    kind, args = type(constraint), constraint.args
-    if not all(analyse(arg).is_affine() for arg in args):
-        raise ModelError(
-            f"The cone constraint {show_constraint(constraint)} needs affine arguments. Name the "
-            "other parts with new variables and equality constraints."
-        )
-    if kind is kinds.PSD:
-        return [cp.lambda_max(-args[0])]
-    if kind is kinds.SOC:
-        axis = constraint.axis if args[1].ndim == 2 else None
-        return [cp.pnorm(args[1], 2, axis=axis) - args[0]]
-    if kind is kinds.ExpCone:
-        x, y, z = args
-        return [x + cp.rel_entr(y, z), -y, -z]
-    if isinstance(constraint, kinds.PowCone3D):
-        x, y, z = (cp.vec(arg, order="F") for arg in args)
-        alpha = np.broadcast_to(dense(constant_value(constraint.alpha)).ravel(order="F"), z.shape)
-        return _power_cones(cp.vstack([x, y]), z, np.stack([alpha, 1 - alpha]))
-    if kind is kinds.PowConeND:
-        bases, alpha = args[0], dense(constant_value(constraint.alpha))
-        if constraint.axis == 1:
-            bases, alpha = bases.T, alpha.T
-        z = cp.vec(args[1], order="F")
-        return _power_cones(
-            cp.reshape(bases, (-1, z.size), order="F"), z, alpha.reshape(-1, z.size)
-        )
-    raise ModelError(
-        f"The constraint {show_constraint(constraint)} is of a kind that dcmodel cannot take. "
-        "Write it with atoms and <=, == or >>."
-    )
-
-
-def _power_cones(bases: cp.Expression, z: cp.Expression, alpha: Any) -> list[cp.Expression]:
-    if not ((alpha > 0).all() and np.allclose(alpha.sum(axis=0), 1)):
-        raise ModelError("The exponents of a power cone must be positive and add up to 1.")
-    means = [cp.geo_mean(bases[:, j], list(alpha[:, j]), approx=False) for j in range(z.size)]
-    return [cp.abs(z) - cp.hstack(means), -bases]

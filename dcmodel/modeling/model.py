@@ -9,6 +9,7 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.binary_operators import MulExpression
 
 from dcmodel.errors import ModelError
+from dcmodel.evaluation.layout import marked_entries
 from dcmodel.expressions.printing import show
 from dcmodel.expressions.walk import analyse, operands, post_order
 from dcmodel.modeling.constraints import (
@@ -19,6 +20,10 @@ from dcmodel.modeling.constraints import (
     exponent_parameters,
 )
 from dcmodel.modeling.splitting.splitter import Splitter, as_expression, is_classified, negate
+
+
+class NoVariables(ModelError):
+    """A model of constants alone."""
 
 
 class Model:
@@ -42,11 +47,12 @@ class Model:
         self.sense, self.typed = sense, typed
         self.conditions: list[Condition] = []
         self.variables: list[cp.Variable] = []
+        self.empty_variables: list[cp.Variable] = []
         self.parameters: list[cp.Parameter] = []
         self.cone_exponents: list[cp.Parameter] = []
         self._collect([self.g, self.h] if typed is None else [typed])
         if not self.variables:
-            raise ModelError("The model has no variables, so there is nothing to solve for.")
+            raise NoVariables("The model has no variables, so there is nothing to solve for.")
 
     @classmethod
     def from_cvxpy(cls, problem: cp.Problem) -> "Model":
@@ -68,6 +74,7 @@ class Model:
         splitter, seen = Splitter(cheap=False), set[int]()
         pending: list[tuple[cp.Constraint, Any]] = [(one, None) for one in self.constraints]
         found: dict[int, cp.Variable] = {}
+        dcp = self.h.is_affine() and all(map(_is_dcp, self.constraints))
 
         def visit(roots: Sequence[cp.Expression]) -> None:
             for node in post_order(map(analyse, roots), seen=seen):
@@ -81,7 +88,7 @@ class Model:
                         )
                     pending.extend((one, None) for one in domain_of(node))
                 elif node.args:
-                    pending.extend((one, node) for one in domain_of(node))
+                    pending.extend((one, node) for one in domain_of(node, dcp))
 
         visit(objective)
         for constraint, owner in pending:  # It grows as domains are found.
@@ -93,6 +100,7 @@ class Model:
             if isinstance(constraint, cp.FiniteSet):  # It brings a variable of its own.
                 visit([condition.g for condition in conditions])
         self.variables = [variable for variable in found.values() if variable.size]
+        self.empty_variables = [variable for variable in found.values() if not variable.size]
 
     def reread_cones(self) -> None:
         """Restate the power cones whose exponents are parameters, at their present values."""
@@ -106,7 +114,13 @@ class Model:
 
 
 def _is_boolean(node: cp.Expression) -> bool:
-    return type(node) is cp.Variable and node.attributes["boolean"] is not False
+    return type(node) is cp.Variable and bool(marked_entries(node, "boolean").any())
+
+
+def _is_dcp(constraint: cp.Constraint) -> bool:
+    for side in constraint.args:
+        analyse(side)
+    return bool(constraint.is_dcp())
 
 
 def _looks_simple(constraint: cp.Constraint) -> bool:

@@ -5,8 +5,9 @@ from contextlib import contextmanager
 from typing import Any
 
 from distributed import WorkerPlugin
+from distributed.worker import thread_state
 
-from dcmodel.search.workers import DELIVERED
+from dcmodel.search.delivered import DELIVERED
 
 
 class Delivery(WorkerPlugin):
@@ -18,6 +19,11 @@ class Delivery(WorkerPlugin):
 
     def teardown(self, worker: Any) -> None:
         DELIVERED.pop(self.token, None)
+
+
+def inside_task() -> bool:
+    """Whether this thread is a worker's own, which must not wait for the cluster."""
+    return hasattr(thread_state, "execution_state")
 
 
 @contextmanager

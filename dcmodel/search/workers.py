@@ -18,11 +18,11 @@ from threadpoolctl import ThreadpoolController
 
 from dcmodel.algorithms.settings import Settings
 from dcmodel.algorithms.source import Source
+from dcmodel.search.delivered import DELIVERED
 from dcmodel.search.jobs import Job, Outcome, run_job
 
 RunRound = Callable[[list[Job]], Iterable[Outcome]]
 
-DELIVERED: dict[str, bytes] = {}  # pickled models that a cluster has sent to this worker
 _unpickled = threading.local()
 _controller = cache(ThreadpoolController)
 
@@ -82,7 +82,9 @@ def _chunks(jobs: list[Job], width: int, most: int) -> Iterator[list[Job]]:
 def workers(source: Source, settings: Settings, n_jobs: int) -> Iterator[RunRound]:
     """A function that runs a round of jobs, and gives their outcomes in order."""
     client = getattr(joblib.parallel.get_active_backend()[0], "client", None)  # only Dask's has one
-    if client is None and joblib.effective_n_jobs(n_jobs) == 1:
+    if client is not None:
+        from dcmodel.search import cluster  # It imports Dask, which is optional.
+    if joblib.effective_n_jobs(n_jobs) == 1 if client is None else cluster.inside_task():
         yield lambda jobs: _run_jobs(source, settings, jobs)
         return
     token, pickled = uuid.uuid4().hex, cloudpickle.dumps((source, settings))
@@ -91,9 +93,7 @@ def workers(source: Source, settings: Settings, n_jobs: int) -> Iterator[RunRoun
         # As an array, joblib shares it with local workers through one memory-mapped file.
         payload = np.frombuffer(pickled, dtype=np.uint8) if client is None else None
         if client is not None:
-            from dcmodel.search.cluster import delivered
-
-            stack.enter_context(delivered(client, token, pickled))
+            stack.enter_context(cluster.delivered(client, token, pickled))
             n_jobs = -1
         parallel = stack.enter_context(joblib.Parallel(n_jobs, batch_size=1, max_nbytes="64K"))
         width, seconds_each = joblib.effective_n_jobs(n_jobs), math.inf

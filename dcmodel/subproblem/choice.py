@@ -11,7 +11,7 @@ import numpy as np
 from dcmodel.algorithms.protocol import Halt
 from dcmodel.evaluation.kept import Kept
 from dcmodel.records import Status
-from dcmodel.subproblem.conic.solvers import conic_routes
+from dcmodel.subproblem.conic.solvers import UnsuitableSolver, conic_routes
 from dcmodel.subproblem.factorised import FactorisedRoute
 from dcmodel.subproblem.proximal import ProximalRoute
 from dcmodel.subproblem.separable import SeparableRoute
@@ -28,11 +28,11 @@ def resolve_solver(solver: str | None, options: Mapping[str, Any] | None) -> str
     if options is not None and not isinstance(options, Mapping):
         raise ValueError(f"solver_options must be a dict, but it is {options!r}.")
     if solver is None:
-        if options:
+        if set(options or ()) - {"verbose"}:
             raise ValueError("solver_options are specific to a solver, so name one with solver=.")
         return None
     if not isinstance(solver, str) or solver.upper() not in installed_solvers():
-        raise ValueError(
+        raise UnsuitableSolver(
             f"Unknown solver {solver!r}. The installed ones are {', '.join(installed_solvers())}. "
             "Leave it out to let dcmodel choose."
         )

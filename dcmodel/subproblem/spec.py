@@ -2,12 +2,12 @@
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from dcmodel.algorithms.protocol import Halt
 from dcmodel.evaluation.graph import Graph, Rows, keep_columns
 from dcmodel.evaluation.units import Units
 from dcmodel.records import Array
@@ -39,14 +39,11 @@ class Spec:
     equality: Array
     relaxed: Relaxed | None
     units: Units
+    integers: Array
 
     @property
     def n(self) -> int:
         return self.graph.n
-
-    @cached_property
-    def integers(self) -> Array:
-        return self.units.layout.integers
 
     @property
     def binaries(self) -> Array:
@@ -60,17 +57,15 @@ class Spec:
         needed = self.graph.needed_by(np.concatenate(read if also is None else [*read, also]))
         relaxed = self.relaxed and self.relaxed._replace(g=keep_columns(self.relaxed.g, needed))
         graph, hard = self.graph.restricted(needed), keep_columns(self.hard, needed)
-        spec = Spec(
-            graph,
-            self.cost[needed],
-            self.lower,
-            self.upper,
-            hard,
-            self.equality,
-            relaxed,
-            self.units,
-        )
-        return spec, needed
+        return replace(
+            self, graph=graph, cost=self.cost[needed], hard=hard, relaxed=relaxed
+        ), needed
+
+    def with_integers_at(self, x: Array) -> "Spec":
+        """The continuous problem that is left once the integer entries have their values in x."""
+        lower, upper = self.lower.copy(), self.upper.copy()
+        lower[self.integers] = upper[self.integers] = x[self.integers]
+        return replace(self, lower=lower, upper=upper, integers=self.integers[:0])
 
 
 class Linearised(NamedTuple):
@@ -111,21 +106,31 @@ class Request:
 
 
 class Multipliers(NamedTuple):
-    """For the hard rows, the bounds (positive at an upper one) and the DC constraints."""
+    """For the hard rows, the bounds (positive at an upper one) and the DC constraints.
+
+    Attributes:
+        of_input: Given an entry of z, the multiplier of the input of the operation that makes it.
+    """
 
     hard: Array
     bounds: Array
     relaxed: Array = np.zeros(0)
+    of_input: Callable[[int], Array | None] = lambda entry: None
 
 
 class Answer(NamedTuple):
-    """A minimiser. `noise` bounds its error in the objective; a `doubtful` one is a last resort."""
+    """A minimiser. `noise` bounds its error in the objective; a `doubtful` one is a last resort.
+
+    Attributes:
+        limit: Why a mixed-integer solver stopped early, with x as its best point so far.
+    """
 
     x: Array
     multipliers: Callable[[], Multipliers] | None
     noise: float = 0.0
     tight: bool = True
     doubtful: bool = False
+    limit: Halt | None = None
 
 
 class Unsolved(Exception):

@@ -166,15 +166,6 @@ def test_integer_variables_stay_in_the_subproblem():
     assert solve(cp.Maximize(x**2), [cp.FiniteSet(x, [0.5, 2.5])]).value == pytest.approx(6.25)
 
 
-@pytest.mark.skipif(
-    bool({"SCIP", "GUROBI", "MOSEK", "CPLEX"} & set(cp.installed_solvers())), reason="a solver fits"
-)
-def test_a_missing_integer_solver_is_named():
-    n = cp.Variable(2, integer=True)
-    with pytest.raises(dc.ModelError, match="pip install pyscipopt"):
-        dc.Problem(cp.norm(n - 0.3), cp.norm1(n) / 9).solve()
-
-
 def test_the_domain_of_an_odd_power_is_kept_and_explained():
     x = cp.Variable(name="x")
     problem = dc.Problem.from_cvxpy(cp.Problem(cp.Minimize(x**3 - x**2), [x >= -5]))

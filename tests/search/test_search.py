@@ -206,3 +206,22 @@ def test_a_dask_cluster_gives_the_same_answer_and_survives_a_lost_worker():
         assert set(client.run(os.getpid).values()) != set(before.values())
         assert set(client.run(lambda: len(workers.DELIVERED)).values()) == {0}
     assert record(result) == expected
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_searches_inside_dask_tasks_finish(n_jobs):
+    from distributed import Client
+
+    def search(seed):
+        x = cp.Variable()
+        return dc.Problem(x**4 + x, 3 * x**2).search(budget=20, seed=seed, n_jobs=n_jobs).value
+
+    local = {
+        "processes": True,
+        "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with Client(n_workers=1, threads_per_worker=2, **local), joblib.parallel_config(backend="dask"):
+        values = joblib.Parallel(2, timeout=60)(joblib.delayed(search)(seed) for seed in range(4))
+    assert values == pytest.approx([-3.513905] * 4)

@@ -19,9 +19,9 @@ from dcmodel.expressions.internals import private_copy, support_function, with_a
 from dcmodel.expressions.walk import inputs, operands
 from dcmodel.records import Array
 
-# The DCP atoms of CVXPY that are left to this fallback. The first three solve a problem or
-# hold a model of their own, the fourth has only an approximate cone, and the rest are Boolean.
-EXOTIC = ("perspective", "SuppFuncAtom", "PartialProblem", "quantum_rel_entr", "And", "Or", "Xor")
+# The DCP atoms of CVXPY that are left to this fallback. The first two solve a problem,
+# the third has only an approximate cone, and the rest are Boolean.
+EXOTIC = ("SuppFuncAtom", "PartialProblem", "quantum_rel_entr", "And", "Or", "Xor")
 
 
 class Foreign(Operation):
@@ -117,10 +117,7 @@ def _on_stand_ins(
     ]
     if len(stand_ins) < len(varying):  # one expression as several arguments
         args = [arg if arg.is_constant() else cp.Variable(arg.shape) for arg in args]
-    if type(node) is cp.perspective:
-        recession = None if node.f_recession is None else node.f_recession.tree_copy(stand_ins)
-        twin = cp.perspective(node.f.tree_copy(stand_ins), args[0], recession)
-    elif type(node) is SuppFuncAtom:
+    if type(node) is SuppFuncAtom:
         twin = support_function(node, args[0])
     else:
         twin = with_arguments(node, args)

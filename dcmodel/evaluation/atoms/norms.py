@@ -31,6 +31,7 @@ class Euclidean(Operation):
 
 @dataclass(frozen=True)
 class Abs(Homogeneous):
+    polyhedral = True
     nonneg = True
 
     def value(self, u: Array) -> Array:

@@ -38,6 +38,8 @@ def largest_weights(k: float, width: int) -> Array:
 
 @dataclass(frozen=True)
 class Max(Homogeneous):
+    polyhedral = True
+
     @property
     def drift(self) -> float:
         return 1.0
@@ -57,6 +59,7 @@ class SumLargest(Homogeneous):
     """The sum of the k largest. All but one, which a split minimum asks for, needs no sorting."""
 
     k: float
+    polyhedral = True
 
     @property
     def drift(self) -> float:
@@ -95,6 +98,7 @@ class DotSort(Homogeneous):
     """The sorted entries times sorted weights, both largest first."""
 
     weights: tuple[float, ...]
+    polyhedral = True
 
     @property
     def drift(self) -> float:

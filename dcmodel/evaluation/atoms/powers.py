@@ -14,24 +14,22 @@ from dcmodel.evaluation.atoms.norms import SumSquares, square
 from dcmodel.evaluation.context import Context, lowers
 from dcmodel.evaluation.form import Form
 from dcmodel.evaluation.operation import Homogeneous, Operation, inside
+from dcmodel.expressions.exponents import DEFAULT_MAX_DENOM, exponent, takes_any_sign
 from dcmodel.expressions.internals import geo_mean_mask
 from dcmodel.records import Array
 
 
 @dataclass(frozen=True)
 class Power(Operation):
-    """uᵖ, negated for 0 < p < 1. As in CVXPY, u ≥ 0 unless p is a power of two."""
+    """uᵖ, negated for 0 < p < 1. It needs u ≥ 0 unless it is `even`, and then it is |u|ᵖ."""
 
     p: float
     approx: bool
+    even: bool = False
 
     @property
     def degree(self) -> float:
         return self.p
-
-    @property
-    def even(self) -> bool:
-        return self.p > 1 and math.log2(self.p).is_integer()
 
     @property
     def smooth(self) -> bool:  # type: ignore[override]
@@ -44,11 +42,15 @@ class Power(Operation):
     def slope(self, u: Array, value: Array) -> Array:
         if self.p < 1:
             return -abs(self.p) * inside(u) ** (self.p - 1)
-        return self.p * (u if self.even else np.maximum(u, 0)) ** (self.p - 1)
+        if self.even:
+            return self.p * np.sign(u) * np.abs(u) ** (self.p - 1)
+        return self.p * np.maximum(u, 0) ** (self.p - 1)
 
     def expression(self, u: cp.Expression) -> cp.Expression:
-        p = int(self.p) if self.p.is_integer() else self.p
-        power = cp.power(u[0], p, approx=self.approx)
+        power = cp.power(u[0], self.p, approx=self.approx)
+        if self.p > 1 and takes_any_sign(power) != self.even:
+            base = cp.abs(u[0]) if self.even else cp.pos(u[0])
+            power = cp.power(base, self.p, approx=self.approx)
         return -power if 0 < self.p < 1 else power
 
 
@@ -71,7 +73,10 @@ class NegGeoMean(Homogeneous):
 
     def expression(self, u: cp.Expression) -> cp.Expression:
         weights = list(self.weights)
-        return -cp.hstack([cp.geo_mean(column, weights, approx=self.approx) for column in u.T])
+        # Weights that are fractions already must not be rounded a second time.
+        finest = 2 * math.lcm(*(getattr(weight, "denominator", 1) for weight in weights))
+        options = {"approx": self.approx, "max_denom": max(finest, DEFAULT_MAX_DENOM)}
+        return -cp.hstack([cp.geo_mean(column, weights, **options) for column in u.T])
 
 
 @dataclass(frozen=True)
@@ -99,13 +104,14 @@ _POWERS = (powers.Power, powers.PowerApprox)
 
 @lowers(*_POWERS)
 def power(context: Context, node: Any) -> Form:
-    p = float(context.constant(node.p))
-    if p == 2:
+    context.constant(node.p)  # A new value of a parameter here lowers the model again.
+    p, even = exponent(node), takes_any_sign(node)
+    if p == 2 and even:
         return square(context, node.args[0])
     u = context.form(node.args[0])
     if p in (0, 1):
         return u if p == 1 else Form.constant(np.ones(u.size))
-    value = context.each(Power(p, type(node) is powers.PowerApprox), u)
+    value = context.each(Power(p, type(node) is powers.PowerApprox, even), u)
     return -value if 0 < p < 1 else value
 
 
@@ -113,8 +119,8 @@ def sums_squares(node: Any) -> bool:
     """Whether this is `sum_squares` along an axis of an affine operand, typed as two atoms."""
     if type(node) is not Sum or node.size == 1 or type(node.args[0]) not in _POWERS:
         return False
-    exponent, (base,) = node.args[0].p, node.args[0].args
-    return type(exponent) is cp.Constant and exponent.value == 2 and base.is_affine()
+    p, (base,) = node.args[0].p, node.args[0].args
+    return type(p) is cp.Constant and p.value == 2 and base.is_affine()
 
 
 def summed_squares(context: Context, node: Any) -> Form:

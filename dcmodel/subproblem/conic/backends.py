@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, Literal, NamedTuple, Protocol
 
 import clarabel
@@ -11,11 +12,13 @@ import scipy.sparse as sp
 import scs
 
 from dcmodel.evaluation.atoms.norms import factorise
-from dcmodel.records import Array
+from dcmodel.records import Array, Status
 from dcmodel.subproblem.conic.cones import ConeData, Tangents
 from dcmodel.subproblem.conic.program import Scaled
 
-Verdict = Literal["solved", "inexact", "infeasible", "unbounded", "failed"]
+Verdict = Literal["solved", "inexact", "infeasible", "unbounded", "limited", "failed"]
+TOLERANCE = 1e-10  # asked of the interior-point solvers
+USABLE = 1e-5  # the largest error of a solution that is still of some use
 _CRAWLING = 35  # interior-point iterations, about three times the usual number
 
 
@@ -26,6 +29,8 @@ class Outcome(NamedTuple):
         u: The solution, or a ray for "unbounded".
         duals: For the program's linear rows.
         error: The larger of the residuals and the duality gap.
+        atom_duals: For the rows of the program's atoms.
+        limit: For "limited", the status that the limit stands for.
     """
 
     verdict: Verdict
@@ -33,6 +38,8 @@ class Outcome(NamedTuple):
     u: Array | None = None
     duals: Array | None = None
     error: float = math.inf
+    atom_duals: Callable[[], Array] | None = None
+    limit: Status | None = None
 
 
 class Backend(Protocol):
@@ -47,6 +54,21 @@ def _bad_option(solver: str, error: Exception) -> ValueError:
     return ValueError(f"{solver} does not take these solver_options: {error}")
 
 
+def _outcome(
+    data: ConeData,
+    tangents: Tangents | None,
+    verdict: Verdict,
+    message: str,
+    solution: tuple[Array, Array],
+    error: float,
+) -> Outcome:
+    """A solver's word on its primal and dual solution, with a claim of infeasibility checked."""
+    u, y = solution
+    if verdict == "infeasible" and not data.proves_infeasible(y, tangents):
+        return Outcome("failed", f"{message}, but its certificate does not hold")
+    return Outcome(verdict, message, u, y[data.linear_rows], error, partial(data.atom_duals, y))
+
+
 def _pad(q: Array, size: int) -> Array:
     return q if q.size == size else np.concatenate([q, np.zeros(size - q.size)])
 
@@ -59,6 +81,7 @@ class Clarabel:
         "AlmostSolved": "inexact",
         "InsufficientProgress": "inexact",
         "PrimalInfeasible": "infeasible",
+        "AlmostPrimalInfeasible": "infeasible",
         "DualInfeasible": "unbounded",
         "AlmostDualInfeasible": "unbounded",
     }
@@ -66,7 +89,10 @@ class Clarabel:
     def __init__(self, data: ConeData, quadratic: Any, options: Mapping[str, Any]) -> None:
         self.data, self.P = data, data.padded(quadratic)
         self.settings = clarabel.DefaultSettings()
-        defaults = {"verbose": False, "tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
+        defaults = {
+            "verbose": False,
+            **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), TOLERANCE),
+        }
         # `update` is refused once either of these has changed the problem.
         defaults |= {"presolve_enable": False, "chordal_decomposition_enable": False}
         try:
@@ -85,8 +111,8 @@ class Clarabel:
         entries = data.A.data
         if data.penalised_rows.size:
             entries = data.linearised(Tangents(np.full(data.slope_slots.size, 0.7), np.zeros(1)))[0]
-        self.solver = self._new(np.ones(data.size), entries, data.b)
-        self.sent = data.b
+        self.neutral = np.ones(data.size), entries, data.b
+        self.solver, self.sent = self._new(*self.neutral), data.b
 
     def load(self, scaled: Scaled) -> None:
         self.data.load(scaled)
@@ -118,14 +144,23 @@ class Clarabel:
         else:
             entries, b = changes.get("A", self.data.A.data), changes.get("b", self.data.b)
             solver = self._new(changes["q"], entries, b)
-        solution = solver.solve()
+        try:
+            solution = solver.solve()
+        except BaseException as error:
+            if type(error).__name__ != "PanicException":  # Rust's, which cannot be imported
+                raise
+            self.solver, self.sent = self._new(*self.neutral), self.neutral[-1]
+            return Outcome("failed", f"it crashed with {error}")
         if solution.iterations > _CRAWLING:
             memory[Clarabel] = "crawled"
         status = str(solution.status)
         gap = abs(solution.obj_val - solution.obj_val_dual) / max(1.0, abs(solution.obj_val))
         error = max(gap, solution.r_prim, solution.r_dual)
-        u, duals = np.array(solution.x), np.array(solution.z)[self.data.linear_rows]
-        return Outcome(self.VERDICTS.get(status, "failed"), status, u, duals, error)
+        verdict, both = (
+            self.VERDICTS.get(status, "failed"),
+            (np.array(solution.x), np.array(solution.z)),
+        )
+        return _outcome(self.data, tangents, verdict, status, both, error)
 
 
 class Scs:
@@ -137,6 +172,7 @@ class Scs:
         -1: "unbounded",
         -6: "unbounded",
         -2: "infeasible",
+        -7: "infeasible",
     }
 
     def __init__(self, data: ConeData, quadratic: Any, options: Mapping[str, Any]) -> None:
@@ -183,9 +219,8 @@ class Scs:
         if verdict == "solved":
             memory[Scs] = self, solver, {name: solution[name] for name in "xys"}, allowed
         error = max(info["gap"] / max(1.0, abs(info["pobj"])), info["res_pri"], info["res_dual"])
-        return Outcome(
-            verdict, info["status"], solution["x"], solution["y"][data.linear_rows], error
-        )
+        both = solution["x"], solution["y"][: data.b.size]
+        return _outcome(data, tangents, verdict, info["status"], both, error)
 
 
 class Ecos:
@@ -196,14 +231,14 @@ class Ecos:
         10: "inexact",
         -2: "inexact",  # numerical trouble, often only in the last digits
         1: "infeasible",
+        11: "infeasible",
         2: "unbounded",
         12: "unbounded",
     }
 
     def __init__(self, data: ConeData, quadratic: Any, options: Mapping[str, Any]) -> None:
         self.data = data
-        self.options = {"verbose": False, "abstol": 1e-10, "reltol": 1e-10, "feastol": 1e-10}
-        self.options |= options
+        self.options = {"verbose": False, **options}
         soc, exp = ([], 0) if data.dims is None else (list(data.dims.soc), data.dims.exp)
         # With t the last unknown, ‖(t − 1, √2·Fu)‖ ≤ t + 1 says that ‖Fu‖² ≤ 2t.
         factor = sp.csr_array(factorise(quadratic))
@@ -227,13 +262,21 @@ class Ecos:
         return parts | ({"A": sp.csc_matrix(matrix[:zero]), "b": b[:zero]} if zero else {})
 
     def solve(self, q: Array, tangents: Tangents | None, seconds: float, memory: dict) -> Outcome:
+        tight = dict.fromkeys(("abstol", "reltol", "feastol"), TOLERANCE)
+        outcome = self._solve(q, tangents, tight | self.options)
+        if outcome.verdict == "failed" or (outcome.verdict == "inexact" and outcome.error > USABLE):
+            # In reaching for the last digits it can lose them all, where its defaults would stop.
+            return self._solve(q, tangents, self.options)
+        return outcome
+
+    def _solve(self, q: Array, tangents: Tangents | None, options: dict[str, Any]) -> Outcome:
         data = self.data
         parts = self.matrices if tangents is None else self._split(*data.linearised(tangents))
         # ECOS equilibrates its arguments in place, and undoes that only up to rounding.
         parts = {name: part.copy() for name, part in parts.items()}
         try:
             cost = np.append(_pad(q, data.size), 1.0)
-            solution = ecos.solve(cost, dims=self.cone, **parts, **self.options)
+            solution = ecos.solve(cost, dims=self.cone, **parts, **options)
         except TypeError as failure:
             raise _bad_option("ECOS", failure) from failure
         except RuntimeError as failure:
@@ -242,9 +285,10 @@ class Ecos:
         if info["exitFlag"] == -4:
             raise KeyboardInterrupt  # ECOS takes the signal itself.
         error = max(info["gap"] / max(1.0, abs(info["pcost"])), info["pres"], info["dres"])
-        duals = np.concatenate([solution["y"], solution["z"]])[data.linear_rows]
+        own_cone = data.zero + data.nonneg + np.arange(self.cone_b.size)
+        y = np.delete(np.concatenate([solution["y"], solution["z"]]), own_cone)
         verdict = self.VERDICTS.get(info["exitFlag"], "failed")
-        return Outcome(verdict, info["infostring"], solution["x"], duals, error)
+        return _outcome(data, tangents, verdict, info["infostring"], (solution["x"], y), error)
 
 
 DIRECT: dict[str, Callable[..., Backend]] = {"CLARABEL": Clarabel, "SCS": Scs, "ECOS": Ecos}

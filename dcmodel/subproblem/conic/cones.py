@@ -24,6 +24,7 @@ from dcmodel.records import Array
 from dcmodel.subproblem.conic.program import Program, Scaled
 
 Signature = tuple[tuple[Operation, int, int], ...]
+PROOF_RADIUS = 1e7  # in scaled units, where the model's own lengths are near 1
 _CVXPY = threading.RLock()
 
 
@@ -133,6 +134,7 @@ class ConeData:
             triples.append((0.0 * relaxed.rows, self.penalised_rows[relaxed.rows], relaxed.columns))
         data, rows, columns = map(np.concatenate, zip(*triples))
         self.A = sp.csc_matrix((data, (rows, columns)), shape=(self.b.size, self.size))
+        self.A.sum_duplicates()  # This also sorts the indices, which SciPy 1.13.0 does not.
         if relaxed is not None:
             height = np.int64(self.b.size)
             stored = entry_rows(self.A.indptr) * height + self.A.indices
@@ -158,6 +160,19 @@ class ConeData:
             factors[self.penalised_rows] = tangents.damping
             entries, b = entries * factors[self.A.indices], b * factors
         return entries, b
+
+    def atom_duals(self, y: Array) -> Array:
+        """The duals of the rows of the program's atoms, from those of all rows."""
+        return y[self.atom_rows] @ self.cones.placeholders
+
+    def proves_infeasible(self, y: Array, tangents: Tangents | None) -> bool:
+        """Whether a ray y of the dual cones rules out every point within `PROOF_RADIUS`.
+
+        A feasible u has (Aᵀy)·u ≤ b·y.
+        """
+        entries, b = (self.A.data, self.b) if tangents is None else self.linearised(tangents)
+        residual = np.abs(y @ self.with_entries(entries)).max(initial=0.0)
+        return bool(-b.dot(y) > PROOF_RADIUS * residual)
 
     def with_entries(self, entries: Array) -> sp.csc_matrix:
         return sp.csc_matrix((entries, self.A.indices, self.A.indptr), shape=self.A.shape)

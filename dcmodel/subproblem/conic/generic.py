@@ -1,6 +1,5 @@
 """Any other solver that CVXPY has, through its ordinary parametrised solve."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,21 +7,23 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.records import Array
+from dcmodel.evaluation.atoms.powers import Huber
+from dcmodel.records import Array, Status
 from dcmodel.subproblem.conic.backends import Outcome, Verdict
 from dcmodel.subproblem.conic.cones import Tangents, canonicalising, epigraphs, signature
+from dcmodel.subproblem.conic.interfaces import options_for, read_limit
 from dcmodel.subproblem.conic.program import Program, Scaled
 
-_ACCURATE: dict[str, dict[str, Any]] = {
-    "OSQP": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 200_000, "polishing": False},
-    "HIGHS": {"mip_rel_gap": 1e-9, "mip_abs_gap": 1e-9},
-}
-_TIME_LIMITS = {"OSQP": "time_limit", "HIGHS": "time_limit", "GUROBI": "TimeLimit"}
+# CVXPY does not pass a solver's residuals on, so these stand for them.
+_ERRORS = {"solved": 1e-9, "inexact": 1e-5}
 _VERDICTS: dict[str, Verdict] = {
     cp.OPTIMAL: "solved",
     cp.OPTIMAL_INACCURATE: "inexact",
     cp.INFEASIBLE: "infeasible",
+    cp.INFEASIBLE_INACCURATE: "infeasible",
     cp.UNBOUNDED: "unbounded",
+    cp.UNBOUNDED_INACCURATE: "unbounded",
+    cp.settings.INFEASIBLE_OR_UNBOUNDED: "unbounded",  # The route checks either claim.
 }
 
 
@@ -37,7 +38,7 @@ class Parametrised:
     def __init__(
         self, program: Program, scaled: Scaled, quadratic: Any, solver: str, options: Mapping
     ) -> None:
-        self.solver, self.options = solver, {**_ACCURATE.get(solver, {}), **options}
+        self.solver, self.options = solver, options
         self.blocks = signature(program)
         with canonicalising(self.blocks):
             self._build(program, scaled, sp.csr_array(quadratic))
@@ -72,36 +73,72 @@ class Parametrised:
                 rows[2] = rows[2] - by_row @ cp.multiply(self.slopes, u[spec.relaxed.columns])
         self.linear = [row <= 0 if i else row == 0 for i, row in enumerate(rows) if row is not None]
         atoms = scaled.atoms.matrix @ u + offset[cuts[-1] : -1] if self.blocks else None
-        self.problem = cp.Problem(cp.Minimize(cost), self.linear + epigraphs(self.blocks, atoms))
+        self.ties = []  # Their duals are those of the atoms' inputs.
+        if not (spec.integers.size or all(block.operation.polyhedral for block in program.blocks)):
+            self.ties = [atoms == cp.Variable(scaled.atoms.size)]
+            atoms = self.ties[0].args[1]
+        constraints, first = self.linear + self.ties, 0
+        self.weights: list[tuple[cp.Parameter, slice]] = []
+        for block, batch in zip(self.blocks, program.blocks):
+            rows = atoms[first : first + batch.input.size + batch.stop - batch.start]
+            first += rows.size
+            if isinstance(batch.operation, Huber) and self.ties and program.only_in_cost(batch):
+                # There CVXPY makes a quadratic of it, for solvers that have no cones.
+                weights = cp.Parameter(batch.count, nonneg=True, value=np.ones(batch.count))
+                cost += weights @ cp.huber(rows[: batch.count])
+                constraints.append(u[batch.span] == 0)
+                self.weights.append((weights, batch.span))
+            else:
+                constraints += epigraphs((block,), rows)
+        self.problem = cp.Problem(cp.Minimize(cost), constraints)
 
     def load(self, scaled: Scaled) -> None:
+        self.columns = scaled.columns
         self.constants.save_value(_constants(scaled))
 
     def solve(self, q: Any, tangents: Tangents | None, seconds: float, memory: dict) -> Outcome:
         self.q.value = q
+        for weights, span in self.weights:
+            weights.value = q[span] / self.columns[span]
         if tangents is not None:
             self.slopes.value = tangents.slopes if tangents.slopes.size else np.zeros(1)
             self.offsets.value = tangents.offsets
-        options = dict(self.options)
-        if math.isfinite(seconds) and self.solver in _TIME_LIMITS:
-            options.setdefault(_TIME_LIMITS[self.solver], seconds)
+        options = options_for(self.solver, self.options, seconds)
+        verbose = options.pop("verbose", False)
         warm, memory[Parametrised] = memory.get(Parametrised) is self, self
-        try:
-            with canonicalising(self.blocks):
-                self.problem.solve(solver=self.solver, warm_start=warm, **options)
-                status = self.problem.status
-                if status == cp.settings.INFEASIBLE_OR_UNBOUNDED:
-                    feasibility = cp.Problem(cp.Minimize(0), self.problem.constraints)
-                    feasibility.solve(solver=self.solver, **options)
-                    status = (
-                        cp.UNBOUNDED if feasibility.status == cp.OPTIMAL else feasibility.status
-                    )
+        with canonicalising(self.blocks):
+            data, chain, inverse = self.problem.get_problem_data(self.solver)
+        try:  # The solver itself runs outside the lock on CVXPY.
+            raw = chain.solve_via_data(self.problem, data, warm, verbose, options)
         except cp.SolverError as error:
             return Outcome("failed", str(error))
+        except KeyError as error:
+            raise ValueError(
+                f"{self.solver} does not take these solver_options: {error}"
+            ) from error
+        limit, has_point = read_limit(self.solver, raw)
+        if limit is not None and not has_point:
+            return Outcome("limited", "it reached a limit", limit=limit)
+        with canonicalising(self.blocks):
+            return self._outcome(chain.invert(raw, inverse), limit)
+
+    def _outcome(self, solution: Any, limit: Status | None) -> Outcome:
+        status, u = solution.status, solution.primal_vars.get(self.u.id)
+        u = None if u is None else np.array(u, dtype=float).ravel()
+        if limit is not None or (status == cp.USER_LIMIT and self.problem.is_mixed_integer()):
+            return Outcome("limited", "it reached a limit", u, limit=limit or Status.MAX_ITER)
         verdict = _VERDICTS.get(status, "failed")
-        if verdict not in ("solved", "inexact"):
+        if verdict not in _ERRORS:
             return Outcome(verdict, status)
-        values = [row.dual_value for row in self.linear]
-        known = all(value is not None for value in values)
-        duals = np.concatenate([np.zeros(0), *map(np.ravel, values)]) if known else None
-        return Outcome(verdict, status, self.u.value, duals, 1e-9 if verdict == "solved" else 1e-5)
+
+        def duals(constraints: list[cp.Constraint]) -> Array | None:
+            values = [(solution.dual_vars or {}).get(row.id) for row in constraints]
+            if any(
+                value is None or np.size(value) != c.size for value, c in zip(values, constraints)
+            ):
+                return None
+            return np.concatenate([np.zeros(0), *map(np.ravel, values)])
+
+        on_atoms = duals(self.ties) if self.ties else None
+        atom_duals = None if on_atoms is None else on_atoms.copy
+        return Outcome(verdict, status, u, duals(self.linear), _ERRORS[verdict], atom_duals)

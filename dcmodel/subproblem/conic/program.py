@@ -1,7 +1,7 @@
 """The subproblem as linear rows and epigraphs, over one vector v: z, then residuals and slacks."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +47,7 @@ class Scaled(NamedTuple):
     Attributes:
         linear: The equalities, then the inequalities, each divided by its entry of `rows`.
         atoms: For each block in turn, its input and then the bound t on its value.
+        divisors: What each row of `atoms` was divided by.
         slope_factors: What scales the slopes of the linearised constraints.
         cost_size: The largest coefficient of g in u.
     """
@@ -55,6 +56,7 @@ class Scaled(NamedTuple):
     rows: Array
     linear: Rows
     atoms: Rows
+    divisors: Array
     quadratic: sp.csc_array
     slope_factors: Array
     cost_size: float
@@ -81,9 +83,9 @@ class Program:
     """
 
     def __init__(self, spec: Spec) -> None:
-        spec, quadratics = _extract_quadratics(spec)
+        spec, quadratics, self.kept_entries = _extract_quadratics(spec)
         self.spec, self.n = spec, spec.n
-        lifted = [term for term in quadratics if _fills_in(term)]
+        lifted = [term for term in quadratics if _needs_residuals(term, spec)]
         self.residuals = stack([term.rows for term in lifted], spec.graph.size)
         self.penalised = 0 if spec.relaxed is None else spec.relaxed.g.size
         first_slack = spec.graph.size + self.residuals.size
@@ -115,6 +117,11 @@ class Program:
         spec, relaxed = self.spec, self.spec.relaxed
         pattern = None if relaxed is None else (relaxed.rows, relaxed.columns)
         return self.equalities, self.penalised, pattern, spec.binaries
+
+    def only_in_cost(self, batch: Batch) -> bool:
+        """Whether nothing but the linear cost reads the batch's outputs."""
+        readers = [self.linear.matrix, self.quadratic, *(b.input.matrix for b in self.blocks)]
+        return not any(matrix[:, batch.span].nnz for matrix in readers)
 
     def _outputs(self, batch: Batch) -> Rows:
         return picks(np.arange(batch.start, batch.stop), self.size)
@@ -153,8 +160,8 @@ class Program:
         self.linear = stack(equalities + inequalities, size)
         self.first_penalised = self.linear.size - self.penalised
 
-    def multipliers(self, duals: Array) -> Multipliers:
-        """Sort the duals of the linear rows."""
+    def multipliers(self, duals: Array, atom_duals: Array | None) -> Multipliers:
+        """Sort the duals of the linear rows, and those of the rows of `atoms`."""
         spec = self.spec
         hard, bounds = np.zeros(spec.hard.size), np.zeros(self.n)
         equal, unequal = np.count_nonzero(spec.equality), np.count_nonzero(~spec.equality)
@@ -163,7 +170,33 @@ class Program:
         hard[~spec.equality] = rest[0]
         bounds[self.capped] += rest[1]
         bounds[self.floored] -= rest[2][: self.floored.size]
-        return Multipliers(hard, bounds, duals[self.first_penalised :])
+        of_input = partial(self._input_multiplier, atom_duals)
+        return Multipliers(hard, bounds, duals[self.first_penalised :], of_input)
+
+    def _input_multiplier(self, atom_duals: Array | None, entry: int) -> Array | None:
+        if atom_duals is None:
+            return None
+        entry, first = int(self.kept_entries.searchsorted(entry)), 0
+        for block in self.blocks:
+            if block.start <= entry < block.stop:
+                return atom_duals[first + block.rows_of(np.array([entry - block.start]))]
+            first += block.input.size + block.stop - block.start
+        return None
+
+    def unscaled(self) -> Scaled:
+        """The program in the model's own units."""
+        size = max(np.abs(self.cost).max(), self.quadratic.diagonal().max())
+        slopes = 0 if self.spec.relaxed is None else self.spec.relaxed.rows.size
+        return Scaled(
+            columns=np.ones(self.size),
+            rows=np.ones(self.linear.size),
+            linear=self.linear,
+            atoms=self.atoms,
+            divisors=np.ones(self.atoms.size),
+            quadratic=sp.csc_array(self.quadratic),
+            slope_factors=np.ones(slopes),
+            cost_size=float(size),
+        )
 
     def scaled(self, x_sizes: Array) -> Scaled:
         spec = self.spec
@@ -183,7 +216,8 @@ class Program:
                 divisors += [np.broadcast_to(unit ** (operation.degree or 0), outputs)]
                 shifts += [np.zeros(inputs.size)]
                 shifts += [np.broadcast_to(operation.logarithms * np.log(unit), outputs)]
-        matrix, offset = rescaled(self.atoms, 1 / np.concatenate(divisors), columns)
+        divisor = np.concatenate(divisors)
+        matrix, offset = rescaled(self.atoms, 1 / divisor, columns)
         quadratic = rescaled(Rows(self.quadratic.tocsr(), columns), columns, columns).matrix
         factors = np.zeros(0)
         if spec.relaxed is not None:
@@ -191,10 +225,12 @@ class Program:
         linear = rescaled(self.linear, 1 / rows, columns)
         atoms = Rows(matrix, offset + np.concatenate(shifts))
         size = max(np.abs(self.cost * columns).max(), quadratic.diagonal().max())
-        return Scaled(columns, rows, linear, atoms, sp.csc_array(quadratic), factors, float(size))
+        return Scaled(
+            columns, rows, linear, atoms, divisor, sp.csc_array(quadratic), factors, float(size)
+        )
 
 
-def _extract_quadratics(spec: Spec) -> tuple[Spec, list[_Quadratic]]:
+def _extract_quadratics(spec: Spec) -> tuple[Spec, list[_Quadratic], Array]:
     """Take the cost's own quadratic terms out of the cones: solvers are more exact on those."""
     cost, terms = spec.cost.copy(), []
     for batch in spec.graph.batches:
@@ -206,11 +242,15 @@ def _extract_quadratics(spec: Spec) -> tuple[Spec, list[_Quadratic]]:
             cost[batch.span] = 0.0
     read = np.concatenate([np.zeros(0, np.intp), *(term.rows.matrix.indices for term in terms)])
     spec, needed = replace(spec, cost=cost).pruned(read)
-    return spec, [_Quadratic(keep_columns(term.rows, needed), term.middle) for term in terms]
+    terms = [_Quadratic(keep_columns(term.rows, needed), term.middle) for term in terms]
+    return spec, terms, np.flatnonzero(needed)
 
 
-def _fills_in(term: _Quadratic) -> bool:
-    """Whether multiplying the term out would give many more entries than it has."""
+def _needs_residuals(term: _Quadratic, spec: Spec) -> bool:
+    """Whether multiplying the term out would fill in, or cost branch and bound its digits."""
     matrix = term.rows.matrix
+    if spec.integers.size:
+        # Squares of single binary entries are linear, which is better still.
+        return np.diff(matrix.indptr).max() > 1 or not np.isin(matrix.indices, spec.binaries).all()
     products = (np.diff(matrix.indptr).astype(float) ** 2).sum()
     return min(products, np.unique(matrix.indices).size ** 2) > max(4 * matrix.nnz, 400)

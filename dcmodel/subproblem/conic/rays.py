@@ -1,15 +1,26 @@
 """Checks a solver's claim that the subproblem is unbounded, by walking along its ray."""
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import lsqr
 
 from dcmodel.evaluation.tape import Tape
 from dcmodel.records import Array
 from dcmodel.subproblem.spec import Request, Spec
 
 HORIZON = 1e9  # times the sizes of the variables, or the model's own lengths if those are larger
+STRIDE = 10  # from one point along the ray to the next
+_CUTOFFS = (0.0, 1e-6, 1e-3)  # Small entries of a ray are often only the solver's noise.
+_DWINDLING = 0.9  # Drops that shrink by this factor mean a finite infimum.
+# How far a row may miss, relative to its terms: at the start, and then out along the ray.
+_START_TOLERANCE = 1e-6
+_LINEAR_TOLERANCE = 1e-13
+_CURVED_TOLERANCE = 1e-9
+_PARALLEL = 1e-6  # the cosine below which a ray may be meant to run along a linear row
 
 
 class RayWalker:
@@ -22,39 +33,61 @@ class RayWalker:
     def tape(self) -> Tape:
         return Tape(self.spec.graph)
 
+    @cached_property
+    def is_linear(self) -> Array:
+        """Marks the hard rows that are affine in x."""
+        return abs(self.spec.hard.matrix) @ ~self.spec.graph.affine_entries() == 0
+
     def lowest(self, request: Request, ray: Array, sizes: Array) -> Array | None:
         """The lowest point found along a ray, or None if the objective falls to the horizon."""
         ray = ray / sizes
         if not np.isfinite(ray).all() or not ray.any():
             return request.near
-        ray = ray / np.abs(ray).max()
         units = self.spec.units
         horizon = HORIZON * max(1.0, float((units.spread(units.natural) / sizes).max()))
         best, best_value = request.near, self._objective(request, request.near)
-        for cutoff in (
-            0.0,
-            1e-6,
-            1e-3,
-        ):  # Small entries of a ray are often only the solver's noise.
-            direction = np.where(np.abs(ray) > cutoff, ray, 0.0) * sizes
+        for direction in self._directions(ray / np.abs(ray).max(), sizes):
             last, last_drop, length = math.inf, 0.0, 1.0
             while length <= horizon:
                 x = (request.near + length * direction).clip(self.spec.lower, self.spec.upper)
                 value = self._objective(request, x)
-                # Drops that dwindle mean a finite infimum.
-                if not last - value > (0.9 * last_drop if last_drop < math.inf else 0.0):
+                if not last - value > (_DWINDLING * last_drop if last_drop < math.inf else 0.0):
                     break
                 if value < best_value:
                     best, best_value = x, value
-                last, last_drop, length = value, last - value, 10 * length
+                last, last_drop, length = value, last - value, STRIDE * length
             else:
                 return None
         return best
 
+    def _directions(self, ray: Array, sizes: Array) -> Iterator[Array]:
+        """The ray without its noise, and then made exactly parallel to the rows that it grazes."""
+        spec = self.spec
+        blocked = np.isfinite(np.where(ray > 0, spec.upper, spec.lower))
+        linear = spec.hard.take(np.flatnonzero(self.is_linear)).matrix
+        rows = sp.csr_array(spec.graph.push(linear, sp.diags_array(sizes, format="csr")))
+        lengths = np.sqrt(rows.power(2).sum(axis=1))
+        rows = sp.diags_array(1 / np.where(lengths > 0, lengths, 1.0)) @ rows
+        for cutoff in _CUTOFFS:
+            moving = (np.abs(ray) > cutoff) & ~blocked
+            direction = ray * moving
+            yield direction * sizes
+            grazed = rows[np.flatnonzero(rows @ direction > -_PARALLEL)][:, np.flatnonzero(moving)]
+            if grazed.nnz:
+                for _ in range(2):  # The second round removes the error of the first.
+                    miss = grazed @ direction[moving]
+                    direction[moving] -= lsqr(grazed, miss, atol=0, btol=_PARALLEL, conlim=0)[0]
+                if np.abs(direction).max() > 0.5:
+                    yield direction * sizes
+
     def _objective(self, request: Request, x: Array) -> float:
         spec, z = self.spec, self.tape.forward(x).z
         rows = spec.hard.matrix @ z + spec.hard.offset
-        slack = 1e-6 * (abs(spec.hard.matrix) @ np.abs(z) + np.abs(spec.hard.offset))
+        terms, start = abs(spec.hard.matrix), self.tape.forward(request.near).z
+        slack = _START_TOLERANCE * (terms @ np.abs(start) + np.abs(spec.hard.offset))
+        slack += np.where(self.is_linear, _LINEAR_TOLERANCE, _CURVED_TOLERANCE) * (
+            terms @ np.abs(z)
+        )
         if not (np.where(spec.equality, np.abs(rows), rows) <= slack).all():
             return math.inf
         value = spec.cost @ z - request.pull() @ x + request.prox / 2 * (x @ x)

@@ -13,7 +13,7 @@ from dcmodel.algorithms.protocol import Halt
 from dcmodel.algorithms.settings import check_clock
 from dcmodel.evaluation.kept import Kept
 from dcmodel.records import Array, Status
-from dcmodel.subproblem.conic.backends import DIRECT, Backend, Clarabel, Outcome
+from dcmodel.subproblem.conic.backends import DIRECT, USABLE, Backend, Clarabel, Outcome
 from dcmodel.subproblem.conic.cones import ConeData, Tangents, canonicalise, signature
 from dcmodel.subproblem.conic.generic import Parametrised
 from dcmodel.subproblem.conic.program import Program, Scaled
@@ -22,7 +22,21 @@ from dcmodel.subproblem.separable import unbounded_subproblem
 from dcmodel.subproblem.spec import Answer, Multipliers, Request, Spec, Unsolved
 
 _STEEP = 100.0  # a scaled slope, as of exp far from 0
-_ACCURATE, _TOLERABLE = 3e-7, 1e-5
+_ACCURATE = 3e-7  # the error up to which an inexact solution is as good as any
+
+
+def infeasible_subproblem() -> Halt:
+    return Halt(
+        Status.INFEASIBLE, "No point meets the convex constraints and the domains of the atoms."
+    )
+
+
+def limit_reached(solver: str, outcome: Outcome) -> Halt:
+    assert outcome.limit is not None
+    if outcome.limit == Status.INTERRUPTED:
+        return Halt(outcome.limit, "Interrupted by Ctrl-C.")
+    which = "the time limit" if outcome.limit == Status.TIME_LIMIT else "a limit of its own"
+    return Halt(outcome.limit, f"{solver} reached {which}. Raise the limit to go further.")
 
 
 class Shared:
@@ -34,17 +48,15 @@ class Shared:
         self.room = 64 if stored + self.program.quadratic.nnz < 5_000 else 2
         self.scalings, self.kept = Kept(self.room), kept
         self.signature = signature(self.program)
-        layout = spec.units.layout
-        self.discrete = np.searchsorted(layout.starts, spec.integers, side="right") - 1
 
     def exponents(self, lengths: Array) -> Array:
         """Lengths as powers of two, which scale without rounding and recur from run to run."""
-        exponents = np.frexp(lengths)[1]
-        if self.discrete.size:
-            exponents[self.discrete] = 0
-        return exponents
+        return np.frexp(lengths)[1]
 
     def scaled(self, exponents: Array) -> Scaled:
+        if self.spec.integers.size:
+            # Integers cannot be scaled, and branch and bound has absolute tolerances.
+            return self.scalings.fetch(None, self.program.unscaled)
         sizes = self.spec.units.spread
         return self.scalings.fetch(
             exponents.tobytes(), lambda: self.program.scaled(sizes(np.ldexp(1.0, exponents)))
@@ -77,7 +89,11 @@ class ConicRoute:
         return backend.fill() if isinstance(backend, Clarabel) else 0
 
     def _unscaled_backend(self) -> Backend:
-        return self._backend(np.zeros(len(self.spec.units.layout.blocks), dtype=np.int32), 0.0, 0)
+        return self._backend(self._unit_scale, 0.0, 0)
+
+    @property
+    def _unit_scale(self) -> Array:
+        return np.zeros(len(self.spec.units.layout.blocks), dtype=np.int32)
 
     def _first_scale(self, request: Request) -> Array:
         here = self.shared.exponents(self.spec.units.near(request.near))
@@ -103,10 +119,7 @@ class ConicRoute:
             answers.append(answer)
         doubtful = [answer for answer in answers if answer is not None]
         if any(one.verdict == "infeasible" for one in outcomes) and not request.feasible:
-            raise Halt(
-                Status.INFEASIBLE,
-                "No point meets the convex constraints and the domains of the atoms.",
-            )
+            raise infeasible_subproblem()
         if doubtful:
             return min(doubtful, key=lambda answer: answer.noise)
         raise Unsolved(outcomes[0].message)
@@ -117,11 +130,12 @@ class ConicRoute:
         for attempt in range(6):
             outcome, scaled, unit = self._call(request, scale)
             usable = outcome.verdict == "solved" or (
-                outcome.verdict == "inexact" and outcome.error <= _TOLERABLE
+                outcome.verdict == "inexact" and outcome.error <= USABLE
             )
+            if outcome.verdict == "limited":
+                raise limit_reached(self.name, outcome)
             if outcome.u is None:
-                if outcome.verdict == "unbounded":
-                    raise unbounded_subproblem()
+                outcome = self._refereed(outcome, request, scale)
                 break
             sizes = scaled.columns[: self.spec.n]
             x = outcome.u[: self.spec.n] * sizes
@@ -145,6 +159,15 @@ class ConicRoute:
             scale, answer = found, answer and answer._replace(doubtful=True)
         return outcome, answer
 
+    def _refereed(self, outcome: Outcome, request: Request, scale: Array) -> Outcome:
+        """Let a verdict that came with no certificate stand only if Clarabel finds one."""
+        if outcome.verdict not in ("infeasible", "unbounded"):
+            return outcome
+        checked, _ = ConicRoute(self.shared, "CLARABEL", {}, "")._at_scale(request, scale)
+        if checked.verdict == "infeasible":
+            return checked
+        return Outcome("failed", f"it says {outcome.verdict}, but no certificate shows that")
+
     def _call(self, request: Request, scale: Array) -> tuple[Outcome, Scaled, float]:
         check_clock(request.deadline)
         scaled = self.shared.scaled(scale)
@@ -159,7 +182,7 @@ class ConicRoute:
         outcome = backend.solve(q / unit, tangents, seconds, request.memory)
         if tangents is not None and tangents.damping is not None and outcome.duals is not None:
             outcome.duals[self.program.first_penalised :] *= tangents.damping
-        if outcome.verdict != "solved":
+        if outcome.verdict not in ("solved", "limited"):
             check_clock(request.deadline)
         return outcome, scaled, unit
 
@@ -226,24 +249,27 @@ class ConicRoute:
         x = np.where(
             x < spec.lower + hair, spec.lower, np.where(x > spec.upper - hair, spec.upper, x)
         )
-        if spec.integers.size:
-            x[spec.integers] = x[spec.integers].round()
 
         def multipliers() -> Multipliers:
             assert outcome.duals is not None
-            return program.multipliers(outcome.duals * unit / scaled.rows)
+            atoms = outcome.atom_duals
+            atoms = None if atoms is None else atoms() * unit / scaled.divisors
+            return program.multipliers(outcome.duals * unit / scaled.rows, atoms)
 
         doubtful = outcome.verdict == "inexact" and outcome.error > _ACCURATE
         noise = 10 * unit * max(outcome.error, 1e-11)
-        known = outcome.duals is not None and not spec.integers.size
+        known = outcome.duals is not None
         return Answer(x, multipliers if known else None, noise, True, doubtful)
 
 
 class Attempt(ConicRoute):
     """A solver that is usually quicker, on a short leash. Clarabel settles whatever it leaves."""
 
-    def __init__(self, shared: Shared, solver: str, reason: str) -> None:
-        super().__init__(shared, solver, {"max_iters": 4_000} if solver == "SCS" else {}, reason)
+    def __init__(
+        self, shared: Shared, solver: str, options: Mapping[str, Any], reason: str
+    ) -> None:
+        leash = {"max_iters": 4_000} if solver == "SCS" else {}
+        super().__init__(shared, solver, {**leash, **options}, reason)
 
     def solve(self, request: Request) -> Answer:
         if request.failures[self] >= 2:

@@ -3,14 +3,21 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import cvxpy as cp
+
 from dcmodel.errors import ModelError
 from dcmodel.evaluation.kept import Kept
 from dcmodel.subproblem.conic.cones import canonicalise, signature
+from dcmodel.subproblem.conic.mixed_integer import MixedIntegerRoute
 from dcmodel.subproblem.conic.route import Attempt, ConicRoute, Shared
 from dcmodel.subproblem.spec import Route, Spec
 
 MIXED_INTEGER = ("GUROBI", "MOSEK", "CPLEX", "XPRESS", "COPT", "HIGHS", "SCIP")
 LARGE_SEMIDEFINITE = 20  # rows, from which SCS is quicker than Clarabel
+
+
+class UnsuitableSolver(ModelError, cp.SolverError):
+    """A solver that is missing, or cannot take the subproblem. `solver_path` tries the next."""
 
 
 def conic_routes(
@@ -26,11 +33,12 @@ def conic_routes(
         names = ["CLARABEL", "SCS", "ECOS"]
         reason = "the subproblem has no structure that a quicker route could use"
     shared = Shared(spec, kept)
-    routes = [ConicRoute(shared, name, options, reason) for name in names]
+    kind = MixedIntegerRoute if spec.integers.size else ConicRoute
+    routes = [kind(shared, name, options, reason) for name in names]
     while routes and not routes[0].fits():
         del routes[0]
     if not routes:
-        raise _misfit(spec, solver)
+        raise _misfit(shared, solver, installed)
     if solver is None and not spec.integers.size:
         return [*_quicker(shared, routes[0], installed), *routes]
     return list(routes)
@@ -41,25 +49,41 @@ def _quicker(shared: Shared, clarabel: ConicRoute, installed: Sequence[str]) -> 
     program = shared.program
     dims = canonicalise(signature(program), "CLARABEL").dims
     if dims is not None and max(dims.psd, default=0) >= LARGE_SEMIDEFINITE:
-        return [Attempt(shared, "SCS", "the subproblem has a large semidefinite cone")]
+        return [
+            Attempt(shared, "SCS", clarabel.options, "the subproblem has a large semidefinite cone")
+        ]
     stored = program.linear.matrix.nnz + program.atoms.matrix.nnz + program.quadratic.nnz
     if program.penalised or stored < 5_000 or clarabel.fill() < max(100_000, 4 * stored):
         return []
     curved = dims is not None and bool(dims.soc or dims.psd or dims.exp or dims.p3d or dims.pnd)
     name = "SCS" if curved or program.quadratic.nnz else "HIGHS"
     reason = "the subproblem is sparse, but an interior-point method's factors would fill in"
-    return [Attempt(shared, name, reason)] if name in installed else []
+    return [Attempt(shared, name, clarabel.options, reason)] if name in installed else []
 
 
-def _misfit(spec: Spec, solver: str | None) -> ModelError:
-    if not spec.integers.size:
-        return ModelError(
+def _misfit(shared: Shared, solver: str | None, installed: Sequence[str]) -> UnsuitableSolver:
+    """The error for a solver that does not fit, with advice that is true of this installation."""
+    if not shared.spec.integers.size:
+        direct = (name for name in ("CLARABEL", "SCS") if ConicRoute(shared, name, {}, "").fits())
+        return UnsuitableSolver(
             f"{solver} cannot solve this subproblem, as it lacks a cone that g or a constraint "
-            "needs. Use CLARABEL or SCS, or leave out solver=."
+            f"needs. Use {' or '.join(direct)}, or leave out solver=."
         )
-    return ModelError(
-        f"{solver or 'No installed solver'} can{'not' if solver else ''} solve this "
-        "mixed-integer subproblem. HIGHS takes a linear one. A quadratic or conic one needs "
-        "SCIP (pip install pyscipopt), GUROBI, MOSEK or CPLEX. Or drop the attribute, and use "
-        "the constraint dcmodel.binary(x)."
-    )
+    present = [name for name in MIXED_INTEGER if name in installed]
+    fitting = [name for name in present if MixedIntegerRoute(shared, name, {}, "").fits()]
+    dims = canonicalise(shared.signature, "CLARABEL").dims
+    if fitting:
+        advice = f"Use {' or '.join(fitting)}, or leave out solver=."
+    elif dims is not None and (dims.exp or dims.psd or dims.p3d or dims.pnd):
+        advice = (
+            "It has an exponential, power or semidefinite cone. Drop the attribute, and use the "
+            "constraint dcmodel.binary(x)."
+        )
+    else:
+        advice = (
+            "A quadratic or conic one needs SCIP (pip install pyscipopt, or the extra prove), "
+            "GUROBI, MOSEK or CPLEX. Or drop the attribute, and use the constraint "
+            "dcmodel.binary(x)."
+        )
+    subject = f"{solver} cannot" if solver else "No installed solver can"
+    return UnsuitableSolver(f"{subject} solve this mixed-integer subproblem. {advice}")

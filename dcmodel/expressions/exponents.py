@@ -1,0 +1,28 @@
+"""What a power means in CVXPY's canonical form, which its `_domain` does not always say."""
+
+from fractions import Fraction
+from typing import Any
+
+from cvxpy.atoms.elementwise.power import PowerApprox
+
+DEFAULT_MAX_DENOM = 1024
+
+
+def exponent(node: Any) -> float:
+    """The exponent as typed, unless the user asked for a coarser one, or CVXPY drops the power."""
+    rounded = node.max_denom != DEFAULT_MAX_DENOM or node.p_used in (0, 1)
+    return float(node.p_used if rounded and node.p_used is not None else node.p.value)
+
+
+def takes_any_sign(node: Any) -> bool:
+    """Whether the power is |u|ᵖ, with no demand that u ≥ 0."""
+    p = node.p.value if node.p_used is None else node.p_used
+    if p <= 1:
+        return p in (0, 1)
+    base = node.args[0]
+    if node.is_incr(0) and node.is_convex() and not (base.is_affine() or base.is_nonneg()):
+        return False  # CVXPY calls this convex, which it is only where the base is not negative.
+    if type(node) is not PowerApprox:
+        return p % 2 == 0
+    # A tower of second-order cones bounds its top on both sides only if it is a full binary tree.
+    return Fraction(p).numerator.bit_count() == 1
