@@ -11,7 +11,6 @@ import numpy as np
 from dcmodel.compiled.conditions import ConditionRows, RowKinds
 from dcmodel.compiled.model import Compiled
 from dcmodel.compiled.origin import find_origin
-from dcmodel.compiled.shift import shifted, shifted_graph
 from dcmodel.errors import ModelError
 from dcmodel.evaluation.data import Stale
 from dcmodel.evaluation.form import Form
@@ -19,6 +18,7 @@ from dcmodel.evaluation.graph import Rows
 from dcmodel.evaluation.kept import Kept
 from dcmodel.evaluation.layout import Layout
 from dcmodel.evaluation.lowering import Lowering
+from dcmodel.evaluation.shift import shifted, shifted_graph
 from dcmodel.expressions.constants import parameter_value, same_values
 from dcmodel.expressions.printing import show, show_constraint
 from dcmodel.modeling.constraints import Condition

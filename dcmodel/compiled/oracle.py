@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -21,6 +21,10 @@ from dcmodel.subproblem.spec import Answer, Linearised, Request, Unsolved
 TRIAL_TOLERANCE = 1e-9  # for a start or a boosted point
 SOLVER_TOLERANCE = 1e-5  # for a subproblem's solution, beyond which the solver has failed
 DC_TOLERANCE = 1e-7
+# A solver's error is harmless below this share of the objective's terms, or of the step's gain.
+_ACCURATE = 1e-6
+_PLAIN_GAIN = 1e-2
+_REFINEMENTS = 2
 _EPSILON = 1e-3  # the largest constant that may stand for zero
 
 
@@ -173,9 +177,7 @@ class CompiledOracle:
             tangent.constraints, prices, self.deadline, self.memory, self.failures,
         )  # fmt: skip
         try:
-            answer, point, self.route = self.subproblem.solve(
-                request, lambda answer: self._checked(answer, near)
-            )
+            answer, point, self.route = self._solve(request, near, weight)
         finally:
             elapsed = perf_counter() - began
             self.timings.subproblem += elapsed - (self.timings.evaluation - evaluating)
@@ -183,6 +185,33 @@ class CompiledOracle:
             point = near  # Branch and bound that stops at a gap or a limit may not have met it.
         needed = self._needed_weight(answer)
         return Solution(point, answer.noise, answer.tight, needed, answer.limit)
+
+    def _solve(self, request: Request, near: Point, weight: float) -> tuple[Answer, Point, str]:
+        """Solve, and again from the solution wherever the solver's error hides what matters."""
+        subproblem, check = self.subproblem, partial(self._checked, near=near)
+        try:
+            answer, point, route = subproblem.solve(request, check)
+        except Halt as halt:
+            if halt.status != Status.SOLVER_ERROR or not self.boostable:
+                raise
+            try:
+                answer, point, route = subproblem.solve_from(near.x, request, check)
+            except Halt as second:
+                raise (halt if second.status == Status.SOLVER_ERROR else second) from None
+        for _ in range(_REFINEMENTS if self.boostable and answer.tight else 0):
+            gain = 0.0 if self.convex else near.merit(weight) - point.merit(weight)
+            if answer.noise <= max(_ACCURATE * point.magnitude, _PLAIN_GAIN * gain):
+                break
+            try:
+                refined = subproblem.solve_from(answer.x, request, check)
+            except Halt as halt:
+                if halt.status in (Status.TIME_LIMIT, Status.INTERRUPTED):
+                    raise
+                break
+            if not refined[0].noise < answer.noise:
+                break
+            answer, point, route = refined
+        return answer, point, route
 
     def _needed_weight(self, answer: Answer) -> float:
         """The two halves of an equality both push, and only their difference needs the weight."""

@@ -9,10 +9,10 @@ import scipy.sparse as sp
 
 from dcmodel.compiled.conditions import ConditionRows
 from dcmodel.compiled.fit import EXACT, Fit
-from dcmodel.compiled.shift import FAR, shifted, shifted_graph
 from dcmodel.evaluation.form import add_at
 from dcmodel.evaluation.graph import Graph, Rows
 from dcmodel.evaluation.layout import Layout
+from dcmodel.evaluation.shift import FAR, shifted, shifted_graph
 from dcmodel.evaluation.units import Units
 from dcmodel.records import Array
 

@@ -70,6 +70,14 @@ class Operation:
         degree = self.degree
         return np.ones(sizes.shape[1]) if degree is None else self.unit(sizes) ** degree
 
+    def reach(self, u: Array, change: Array) -> Array:
+        """About how far each input may move from u before the value has moved by `change`."""
+        degree, size = self.degree, np.abs(u).max(axis=0)
+        if degree is not None and degree > 0:
+            return np.broadcast_to(np.maximum(size, change ** (1 / degree)), u.shape)
+        scalable = degree is not None or self.logarithms
+        return np.broadcast_to(size if scalable else np.ones_like(size), u.shape)
+
     def pull(self, u: Array, value: Array, adjoint: Array) -> Array:
         """Carry an adjoint of the value back to u."""
         return self.slope(u, value) * adjoint

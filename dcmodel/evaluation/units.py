@@ -1,6 +1,7 @@
 """The length at which each variable lives, so that nothing depends on the user's units."""
 
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -8,6 +9,34 @@ from dcmodel.evaluation.graph import Graph, Rows
 from dcmodel.evaluation.layout import Layout
 from dcmodel.evaluation.magnitudes import unit_hints
 from dcmodel.records import Array
+
+
+class Scales(Protocol):
+    """Lengths for groups of entries of x, at which a solver is to see them."""
+
+    @property
+    def natural(self) -> Array: ...
+
+    @property
+    def by_constraints(self) -> Array: ...
+
+    def near(self, x: Array) -> Array: ...
+
+    def spread(self, lengths: Array) -> Array: ...
+
+
+class StepUnits:
+    """The units of a step: a length for each entry, and one factor for them all."""
+
+    def __init__(self, lengths: Array) -> None:
+        self.lengths = lengths
+        self.natural = self.by_constraints = np.ones(1)
+
+    def near(self, x: Array) -> Array:
+        return np.array([max(1.0, np.abs(x / self.lengths).max())])
+
+    def spread(self, lengths: Array) -> Array:
+        return lengths * self.lengths
 
 
 class Units:

@@ -10,7 +10,8 @@ import numpy as np
 
 from dcmodel.algorithms.protocol import Halt
 from dcmodel.evaluation.kept import Kept
-from dcmodel.records import Status
+from dcmodel.records import Array, Status
+from dcmodel.subproblem.centred import centred
 from dcmodel.subproblem.conic.solvers import UnsuitableSolver, conic_routes
 from dcmodel.subproblem.factorised import FactorisedRoute
 from dcmodel.subproblem.proximal import ProximalRoute
@@ -118,6 +119,22 @@ class Subproblem:
         raise Halt(
             Status.SOLVER_ERROR, f"The subproblem was not solved ({'; '.join(failures)}). {advice}."
         )
+
+    def solve_from(
+        self, centre: Array, request: Request, check: Callable[[Answer], Checked]
+    ) -> tuple[Answer, Checked, str]:
+        """Solve for the step from a point, which is more accurate if that is near the solution."""
+        spec, request = centred(self.spec, request, centre)
+
+        def moved(step: Answer) -> Answer:
+            x = (centre + step.x).clip(self.spec.lower, self.spec.upper)
+            x = np.where(step.x <= spec.lower, self.spec.lower, x)
+            return step._replace(x=np.where(step.x >= spec.upper, self.spec.upper, x))
+
+        steps = Subproblem(spec, self.solver, self.options, Kept())
+        steps.structured = None
+        step, checked, route = steps.solve(request, lambda step: check(moved(step)))
+        return moved(step), checked, route
 
     def _routes(self, request: Request) -> Iterator[Route]:
         if self.structured and request.failures[self.structured] < 2:

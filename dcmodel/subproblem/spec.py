@@ -9,7 +9,7 @@ import numpy as np
 
 from dcmodel.algorithms.protocol import Halt
 from dcmodel.evaluation.graph import Graph, Rows, keep_columns
-from dcmodel.evaluation.units import Units
+from dcmodel.evaluation.units import Scales
 from dcmodel.records import Array
 
 
@@ -38,7 +38,7 @@ class Spec:
     hard: Rows
     equality: Array
     relaxed: Relaxed | None
-    units: Units
+    units: Scales
     integers: Array
 
     @property

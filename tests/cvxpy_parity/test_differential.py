@@ -126,16 +126,22 @@ def reference(seed):
     if not model.is_dcp():
         return None
     # An accurate solver judges, since a first-order one is often wrong in the fourth digit.
-    for solver in (draw.solver, "SCIP" if draw.integer else "CLARABEL"):
+    for solver in (draw.solver, draw.solver if draw.integer else "CLARABEL"):
         limit = {"limits/time": 5} if solver == "SCIP" else {}
         try:
             model.solve(solver=solver, **limit)
-        except (cp.SolverError, ValueError):
+        except (cp.SolverError, ValueError, TypeError):
             return None
         if model.status not in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
             return None
     if model.status != cp.OPTIMAL:
         return model.status, model.value
+    if draw.integer:
+        # SCIP's tolerances are relative, so far from zero its point can be quite infeasible.
+        with np.errstate(invalid="ignore"):
+            misses = [np.max(constraint.violation()) for constraint in model.constraints]
+        if not (max(misses) < 1e-5 and abs(model.value - model.solution.opt_val) < 1e-4):
+            return None
     # Far out, the solver has only given up on an infimum that no point attains.
     attained = np.abs(draw.x.value - draw.centre).max() < 15
     return (model.status, model.solution.opt_val) if attained else None

@@ -71,12 +71,22 @@ class NegGeoMean(Homogeneous):
         u = inside(u)
         return self._exponents() * self.value(u) / u
 
+    def epigraph(self, u: cp.Expression, t: cp.Expression) -> list[cp.Constraint]:
+        if self.approx:
+            return super().epigraph(u, t)
+        # A chain of small cones. Solvers are less sure of a long one, and CVXPY cannot mix lengths.
+        totals, mean, cones = self._exponents().cumsum(), u[0], []
+        for i in range(1, totals.size):
+            last, mean = mean, cp.Variable(t.size)
+            cones.append(cp.PowCone3D(last, u[i], mean, np.full(t.size, totals[i - 1] / totals[i])))
+        return [*cones, -mean <= t]
+
     def expression(self, u: cp.Expression) -> cp.Expression:
         weights = list(self.weights)
         # Weights that are fractions already must not be rounded a second time.
         finest = 2 * math.lcm(*(getattr(weight, "denominator", 1) for weight in weights))
-        options = {"approx": self.approx, "max_denom": max(finest, DEFAULT_MAX_DENOM)}
-        return -cp.hstack([cp.geo_mean(column, weights, **options) for column in u.T])
+        finest = max(finest, DEFAULT_MAX_DENOM)
+        return -cp.hstack([cp.geo_mean(column, weights, finest) for column in u.T])
 
 
 @dataclass(frozen=True)

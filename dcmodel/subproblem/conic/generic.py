@@ -11,7 +11,7 @@ from dcmodel.evaluation.atoms.powers import Huber
 from dcmodel.records import Array, Status
 from dcmodel.subproblem.conic.backends import Outcome, Verdict
 from dcmodel.subproblem.conic.cones import Tangents, canonicalising, epigraphs, signature
-from dcmodel.subproblem.conic.interfaces import options_for, read_limit
+from dcmodel.subproblem.conic.interfaces import ROUGH, options_for, read_limit
 from dcmodel.subproblem.conic.program import Program, Scaled
 
 # CVXPY does not pass a solver's residuals on, so these stand for them.
@@ -103,9 +103,15 @@ class Parametrised:
         if tangents is not None:
             self.slopes.value = tangents.slopes if tangents.slopes.size else np.zeros(1)
             self.offsets.value = tangents.offsets
-        options = options_for(self.solver, self.options, seconds)
-        verbose = options.pop("verbose", False)
         warm, memory[Parametrised] = memory.get(Parametrised) is self, self
+        outcome = self._solve(options_for(self.solver, self.options, seconds), warm)
+        if outcome.message == cp.USER_LIMIT and self.solver in ROUGH:
+            options = options_for(self.solver, {**ROUGH[self.solver], **self.options}, seconds)
+            outcome = self._solve(options, warm=False)._replace(error=_ERRORS["inexact"])
+        return outcome
+
+    def _solve(self, options: dict[str, Any], warm: bool) -> Outcome:
+        verbose = options.pop("verbose", False)
         with canonicalising(self.blocks):
             data, chain, inverse = self.problem.get_problem_data(self.solver)
         try:  # The solver itself runs outside the lock on CVXPY.

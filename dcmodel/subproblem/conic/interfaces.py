@@ -26,6 +26,8 @@ _ACCURATE: dict[str, dict[str, Any]] = {
     },
     "HIGHS": {"mip_rel_gap": 1e-9, "mip_abs_gap": 1e-9},
 }
+# What to ask of a first-order solver that cannot reach that accuracy.
+ROUGH = {"OSQP": {"eps_abs": 1e-6, "eps_rel": 1e-6, "polishing": True}}
 _TIME_LIMITS = {
     **dict.fromkeys(("OSQP", "HIGHS", "SCIPY", "CUOPT", "COSMO"), "time_limit"),
     **dict.fromkeys(("GUROBI", "COPT"), "TimeLimit"),

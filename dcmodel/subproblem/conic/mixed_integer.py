@@ -8,7 +8,7 @@ import numpy as np
 from dcmodel.algorithms.protocol import Halt
 from dcmodel.evaluation.kept import Kept
 from dcmodel.records import Array, Status
-from dcmodel.subproblem.conic.program import Scaled
+from dcmodel.subproblem.centred import centred
 from dcmodel.subproblem.conic.route import ConicRoute, Shared, infeasible_subproblem, limit_reached
 from dcmodel.subproblem.spec import Answer, Request, Spec, Unsolved
 
@@ -16,10 +16,10 @@ _ERROR = 1e-9  # of a solver's optimum, relative to the largest coefficient of t
 
 
 class MixedIntegerRoute(ConicRoute):
-    """The solver sees the model in its own units, as it would from CVXPY."""
+    """The solver sees the model in its own units, since a scaled integer is not one."""
 
     def solve(self, request: Request) -> Answer:
-        outcome, scaled, unit = self._call(request, self._unit_scale)
+        outcome, scaled, unit = self._call(request, None)
         if outcome.verdict in ("unbounded", "failed"):
             self._check_unbounded(request)
         if outcome.verdict == "infeasible" and not request.feasible:
@@ -29,10 +29,6 @@ class MixedIntegerRoute(ConicRoute):
             raise limit or Unsolved(outcome.message)
         x = self._polished(self._rounded(outcome.u), request)
         return Answer(x, None, _ERROR * max(unit, scaled.cost_size), limit=limit)
-
-    def _cost(self, request: Request, scaled: Scaled) -> tuple[Array, int]:
-        q, power = super()._cost(request, scaled)
-        return q, min(power, 0)  # A smaller cost would only coarsen the absolute tolerances.
 
     def _rounded(self, u: Array) -> Array:
         spec = self.spec
@@ -55,7 +51,7 @@ class MixedIntegerRoute(ConicRoute):
         costless = Shared(replace(spec, cost=0 * spec.cost, relaxed=None), Kept())
         nothing = Request(np.zeros(spec.n), request.near, deadline=request.deadline)
         route = MixedIntegerRoute(costless, self.name, self.options, self.reason)
-        outcome = route._call(nothing, self._unit_scale)[0]
+        outcome = route._call(nothing, None)[0]
         if outcome.u is None:
             if outcome.verdict in ("infeasible", "unbounded"):  # No cost can be unbounded.
                 raise infeasible_subproblem()
@@ -70,6 +66,5 @@ class MixedIntegerRoute(ConicRoute):
 
 def _solve_continuous(spec: Spec, request: Request, feasible: Array) -> Array:
     """The same request on a problem without integers, from a point that is feasible for it."""
-    w = request.pull() - request.prox * feasible
-    request = replace(request, w=w, near=feasible, feasible=True, loose=False, memory={})
-    return ConicRoute(Shared(spec, Kept()), "CLARABEL", {}, "").solve(request).x
+    spec, request = centred(spec, replace(request, feasible=True, loose=False), feasible)
+    return feasible + ConicRoute(Shared(spec, Kept()), "CLARABEL", {}, "").solve(request).x

@@ -22,6 +22,7 @@ from dcmodel.subproblem.separable import unbounded_subproblem
 from dcmodel.subproblem.spec import Answer, Multipliers, Request, Spec, Unsolved
 
 _STEEP = 100.0  # a scaled slope, as of exp far from 0
+_SANE = 1e-2, 1e6  # sizes of the variables
 _ACCURATE = 3e-7  # the error up to which an inexact solution is as good as any
 
 
@@ -53,9 +54,9 @@ class Shared:
         """Lengths as powers of two, which scale without rounding and recur from run to run."""
         return np.frexp(lengths)[1]
 
-    def scaled(self, exponents: Array) -> Scaled:
-        if self.spec.integers.size:
-            # Integers cannot be scaled, and branch and bound has absolute tolerances.
+    def scaled(self, exponents: Array | None) -> Scaled:
+        """The program with the variables at these powers of two, or else in its own units."""
+        if exponents is None or self.spec.integers.size:
             return self.scalings.fetch(None, self.program.unscaled)
         sizes = self.spec.units.spread
         return self.scalings.fetch(
@@ -93,7 +94,7 @@ class ConicRoute:
 
     @property
     def _unit_scale(self) -> Array:
-        return np.zeros(len(self.spec.units.layout.blocks), dtype=np.int32)
+        return np.zeros(self.spec.units.natural.size, dtype=np.int32)
 
     def _first_scale(self, request: Request) -> Array:
         here = self.shared.exponents(self.spec.units.near(request.near))
@@ -103,6 +104,8 @@ class ConicRoute:
 
     def solve(self, request: Request) -> Answer:
         units, exponents = self.spec.units, self.shared.exponents
+        if (answer := self._as_stated(request)) is not None:
+            return answer
         outcome, answer = self._at_scale(request, self._first_scale(request))
         if answer is not None and not answer.doubtful:
             return answer
@@ -123,6 +126,21 @@ class ConicRoute:
         if doubtful:
             return min(doubtful, key=lambda answer: answer.noise)
         raise Unsolved(outcomes[0].message)
+
+    def _as_stated(self, request: Request) -> Answer | None:
+        """A solver with absolute tolerances does best in the model's units, if those are sane."""
+        if self.direct:
+            return None
+        sizes = self.spec.units.spread(self.spec.units.near(request.near))
+        if not _SANE[0] <= sizes.min() <= sizes.max() <= _SANE[1]:
+            return None
+        outcome, scaled, unit = self._call(request, None)
+        if outcome.verdict == "limited":
+            raise limit_reached(self.name, outcome)
+        if outcome.u is None:
+            return None
+        answer = self._answer(outcome, scaled, unit, outcome.u[: self.spec.n])
+        return answer._replace(doubtful=False)
 
     def _at_scale(self, request: Request, scale: Array) -> tuple[Outcome, Answer | None]:
         """Solve, and again wherever the solution turns out to lie far from the scale."""
@@ -168,10 +186,12 @@ class ConicRoute:
             return checked
         return Outcome("failed", f"it says {outcome.verdict}, but no certificate shows that")
 
-    def _call(self, request: Request, scale: Array) -> tuple[Outcome, Scaled, float]:
+    def _call(self, request: Request, scale: Array | None) -> tuple[Outcome, Scaled, float]:
         check_clock(request.deadline)
         scaled = self.shared.scaled(scale)
         q, power = self._cost(request, scaled)
+        if scale is None:
+            power = min(power, 0)  # A smaller cost would only coarsen absolute tolerances.
         tangents = self._tangents(request, scaled)
         try:
             backend = self._backend(scale, request.prox, power)
@@ -219,7 +239,7 @@ class ConicRoute:
             largest = float(np.abs(q).max())
         return q, math.frexp(max(unit, 1e-5 * largest) if unit else largest)[1] // 4 * 4
 
-    def _backend(self, scale: Array, prox: float, power: int) -> Backend:
+    def _backend(self, scale: Array | None, prox: float, power: int) -> Backend:
         program, scaled = self.program, self.shared.scaled(scale)
 
         def make() -> Backend:
@@ -235,7 +255,7 @@ class ConicRoute:
 
         # Without a quadratic, the cost's scale is no part of the solver object.
         curved = bool(prox or self.program.quadratic.nnz)
-        key = scale.tobytes(), prox, power * curved
+        key = None if scale is None else scale.tobytes(), prox, power * curved
         backend = self.backends.fetch(
             key, make, self.shared.signature, program.outline, scaled.matrices
         )

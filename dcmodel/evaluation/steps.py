@@ -1,0 +1,50 @@
+"""How long a step from a point may be, for each entry, before the model looks quite different.
+
+These lengths are read from the point in hand, so they know nothing of where the origin lies.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.evaluation.form import entry_rows
+from dcmodel.evaluation.graph import Graph, Rows
+from dcmodel.evaluation.operation import LinearOperation
+from dcmodel.records import Array
+
+_SPREADING_ROUNDS = 3  # of lengths through linear rows, to entries that no atom reads
+
+
+def step_lengths(graph: Graph, z: Array, sums: list[Rows], fallback: Array) -> Array:
+    """For each variable, the move that changes some term by the usual size of its neighbours.
+
+    Args:
+        sums: The objective and the constraints, whose terms are the entries of z.
+        fallback: The lengths of entries about which the point says nothing.
+    """
+    lengths, curved = np.full(graph.size, np.inf), ~graph.affine_entries()
+    for matrix, offset in sums:
+        terms = abs(matrix) @ np.where(curved, np.abs(z), 0.0)
+        counts = (matrix != 0) @ curved.astype(float)
+        sizes = np.maximum(terms, np.abs(matrix @ z + offset)) / np.maximum(counts, 1)
+        _limit(lengths, matrix, sizes, curved)
+    for batch in reversed(graph.batches):
+        operation, wanted, (matrix, offset) = batch.operation, lengths[batch.span], batch.input
+        if isinstance(operation, LinearOperation) or wanted.size != batch.count:
+            gain = operation.gain() if isinstance(operation, LinearOperation) else 1.0
+            moves = np.full(offset.size, np.median(wanted) / gain)
+        else:
+            u = (matrix @ z + offset).reshape(batch.width, batch.count)
+            moves = operation.reach(u, np.where(wanted < np.inf, wanted, 0.0)).ravel()
+        _limit(lengths, matrix, moves)
+    for _ in range(_SPREADING_ROUNDS):
+        unknown = lengths == np.inf
+        for matrix, _ in sums if unknown[: graph.n].any() else ():
+            _limit(lengths, matrix, abs(matrix) @ np.where(unknown, 0.0, lengths), unknown)
+    return np.where(lengths[: graph.n] < np.inf, lengths[: graph.n], fallback)
+
+
+def _limit(lengths: Array, matrix: sp.csr_array, moves: Array, among: Array | None = None) -> None:
+    """Shorten the lengths, so that no entry alone moves a row further than it may."""
+    allowed = moves[entry_rows(matrix.indptr)] / np.abs(matrix.data)
+    used = allowed > 0 if among is None else (allowed > 0) & among[matrix.indices]
+    np.minimum.at(lengths, matrix.indices[used], allowed[used])
