@@ -13,7 +13,7 @@ from dcmodel.algorithms.protocol import Rule
 from dcmodel.algorithms.settings import Settings
 from dcmodel.algorithms.subgradient import SubgradientDescent
 from dcmodel.compiled.compiler import Compiler
-from dcmodel.compiled.source import CompiledSource
+from dcmodel.compiled.factory import CompiledFactory
 from dcmodel.compiled.starts import given_values, starting_point
 from dcmodel.compiled.write_back import write_back
 from dcmodel.errors import ModelError, require_number
@@ -132,13 +132,13 @@ def subgradient_method(
     model = Model(f, 0.0)
     compiled = Compiler(model).current()
     flat = starting_point(compiled, given_values(model.variables, x0), settings.seed)
-    source, batches = CompiledSource(compiled, None, {}), compiled.tape.reaching(compiled.g)
+    factory, batches = CompiledFactory(compiled, None, {}), compiled.tape.reaching(compiled.g)
     runner = SubgradientDescent(
-        source.oracle(settings.deadline), flat, settings,
+        factory.oracle(settings.deadline), flat, settings,
         lambda x: compiled.tape.gradient(x.memo.forward, compiled.g, batches),
     ).run()  # fmt: skip
     write_back(model, compiled, runner)
-    return result_of(runner, source, "subgradient")
+    return result_of(runner, factory, "subgradient")
 
 
 def _start(x0: Any) -> Array:

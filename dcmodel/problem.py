@@ -6,14 +6,14 @@ from typing import Any
 
 import cvxpy as cp
 
+from dcmodel.algorithms.factory import check_stationarity
 from dcmodel.algorithms.loop import Descent
 from dcmodel.algorithms.methods import Method, label
 from dcmodel.algorithms.penalty import FIRM_WEIGHT
 from dcmodel.algorithms.run import Runner
 from dcmodel.algorithms.settings import Callback, Settings
-from dcmodel.algorithms.source import check_stationarity
 from dcmodel.compiled.compiler import Compiler
-from dcmodel.compiled.source import CompiledSource
+from dcmodel.compiled.factory import CompiledFactory
 from dcmodel.compiled.starts import given_values, starting_point
 from dcmodel.compiled.warm_start import WarmStart
 from dcmodel.compiled.write_back import write_back
@@ -233,10 +233,10 @@ class Problem:
         settings = Settings.checked(
             method, time_limit=time_limit, seed=seed, callback=callback, **options
         )
-        source, start, seconds = self._prepare(x0, seed, solver, solver_options)
-        result, polish = Search(source, start, settings, effort).run()
+        factory, start, seconds = self._prepare(x0, seed, solver, solver_options)
+        result, polish = Search(factory, start, settings, effort).run()
         result.timings.compile = seconds
-        write_back(self._model, source.compiled, polish)
+        write_back(self._model, factory.compiled, polish)
         return result
 
     def stationarity(self, point: Any = None, *, seed: int = 0) -> Stationarity:
@@ -248,8 +248,8 @@ class Problem:
         """
         if isinstance(point, Result):
             point = {variable: point[variable] for variable in self._model.variables}
-        source, x, _ = self._prepare(point, seed, None, None)
-        return check_stationarity(source, x, FIRM_WEIGHT, seed)
+        factory, x, _ = self._prepare(point, seed, None, None)
+        return check_stationarity(factory, x, FIRM_WEIGHT, seed)
 
     def evaluate(self, point: Any = None) -> Evaluation:
         """The objective, g, h and a subgradient of h at a point, without setting any variable.
@@ -267,7 +267,7 @@ class Problem:
         for variable in self._model.variables:
             if variable.id not in values:
                 raise ModelError(f"There is no value for {variable.name()} to evaluate at.")
-        return CompiledSource(compiled, None, {}).evaluate(starting_point(compiled, values, 0))
+        return CompiledFactory(compiled, None, {}).evaluate(starting_point(compiled, values, 0))
 
     def explain(self, solver: str | None = None) -> Text:
         """The model, its split, its domains, the subproblem, and the route chosen to solve it."""
@@ -276,21 +276,21 @@ class Problem:
 
     def _prepare(
         self, x0: Any, seed: int | None, solver: str | None, options: Mapping[str, Any] | None
-    ) -> tuple[CompiledSource, Array, float]:
+    ) -> tuple[CompiledFactory, Array, float]:
         """The compiled model with its solver, the start, and the seconds spent compiling."""
         solver = resolve_solver(solver, options)
         values = given_values(self._model.variables, x0)
         began = time.perf_counter()
-        source = CompiledSource(self._compiler.current(), solver, dict(options or {}))
-        source.compiled.subproblem(solver, source.options)
+        factory = CompiledFactory(self._compiler.current(), solver, dict(options or {}))
+        factory.compiled.router(solver, factory.options)
         seconds, self._unreported = self._unreported + time.perf_counter() - began, 0.0
-        return source, starting_point(source.compiled, values, seed), seconds
+        return factory, starting_point(factory.compiled, values, seed), seconds
 
     def _descent(
         self, settings: Settings, x0: Any, solver: str | None, options: Mapping[str, Any] | None
     ) -> tuple[Descent, Callable[[], Result]]:
-        source, start, seconds = self._prepare(x0, settings.seed, solver, options)
-        oracle = source.oracle(settings.deadline)
+        factory, start, seconds = self._prepare(x0, settings.seed, solver, options)
+        oracle = factory.oracle(settings.deadline)
         warm, self._warm = self._warm, None
         if x0 is None and warm is not None and warm.leads_to(oracle.origin + start):
             oracle.memory = warm.memory
@@ -298,10 +298,10 @@ class Problem:
         oracle.timings.compile = seconds
 
         def finish() -> Result:
-            write_back(self._model, source.compiled, descent)
+            write_back(self._model, factory.compiled, descent)
             if descent.best is not None:
                 self._warm = WarmStart(oracle.origin + descent.best.x, dict(oracle.memory))
-            return result_of(descent, source, label(settings.method))
+            return result_of(descent, factory, label(settings.method))
 
         return descent, finish
 

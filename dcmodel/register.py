@@ -32,7 +32,7 @@ _COMPILING = {"canon_backend", "ignore_dpp", "enforce_dpp", "use_quad_obj", "bib
 _MISTYPED = 0.75  # how like one of our options a name must be, to be taken for a slip
 
 
-class _Kept:
+class _Attached:
     """The split and compiled form, kept on the CVXPY problem but left out of its copies."""
 
     problem: Problem | None = None
@@ -44,9 +44,9 @@ class _Kept:
 def solve_dc(problem: cp.Problem, algorithm: str | Method = "auto", **options: Any) -> float:
     """Solve by `Problem.solve`, or by `Problem.search` where `budget` or `n_jobs` is given."""
     began = time.perf_counter()
-    kept = problem._dcmodel = getattr(problem, "_dcmodel", None) or _Kept()
+    attached = problem._dcmodel = getattr(problem, "_dcmodel", None) or _Attached()
     try:
-        split = kept.problem = kept.problem or Problem.from_cvxpy(problem)
+        split = attached.problem = attached.problem or Problem.from_cvxpy(problem)
     except NoVariables:
         return problem.solve()  # It only has to evaluate the constants.
     if not options.pop("warm_start", True) and options.get("x0") is None:

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dcmodel.algorithms.factory import OracleFactory, check_stationarity
 from dcmodel.algorithms.run import Runner
-from dcmodel.algorithms.source import Source, check_stationarity
 from dcmodel.display.narration import narrate
 from dcmodel.display.text import Text, counted, html_table, plain_table
 from dcmodel.records import Array, History, Run, Stationarity, Status, Timings
@@ -170,7 +170,7 @@ class SearchResult(Result):
         return rows
 
 
-def result_of(runner: Runner, source: Source, method: str) -> Result:
+def result_of(runner: Runner, factory: OracleFactory, method: str) -> Result:
     """The result of a run that has ended."""
     oracle, best, status = runner.oracle, runner.best, runner.status
     x = runner.x0 if best is None else best.x
@@ -179,9 +179,9 @@ def result_of(runner: Runner, source: Source, method: str) -> Result:
         value = oracle.sense * (math.inf if status == Status.INFEASIBLE else -math.inf)
     with np.errstate(all="ignore"):
         violation = oracle.violation(best or oracle.evaluate(x))
-    shown, values = source.unpack(x)
+    shown, values = factory.unpack(x)
     return Result(
         status, runner.message, value, shown, best is not None and best.feasible, violation,
         runner.history, oracle.timings, method, oracle.route, runner.settings.sigma,
-        oracle.sense < 0, values, partial(check_stationarity, source, x, runner.weight_used),
+        oracle.sense < 0, values, partial(check_stationarity, factory, x, runner.weight_used),
     )  # fmt: skip

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcmodel.algorithms.protocol import Halt, Oracle, Point, Solution, Tangent, norm
+from dcmodel.algorithms.protocol import Halt, Oracle, Point, SubproblemSolution, Tangent, norm
 from dcmodel.algorithms.stopping import noise_between
 from dcmodel.records import Array, Status
 
@@ -27,7 +27,7 @@ class Prober:
 
     def descend(
         self, x: Point, shifts: Iterable[Array], weight: float, noise: float = 0.0
-    ) -> tuple[Tangent, Solution] | None:
+    ) -> tuple[Tangent, SubproblemSolution] | None:
         """The first shift whose subproblem leads clearly below x."""
         seen = [self.oracle.tangent(x).w] if self.skip_own else []
         for shift in shifts:

@@ -33,12 +33,12 @@ def backtrack(
     ray: Ray,
     first: float,
     zeta: float,
-    owed: Callable[[float], float],
+    required_decrease: Callable[[float], float],
     nu: float,
     weight: float = 0.0,
     smallest: float = SMALLEST_STEP,
 ) -> Boost:
-    """Find the first λ = ζʲ·first with φ(ray(λ)) ≤ φ(origin) − owed(λ) + ν."""
+    """Find the first λ = ζʲ·first with φ(ray(λ)) ≤ φ(origin) − required_decrease(λ) + ν."""
     base = origin.merit(weight)
     step = min(first, ray.limit)
     smallest = min(smallest, first)
@@ -46,8 +46,8 @@ def backtrack(
     while step >= smallest and len(trials) < MOST_TRIALS:
         point = ray.at(step)
         value = point.merit(weight)
-        allowed = nu - owed(step)
-        # Compared as a difference, so that rounding cannot swallow a small amount owed.
+        allowed = nu - required_decrease(step)
+        # Compared as a difference, so that rounding cannot swallow a small required decrease.
         accepted = value - base <= allowed and (value > -math.inf or point.satisfied)
         trials.append(Trial(step, value, base + allowed, accepted))
         if accepted:
@@ -94,9 +94,15 @@ class TextbookSearch(LineSearch):
     def __call__(self, oracle: Oracle, x: Point, y: Point, state: State, weight: float) -> Boost:
         nu = 0.0 if self.nu is None else ask_nu(self.nu, state)
         first = ask_trial(self.trial, state)
-        owed = self.rho * state.direction_norm**2
+        required_decrease = self.rho * state.direction_norm**2
         boost = backtrack(
-            y, oracle.ray(x, y), first, self.zeta, lambda step: owed * step**2, nu, weight
+            y,
+            oracle.ray(x, y),
+            first,
+            self.zeta,
+            lambda step: required_decrease * step**2,
+            nu,
+            weight,
         )
         if boost.step > 0:
             # Only rejections shrink the remembered step: a constraint in the way soon passes.
@@ -130,7 +136,7 @@ class ScaleFreeSearch(LineSearch):
             self.rest -= 1
             return Boost(y)
         nu = self.OMEGA * gain / (state.k + 1)
-        owed = self.rho * gain
+        required_decrease = self.rho * gain
         easy = self.last_step > 0 and state.k > 0 and state.history[-1].backtracks == 0
         first = min(max(1.0, self.last_step * (self.GROWTH if easy else 1.0)), LARGEST_STEP)
         boost = backtrack(
@@ -138,7 +144,7 @@ class ScaleFreeSearch(LineSearch):
             oracle.ray(x, y),
             first,
             self.ZETA,
-            lambda step: owed * step**2,
+            lambda step: required_decrease * step**2,
             nu,
             weight,
             self.SMALLEST,

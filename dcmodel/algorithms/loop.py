@@ -13,7 +13,15 @@ from dcmodel.algorithms.escapes import Prober
 from dcmodel.algorithms.linesearch import Boost, line_search_for
 from dcmodel.algorithms.methods import PPMDC, Auto
 from dcmodel.algorithms.penalty import Penalty
-from dcmodel.algorithms.protocol import Halt, Oracle, Point, Solution, State, Tangent, norm
+from dcmodel.algorithms.protocol import (
+    Halt,
+    Oracle,
+    Point,
+    State,
+    SubproblemSolution,
+    Tangent,
+    norm,
+)
 from dcmodel.algorithms.run import Runner
 from dcmodel.algorithms.settings import Settings, check_clock
 from dcmodel.algorithms.stopping import Stopping, noise_between
@@ -26,7 +34,7 @@ class Step(NamedTuple):
     """A DCA step from x: the subgradient, the solution y, ‖y − x‖ and φ(x) − φ(y)."""
 
     tangent: Tangent
-    solution: Solution
+    solution: SubproblemSolution
     length: float
     gain: float
     critical: bool
@@ -45,7 +53,7 @@ class Descent(Runner):
         self.search = line_search_for(method, oracle)
         self.stopping = Stopping(settings.tol, scale_free=self.auto)
         self.penalty = Penalty(oracle.penalised, settings.weight)
-        self.softened: list[float] = []
+        self.values_at_reset: list[float] = []
         self.began = time.perf_counter()
 
     def iterations(self) -> Iterator[Iteration]:
@@ -81,7 +89,7 @@ class Descent(Runner):
                 search.last_step, search.step, search.rho, sigma,
             )  # fmt: skip
             boost = search(oracle, x, y, state, weight)
-            if self.penalty.refuses(boost.point):
+            if self.penalty.exceeds_violation_limit(boost.point):
                 boost = Boost(y, nu=boost.nu)
             self.consider(boost.point, weight)
             yield self.record(x, w, y, step.length, boost, weight)
@@ -109,7 +117,7 @@ class Descent(Runner):
                 return self.measure(x, *escape)._replace(critical=False)
         return step
 
-    def solve(self, x: Point, tangent: Tangent, loose: bool) -> Solution:
+    def solve(self, x: Point, tangent: Tangent, loose: bool) -> SubproblemSolution:
         """Solve the subproblem, raising a penalty weight that is too low to bound it."""
         while True:
             try:
@@ -120,10 +128,12 @@ class Descent(Runner):
                 if not self.penalty.increase(10.0):
                     return self.bounded_step(x, tangent, halt)
                 continue
-            if not (self.penalty.refuses(solution.point) and self.penalty.increase(10.0)):
+            if not (
+                self.penalty.exceeds_violation_limit(solution.point) and self.penalty.increase(10.0)
+            ):
                 return solution
 
-    def bounded_step(self, x: Point, tangent: Tangent, unbounded: Halt) -> Solution:
+    def bounded_step(self, x: Point, tangent: Tangent, unbounded: Halt) -> SubproblemSolution:
         """Handle a penalised subproblem that no weight bounds.
 
         From a feasible x, the ray stays inside the linearised constraints, and so inside the
@@ -135,14 +145,14 @@ class Descent(Runner):
         prox = self.prox + (x.magnitude + self.penalty.weight * x.excess) / reach**2 * 1e-3
         return self.oracle.argmin(tangent, x, prox, self.penalty.weight, False)
 
-    def measure(self, x: Point, tangent: Tangent, solution: Solution) -> Step:
+    def measure(self, x: Point, tangent: Tangent, solution: SubproblemSolution) -> Step:
         y, weight = solution.point, self.penalty.weight
         length = norm(y.x - x.x)
         before, after = x.merit(weight), y.merit(weight)
         gain = math.inf if before == math.inf else before - after
         noise = noise_between(x, solution, weight)
-        excusable = 1e-3 * max(x.magnitude, y.magnitude) + 1e4 * noise
-        if gain < -excusable and length > 1e-6 * norm(self.oracle.sizes(x.x)):
+        increase_tolerance = 1e-3 * max(x.magnitude, y.magnitude) + 1e4 * noise
+        if gain < -increase_tolerance and length > 1e-6 * norm(self.oracle.sizes(x.x)):
             raise Halt(
                 Status.SOLVER_ERROR,
                 f"The subproblem's solution is worse than its start by {-gain:.3g}, so it is no "
@@ -153,7 +163,7 @@ class Descent(Runner):
             critical = not y.satisfied
         return Step(tangent, solution, length, gain, critical)
 
-    def escape(self, x: Point, step: Step) -> tuple[Tangent, Solution] | None:
+    def escape(self, x: Point, step: Step) -> tuple[Tangent, SubproblemSolution] | None:
         """Try other subgradients: far ones if stuck infeasible, and near ones for "auto"."""
         y, weight = step.solution.point, self.penalty.weight
         if not y.satisfied and self.penalty.restarts:
@@ -165,14 +175,14 @@ class Descent(Runner):
         lower = min(x, y, key=lambda point: point.merit(weight))
         return self.prober.descend(lower, shifts, weight)
 
-    def resume_point(self, solution: Solution) -> Point | None:
+    def resume_point(self, solution: SubproblemSolution) -> Point | None:
         """Where to go on from, if the critical point y cannot be the answer."""
         best, y = self.best, solution.point
         assert best is not None
         if y.objective == math.inf:
             raise Halt(Status.SOLVER_ERROR, "The objective is not finite at the point reached.")
         if not y.satisfied:
-            if self.penalty.press(y, stalled=True):
+            if self.penalty.increase_if_infeasible(y, stalled=True):
                 return y
             if self.penalty.restarts >= (4 if best.feasible else 1):
                 raise Halt(
@@ -194,20 +204,24 @@ class Descent(Runner):
         further = self.divergence.further(y)
         if further is None and self.auto and len(self.stopping.trail) > 2:
             further = self.prober.extrapolate(self.stopping.trail[0], y, weight, solution.noise)
-        return y if further is None and self.soften(y, margin) else further
+        return y if further is None and self.reset_weight(y, margin) else further
 
-    def soften(self, y: Point, margin: float) -> bool:
+    def reset_weight(self, y: Point, margin: float) -> bool:
         """Lower the weight again from a solution, as its constraints may wall off a better one.
 
         "auto" does so for a small model with time in hand, and once more if that paid.
         """
         settings, now = self.settings, time.perf_counter()
-        roomy = 5 * len(self.history) < settings.max_iter and y.x.size <= SOFTEN_UP_TO
-        roomy = roomy and 5 * (now - self.began) < settings.deadline - now
-        paid = len(self.softened) < 2 and all(y.objective < one - margin for one in self.softened)
-        if not (self.auto and self.oracle.penalised and settings.thorough and roomy and paid):
+        has_budget = 5 * len(self.history) < settings.max_iter and y.x.size <= SOFTEN_UP_TO
+        has_budget = has_budget and 5 * (now - self.began) < settings.deadline - now
+        improved = len(self.values_at_reset) < 2 and all(
+            y.objective < one - margin for one in self.values_at_reset
+        )
+        if not (
+            self.auto and self.oracle.penalised and settings.thorough and has_budget and improved
+        ):
             return False
-        self.softened.append(y.objective)
+        self.values_at_reset.append(y.objective)
         self.penalty = Penalty(True)
         return True
 

@@ -93,7 +93,7 @@ class Grippo:
 
 @dataclass(frozen=True)
 class LastDecrease:
-    """νₖ₊₁ = (1 − δ)(σ + ρλₖ²)‖dᵏ‖², a share of the decrease that the last step was owed.
+    """νₖ₊₁ = (1 − δ)(σ + ρλₖ²)‖dᵏ‖², a share of the decrease required of the last step.
 
     σ is the `sigma` given to the solve.
 
@@ -113,8 +113,8 @@ class LastDecrease:
         if state.k == 0:
             return self.initial
         last = state.history[-1]
-        owed = (state.sigma + state.rho * last.step**2) * last.direction_norm**2
-        return float((1 - self.delta) * owed)
+        required_decrease = (state.sigma + state.rho * last.step**2) * last.direction_norm**2
+        return float((1 - self.delta) * required_decrease)
 
 
 @dataclass(frozen=True)

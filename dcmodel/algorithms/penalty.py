@@ -32,7 +32,7 @@ class Penalty:
         self.weight *= factor
         return True
 
-    def press(self, y: Point, stalled: bool = False) -> bool:
+    def increase_if_infeasible(self, y: Point, stalled: bool = False) -> bool:
         """Raise the weight on an infeasible y, unless the first path has reached a dead end.
 
         There the constraints are nearly flat, and a higher weight would only fling the run away.
@@ -47,7 +47,7 @@ class Penalty:
         self.tolerated = max(x.excess, 0.01 ** (self.restarts + 1) * x.magnitude)
         self.restarts += 1
 
-    def refuses(self, y: Point) -> bool:
+    def exceeds_violation_limit(self, y: Point) -> bool:
         return not y.satisfied and (y.objective == -math.inf or y.excess > self.tolerated)
 
     def relax(self, needed: float) -> bool:
@@ -70,4 +70,9 @@ class Penalty:
         stalling = gain < 0.1 * self.weight * y.excess
         drifting = y.excess > self.worst
         outweighed = needed >= 0.9 * self.weight
-        return not y.satisfied and outweighed and (stalling or drifting) and self.press(y)
+        return (
+            not y.satisfied
+            and outweighed
+            and (stalling or drifting)
+            and self.increase_if_infeasible(y)
+        )

@@ -63,7 +63,7 @@ class Tangent(NamedTuple):
     constraints: Any = None
 
 
-class Solution(NamedTuple):
+class SubproblemSolution(NamedTuple):
     """A subproblem's minimiser.
 
     Attributes:
@@ -113,7 +113,7 @@ class Oracle(Protocol):
 
     def argmin(
         self, tangent: Tangent, near: Point, prox: float, weight: float, loose: bool
-    ) -> Solution:
+    ) -> SubproblemSolution:
         """Minimise g(x) − ⟨w, x⟩ + prox/2 ‖x − near‖² + weight · excess, or raise `Halt`."""
 
     def ray(self, x: Point, y: Point) -> Ray:

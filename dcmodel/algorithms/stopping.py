@@ -3,13 +3,13 @@
 import math
 from collections import deque
 
-from dcmodel.algorithms.protocol import ROUNDING, Point, Solution, norm
+from dcmodel.algorithms.protocol import ROUNDING, Point, SubproblemSolution, norm
 from dcmodel.records import Array
 
 WINDOW = 10
 
 
-def noise_between(x: Point, solution: Solution, weight: float) -> float:
+def noise_between(x: Point, solution: SubproblemSolution, weight: float) -> float:
     """The least change in φ that means anything: the solver's error and that of rounding."""
     rounding = ROUNDING * max(x.magnitude, solution.point.magnitude)
     return solution.noise + rounding + 1e-9 * weight * solution.point.excess

@@ -55,5 +55,7 @@ class SubgradientDescent(Runner):
     def search(self, x: Point, s: Array, first: float, nu: float, method: NmBDCA) -> Boost:
         """The first λ with f(x − λs) ≤ f(x) − ρλ‖s‖² + ν."""
         ray = Ray(lambda step: self.oracle.evaluate(x.x - step * s))
-        owed = method.rho * s.dot(s)
-        return backtrack(x, ray, first, method.zeta, lambda step: owed * step, nu, smallest=1e-16)
+        required_decrease = method.rho * s.dot(s)
+        return backtrack(
+            x, ray, first, method.zeta, lambda step: required_decrease * step, nu, smallest=1e-16
+        )

@@ -12,10 +12,10 @@ from dcmodel.compiled.conditions import ConditionRows, RowKinds
 from dcmodel.compiled.model import Compiled
 from dcmodel.compiled.origin import find_origin
 from dcmodel.errors import ModelError
+from dcmodel.evaluation.cache import Cache
 from dcmodel.evaluation.data import Stale
 from dcmodel.evaluation.form import Form
 from dcmodel.evaluation.graph import Rows
-from dcmodel.evaluation.kept import Kept
 from dcmodel.evaluation.layout import Layout
 from dcmodel.evaluation.lowering import Lowering
 from dcmodel.evaluation.shift import shifted, shifted_graph
@@ -66,7 +66,7 @@ class LoweredModel:
         self.template = lowering.finish([*objective, Form.stack(convex), Form.stack(concave)])
         self.kinds = _row_kinds(model.conditions, [form.size for form in convex])
         self.names, self.layout, self.sense = _Names(model.conditions), layout, model.sense
-        self.kept = Kept()
+        self.cache = Cache()
 
     def compiled(self, changed: Mapping[int, Any]) -> Compiled:
         """The model as numbers, once these parameters have changed. May raise `Stale`."""
@@ -75,29 +75,29 @@ class LoweredModel:
         conditions = self._conditions("as stated", upper, lower)
         with np.errstate(all="ignore"):
             find = partial(find_origin, graph, conditions, layout)
-            origin = self.kept.fetch("origin", find, graph, conditions)
+            origin = self.cache.get("origin", find, graph, conditions)
         if origin is not None:
             layout = layout.moved_to(origin)
             graph, origin = shifted_graph(graph, origin)
             g, h, upper, lower = (shifted(rows, origin) for rows in (g, h, upper, lower))
             conditions = self._conditions("shifted", upper, lower)
-        return Compiled(layout, graph, g, h, conditions, self.sense, self.kept.part("compiled"))
+        return Compiled(layout, graph, g, h, conditions, self.sense, self.cache.part("compiled"))
 
     def _conditions(self, key: str, g: Rows, h: Rows) -> ConditionRows:
         fixed = self.kinds, self.names, self.layout.n, self.layout.integers
-        return self.kept.fetch(key, partial(ConditionRows, g, h, *fixed), g, h)
+        return self.cache.get(key, partial(ConditionRows, g, h, *fixed), g, h)
 
 
 def _row_kinds(conditions: list[Condition], sizes: list[int]) -> RowKinds:
     condition_of = np.arange(len(sizes)).repeat(np.array(sizes, np.intp))
     flags = [(one.equality, one.owner is not None, one.h is not None) for one in conditions]
-    equality, domain, relaxed = np.array(flags, dtype=bool).reshape(-1, 3)[condition_of].T
+    equality, domain, dc = np.array(flags, dtype=bool).reshape(-1, 3)[condition_of].T
     # The second half of a nonlinear equality follows the first, with the opposite sign.
     second = np.flatnonzero(np.array([one.sign < 0 for one in conditions], bool)[condition_of])
     twin = np.full(condition_of.size, -1)
     twin[second] = second - np.bincount(condition_of)[condition_of[second]]
     twin[twin[second]] = second
-    return RowKinds(condition_of, equality, domain, relaxed, twin)
+    return RowKinds(condition_of, equality, domain, dc, twin)
 
 
 class Compiler:

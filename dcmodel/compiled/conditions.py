@@ -9,7 +9,7 @@ import numpy as np
 from dcmodel.errors import ModelError
 from dcmodel.evaluation.graph import Rows
 from dcmodel.records import Array
-from dcmodel.subproblem.spec import Multipliers
+from dcmodel.subproblem.convex import Multipliers
 
 
 class RowKinds(NamedTuple):
@@ -22,7 +22,7 @@ class RowKinds(NamedTuple):
     condition: Array
     equality: Array
     domain: Array
-    relaxed: Array
+    dc: Array
     twin: Array
 
 
@@ -35,35 +35,38 @@ class ConditionRows:
         self.g, self.h, self.kinds, self.names = g, h, kinds, names
         self.n, self.integers = n, integers
         matrix, offset = g
-        self.relaxed_rows = np.flatnonzero(kinds.relaxed)
+        self.dc_rows = np.flatnonzero(kinds.dc)
         difference = offset.copy()
-        difference[self.relaxed_rows] -= h.offset
+        difference[self.dc_rows] -= h.offset
         if np.isnan(difference).any():
             name = names[kinds.condition[np.isnan(difference).argmax()]]
             raise ModelError(f"The constraint {name} has infinity on both sides, or times zero.")
         counts = np.diff(matrix.indptr)
         # Rows without a variable, or with an infinite bound, are settled here and now.
-        settled = ((counts == 0) & ~kinds.relaxed) | np.isinf(difference)
+        settled = ((counts == 0) & ~kinds.dc) | np.isinf(difference)
         broken = settled & (np.where(kinds.equality, np.abs(difference), difference) > 1e-12)
         self.conflict = f"{self.name(broken.argmax())} can never hold." if broken.any() else ""
         self.has_twins = bool((kinds.twin >= 0).any())
-        open_relaxed = np.flatnonzero(~settled[self.relaxed_rows])
-        self.relaxed_rows = self.relaxed_rows[open_relaxed]
-        self.relaxed_g, self.relaxed_h = g.take(self.relaxed_rows), h.take(open_relaxed)
-        upper, lower, self.difference = self.relaxed_g, self.relaxed_h, self.relaxed_g
+        open_dc = np.flatnonzero(~settled[self.dc_rows])
+        self.dc_rows = self.dc_rows[open_dc]
+        self.dc_g, self.dc_h = g.take(self.dc_rows), h.take(open_dc)
+        upper, lower, self.difference = self.dc_g, self.dc_h, self.dc_g
         if upper.size:
             self.difference = Rows(upper.matrix - lower.matrix, upper.offset - lower.offset)
 
         self.entry = np.append(matrix.indices, 0)[matrix.indptr[:-1]]
         self.slope = np.append(matrix.data, 0.0)[matrix.indptr[:-1]]
-        convex = ~settled & ~kinds.relaxed
+        convex = ~settled & ~kinds.dc
         is_bound = convex & (counts == 1) & (self.entry < n)
-        self.bound_rows, self.hard_rows = (
+        self.bound_rows, self.convex_rows = (
             np.flatnonzero(is_bound),
             np.flatnonzero(convex & ~is_bound),
         )
-        self.hard, self.equality = g.take(self.hard_rows), kinds.equality[self.hard_rows]
-        self.hard_domain = kinds.domain[self.hard_rows] & ~self.equality
+        self.convex_constraints, self.equality = (
+            g.take(self.convex_rows),
+            kinds.equality[self.convex_rows],
+        )
+        self.convex_domain = kinds.domain[self.convex_rows] & ~self.equality
         self.lower, self.upper = self.bounds(self.bound_rows, offset)
         crossed = self.lower - self.upper > 1e-12 * np.abs(self.lower)
         if crossed.any():
@@ -75,7 +78,7 @@ class ConditionRows:
     @cached_property
     def stated(self) -> list[Rows]:
         """The convex rows with finite offsets, and the DC rows. They hint at the model's units."""
-        convex = np.flatnonzero(np.isfinite(self.g.offset) & ~self.kinds.relaxed)
+        convex = np.flatnonzero(np.isfinite(self.g.offset) & ~self.kinds.dc)
         return [self.g.take(convex), self.difference]
 
     def name(self, row: Any) -> str:
@@ -99,13 +102,16 @@ class ConditionRows:
     def violations(self, z: Array) -> Array:
         """By how much each row fails, in its own units."""
         values = self.g.matrix @ z + self.g.offset
-        values[self.kinds.relaxed] -= self.h.matrix @ z + self.h.offset
+        values[self.kinds.dc] -= self.h.matrix @ z + self.h.offset
         return np.where(self.kinds.equality, np.abs(values), values).clip(0)
 
     def duals(self, multipliers: Multipliers) -> Array:
         """A multiplier for each row. That of a bound goes to the first row that sets it."""
         duals = np.zeros(self.g.size)
-        duals[self.hard_rows], duals[self.relaxed_rows] = multipliers.hard, multipliers.relaxed
+        duals[self.convex_rows], duals[self.dc_rows] = (
+            multipliers.convex_constraints,
+            multipliers.dc_constraints,
+        )
         rows = self.bound_rows
         level, floor, cap = self._sides(rows, self.g.offset)
         entry = self.entry[rows]

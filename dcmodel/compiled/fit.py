@@ -83,21 +83,21 @@ class Fit:
         rows, residuals = self.rows, self.residuals(z)[0][self.owner]
         squares, slopes = np.zeros((2, z.size))
         add_at(rows.col, (squares, residuals**2), (slopes, rows.val**2 * (residuals != 0)))
-        return self._pull_squares(squares / self.gains**2), self._pull_squares(slopes)
+        return self._vjp_squares(squares / self.gains**2), self._vjp_squares(slopes)
 
     def _backwards(self) -> Iterator[tuple[Any, sp.csr_array, slice]]:
         return ((one.operation, one.input.matrix, one.span) for one in reversed(self.moving))
 
-    def _pull_squares(self, totals: Array) -> Array:
+    def _vjp_squares(self, totals: Array) -> Array:
         for operation, matrix, span in self._backwards():
-            totals += operation.pull_squares(totals[span], matrix.shape[0]) @ matrix.power(2)
+            totals += operation.vjp_squares(totals[span], matrix.shape[0]) @ matrix.power(2)
         return totals
 
     def _step(self, active: Array, residuals: Array) -> Array:
         """Least squares on the active rows, with the columns scaled to unit length."""
         rows, size = self.rows, self.wanted.size
         values = rows.val * active[self.owner]
-        lengths = np.sqrt(self._pull_squares(np.bincount(rows.col, values**2, size)))
+        lengths = np.sqrt(self._vjp_squares(np.bincount(rows.col, values**2, size)))
         entries = np.flatnonzero(self.wanted & (lengths > 0) & np.isfinite(lengths))
         scales, step = np.zeros((2, size))
         scales[entries] = 1 / lengths[entries]
@@ -131,16 +131,16 @@ class Fit:
                 z[batch.span] = batch.operation.value(batch.input.matrix @ z)
             return matrix @ z
 
-        def pull(adjoint: Array) -> Array:
+        def vjp(adjoint: Array) -> Array:
             z = transposed @ adjoint
             for operation, inputs, span in self._backwards():
-                z += operation.pull(z, z, z[span]) @ inputs
+                z += operation.vjp(z, z, z[span]) @ inputs
             return z * scales
 
         products = sum(one.width * (one.stop - one.start) for one in self.moving)
         work = matrix.nnz + scales.size + products
         steps = min(max(10**7 // work, 20), 1_000)  # A poor fit is only turned down.
-        operator = LinearOperator(matrix.shape, push, pull, dtype=float)
+        operator = LinearOperator(matrix.shape, push, vjp, dtype=float)
         # Across a mesh of short rows progress is slow, and a loose test would take it for none.
         tolerance = 1e-2 if work > 16 * (target.size + np.count_nonzero(scales)) else 1e-5
         return lsqr(operator, target, atol=tolerance, btol=0, iter_lim=steps)[0]

@@ -9,9 +9,9 @@ import numpy as np
 from dcmodel.compiled.conditions import ConditionRows
 from dcmodel.compiled.objective import Objective
 from dcmodel.errors import ModelError
+from dcmodel.evaluation.cache import Cache
 from dcmodel.evaluation.graph import Graph, Rows
 from dcmodel.evaluation.jacobian import Jacobian
-from dcmodel.evaluation.kept import Kept
 from dcmodel.evaluation.layout import Layout
 from dcmodel.evaluation.magnitudes import magnitudes, with_coarse_offsets
 from dcmodel.evaluation.maps import Map
@@ -19,8 +19,8 @@ from dcmodel.evaluation.tape import Tape
 from dcmodel.evaluation.units import Units
 from dcmodel.expressions.internals import next_id, reserve_ids
 from dcmodel.records import Array
-from dcmodel.subproblem.choice import Subproblem
-from dcmodel.subproblem.spec import Relaxed, Spec
+from dcmodel.subproblem.choice import Router
+from dcmodel.subproblem.convex import ConvexSubproblem, DCConstraints
 
 
 class Measured:
@@ -40,15 +40,15 @@ def _absolute(*parts: Rows) -> Rows:
 
 def _measures(rows: ConditionRows) -> tuple[Measured, Measured]:
     """The convex rows and the DC rows."""
-    hard = Measured(rows.hard, _absolute(rows.hard))
-    return hard, Measured(rows.difference, _absolute(rows.relaxed_g, rows.relaxed_h))
+    convex_constraints = Measured(rows.convex_constraints, _absolute(rows.convex_constraints))
+    return convex_constraints, Measured(rows.difference, _absolute(rows.dc_g, rows.dc_h))
 
 
 class Compiled:
     """g, h and the conditions as rows over one graph, with the subproblems built on them.
 
     Args:
-        kept: What was made for the same model at other values of its parameters.
+        cache: What was made for the same model at other values of its parameters.
     """
 
     def __init__(
@@ -59,12 +59,12 @@ class Compiled:
         h: Rows,
         conditions: ConditionRows,
         sense: float,
-        kept: Kept | None = None,
+        cache: Cache | None = None,
     ) -> None:
         self._state = layout, graph, g, h, conditions, sense
         self.layout, self.graph, self.conditions, self.sense = layout, graph, conditions, sense
-        self.kept = kept = kept or Kept()
-        self.tape = kept.fetch("tape", partial(Tape, graph, kept.part("maps")), graph)
+        self.cache = cache = cache or Cache()
+        self.tape = cache.get("tape", partial(Tape, graph, cache.part("maps")), graph)
         self.g, self.h = g.matrix.toarray()[0], h.matrix.toarray()[0]
         self.offsets = float(g.offset[0]), float(h.offset[0])
         self.constant = self.offsets[0] - self.offsets[1]
@@ -72,14 +72,14 @@ class Compiled:
         if not np.isfinite(self.constant + self.phi.sizes.sum()):
             raise ModelError("The objective's data overflows to infinity. Rescale it.")
         self.h_batches = self.tape.reaching(self.h)
-        measures = kept.fetch("measures", partial(_measures, conditions), conditions)
-        (self.hard, self.relaxed), hints = measures, conditions.stated
+        measures = cache.get("measures", partial(_measures, conditions), conditions)
+        (self.convex_constraints, self.dc_constraints), hints = measures, conditions.stated
         self.bounded = bool(conditions.bound_rows.size)
         linear_h = all(graph.batches[index].operation.linear for index in self.h_batches)
-        self.convex = linear_h and not self.relaxed.size
-        self.units = kept.fetch("units", partial(Units, graph, hints, layout), graph, hints)
-        self.projections: dict[float, Subproblem | None] = {}  # by margin, for repairs
-        self._subproblems: dict[Any, Subproblem] = {}
+        self.convex = linear_h and not self.dc_constraints.size
+        self.units = cache.get("units", partial(Units, graph, hints, layout), graph, hints)
+        self.projections: dict[float, Router | None] = {}  # by margin, for repairs
+        self._routers: dict[Any, Router] = {}
         self._typical: tuple[bytes, Array] = b"", np.zeros(0)
 
     def __reduce__(self) -> tuple:
@@ -88,9 +88,9 @@ class Compiled:
 
     @cached_property
     def jacobian(self) -> Jacobian:
-        matrix = self.conditions.relaxed_h.matrix
+        matrix = self.conditions.dc_h.matrix
         make = partial(Jacobian, self.graph, matrix)
-        return self.kept.fetch("jacobian", make, self.graph.linear_part(), matrix)
+        return self.cache.get("jacobian", make, self.graph.linear_part(), matrix)
 
     @cached_property
     def affine_entries(self) -> Array:
@@ -100,33 +100,35 @@ class Compiled:
     def beside_h(self) -> frozenset[int]:
         """The batches that no h reads, of the objective or of a constraint."""
         read = self.h != 0
-        read[self.conditions.relaxed_h.matrix.indices] = True
+        read[self.conditions.dc_h.matrix.indices] = True
         return self.graph.batches_beside(read)
 
     @cached_property
-    def relaxed_h(self) -> Map:
-        return Map(self.conditions.relaxed_h)
+    def dc_h(self) -> Map:
+        return Map(self.conditions.dc_h)
 
     @cached_property
-    def spec(self) -> Spec:
-        rows, relaxed = self.conditions, None
-        if self.relaxed.size:
+    def subproblem(self) -> ConvexSubproblem:
+        rows, dc_constraints = self.conditions, None
+        if self.dc_constraints.size:
             jacobian = self.jacobian
-            relaxed = Relaxed(rows.relaxed_g, jacobian.rows, jacobian.columns, self._relaxed_sizes)
-        return Spec(
+            dc_constraints = DCConstraints(
+                rows.dc_g, jacobian.rows, jacobian.columns, self._dc_sizes
+            )
+        return ConvexSubproblem(
             self.graph,
             self.g,
             rows.lower,
             rows.upper,
-            rows.hard,
+            rows.convex_constraints,
             rows.equality,
-            relaxed,
+            dc_constraints,
             self.units,
             self.layout.integers,
         )
 
-    def _relaxed_sizes(self, x_sizes: Array) -> Array:
-        rows, z = self.relaxed.absolute, magnitudes(self.graph, x_sizes, coarse=True).z
+    def _dc_sizes(self, x_sizes: Array) -> Array:
+        rows, z = self.dc_constraints.absolute, magnitudes(self.graph, x_sizes, coarse=True).z
         sizes = with_coarse_offsets(rows.matrix @ z, rows.offset)
         return np.where(sizes > 0, sizes, 1.0)
 
@@ -139,17 +141,17 @@ class Compiled:
             self._typical = exponents.tobytes(), sizes
         return sizes
 
-    def subproblem(self, solver: str | None, options: Mapping[str, Any]) -> Subproblem:
+    def router(self, solver: str | None, options: Mapping[str, Any]) -> Router:
         key = solver, repr(sorted(options.items()))
-        if key not in self._subproblems:
-            if len(self._subproblems) >= 8:
-                self._subproblems.clear()
-            kept = self.kept.part("subproblems", 8).part(key)
-            subproblem = Subproblem(self.spec, solver, dict(options), kept)
+        if key not in self._routers:
+            if len(self._routers) >= 8:
+                self._routers.clear()
+            cache = self.cache.part("subproblems", 8).part(key)
+            router = Router(self.subproblem, solver, dict(options), cache)
             if not self.conditions.conflict:
-                _ = subproblem.first  # Compile now, so that the time is not put down to solving.
-            self._subproblems[key] = subproblem
-        return self._subproblems[key]
+                _ = router.first  # Compile now, so that the time is not put down to solving.
+            self._routers[key] = router
+        return self._routers[key]
 
 
 class _Ids:

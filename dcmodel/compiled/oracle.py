@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcmodel.algorithms.protocol import Halt, Point, Ray, Solution, Tangent
+from dcmodel.algorithms.protocol import Halt, Point, Ray, SubproblemSolution, Tangent
 from dcmodel.compiled.model import Compiled
 from dcmodel.compiled.repair import repairs
 from dcmodel.evaluation.tape import Pass
 from dcmodel.records import Array, Status, Timings
-from dcmodel.subproblem.choice import Subproblem
-from dcmodel.subproblem.spec import Answer, Linearised, Request, Unsolved
+from dcmodel.subproblem.choice import Router
+from dcmodel.subproblem.convex import Linearised, Request, RouteSolution, Unsolved
 
 # Violations that count as none, relative to the size of a constraint's terms.
 TRIAL_TOLERANCE = 1e-9  # for a start or a boosted point
@@ -30,8 +30,8 @@ _EPSILON = 1e-3  # the largest constant that may stand for zero
 
 class Memo(NamedTuple):
     forward: Pass
-    hard: Array | None
-    answer: Answer | None
+    convex_constraints: Array | None
+    answer: RouteSolution | None
 
 
 class CompiledOracle:
@@ -44,17 +44,17 @@ class CompiledOracle:
         self.solver, self.options, self.deadline = solver, options, deadline
         self.constant, self.sense, self.convex = compiled.constant, compiled.sense, compiled.convex
         self.origin: Array | float = compiled.layout.origin
-        self.penalised = bool(compiled.relaxed.size)
+        self.penalised = bool(compiled.dc_constraints.size)
         self.boostable = not compiled.layout.integers.size
         self.timings = Timings()
         self.memory: dict[Any, Any] = {}
         self.failures: Counter[Any] = Counter()
-        self.prices = np.ones(compiled.relaxed.size)
+        self.constraint_weights = np.ones(compiled.dc_constraints.size)
         self.route = ""
 
     @cached_property
-    def subproblem(self) -> Subproblem:
-        return self.compiled.subproblem(self.solver, self.options)
+    def router(self) -> Router:
+        return self.compiled.router(self.solver, self.options)
 
     def start(self, x0: Array) -> Point:
         if self.conditions.conflict:
@@ -62,13 +62,13 @@ class CompiledOracle:
         x = x0.clip(self.conditions.lower, self.conditions.upper)
         whole = self.compiled.layout.integers
         x[whole] = x[whole].round()
-        self.set_prices(x)
+        self.set_constraint_weights(x)
         point = self.evaluate(x)
         # Clipped onto the edge of a domain, a start may have no subgradient, or never leave.
         if math.isfinite(point.objective) and self._inside_domain(x0):
             return point
         for repaired in repairs(self.compiled, x0, self.deadline):
-            self.set_prices(repaired)
+            self.set_constraint_weights(repaired)
             point = self._point(self.compiled.tape.forward(repaired), SOLVER_TOLERANCE)
             if math.isfinite(point.objective):
                 break
@@ -79,18 +79,18 @@ class CompiledOracle:
         edges = rows.bound_rows[rows.kinds.domain[rows.bound_rows]]
         return bool((rows.slope[edges] * x[rows.entry[edges]] + rows.g.offset[edges] <= 0).all())
 
-    def set_prices(self, x: Array) -> None:
-        """Price the DC constraints so that typical violations cost a typical objective."""
+    def set_constraint_weights(self, x: Array) -> None:
+        """Weigh the DC constraints so that typical violations cost a typical objective."""
         if self.penalised:
             compiled = self.compiled
             sizes = compiled.typical(np.maximum(compiled.units.near(x), compiled.units.natural))
-            rows = compiled.relaxed.sizes(sizes)
+            rows = compiled.dc_constraints.sizes(sizes)
             objective = compiled.phi.sizes.dot(sizes) or 1.0
             rows = np.where(rows > 0, rows, 1.0)
-            # Rows of about one size are most likely in one unit, and so share one price.
+            # Rows of about one size are most likely in one unit, and so share one weight.
             usual = np.median(rows)
             rows = usual * 16.0 ** np.round(np.log2(rows / usual) / 4)
-            self.prices = objective / rows.size / rows
+            self.constraint_weights = objective / rows.size / rows
 
     def evaluate(self, x: Array) -> Point:
         began = perf_counter()
@@ -101,7 +101,7 @@ class CompiledOracle:
         self.timings.evaluation += perf_counter() - began
         return point
 
-    def _point(self, forward: Pass, tolerance: float, answer: Answer | None = None) -> Point:
+    def _point(self, forward: Pass, tolerance: float, answer: RouteSolution | None = None) -> Point:
         """The point of a forward pass at an x within the bounds."""
         compiled, z = self.compiled, forward.z
         objective, magnitude = compiled.phi(z)
@@ -112,18 +112,27 @@ class CompiledOracle:
             z = np.nan_to_num(z, nan=1e150, posinf=1e150, neginf=-1e150)
             magnitude = compiled.phi(np.where(np.abs(z) < 1e150, z, 0.0))[1]
         point = Point(z[: compiled.layout.n].copy(), objective, magnitude)
-        hard = None
-        if compiled.hard.size:
-            hard = compiled.hard.values(z)
-            failing = np.where(self.conditions.equality, np.abs(hard), hard)
-            outside = tolerance == TRIAL_TOLERANCE and (hard[self.conditions.hard_domain] > 0).any()
-            if outside or not self._within(failing, compiled.hard, tolerance, z, point.x):
+        convex_constraints = None
+        if compiled.convex_constraints.size:
+            convex_constraints = compiled.convex_constraints.values(z)
+            failing = np.where(
+                self.conditions.equality, np.abs(convex_constraints), convex_constraints
+            )
+            outside = (
+                tolerance == TRIAL_TOLERANCE
+                and (convex_constraints[self.conditions.convex_domain] > 0).any()
+            )
+            if outside or not self._within(
+                failing, compiled.convex_constraints, tolerance, z, point.x
+            ):
                 point.objective = math.inf
         if self.penalised:
-            failing = np.maximum(compiled.relaxed.values(z), 0.0)
-            point.excess = float(self.prices.dot(failing))
-            point.satisfied = self._within(failing, compiled.relaxed, DC_TOLERANCE, z, point.x)
-        point.memo = Memo(forward, hard, answer)
+            failing = np.maximum(compiled.dc_constraints.values(z), 0.0)
+            point.excess = float(self.constraint_weights.dot(failing))
+            point.satisfied = self._within(
+                failing, compiled.dc_constraints, DC_TOLERANCE, z, point.x
+            )
+        point.memo = Memo(forward, convex_constraints, answer)
         return point
 
     def _within(self, failing: Array, rows: Any, tolerance: float, z: Array, x: Array) -> bool:
@@ -153,9 +162,11 @@ class CompiledOracle:
         if self.penalised:
             jacobian = compiled.jacobian
             slopes = jacobian(compiled.tape, forward)
-            at_x = np.bincount(jacobian.rows, slopes * x[jacobian.columns], self.prices.size)
+            at_x = np.bincount(
+                jacobian.rows, slopes * x[jacobian.columns], self.constraint_weights.size
+            )
             # A value may be infinite on the edge of its domain, and then a large one will do.
-            values = np.nan_to_num(compiled.relaxed_h(forward.z), nan=0.0, posinf=1e3, neginf=-1e3)
+            values = np.nan_to_num(compiled.dc_h(forward.z), nan=0.0, posinf=1e3, neginf=-1e3)
             linearised = Linearised(slopes, values - at_x)
             total += linearised.offsets.sum()
         self.timings.evaluation += perf_counter() - began
@@ -169,12 +180,12 @@ class CompiledOracle:
 
     def argmin(
         self, tangent: Tangent, near: Point, prox: float, weight: float, loose: bool
-    ) -> Solution:
+    ) -> SubproblemSolution:
         began, evaluating = perf_counter(), self.timings.evaluation
-        prices = weight * self.prices if self.penalised else None
+        constraint_weights = weight * self.constraint_weights if self.penalised else None
         request = Request(
             tangent.w, near.x, prox, loose, near.objective < math.inf, near.satisfied,
-            tangent.constraints, prices, self.deadline, self.memory, self.failures,
+            tangent.constraints, constraint_weights, self.deadline, self.memory, self.failures,
         )  # fmt: skip
         try:
             answer, point, self.route = self._solve(request, near, weight)
@@ -184,18 +195,20 @@ class CompiledOracle:
         if not self.boostable and near.merit(weight) < point.merit(weight):
             point = near  # Branch and bound that stops at a gap or a limit may not have met it.
         needed = self._needed_weight(answer)
-        return Solution(point, answer.noise, answer.tight, needed, answer.limit)
+        return SubproblemSolution(point, answer.noise, answer.tight, needed, answer.limit)
 
-    def _solve(self, request: Request, near: Point, weight: float) -> tuple[Answer, Point, str]:
+    def _solve(
+        self, request: Request, near: Point, weight: float
+    ) -> tuple[RouteSolution, Point, str]:
         """Solve, and again from the solution wherever the solver's error hides what matters."""
-        subproblem, check = self.subproblem, partial(self._checked, near=near)
+        router, check = self.router, partial(self._checked, near=near)
         try:
-            answer, point, route = subproblem.solve(request, check)
+            answer, point, route = router.solve(request, check)
         except Halt as halt:
             if halt.status != Status.SOLVER_ERROR or not self.boostable:
                 raise
             try:
-                answer, point, route = subproblem.solve_from(near.x, request, check)
+                answer, point, route = router.solve_from(near.x, request, check)
             except Halt as second:
                 raise (halt if second.status == Status.SOLVER_ERROR else second) from None
         for _ in range(_REFINEMENTS if self.boostable and answer.tight else 0):
@@ -203,7 +216,7 @@ class CompiledOracle:
             if answer.noise <= max(_ACCURATE * point.magnitude, _PLAIN_GAIN * gain):
                 break
             try:
-                refined = subproblem.solve_from(answer.x, request, check)
+                refined = router.solve_from(answer.x, request, check)
             except Halt as halt:
                 if halt.status in (Status.TIME_LIMIT, Status.INTERRUPTED):
                     raise
@@ -213,29 +226,32 @@ class CompiledOracle:
             answer, point, route = refined
         return answer, point, route
 
-    def _needed_weight(self, answer: Answer) -> float:
+    def _needed_weight(self, answer: RouteSolution) -> float:
         """The two halves of an equality both push, and only their difference needs the weight."""
         rows = self.conditions
         if not self.penalised or answer.multipliers is None or not rows.has_twins:
             return math.inf
         duals = np.append(rows.duals(answer.multipliers()), 0.0)
-        net = duals[rows.relaxed_rows] - duals[rows.kinds.twin[rows.relaxed_rows]]
-        return float((np.abs(net) / self.prices).max())
+        net = duals[rows.dc_rows] - duals[rows.kinds.twin[rows.dc_rows]]
+        return float((np.abs(net) / self.constraint_weights).max())
 
-    def _checked(self, answer: Answer, near: Point) -> Point:
+    def _checked(self, answer: RouteSolution, near: Point) -> Point:
         began = perf_counter()
-        tape, edges = self.compiled.tape, self.conditions.hard_domain
+        tape, edges = self.compiled.tape, self.conditions.convex_domain
         forward = tape.forward(answer.x)
         if self.penalised and self.boostable and near.objective < math.inf:
             # A nearly flat tangent can send y to where h overflows. Part of the way descends too.
             for _ in range(20):
-                if self.compiled.relaxed_h(forward.z).max() < 1e100:
+                if self.compiled.dc_h(forward.z).max() < 1e100:
                     break
                 forward = tape.forward((forward.z[: near.x.size] + near.x) / 2)
         point = self._point(forward, SOLVER_TOLERANCE, answer)
         if edges.any() and near.objective < math.inf:
             # A hair outside a domain, CVXPY's value is NaN. Step back towards `near` that far.
-            outside, inside = point.memo.hard[edges], near.memo.hard[edges]
+            outside, inside = (
+                point.memo.convex_constraints[edges],
+                near.memo.convex_constraints[edges],
+            )
             crossed = outside > 0
             share = (outside[crossed] / (outside - inside)[crossed]).max(initial=0.0)
             if 0 < share < 1e-6 and self.boostable:
@@ -249,10 +265,13 @@ class CompiledOracle:
     def ray(self, x: Point, y: Point) -> Ray:
         compiled, rows, d = self.compiled, self.conditions, y.x - x.x
         limit = math.inf
-        if compiled.hard.size:
+        if compiled.convex_constraints.size:
             # A convex row rises at least as fast beyond y as it did from x to y.
-            rise, room = y.memo.hard - x.memo.hard, -y.memo.hard
-            noise = TRIAL_TOLERANCE * compiled.hard.sizes(np.abs(y.memo.forward.z))
+            rise, room = (
+                y.memo.convex_constraints - x.memo.convex_constraints,
+                -y.memo.convex_constraints,
+            )
+            noise = TRIAL_TOLERANCE * compiled.convex_constraints.sizes(np.abs(y.memo.forward.z))
             rising = (rise > noise) & ~rows.equality
             limit = float((room[rising] / rise[rising]).min(initial=math.inf))
         project = compiled.bounded and not rows.equality.any()

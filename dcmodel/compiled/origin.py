@@ -25,7 +25,7 @@ def find_origin(graph: Graph, conditions: ConditionRows, layout: Layout) -> Arra
     n, stated, kinds = layout.n, conditions.g, conditions.kinds
     if not (stated.offset.any() or any(batch.input.offset.any() for batch in graph.batches)):
         return None
-    convex = np.isfinite(stated.offset) & ~kinds.relaxed
+    convex = np.isfinite(stated.offset) & ~kinds.dc
     vanishing, placed, floating = _comparisons(graph)
     if kinds.equality.any():
         vanishing.append(stated.take(np.flatnonzero(convex & kinds.equality)))

@@ -10,8 +10,8 @@ from dcmodel.compiled.model import Compiled
 from dcmodel.errors import ModelError
 from dcmodel.evaluation.graph import Rows
 from dcmodel.records import Array, Status
-from dcmodel.subproblem.choice import Subproblem
-from dcmodel.subproblem.spec import Request
+from dcmodel.subproblem.choice import Router
+from dcmodel.subproblem.convex import Request
 
 _MARGINS = (1e-2, 1e-5, 0.0)  # inside each domain, relative to the size of its row
 
@@ -41,7 +41,7 @@ def repairs(compiled: Compiled, x0: Array, deadline: float) -> Iterator[Array]:
                 raise
 
 
-def _projection(compiled: Compiled, margin: float) -> Subproblem | None:
+def _projection(compiled: Compiled, margin: float) -> Router | None:
     rows = compiled.conditions
     offset = rows.g.offset
     if margin:
@@ -50,7 +50,14 @@ def _projection(compiled: Compiled, margin: float) -> Subproblem | None:
     lower, upper = rows.bounds(rows.bound_rows, offset) if margin else (rows.lower, rows.upper)
     if (lower > upper).any():
         return None
-    hard = Rows(rows.hard.matrix, offset[rows.hard_rows])
+    convex_constraints = Rows(rows.convex_constraints.matrix, offset[rows.convex_rows])
     nothing = np.zeros(compiled.graph.size)
-    spec = replace(compiled.spec, cost=nothing, lower=lower, upper=upper, hard=hard, relaxed=None)
-    return Subproblem(spec, None, {}, compiled.kept.part(("projection", margin)), curved=True)
+    subproblem = replace(
+        compiled.subproblem,
+        cost=nothing,
+        lower=lower,
+        upper=upper,
+        convex_constraints=convex_constraints,
+        dc_constraints=None,
+    )
+    return Router(subproblem, None, {}, compiled.cache.part(("projection", margin)), curved=True)

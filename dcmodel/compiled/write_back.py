@@ -13,7 +13,7 @@ from dcmodel.modeling.cones import cone_dual
 from dcmodel.modeling.constraints import Condition
 from dcmodel.modeling.model import Model
 from dcmodel.records import Array, Status
-from dcmodel.subproblem.spec import Multipliers
+from dcmodel.subproblem.convex import Multipliers
 
 
 def write_back(model: Model, compiled: Compiled, runner: Runner) -> None:
@@ -50,7 +50,7 @@ def _duals(model: Model, compiled: Compiled, runner: Runner) -> dict[int, Array 
     for condition, first, stop in zip(model.conditions, cuts, cuts[1:]):
         if id(condition.source) in stated:
             groups[id(condition.source)].append((condition, slice(first, stop)))
-    duals: dict[int, Array | None] = {}
+    duals: dict[int, Any] = {}
     for key, group in groups.items():
         leader, span = group[0]
         if leader.sign:

@@ -55,9 +55,9 @@ def explain(model: Model, compiled: Compiled | None, solver: str | None) -> Text
 
     domains = [condition for condition in model.conditions if condition.owner is not None]
     stated = [condition for condition in model.conditions if condition.owner is None]
-    relaxed = {id(condition.source) for condition in stated if condition.h is not None}
-    lines += _listing("Convex constraints", [c for c in stated if id(c.source) not in relaxed])
-    lines += _listing("DC constraints", [c for c in stated if id(c.source) in relaxed])
+    dc = {id(condition.source) for condition in stated if condition.h is not None}
+    lines += _listing("Convex constraints", [c for c in stated if id(c.source) not in dc])
+    lines += _listing("DC constraints", [c for c in stated if id(c.source) in dc])
     lines += _listing("Domain restrictions", domains)
     if any(isinstance(c.owner, Power) and c.owner.p.value > 1 for c in domains):
         lines.append(
@@ -76,7 +76,7 @@ def explain(model: Model, compiled: Compiled | None, solver: str | None) -> Text
     elif compiled.conditions.conflict:
         lines.append(f"Route: none, as the model is infeasible. {compiled.conditions.conflict}")
     else:
-        route = compiled.subproblem(solver, {}).first
+        route = compiled.router(solver, {}).first
         lines.append(f"  in {counted(compiled.layout.n, 'real unknown')}")
         lines.append(f"Route: {route.name}, because {route.reason}.")
         if compiled.convex:

@@ -24,8 +24,12 @@ def narrate(row: Iteration, method: str, maximised: bool) -> Text:
             f"  d = {_vector(d)}, minus a subgradient at x, ‖d‖ = {row.direction_norm:.6g}"
         )
     else:
-        d, owed = row.y - row.x, "ρλ²|φ(x) − φ(y)|" if method == "auto" else "ρλ²‖d‖²"
-        test = f"φ(y + λd) ≥ φ(y) + {owed} − ν" if maximised else f"φ(y + λd) ≤ φ(y) − {owed} + ν"
+        d, required = row.y - row.x, "ρλ²|φ(x) − φ(y)|" if method == "auto" else "ρλ²‖d‖²"
+        test = (
+            f"φ(y + λd) ≥ φ(y) + {required} − ν"
+            if maximised
+            else f"φ(y + λd) ≤ φ(y) − {required} + ν"
+        )
         lines += [
             f"  w = {_vector(row.w)}, a subgradient of h at x",
             f"  y = {_vector(row.y)} solves the subproblem, φ(y) = {row.dca_value:.6g}",

@@ -76,7 +76,7 @@ class Copy(LinearOperation):
     def value(self, u: Array) -> Array:
         return u.ravel()
 
-    def pull(self, u: Array, value: Array, adjoint: Array) -> Array:
+    def vjp(self, u: Array, value: Array, adjoint: Array) -> Array:
         return adjoint
 
     def matrix(self, width: int) -> Any:

@@ -36,11 +36,11 @@ class Distances(Operation):
             points = points[among]
             grid[points, columns] = squares(u[:, points] + self.table[:, columns])
 
-    def slope(self, u: Array, value: Array) -> Array:
+    def subgradient(self, u: Array, value: Array) -> Array:
         """With respect to each difference, as the batch itself has it."""
         return 2 * (u[:, :, None] + self.table[:, None]).reshape(len(u), -1)
 
-    def pull(self, u: Array, value: Array, adjoint: Array) -> Array:
+    def vjp(self, u: Array, value: Array, adjoint: Array) -> Array:
         sums = (adjoint.reshape(u.shape[1], -1) @ self.right.T).T
         return sums[:-2] + 2 * sums[-2] * (u + self.middle)
 

@@ -60,7 +60,7 @@ class Graph:
     batches: tuple[Batch, ...]
 
     def linear_part(self) -> list[tuple]:
-        """Everything but the offsets, as the ingredients of whatever does not read those."""
+        """Everything but the offsets, as the dependencies of whatever does not read those."""
         return [(b.operation, b.input.matrix, b.width) for b in self.batches]
 
     def needed_by(self, columns: Array) -> Array:

@@ -56,7 +56,7 @@ class Jacobian:
         """The entries at `rows` and `columns`."""
         entries = self.seed
         for stage in self.stages:
-            slopes = tape.slopes(forward, stage.batch)
+            slopes = tape.subgradients(forward, stage.batch)
             terms = stage.coefficient * entries[stage.source] * slopes.ravel()[stage.slope]
             entries = np.concatenate([entries, np.bincount(stage.target, terms, stage.size)])
         return np.bincount(self.target, entries[self.final], self.rows.size).astype(float)

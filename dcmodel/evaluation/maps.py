@@ -42,7 +42,7 @@ class Map:
         u = self.linear(z)
         return u if self.offset is None else np.add(u, self.offset, out=u)
 
-    def pull(self, adjoint: Array, into: Array) -> None:
+    def vjp(self, adjoint: Array, into: Array) -> None:
         """Add the transposed product to `into`."""
         into[self.columns] += self.transposed.dot(adjoint)
 
@@ -62,7 +62,7 @@ class _Slice(Map):
     def __call__(self, z: Array) -> Array:
         return self.linear(z) if self.offset is None else self.linear(z) + self.offset
 
-    def pull(self, adjoint: Array, into: Array) -> None:
+    def vjp(self, adjoint: Array, into: Array) -> None:
         into[self.columns] += adjoint if self.factor is None else self.factor * adjoint
 
 
@@ -80,8 +80,8 @@ class Broadcast(Map):
     def __call__(self, z: Array) -> Array:
         return (self.table + self.heads.linear(z)[:, None]).ravel()
 
-    def pull(self, adjoint: Array, into: Array) -> None:
-        self.heads.pull(adjoint.reshape(self.table.shape).sum(axis=1), into)
+    def vjp(self, adjoint: Array, into: Array) -> None:
+        self.heads.vjp(adjoint.reshape(self.table.shape).sum(axis=1), into)
 
 
 def map_for(rows: Rows) -> Map:

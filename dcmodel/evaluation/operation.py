@@ -49,7 +49,7 @@ class Operation:
         """Store the value in `out`."""
         out[:] = self.value(u)
 
-    def slope(self, u: Array, value: Array) -> Array:
+    def subgradient(self, u: Array, value: Array) -> Array:
         """A subgradient for each instance, shaped like u. It is finite on the domain's edge."""
         raise NotImplementedError
 
@@ -78,12 +78,12 @@ class Operation:
         scalable = degree is not None or self.logarithms
         return np.broadcast_to(size if scalable else np.ones_like(size), u.shape)
 
-    def pull(self, u: Array, value: Array, adjoint: Array) -> Array:
+    def vjp(self, u: Array, value: Array, adjoint: Array) -> Array:
         """Carry an adjoint of the value back to u."""
-        return self.slope(u, value) * adjoint
+        return self.subgradient(u, value) * adjoint
 
     def pattern(self, width: int, count: int) -> sp.csr_array:
-        """Which inputs each output reads. The data are positions in the flattened `slope`."""
+        """Which inputs each output reads. The data are positions in the flattened `subgradient`."""
         inputs = np.arange(width * count).reshape(width, count).T.ravel()
         pointers = np.arange(count + 1) * width
         return sp.csr_array((inputs, inputs, pointers), shape=(count, width * count))
@@ -110,7 +110,7 @@ class LinearOperation(Operation):
         """The typical length of a row of the matrix."""
         return 1.0
 
-    def pull_squares(self, weights: Array, width: int) -> Array:
+    def vjp_squares(self, weights: Array, width: int) -> Array:
         """The diagonal of AᵀWA, for the matrix A and these weights on its rows."""
         return weights @ self.matrix(width).power(2)
 
@@ -118,7 +118,7 @@ class LinearOperation(Operation):
         """The map applied to each column of a sparse or dense matrix."""
         return self.matrix(columns.shape[0]) @ columns
 
-    def slope(self, u: Array, value: Array) -> Array:
+    def subgradient(self, u: Array, value: Array) -> Array:
         return np.asarray(sp.csr_array(self.matrix(u.size)).data)
 
     def pattern(self, width: int, count: int) -> sp.csr_array:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dcmodel.evaluation.cache import Cache
 from dcmodel.evaluation.distances import as_distances
 from dcmodel.evaluation.graph import Batch, Graph
-from dcmodel.evaluation.kept import Kept
 from dcmodel.evaluation.maps import Map, map_for
 from dcmodel.evaluation.operation import Operation
 from dcmodel.records import Array
@@ -39,13 +39,13 @@ def _step(batch: Batch) -> tuple[Map, Operation, tuple[int, int], slice]:
 class Tape:
     """Evaluates a graph. It keeps no state between calls."""
 
-    def __init__(self, graph: Graph, kept: Kept | None = None) -> None:
-        self.graph, kept = graph, kept or Kept()
+    def __init__(self, graph: Graph, cache: Cache | None = None) -> None:
+        self.graph, cache = graph, cache or Cache()
         self.n, self.size = graph.n, graph.size
         if graph.size > 10_000:
             _keep_freed_memory()
         self.steps = [
-            kept.fetch(index, partial(_step, batch), batch)
+            cache.get(index, partial(_step, batch), batch)
             for index, batch in enumerate(graph.batches)
         ]
         affine = graph.affine_entries()
@@ -95,10 +95,10 @@ class Tape:
                 operation.write(inputs[-1], z[span])
         return Pass(z, inputs)
 
-    def slopes(self, forward: Pass, index: int) -> Array:
+    def subgradients(self, forward: Pass, index: int) -> Array:
         """A batch's subgradients with respect to its own input."""
         _, operation, _, span = self.steps[index]
-        return operation.slope(forward.inputs[index], forward.z[span])
+        return operation.subgradient(forward.inputs[index], forward.z[span])
 
     def reaching(self, weights: Array) -> list[int]:
         """The batches that weights·z depends on, last first."""
@@ -114,6 +114,6 @@ class Tape:
         adjoint = weights.copy()
         for index in batches:
             reader, operation, _, span = self.steps[index]
-            pulled = operation.pull(forward.inputs[index], forward.z[span], adjoint[span])
-            reader.pull(pulled.ravel(), adjoint)
+            pulled = operation.vjp(forward.inputs[index], forward.z[span], adjoint[span])
+            reader.vjp(pulled.ravel(), adjoint)
         return adjoint

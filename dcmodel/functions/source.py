@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dcmodel.algorithms.protocol import Point, Ray, Solution, Tangent
+from dcmodel.algorithms.protocol import Point, Ray, SubproblemSolution, Tangent
 from dcmodel.algorithms.sampling import Sampler
 from dcmodel.errors import ModelError
 from dcmodel.functions.local import finite_differences, nelder_mead, quasi_newton
@@ -21,7 +21,7 @@ Function = Callable[..., Any]
 
 @dataclass
 class Functions:
-    """Implements `algorithms.source.Source`. The functions see arrays shaped like `x0`."""
+    """Implements `algorithms.factory.OracleFactory`. The functions see arrays shaped like `x0`."""
 
     g: Function
     h: Function
@@ -148,7 +148,7 @@ class FunctionOracle:
 
     def argmin(
         self, tangent: Tangent, near: Point, prox: float, weight: float, loose: bool
-    ) -> Solution:
+    ) -> SubproblemSolution:
         began, functions, w, x = perf_counter(), self.functions, tangent.w, near.x
 
         def model(u: Array) -> float:
@@ -165,7 +165,7 @@ class FunctionOracle:
         else:
             y, noise = nelder_mead(model, x, self.sizes(x), functions, self.deadline), 1e-13
         self.timings.subproblem += perf_counter() - began
-        return Solution(self.evaluate(y), noise * near.magnitude)
+        return SubproblemSolution(self.evaluate(y), noise * near.magnitude)
 
     def _users_argmin(self, w: Array, x: Array, prox: float) -> Array:
         takes_point, takes_prox = self.functions.argmin_parameters

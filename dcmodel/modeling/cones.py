@@ -80,7 +80,7 @@ def cone_dual(constraint: Any, rows: list[Array], known: InputMultiplier) -> Arr
         given, column = known(i), u[:, i, None]
         if given is not None:
             return given
-        return multiplier * operation.slope(column, operation.value(column))[:, 0]
+        return multiplier * operation.subgradient(column, operation.value(column))[:, 0]
 
     kind, cones = type(constraint), range(rows[0].size)
     if kind is kinds.PSD:

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from dcmodel.algorithms.factory import OracleFactory
 from dcmodel.algorithms.loop import Descent
 from dcmodel.algorithms.methods import label
 from dcmodel.algorithms.settings import Settings
-from dcmodel.algorithms.source import Source
 from dcmodel.errors import require_count
 from dcmodel.records import Array, Run, Status, Timings
 from dcmodel.result import SearchResult, result_of
-from dcmodel.search.jobs import Outcome
+from dcmodel.search.jobs import JobResult
 from dcmodel.search.planner import Planner
 from dcmodel.search.progress import progress_bar
 from dcmodel.search.workers import one_blas_thread, workers
@@ -47,18 +47,20 @@ class Effort:
 class Search:
     """One search. Its `settings.callback` receives each `Run`."""
 
-    def __init__(self, source: Source, x0: Array, settings: Settings, effort: Effort) -> None:
-        self.source, self.x0, self.effort = source, x0, effort
+    def __init__(
+        self, factory: OracleFactory, x0: Array, settings: Settings, effort: Effort
+    ) -> None:
+        self.factory, self.x0, self.effort = factory, x0, effort
         self.callback: Callable[[Any], Any] | None = settings.callback
         self.settings = replace(settings, callback=None)
         self.began, self.seconds = time.time(), settings.deadline - time.perf_counter()
         unlimited = effort.budget is None and self.seconds == math.inf
         self.budget = DEFAULT_BUDGET if unlimited else effort.budget
-        self.oracle = source.oracle(settings.deadline)
+        self.oracle = factory.oracle(settings.deadline)
         seed = (
             int(np.random.default_rng().integers(2**63)) if settings.seed is None else settings.seed
         )
-        self.planner = Planner(source.sampler, x0, seed, effort.round_size)
+        self.planner = Planner(factory.sampler, x0, seed, effort.round_size)
         self.runs: list[Run] = []
         self.timings = Timings()
         self.ending: tuple[Status, str] | None = None
@@ -70,7 +72,7 @@ class Search:
             except KeyboardInterrupt:
                 self.ending = Status.INTERRUPTED, "Interrupted by Ctrl-C."
             polish = self._polish()
-        result = result_of(polish, self.source, label(self.settings.method))
+        result = result_of(polish, self.factory, label(self.settings.method))
         result.timings.subproblem += self.timings.subproblem
         result.timings.evaluation += self.timings.evaluation
         return SearchResult(
@@ -84,7 +86,7 @@ class Search:
         # A convex model has one local minimum, and the first descent finds it.
         budget = 1 if self.oracle.convex else self.budget or math.inf
         with (
-            workers(self.source, settings, 1 if budget == 1 else self.effort.n_jobs) as run_round,
+            workers(self.factory, settings, 1 if budget == 1 else self.effort.n_jobs) as run_round,
             progress_bar(self.budget, self.effort.progress) as advance,
         ):
             while planner.planned < budget:
@@ -95,7 +97,7 @@ class Search:
                 if time.perf_counter() >= settings.deadline:
                     return
 
-    def _record(self, outcome: Outcome) -> Run:
+    def _record(self, outcome: JobResult) -> Run:
         self.planner.record(outcome)
         best, oracle = self.planner.best, self.oracle
         lowest = best.objective if best is not None and best.feasible else math.nan
@@ -125,7 +127,7 @@ class Search:
         if self.ending is not None:
             settings = replace(settings, max_iter=0)
         x = self.x0 if best is None or best.x is None else best.x
-        polish = Descent(self.source.oracle(settings.deadline), x, settings).run()
+        polish = Descent(self.factory.oracle(settings.deadline), x, settings).run()
         if self.ending is not None:
             polish.status, polish.message = self.ending
         elif best is not None and (best.status, polish.status) == (

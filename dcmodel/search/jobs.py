@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dcmodel.algorithms.factory import OracleFactory
 from dcmodel.algorithms.loop import Descent
 from dcmodel.algorithms.protocol import Halt
 from dcmodel.algorithms.settings import Settings
-from dcmodel.algorithms.source import Source
 from dcmodel.errors import ModelError
 from dcmodel.records import Array, Iteration, Status, Timings
-from dcmodel.search.moves import MOVES, Situation
+from dcmodel.search.moves import MOVES, MoveContext
 
 ROUGH_TOL = 1e-5  # Only the winner is polished to the user's tolerance.
 
@@ -31,7 +31,7 @@ class Job:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class JobResult:
     """The best point of a descent. `objective` is φ as minimised, less its constant."""
 
     job: Job
@@ -71,23 +71,23 @@ class Hopeless:
         return self.values[-1] - self.target > self.HORIZON * pace + 1e-5 * abs(self.target)
 
 
-def run_job(source: Source, settings: Settings, job: Job) -> Outcome:
+def run_job(factory: OracleFactory, settings: Settings, job: Job) -> JobResult:
     try:
-        return _descend(source, settings, job)
+        return _descend(factory, settings, job)
     except Halt as halt:
-        return Outcome(job, halt.status, halt.message, time.time())
+        return JobResult(job, halt.status, halt.message, time.time())
     except KeyboardInterrupt:
-        return Outcome(job, Status.INTERRUPTED, "Interrupted by Ctrl-C.", time.time())
+        return JobResult(job, Status.INTERRUPTED, "Interrupted by Ctrl-C.", time.time())
     except Exception as error:
         if job.index == 0 and isinstance(error, ModelError | ValueError | TypeError):
             raise  # The user's own start failed, so the model or an option is at fault.
-        return Outcome(job, Status.SOLVER_ERROR, f"{type(error).__name__}: {error}", time.time())
+        return JobResult(job, Status.SOLVER_ERROR, f"{type(error).__name__}: {error}", time.time())
 
 
-def _descend(source: Source, settings: Settings, job: Job) -> Outcome:
-    oracle = source.oracle(settings.deadline)
+def _descend(factory: OracleFactory, settings: Settings, job: Job) -> JobResult:
+    oracle = factory.oracle(settings.deadline)
     rng = np.random.default_rng([job.seed, job.index])
-    here = Situation(oracle, source.sampler, rng, job.parent, job.lengths, job.weight)
+    here = MoveContext(oracle, factory.sampler, rng, job.parent, job.lengths, job.weight)
     with np.errstate(all="ignore"):
         x0 = job.parent if job.move == "start" else MOVES[job.move](here)
     # A low weight lets a run wander far, and a high one keeps it near its start. Try both.
@@ -103,9 +103,9 @@ def _descend(source: Source, settings: Settings, job: Job) -> Outcome:
     best, count = descent.best, len(descent.history)
     message = "Given up as hopeless." if descent.status == Status.STOPPED else descent.message
     if best is None:
-        return Outcome(job, descent.status, message, time.time())
+        return JobResult(job, descent.status, message, time.time())
     violation = 0.0 if best.feasible else oracle.violation(best)
-    return Outcome(
+    return JobResult(
         job, descent.status, message, time.time(), best.x, best.objective, best.magnitude,
         best.feasible, violation, descent.weight_used, count, count + here.effort, oracle.timings,
     )  # fmt: skip

@@ -13,7 +13,7 @@ from dcmodel.records import Array
 
 
 @dataclass
-class Situation:
+class MoveContext:
     """What a move may use. A move adds the subproblems that it solves to `effort`."""
 
     oracle: Oracle
@@ -33,12 +33,12 @@ class Situation:
         return options[self.rng.integers(len(options))]
 
 
-def fresh(here: Situation) -> Array:
+def fresh(here: MoveContext) -> Array:
     """A new start, at a scale that varies, since the right one is only a guess."""
     return here.sampler.draw(here.rng, seen=here.lengths * 3 ** here.rng.uniform(-1, 1))
 
 
-def relinearise(here: Situation) -> Array:
+def relinearise(here: MoveContext) -> Array:
     """Linearise h at shifts of single entries, near and far, and keep what lowers φ."""
     point = here.oracle.start(here.parent)
     prober = Prober(here.oracle, here.rng)
@@ -50,20 +50,20 @@ def relinearise(here: Situation) -> Array:
     return shake(here, 1.0) if found is None else found[1].point.x
 
 
-def shake(here: Situation, radius: float) -> Array:
+def shake(here: MoveContext, radius: float) -> Array:
     """Move all entries."""
     x = here.parent + radius * here.lengths * here.rng.standard_normal(here.parent.size)
     return x.clip(here.sampler.lower, here.sampler.upper)
 
 
-def some_entries(here: Situation, least: float, most: float) -> Array:
+def some_entries(here: MoveContext, least: float, most: float) -> Array:
     """Redraw between n**least and n**most of the n entries."""
     n = here.parent.size
     count = max(1, round(n ** here.rng.uniform(least, most)))
     return here.redrawn(here.rng.choice(n, count, replace=False))
 
 
-def _stretch(here: Situation) -> Array:
+def _stretch(here: MoveContext) -> Array:
     """Neighbouring entries, which are often coupled. It may run to either end."""
     n = here.parent.size
     length = max(1, round(n ** here.rng.uniform(0.2, 1.0)))
@@ -71,11 +71,11 @@ def _stretch(here: Situation) -> Array:
     return np.arange(max(first, 0), min(first + length, n))
 
 
-def one_stretch(here: Situation) -> Array:
+def one_stretch(here: MoveContext) -> Array:
     return here.redrawn(_stretch(here))
 
 
-def mirror(here: Situation) -> Array:
+def mirror(here: MoveContext) -> Array:
     """Reflect a stretch in the middle of its bounds, or in 0. Many models have that symmetry."""
     x, entries = here.parent.copy(), _stretch(here)
     lower, upper = here.sampler.lower[entries], here.sampler.upper[entries]
@@ -89,17 +89,17 @@ def _matrices(sampler: Sampler) -> list[Array]:
     return [entries for entries in sampler.variables if min(entries.shape[1:]) > 1]
 
 
-def one_line(here: Situation, axis: int) -> Array:
+def one_line(here: MoveContext, axis: int) -> Array:
     """Redraw one row or one column of a matrix variable."""
     entries = here.any_of(_matrices(here.sampler))
     return here.redrawn(entries.take(here.rng.integers(entries.shape[axis]), axis), together=True)
 
 
-def one_variable(here: Situation) -> Array:
+def one_variable(here: MoveContext) -> Array:
     return here.redrawn(here.any_of(here.sampler.variables), together=True)
 
 
-MOVES: dict[str, Callable[[Situation], Array]] = {
+MOVES: dict[str, Callable[[MoveContext], Array]] = {
     "fresh": fresh,
     "relinearise": relinearise,
     "nudge": partial(shake, radius=0.05),

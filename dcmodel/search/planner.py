@@ -10,7 +10,7 @@ import numpy as np
 
 from dcmodel.algorithms.sampling import Sampler
 from dcmodel.records import Array
-from dcmodel.search.jobs import Job, Outcome
+from dcmodel.search.jobs import Job, JobResult
 from dcmodel.search.moves import moves_for
 
 _ELITE = 6
@@ -18,7 +18,7 @@ _FEW = 30  # unknowns, up to which each new best point is probed entry by entry
 _LARGEST_ROUND = 512
 
 
-def _ties(one: Outcome, other: Outcome) -> bool:
+def _ties(one: JobResult, other: JobResult) -> bool:
     gap = abs(one.objective - other.objective)
     return one.feasible and other.feasible and gap <= 1e-13 * one.magnitude
 
@@ -30,12 +30,12 @@ class Planner:
         shares = moves_for(sampler)
         self.moves, self.prior = list(shares), np.array(list(shares.values()))
         self.wins, self.tries, self.effort = (np.zeros(len(shares)) for _ in range(3))
-        self.elite: list[Outcome] = []  # the best distinct outcomes, best first
+        self.elite: list[JobResult] = []  # the best distinct outcomes, best first
         self.planned = self.improved_at = 0
         self.relinearised = -1
 
     @property
-    def best(self) -> Outcome | None:
+    def best(self) -> JobResult | None:
         return self.elite[0] if self.elite else None
 
     @property
@@ -92,7 +92,7 @@ class Planner:
             lengths[entries] = max(lengths[entries].max(), seen[0], np.median(seen))
         return np.minimum(lengths, self.sampler.upper - self.sampler.lower)
 
-    def record(self, outcome: Outcome) -> None:
+    def record(self, outcome: JobResult) -> None:
         job, close = outcome.job, self.resolution
         if job.move in self.moves:
             move = self.moves.index(job.move)

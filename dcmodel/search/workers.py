@@ -16,12 +16,12 @@ import joblib
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from dcmodel.algorithms.factory import OracleFactory
 from dcmodel.algorithms.settings import Settings
-from dcmodel.algorithms.source import Source
 from dcmodel.search.delivered import DELIVERED
-from dcmodel.search.jobs import Job, Outcome, run_job
+from dcmodel.search.jobs import Job, JobResult, run_job
 
-RunRound = Callable[[list[Job]], Iterable[Outcome]]
+RunRound = Callable[[list[Job]], Iterable[JobResult]]
 
 _unpickled = threading.local()
 _controller = cache(ThreadpoolController)
@@ -52,22 +52,22 @@ class _OneBlasThread:
 one_blas_thread = _OneBlasThread()
 
 
-def _run_jobs(source: Source, settings: Settings, jobs: list[Job]) -> Iterator[Outcome]:
+def _run_jobs(factory: OracleFactory, settings: Settings, jobs: list[Job]) -> Iterator[JobResult]:
     for job in jobs:
         # The first always runs, so that there is a point to return.
         if job.index == 0 or time.perf_counter() < settings.deadline:
-            yield run_job(source, settings, job)
+            yield run_job(factory, settings, job)
 
 
-def _run_remotely(token: str, payload: Any, jobs: list[Job], deadline: float) -> list[Outcome]:
+def _run_remotely(token: str, payload: Any, jobs: list[Job], deadline: float) -> list[JobResult]:
     """Runs on a worker, which unpickles and compiles the model the first time only."""
     if getattr(_unpickled, "token", None) != token:
         _unpickled.model = cloudpickle.loads(DELIVERED[token] if payload is None else payload)
         _unpickled.token = token
-    source, settings = _unpickled.model
+    factory, settings = _unpickled.model
     settings = replace(settings, deadline=time.perf_counter() + deadline - time.time())
     with one_blas_thread:
-        return list(_run_jobs(source, settings, jobs))
+        return list(_run_jobs(factory, settings, jobs))
 
 
 def _chunks(jobs: list[Job], width: int, most: int) -> Iterator[list[Job]]:
@@ -79,15 +79,15 @@ def _chunks(jobs: list[Job], width: int, most: int) -> Iterator[list[Job]]:
 
 
 @contextmanager
-def workers(source: Source, settings: Settings, n_jobs: int) -> Iterator[RunRound]:
+def workers(factory: OracleFactory, settings: Settings, n_jobs: int) -> Iterator[RunRound]:
     """A function that runs a round of jobs, and gives their outcomes in order."""
     client = getattr(joblib.parallel.get_active_backend()[0], "client", None)  # only Dask's has one
     if client is not None:
         from dcmodel.search import cluster  # It imports Dask, which is optional.
     if joblib.effective_n_jobs(n_jobs) == 1 if client is None else cluster.inside_task():
-        yield lambda jobs: _run_jobs(source, settings, jobs)
+        yield lambda jobs: _run_jobs(factory, settings, jobs)
         return
-    token, pickled = uuid.uuid4().hex, cloudpickle.dumps((source, settings))
+    token, pickled = uuid.uuid4().hex, cloudpickle.dumps((factory, settings))
     deadline = time.time() + settings.deadline - time.perf_counter()
     with ExitStack() as stack:
         # As an array, joblib shares it with local workers through one memory-mapped file.
@@ -102,10 +102,10 @@ def workers(source: Source, settings: Settings, n_jobs: int) -> Iterator[RunRoun
         tasks = (joblib.delayed(_run_remotely)(token, payload, [], deadline) for _ in range(width))
         started = stack.enter_context(ThreadPoolExecutor(1)).submit(parallel, tasks)
 
-        def run_round(jobs: list[Job]) -> Iterator[Outcome]:
+        def run_round(jobs: list[Job]) -> Iterator[JobResult]:
             nonlocal seconds_each
             while jobs and client is None and not started.done():
-                yield from _run_jobs(source, settings, jobs[:1])
+                yield from _run_jobs(factory, settings, jobs[:1])
                 jobs = jobs[1:]
             if not jobs:
                 return

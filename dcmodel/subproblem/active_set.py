@@ -12,10 +12,10 @@ from scipy.linalg.lapack import dposv
 
 from dcmodel.algorithms.settings import check_clock
 from dcmodel.records import Array
+from dcmodel.subproblem.convex import Request
 from dcmodel.subproblem.hessian import Hessian
 from dcmodel.subproblem.separable import SeparableTerms
 from dcmodel.subproblem.smooth import Smooth
-from dcmodel.subproblem.spec import Request
 
 MOST_FREE = 400
 _WHOLE = 200  # up to this size, the working set is everything
@@ -36,8 +36,8 @@ class ActiveSet:
 
     def solve(self, x: Array, request: Request) -> tuple[Array, Array, float] | None:
         """From a feasible x: the minimiser, the gradient there and the multiplier, or None."""
-        terms, pull, x, theta = self.terms, request.pull(), x.copy(), 0.0
-        base = np.abs(pull) + np.abs(self.smooth.gradient_at_zero) + terms.l1
+        terms, w, x, theta = self.terms, request.linear_term(), x.copy(), 0.0
+        base = np.abs(w) + np.abs(self.smooth.gradient_at_zero) + terms.l1
         for round_ in range(_ROUNDS):
             check_clock(request.deadline)
             free = terms.free(x)
@@ -46,13 +46,13 @@ class ActiveSet:
             last = self._remembered(request.memory) if round_ == 0 else None
             if last is not None and not x[last.outside].any():
                 # Solve on the last working set first: that needs no pass over all the data.
-                gradient = self.smooth.gradient_at_zero + request.prox * x - pull
+                gradient = self.smooth.gradient_at_zero + request.prox * x - w
                 gradient[last.entries] += last.hessian @ x[last.entries]
                 solved = self._solve_on(last, x, gradient, 1e-11 * base, request.prox)
                 if solved is not None:
                     theta = solved
                     continue
-            gradient = self.smooth.gradient(x) + request.prox * x - pull
+            gradient = self.smooth.gradient(x) + request.prox * x - w
             if self.normal is not None and round_ == 0 and self.normal[free].any():
                 a = self.normal[free]
                 theta = -a.dot(gradient[free] + terms.slopes(x)[0][free]) / a.dot(a)

@@ -17,40 +17,52 @@ from dcmodel.evaluation.steps import step_lengths
 from dcmodel.evaluation.tape import Tape
 from dcmodel.evaluation.units import StepUnits
 from dcmodel.records import Array
-from dcmodel.subproblem.spec import Linearised, Relaxed, Request, Spec
+from dcmodel.subproblem.convex import ConvexSubproblem, DCConstraints, Linearised, Request
 
 _SHORTEST = 1e-9  # a length, relative to the entry itself, below which steps are lost in rounding
 NO_ENTRIES = np.zeros(0, dtype=np.intp)
 
 
-def centred(spec: Spec, request: Request, centre: Array) -> tuple[Spec, Request]:
+def centred(
+    subproblem: ConvexSubproblem, request: Request, centre: Array
+) -> tuple[ConvexSubproblem, Request]:
     """The subproblem in x − centre. Its multipliers are those of the original."""
-    graph, origin = shifted_graph(spec.graph, centre, error=0.0)
-    hard, sums = shifted(spec.hard, origin), []
-    relaxed = linearised = None
-    if spec.relaxed is not None and request.linearised is not None:
-        (matrix, offset), rows, columns, _ = spec.relaxed
+    graph, origin = shifted_graph(subproblem.graph, centre, error=0.0)
+    convex_constraints, sums = shifted(subproblem.convex_constraints, origin), []
+    dc_constraints = linearised = None
+    if subproblem.dc_constraints is not None and request.linearised is not None:
+        (matrix, offset), rows, columns, _ = subproblem.dc_constraints
         slopes = sp.csr_array((request.linearised.slopes, (rows, columns)), matrix.shape)
         sums = [shifted(Rows(matrix - slopes, offset - request.linearised.offsets), origin)]
-        relaxed, linearised = penalised_rows(graph, sums[0])
-    cost = spec.cost.copy()
-    cost[: spec.n] -= request.pull() - request.prox * centre
-    sums += [hard, Rows(sp.csr_array(cost[None]), np.zeros(1))]
-    nowhere = np.zeros(spec.n)
-    sizes = spec.units.spread(spec.units.near(centre))
+        dc_constraints, linearised = penalised_rows(graph, sums[0])
+    cost = subproblem.cost.copy()
+    cost[: subproblem.n] -= request.linear_term() - request.prox * centre
+    sums += [convex_constraints, Rows(sp.csr_array(cost[None]), np.zeros(1))]
+    nowhere = np.zeros(subproblem.n)
+    sizes = subproblem.units.spread(subproblem.units.near(centre))
     lengths = step_lengths(graph, Tape(graph).forward(nowhere).z, sums, sizes)
-    width = spec.upper - spec.lower
+    width = subproblem.upper - subproblem.lower
     lengths = np.minimum(lengths, np.where(width > 0, width, np.inf))
     units = StepUnits(np.maximum(lengths, _SHORTEST * np.abs(centre)))
-    lower, upper = spec.lower - centre, spec.upper - centre
-    step = Spec(graph, cost, lower, upper, hard, spec.equality, relaxed, units, spec.integers)
+    lower, upper = subproblem.lower - centre, subproblem.upper - centre
+    step = ConvexSubproblem(
+        graph,
+        cost,
+        lower,
+        upper,
+        convex_constraints,
+        subproblem.equality,
+        dc_constraints,
+        units,
+        subproblem.integers,
+    )
     return step, replace(request, w=nowhere, near=nowhere, linearised=linearised, memory={})
 
 
-def penalised_rows(graph: Graph, rows: Rows) -> tuple[Relaxed, Linearised]:
-    """Convex rows whose violations are priced, as DC constraints with nothing left to linearise."""
-    relaxed = Relaxed(rows, NO_ENTRIES, NO_ENTRIES, partial(_sizes, graph, rows))
-    return relaxed, Linearised(np.zeros(0), np.zeros(rows.size))
+def penalised_rows(graph: Graph, rows: Rows) -> tuple[DCConstraints, Linearised]:
+    """Penalised convex rows, as DC constraints with nothing left to linearise."""
+    dc_constraints = DCConstraints(rows, NO_ENTRIES, NO_ENTRIES, partial(_sizes, graph, rows))
+    return dc_constraints, Linearised(np.zeros(0), np.zeros(rows.size))
 
 
 def _sizes(graph: Graph, rows: Rows, x_sizes: Array) -> Array:

@@ -9,15 +9,15 @@ import cvxpy as cp
 import numpy as np
 
 from dcmodel.algorithms.protocol import Halt
-from dcmodel.evaluation.kept import Kept
+from dcmodel.evaluation.cache import Cache
 from dcmodel.records import Array, Status
 from dcmodel.subproblem.centred import centred
 from dcmodel.subproblem.conic.solvers import UnsuitableSolver, conic_routes
+from dcmodel.subproblem.convex import ConvexSubproblem, Request, Route, RouteSolution, Unsolved
 from dcmodel.subproblem.factorised import FactorisedRoute
 from dcmodel.subproblem.proximal import ProximalRoute
 from dcmodel.subproblem.separable import SeparableRoute
 from dcmodel.subproblem.smooth import Smooth
-from dcmodel.subproblem.spec import Answer, Request, Route, Spec, Unsolved
 from dcmodel.subproblem.structure import read_structure
 
 Checked = TypeVar("Checked")
@@ -40,30 +40,32 @@ def resolve_solver(solver: str | None, options: Mapping[str, Any] | None) -> str
     return solver.upper()
 
 
-def structured_route(spec: Spec, curved: bool, kept: Kept) -> Route | None:
+def structured_route(subproblem: ConvexSubproblem, curved: bool, cache: Cache) -> Route | None:
     """The route that the structure allows, if any. `curved` promises a proximal term."""
-    structure = read_structure(spec)
+    structure = read_structure(subproblem)
     if structure is None:
         return None
-    smooth, rows = Smooth(spec.graph, structure, kept), structure.linear_rows
+    smooth, rows = Smooth(subproblem.graph, structure, cache), structure.linear_rows
     blocks = bool(structure.groups) or structure.ball is not None
-    if not (smooth.curved or blocks or spec.hard.size):
-        return SeparableRoute(spec, structure, smooth)
-    if spec.integers.size:
+    if not (smooth.curved or blocks or subproblem.convex_constraints.size):
+        return SeparableRoute(subproblem, structure, smooth)
+    if subproblem.integers.size:
         return None
     free = not (
-        structure.l1.any() or np.isfinite(spec.lower).any() or np.isfinite(spec.upper).any()
+        structure.l1.any()
+        or np.isfinite(subproblem.lower).any()
+        or np.isfinite(subproblem.upper).any()
     )
-    if smooth.quadratic and free and not blocks and spec.equality.all():
-        return FactorisedRoute(smooth, rows, kept)
+    if smooth.quadratic and free and not blocks and subproblem.equality.all():
+        return FactorisedRoute(smooth, rows, cache)
     if (rows is None or rows.size == 1) and (curved or smooth.curved or smooth.diagonal.any()):
-        return ProximalRoute(spec, structure, smooth)
+        return ProximalRoute(subproblem, structure, smooth)
     return None
 
 
 def _checked(
-    route: Route, request: Request, check: Callable[[Answer], Checked]
-) -> tuple[Answer, Checked, str]:
+    route: Route, request: Request, check: Callable[[RouteSolution], Checked]
+) -> tuple[RouteSolution, Checked, str]:
     answer = route.solve(request)
     try:
         return answer, check(answer), route.name
@@ -75,34 +77,36 @@ def _checked(
     return answer, check(answer), route.name
 
 
-class Subproblem:
+class Router:
     """The routes for one compiled subproblem, best first."""
 
     def __init__(
         self,
-        spec: Spec,
+        subproblem: ConvexSubproblem,
         solver: str | None,
         options: Mapping[str, Any],
-        kept: Kept,
+        cache: Cache,
         curved: bool = False,
     ) -> None:
-        self.spec, self.solver, self.options, self.kept = spec, solver, options, kept
-        self.structured = structured_route(spec, curved, kept) if solver is None else None
+        self.subproblem, self.solver, self.options, self.cache = subproblem, solver, options, cache
+        self.structured = structured_route(subproblem, curved, cache) if solver is None else None
 
     @cached_property
     def conic(self) -> list[Route]:
-        return conic_routes(self.spec, self.solver, self.options, installed_solvers(), self.kept)
+        return conic_routes(
+            self.subproblem, self.solver, self.options, installed_solvers(), self.cache
+        )
 
     @property
     def first(self) -> Route:
         return self.structured or self.conic[0]
 
     def solve(
-        self, request: Request, check: Callable[[Answer], Checked]
-    ) -> tuple[Answer, Checked, str]:
+        self, request: Request, check: Callable[[RouteSolution], Checked]
+    ) -> tuple[RouteSolution, Checked, str]:
         """Try each route until one gives an answer that passes `check`, which raises `Unsolved`."""
         failures, doubtful = [], []
-        with self.kept.lock:  # The kept solver objects take one call at a time.
+        with self.cache.lock:  # The kept solver objects take one call at a time.
             for route in self._routes(request):
                 try:
                     outcome = _checked(route, request, check)
@@ -121,17 +125,17 @@ class Subproblem:
         )
 
     def solve_from(
-        self, centre: Array, request: Request, check: Callable[[Answer], Checked]
-    ) -> tuple[Answer, Checked, str]:
+        self, centre: Array, request: Request, check: Callable[[RouteSolution], Checked]
+    ) -> tuple[RouteSolution, Checked, str]:
         """Solve for the step from a point, which is more accurate if that is near the solution."""
-        spec, request = centred(self.spec, request, centre)
+        subproblem, request = centred(self.subproblem, request, centre)
 
-        def moved(step: Answer) -> Answer:
-            x = (centre + step.x).clip(self.spec.lower, self.spec.upper)
-            x = np.where(step.x <= spec.lower, self.spec.lower, x)
-            return step._replace(x=np.where(step.x >= spec.upper, self.spec.upper, x))
+        def moved(step: RouteSolution) -> RouteSolution:
+            x = (centre + step.x).clip(self.subproblem.lower, self.subproblem.upper)
+            x = np.where(step.x <= subproblem.lower, self.subproblem.lower, x)
+            return step._replace(x=np.where(step.x >= subproblem.upper, self.subproblem.upper, x))
 
-        steps = Subproblem(spec, self.solver, self.options, Kept())
+        steps = Router(subproblem, self.solver, self.options, Cache())
         steps.structured = None
         step, checked, route = steps.solve(request, lambda step: check(moved(step)))
         return moved(step), checked, route

@@ -9,11 +9,11 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from dcmodel.algorithms.protocol import norm
+from dcmodel.evaluation.cache import Cache
 from dcmodel.evaluation.graph import Rows
-from dcmodel.evaluation.kept import Kept
 from dcmodel.records import Array
+from dcmodel.subproblem.convex import Multipliers, Request, RouteSolution, Unsolved
 from dcmodel.subproblem.smooth import Smooth
-from dcmodel.subproblem.spec import Answer, Multipliers, Request, Unsolved
 
 _RIDGE = 1e-11
 _SMALL = 300
@@ -23,23 +23,23 @@ class FactorisedRoute:
     name = "factorisation"
     reason = "g is a quadratic under at most linear equalities, so its matrix is factorised once"
 
-    def __init__(self, smooth: Smooth, equalities: Rows | None, kept: Kept) -> None:
+    def __init__(self, smooth: Smooth, equalities: Rows | None, cache: Cache) -> None:
         self.smooth, self.n = smooth, smooth.graph.n
         self.equalities = equalities or Rows(sp.csr_array((0, self.n)), np.zeros(0))
-        self.kept = kept
+        self.cache = cache
 
-    def solve(self, request: Request) -> Answer:
-        ingredients = self.smooth.hessian, self.equalities.matrix, request.prox
-        system = self.kept.fetch(
-            "system", lambda: _System(*self._matrix(request.prox)), *ingredients
+    def solve(self, request: Request) -> RouteSolution:
+        dependencies = self.smooth.hessian, self.equalities.matrix, request.prox
+        system = self.cache.get(
+            "system", lambda: _System(*self._matrix(request.prox)), *dependencies
         )
         n, m = self.n, self.equalities.size
         right, start = np.zeros(system.size), np.zeros(system.size)
-        right[:n] = request.pull() - self.smooth.gradient_at_zero
+        right[:n] = request.linear_term() - self.smooth.gradient_at_zero
         right[n : n + m] = -self.equalities.offset
         start[:n] = request.near
         solution = system.solve(right, start)
-        return Answer(solution[:n], lambda: Multipliers(solution[n : n + m], np.zeros(n)))
+        return RouteSolution(solution[:n], lambda: Multipliers(solution[n : n + m], np.zeros(n)))
 
     def _matrix(self, prox: float) -> tuple[Any, Array]:
         """The KKT matrix, and the diagonal of the Hessian."""

@@ -30,7 +30,7 @@ class Hessian:
         """The same where some do. A square of a square is as curved as its input is large."""
         forward = tape.forward(x)
         adjoint = tape.adjoint(forward, self.weights, reversed(range(len(tape.steps))))
-        return self._diagonal(np.abs(adjoint), partial(tape.slopes, forward))
+        return self._diagonal(np.abs(adjoint), partial(tape.subgradients, forward))
 
     @cached_property
     def _squared_inputs(self) -> list[Any]:
@@ -41,7 +41,7 @@ class Hessian:
         for index, batch in reversed(list(enumerate(self.graph.batches))):
             operation, weights = batch.operation, 2 * adjoint[batch.span]
             if isinstance(operation, LinearOperation):
-                rows = operation.pull_squares(squares[batch.span], batch.width)
+                rows = operation.vjp_squares(squares[batch.span], batch.width)
             elif isinstance(operation, QuadForm):
                 rows = np.outer(operation.matrix.diagonal(), weights).ravel()
             else:

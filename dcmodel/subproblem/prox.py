@@ -4,22 +4,24 @@ import numpy as np
 
 from dcmodel.algorithms.protocol import norm
 from dcmodel.records import Array
+from dcmodel.subproblem.convex import ConvexSubproblem, Multipliers, Unsolved
 from dcmodel.subproblem.separable import SeparableTerms
-from dcmodel.subproblem.spec import Multipliers, Spec, Unsolved
 from dcmodel.subproblem.structure import Group, Structure
 
 
 class ProxTerms:
     """All the nonsmooth terms and constraints of a structured subproblem."""
 
-    def __init__(self, spec: Spec, structure: Structure) -> None:
-        self.separable = SeparableTerms(structure.l1, structure.kink, spec.lower, spec.upper)
+    def __init__(self, subproblem: ConvexSubproblem, structure: Structure) -> None:
+        self.separable = SeparableTerms(
+            structure.l1, structure.kink, subproblem.lower, subproblem.upper
+        )
         self.groups, self.ball = structure.groups, structure.ball
         self.normal: Array | None = None  # of the row normal·x = level, or ≤ level
         if structure.linear_rows is not None:
             self.normal = structure.linear_rows.matrix.toarray()[0]
             self.level = -float(structure.linear_rows.offset[0])
-            self.equality = bool(spec.equality[0])
+            self.equality = bool(subproblem.equality[0])
 
     def admissible(self, metric: Array) -> Array:
         """The metric, made constant on each block that is shrunk as a whole."""
@@ -31,7 +33,7 @@ class ProxTerms:
         return metric
 
     def prox(self, v: Array, metric: Array, guess: float) -> tuple[Array, float]:
-        """argmin of the terms + Σ metric/2·(x − v)², and the multiplier of the one hard row."""
+        """argmin of the terms + Σ metric/2·(x − v)², and the multiplier of the one convex row."""
         if self.normal is not None:
             return self._on_row(v, metric, self.normal, guess)
         x = self.separable.prox(v, metric).copy()

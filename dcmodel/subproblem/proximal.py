@@ -9,9 +9,9 @@ import numpy as np
 from dcmodel.algorithms.settings import check_clock
 from dcmodel.records import Array
 from dcmodel.subproblem.active_set import MOST_FREE, ActiveSet
+from dcmodel.subproblem.convex import ConvexSubproblem, Request, RouteSolution, Unsolved
 from dcmodel.subproblem.prox import ProxTerms
 from dcmodel.subproblem.smooth import Smooth
-from dcmodel.subproblem.spec import Answer, Request, Spec, Unsolved
 from dcmodel.subproblem.structure import Structure
 
 _TIGHT = 1e-11  # the residual, relative to the size of the gradient's terms
@@ -31,16 +31,16 @@ class ProximalRoute:
     name = "proximal gradient"
     reason = "g is a smooth part plus terms and constraints that have a cheap proximal map"
 
-    def __init__(self, spec: Spec, structure: Structure, smooth: Smooth) -> None:
-        self.smooth, self.terms = smooth, ProxTerms(spec, structure)
+    def __init__(self, subproblem: ConvexSubproblem, structure: Structure, smooth: Smooth) -> None:
+        self.smooth, self.terms = smooth, ProxTerms(subproblem, structure)
         self.active_set = None
-        polyhedral = not structure.groups and structure.ball is None and spec.equality.all()
+        polyhedral = not structure.groups and structure.ball is None and subproblem.equality.all()
         if smooth.quadratic and smooth.curved and polyhedral:
             self.active_set = ActiveSet(smooth, self.terms.separable, self.terms.normal)
         # A conic solver is quick on a small model, and may not fit in memory on a large one.
-        self.most_steps = 3_000 if spec.n <= 2_000 else 100_000
+        self.most_steps = 3_000 if subproblem.n <= 2_000 else 100_000
 
-    def solve(self, request: Request) -> Answer:
+    def solve(self, request: Request) -> RouteSolution:
         finished = self._finish(self._sparse_start(request), request)
         if finished is not None:
             return finished
@@ -76,7 +76,7 @@ class ProximalRoute:
             return None
         return np.where(terms.l1 > 0, terms.kink, near).clip(terms.lower, terms.upper)
 
-    def _finish(self, x: Array | None, request: Request) -> Answer | None:
+    def _finish(self, x: Array | None, request: Request) -> RouteSolution | None:
         if self.active_set is None or x is None or request.failures[ActiveSet]:
             return None
         if np.count_nonzero(self.terms.separable.free(x)) > MOST_FREE:
@@ -87,8 +87,10 @@ class ProximalRoute:
 
     def _answer(
         self, x: Array, gradient: Array, theta: float, tight: bool, noise: float = 0.0
-    ) -> Answer:
-        return Answer(x, lambda: self.terms.multipliers(x, gradient, theta), 1e-6 * noise, tight)
+    ) -> RouteSolution:
+        return RouteSolution(
+            x, lambda: self.terms.multipliers(x, gradient, theta), 1e-6 * noise, tight
+        )
 
     def _metric(self, x: Array, prox: float) -> Array:
         metric = self.smooth.curvature(x) + prox
@@ -111,13 +113,13 @@ class ProximalRoute:
 
     def _steps(self, request: Request, x: Array, metric: Array) -> Iterator[_Iterate]:
         """FISTA in the metric of the Hessian's diagonal, with backtracking and restarts."""
-        smooth, pull, prox = self.smooth, request.pull(), request.prox
+        smooth, w, prox = self.smooth, request.linear_term(), request.prox
         # Unless g is a quadratic, its gradient at zero says nothing of that near the solution.
         linear = smooth.gradient_at_zero if smooth.quadratic else smooth.linear
-        fixed_size = math.sqrt(((pull - linear) ** 2 / metric).sum())
+        fixed_size = math.sqrt(((w - linear) ** 2 / metric).sum())
 
         def gradient_at(x: Array) -> Array:
-            return smooth.gradient(x) + prox * x - pull if prox else smooth.gradient(x) - pull
+            return smooth.gradient(x) + prox * x - w if prox else smooth.gradient(x) - w
 
         v, at_v = x, gradient_at(x)
         at_x, lipschitz, momentum, theta = at_v, request.memory[ProximalRoute], 1.0, 0.0

@@ -4,8 +4,8 @@ import numpy as np
 
 from dcmodel.algorithms.protocol import Halt
 from dcmodel.records import Array, Status
+from dcmodel.subproblem.convex import ConvexSubproblem, Multipliers, Request, RouteSolution
 from dcmodel.subproblem.smooth import Smooth
-from dcmodel.subproblem.spec import Answer, Multipliers, Request, Spec
 from dcmodel.subproblem.structure import Structure
 
 
@@ -47,52 +47,52 @@ class SeparableRoute:
     name = "closed form"
     reason = "g is a separable quadratic with at most ℓ₁ terms and bounds, so each entry is a clip"
 
-    def __init__(self, spec: Spec, structure: Structure, smooth: Smooth) -> None:
-        self.terms = SeparableTerms(structure.l1, structure.kink, spec.lower, spec.upper)
+    def __init__(self, subproblem: ConvexSubproblem, structure: Structure, smooth: Smooth) -> None:
+        self.terms = SeparableTerms(
+            structure.l1, structure.kink, subproblem.lower, subproblem.upper
+        )
         self.diagonal, self.linear = smooth.diagonal, smooth.gradient_at_zero
         self.flat = np.flatnonzero(self.diagonal == 0)
-        self.integers = spec.integers
+        self.integers = subproblem.integers
 
-    def solve(self, request: Request) -> Answer:
+    def solve(self, request: Request) -> RouteSolution:
         curvature = self.diagonal + request.prox if request.prox else self.diagonal
-        pull = request.pull() - self.linear
+        w = request.linear_term() - self.linear
         if self.flat.size and not request.prox:
             divisor = np.where(curvature > 0, curvature, 1.0)
-            x = self.terms.prox(pull / divisor, divisor)
-            x[self.flat] = self._solve_flat(request, pull)
+            x = self.terms.prox(w / divisor, divisor)
+            x[self.flat] = self._solve_flat(request, w)
         else:
-            x = self.terms.prox(pull / curvature, curvature)
+            x = self.terms.prox(w / curvature, curvature)
         if self.integers.size:
-            return Answer(self._round(x, curvature, pull), None)
+            return RouteSolution(self._round(x, curvature, w), None)
 
         def multipliers() -> Multipliers:
-            return Multipliers(np.zeros(0), self.terms.bound_multipliers(x, curvature * x - pull))
+            return Multipliers(np.zeros(0), self.terms.bound_multipliers(x, curvature * x - w))
 
-        return Answer(x, multipliers)
+        return RouteSolution(x, multipliers)
 
-    def _solve_flat(self, request: Request, pull: Array) -> Array:
+    def _solve_flat(self, request: Request, w: Array) -> Array:
         """Entries without curvature go to a kink or a bound. Where they may stay, they do."""
         flat = self.flat
-        terms, pull, x = self.terms.on(flat), pull[flat], request.near[flat]
+        terms, w, x = self.terms.on(flat), w[flat], request.near[flat]
         # A slope that only rounding in w has tipped is level.
         level = 1e-12 * (np.abs(request.w[flat]) + np.abs(self.linear[flat]) + terms.l1)
-        low = np.where(pull > level - terms.l1, terms.kink, -np.inf)
-        high = np.where(pull < terms.l1 - level, terms.kink, np.inf)
+        low = np.where(w > level - terms.l1, terms.kink, -np.inf)
+        high = np.where(w < terms.l1 - level, terms.kink, np.inf)
         x = np.minimum(np.maximum(x, low), high)
-        x = np.where(
-            pull > terms.l1 + level, np.inf, np.where(pull < -terms.l1 - level, -np.inf, x)
-        )
+        x = np.where(w > terms.l1 + level, np.inf, np.where(w < -terms.l1 - level, -np.inf, x))
         x = x.clip(terms.lower, terms.upper)
         if np.isinf(x).any():
             raise unbounded_subproblem()
         return x
 
-    def _round(self, x: Array, curvature: Array, pull: Array) -> Array:
+    def _round(self, x: Array, curvature: Array, w: Array) -> Array:
         """A convex function of one integer is least next to its real minimiser."""
         whole = self.integers
         terms = self.terms.on(whole)
         options = np.stack([np.floor(x[whole]), np.ceil(x[whole])])
-        costs = (curvature[whole] / 2 * options - pull[whole]) * options
+        costs = (curvature[whole] / 2 * options - w[whole]) * options
         costs += terms.l1 * np.abs(options - terms.kink)
         x[whole] = np.where(costs[0] <= costs[1], *options)
         return x

@@ -5,8 +5,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from dcmodel.evaluation.atoms.norms import QuadForm, SumSquares
+from dcmodel.evaluation.cache import Cache
 from dcmodel.evaluation.graph import Graph
-from dcmodel.evaluation.kept import Kept
 from dcmodel.evaluation.tape import Tape
 from dcmodel.records import Array
 from dcmodel.subproblem.hessian import Hessian
@@ -16,19 +16,19 @@ from dcmodel.subproblem.structure import Structure
 class Smooth:
     """smooth·z + diagonal/2·x² + linear·x."""
 
-    def __init__(self, graph: Graph, structure: Structure, kept: Kept) -> None:
+    def __init__(self, graph: Graph, structure: Structure, cache: Cache) -> None:
         needed = graph.needed_by(np.flatnonzero(structure.smooth))
         self.graph, self.weights = graph.restricted(needed), structure.smooth[needed]
         self.diagonal, self.linear = structure.diagonal, structure.linear
         terms = self.weights, self.diagonal
         make = partial(Hessian, self.graph, *terms)
-        self.hessian = kept.fetch("hessian", make, self.graph.linear_part(), *terms)
+        self.hessian = cache.get("hessian", make, self.graph.linear_part(), *terms)
         self.curved = self.hessian.curved
         affine = self.graph.affine_entries()
         self.nested = not all(affine[b.input.matrix.indices].all() for b in self.graph.batches)
         squares = all(isinstance(b.operation, SumSquares | QuadForm) for b in self.curved)
         self.quadratic = squares and not self.nested
-        self.tape = Tape(self.graph, kept.part("maps"))
+        self.tape = Tape(self.graph, cache.part("maps"))
         self.order = list(reversed(range(len(self.graph.batches))))
 
     def gradient(self, x: Array) -> Array:

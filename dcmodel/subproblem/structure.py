@@ -12,7 +12,7 @@ from dcmodel.evaluation.atoms.spectral import NuclearNorm
 from dcmodel.evaluation.form import add_at
 from dcmodel.evaluation.graph import Batch, Rows
 from dcmodel.records import Array
-from dcmodel.subproblem.spec import Spec
+from dcmodel.subproblem.convex import ConvexSubproblem
 
 
 class Singles(NamedTuple):
@@ -78,24 +78,24 @@ class Structure:
     ball: Ball | None = None
 
 
-def read_structure(spec: Spec) -> Structure | None:
+def read_structure(subproblem: ConvexSubproblem) -> Structure | None:
     """The structure, or None where the subproblem needs a conic solver."""
-    if spec.relaxed is not None:
+    if subproblem.dc_constraints is not None:
         return None
-    n = spec.n
-    smooth = spec.cost.copy()
+    n = subproblem.n
+    smooth = subproblem.cost.copy()
     smooth[:n] = 0.0
-    found = Structure(smooth, np.zeros(n), spec.cost[:n].copy(), np.zeros(n), np.zeros(n))
-    differentiable = spec.graph.smooth_entries()
-    for batch in spec.graph.batches:
+    found = Structure(smooth, np.zeros(n), subproblem.cost[:n].copy(), np.zeros(n), np.zeros(n))
+    differentiable = subproblem.graph.smooth_entries()
+    for batch in subproblem.graph.batches:
         if batch.operation.linear:
             if smooth[batch.span].any() and not differentiable[batch.start]:
                 return None
         elif smooth[batch.span].any() and not _read_terms(found, batch, differentiable, n):
             return None
-    if spec.hard.size and not _read_constraints(found, spec):
+    if subproblem.convex_constraints.size and not _read_constraints(found, subproblem):
         return None
-    return found if _terms_commute(found, spec) else None
+    return found if _terms_commute(found, subproblem) else None
 
 
 def _read_terms(found: Structure, batch: Batch, differentiable: Array, n: int) -> bool:
@@ -145,22 +145,22 @@ def _read_kinks(found: Structure, rows: Singles, weight: Array) -> bool:
     return bool((found.kink[entry] == kink).all())
 
 
-def _read_constraints(found: Structure, spec: Spec) -> bool:
-    matrix, offset = spec.hard
-    if matrix.indices.max() < spec.n:
-        found.linear_rows = Rows(matrix[:, : spec.n], offset)
+def _read_constraints(found: Structure, subproblem: ConvexSubproblem) -> bool:
+    matrix, offset = subproblem.convex_constraints
+    if matrix.indices.max() < subproblem.n:
+        found.linear_rows = Rows(matrix[:, : subproblem.n], offset)
         return True
-    if spec.equality.all() and spec.graph.affine_entries()[matrix.indices].all():
-        pushed = spec.graph.push(matrix, sp.eye_array(spec.n, format="csr"))
+    if subproblem.equality.all() and subproblem.graph.affine_entries()[matrix.indices].all():
+        pushed = subproblem.graph.push(matrix, sp.eye_array(subproblem.n, format="csr"))
         found.linear_rows = Rows(sp.csr_array(pushed), offset)
         return True
-    if spec.hard.size > 1 or matrix.nnz > 1 or offset[0] >= 0:
+    if subproblem.convex_constraints.size > 1 or matrix.nnz > 1 or offset[0] >= 0:
         return False
     column, weight = int(matrix.indices[0]), float(matrix.data[0])
-    batch = next(batch for batch in spec.graph.batches if column < batch.stop)
+    batch = next(batch for batch in subproblem.graph.batches if column < batch.stop)
     if not isinstance(batch.operation, Norm2 | SumSquares):
         return False
-    entry, slope, shift, ok = singles(batch, spec.n).of(np.array([column - batch.start]))
+    entry, slope, shift, ok = singles(batch, subproblem.n).of(np.array([column - batch.start]))
     unit = abs(float(slope[0, 0]))
     if not ok.all() or unit == 0 or (np.abs(slope) != unit).any():
         return False
@@ -170,7 +170,7 @@ def _read_constraints(found: Structure, spec: Spec) -> bool:
     return True
 
 
-def _terms_commute(found: Structure, spec: Spec) -> bool:
+def _terms_commute(found: Structure, subproblem: ConvexSubproblem) -> bool:
     """Whether the proximal maps of the terms, applied in turn, are that of their sum."""
     blocks = [group.entries.ravel() for group in found.groups]
     blocks += [] if found.ball is None else [found.ball.entries]
@@ -180,9 +180,9 @@ def _terms_commute(found: Structure, spec: Spec) -> bool:
     if found.linear_rows is not None or np.unique(entries).size < entries.size:
         return False
     # A norm or a centred ball commutes with any separable term that is homogeneous.
-    homogeneous = (found.kink == 0) & np.isin(spec.lower, (0, -np.inf))
-    homogeneous &= np.isin(spec.upper, (0, np.inf))
-    bare = (found.l1 == 0) & np.isinf(spec.lower) & np.isinf(spec.upper)
+    homogeneous = (found.kink == 0) & np.isin(subproblem.lower, (0, -np.inf))
+    homogeneous &= np.isin(subproblem.upper, (0, np.inf))
+    bare = (found.l1 == 0) & np.isinf(subproblem.lower) & np.isinf(subproblem.upper)
     strict = [group.entries for group in found.groups if group.rows]
     strict += [found.ball.entries] if found.ball is not None and found.ball.centre.any() else []
     return bool(homogeneous[entries].all() and all(bare[block].all() for block in strict))

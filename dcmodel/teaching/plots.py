@@ -175,11 +175,13 @@ def search_ray(
     first, allowed = row.trials[0], -row.nu if result.maximised else row.nu
     longest = longest or 1.15 * min(first.step, 4 * row.step or first.step)
     grid = np.linspace(0, longest, 300)
-    owed = (row.dca_value + allowed - first.threshold) * (grid / first.step) ** 2
+    required = (row.dca_value + allowed - first.threshold) * (grid / first.step) ** 2
     values = _parts(model, y + grid[:, None] * (y - x))[0]
     ax.plot(grid, values, color="black", linewidth=2, label=r"$\phi(y + \lambda d)$")
-    ax.plot(grid, row.dca_value - owed, ":", color=BLUE, label="monotone threshold")
-    ax.plot(grid, row.dca_value - owed + allowed, "--", color=ORANGE, label=r"non-monotone: $+\nu$")
+    ax.plot(grid, row.dca_value - required, ":", color=BLUE, label="monotone threshold")
+    ax.plot(
+        grid, row.dca_value - required + allowed, "--", color=ORANGE, label=r"non-monotone: $+\nu$"
+    )
     for accepted, marker, colour, label in (
         (False, "x", RED, "rejected"),
         (True, "o", GREEN, "accepted"),

@@ -35,14 +35,14 @@ def test_worked_example_ends_at_the_optimum(method, solver):
 def test_worked_example_first_iteration():
     problem, _ = worked_example()
     monotone = problem.solve("bdca", x0=START, trace=True).history
-    relaxed = problem.solve(dc.NmBDCA(rho=0.1), x0=START, trace=True).history
-    for row in (monotone[0], relaxed[0]):
+    dc_constraints = problem.solve(dc.NmBDCA(rho=0.1), x0=START, trace=True).history
+    for row in (monotone[0], dc_constraints[0]):
         assert (row.x.tolist(), row.w.tolist(), row.y.tolist()) == (START, START, [1, 0])
         assert (row.value, row.dca_value) == (0.875, -1)
     assert monotone[0].step == 0 and 0 < monotone[0].backtracks < 60
     assert monotone[1].x.tolist() == [1, 0]
     # The largest 2⁻ʲ with ¾λ + ⅝λ² + 0.1·(5/4)λ² ≤ 0.01·(5/4).
-    assert (relaxed[0].step, relaxed[0].backtracks) == (1 / 64, 6)
+    assert (dc_constraints[0].step, dc_constraints[0].backtracks) == (1 / 64, 6)
 
 
 def by_hand(method, x, sigma, count):

@@ -23,8 +23,10 @@ def knapsack(items, weights):
     values = sizes.mean(axis=0) + 500 * rng.random(items)
     z = cp.Variable(items, boolean=True)
     model = cp.Problem(cp.Maximize(values @ z), [sizes @ z <= sizes.sum(axis=1) / 4])
-    relaxed = cp.Variable(items, bounds=[0, 1])
-    bound = cp.Problem(cp.Maximize(values @ relaxed), [sizes @ relaxed <= sizes.sum(axis=1) / 4])
+    dc_constraints = cp.Variable(items, bounds=[0, 1])
+    bound = cp.Problem(
+        cp.Maximize(values @ dc_constraints), [sizes @ dc_constraints <= sizes.sum(axis=1) / 4]
+    )
     return model, bound.solve(solver="CLARABEL")
 
 

@@ -164,7 +164,7 @@ def conic_problem():
 @pytest.mark.parametrize("verdict", ["failed", "inexact"])
 def test_another_solver_takes_over_unless_one_was_named(monkeypatch, verdict):
     expected = conic_problem().solve(x0=[1, 1]).value
-    outcome = backends.Outcome(verdict, "NumericalError", np.zeros(9), None, 1.0)
+    outcome = backends.SolverOutput(verdict, "NumericalError", np.zeros(9), None, 1.0)
     monkeypatch.setattr(backends.Clarabel, "solve", lambda *_: outcome)
     result = conic_problem().solve(x0=[1, 1])
     assert (result.status, result.route) == ("converged", "SCS")
@@ -179,7 +179,7 @@ def test_a_loose_answer_that_fails_is_solved_in_full_by_the_same_route(monkeypat
     problem = dc.Problem(cp.sum_squares(x), cp.norm1(x), [x[0] + x[1] >= 4, x[0] - x[1] >= 1])
     original, rough = (
         backends.Clarabel.solve,
-        [backends.Outcome("inexact", "", np.zeros(2), None, 1e-6)],
+        [backends.SolverOutput("inexact", "", np.zeros(2), None, 1e-6)],
     )
     monkeypatch.setattr(
         backends.Clarabel, "solve", lambda *a: rough.pop() if rough else original(*a)

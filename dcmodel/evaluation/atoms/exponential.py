@@ -21,7 +21,7 @@ class Exp(Operation):
     def value(self, u: Array) -> Array:
         return np.exp(u[0])
 
-    def slope(self, u: Array, value: Array) -> Array:
+    def subgradient(self, u: Array, value: Array) -> Array:
         return value[None]
 
     def epigraph(self, u: cp.Expression, t: cp.Expression) -> list[cp.Constraint]:
@@ -37,7 +37,7 @@ class NegLog(Operation):
     def value(self, u: Array) -> Array:
         return -np.log(np.maximum(u[0], 0))
 
-    def slope(self, u: Array, value: Array) -> Array:
+    def subgradient(self, u: Array, value: Array) -> Array:
         return -1 / inside(u)
 
     def epigraph(self, u: cp.Expression, t: cp.Expression) -> list[cp.Constraint]:
@@ -52,7 +52,7 @@ class RelEntr(Homogeneous):
         # A solver may leave u₀ a hair above a u₁ of 0.
         return special.rel_entr(np.maximum(u[0], 0), np.maximum(u[1], 1e-14 * u[0].clip(0)))
 
-    def slope(self, u: Array, value: Array) -> Array:
+    def subgradient(self, u: Array, value: Array) -> Array:
         top, bottom = inside(u)
         return np.stack([np.log(top / bottom) + 1, -top / bottom])
 
@@ -67,7 +67,7 @@ class Logistic(Operation):
     def value(self, u: Array) -> Array:
         return np.logaddexp(0, u[0])
 
-    def slope(self, u: Array, value: Array) -> Array:
+    def subgradient(self, u: Array, value: Array) -> Array:
         return special.expit(u)
 
     def expression(self, u: cp.Expression) -> cp.Expression:
@@ -89,7 +89,7 @@ class LogSumExp(Operation):
         top = u.max(axis=0)
         return top + np.log(np.exp(u - top).sum(axis=0))
 
-    def slope(self, u: Array, value: Array) -> Array:
+    def subgradient(self, u: Array, value: Array) -> Array:
         return np.exp(u - value)
 
     def expression(self, u: cp.Expression) -> cp.Expression:
@@ -105,7 +105,7 @@ class XExp(Operation):
         positive = np.maximum(u[0], 0)
         return positive * np.exp(positive)
 
-    def slope(self, u: Array, value: Array) -> Array:
+    def subgradient(self, u: Array, value: Array) -> Array:
         positive = np.maximum(u, 0)
         return (1 + positive) * np.exp(positive)
 
@@ -121,7 +121,7 @@ class LogGap(Operation):
     def value(self, u: Array) -> Array:
         return u[0] - np.log1p(np.maximum(u[0], -1))
 
-    def slope(self, u: Array, value: Array) -> Array:
+    def subgradient(self, u: Array, value: Array) -> Array:
         return u / inside(1 + u)
 
     def expression(self, u: cp.Expression) -> cp.Expression:

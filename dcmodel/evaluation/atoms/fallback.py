@@ -64,10 +64,10 @@ class Foreign(Operation):
             blocks.append(sp.csr_array(block if sp.issparse(block) else np.reshape(block, shape)))
         return self.sign * sp.vstack(blocks, format="csr")
 
-    def pull(self, u: Array, value: Array, adjoint: Array) -> Array:
+    def vjp(self, u: Array, value: Array, adjoint: Array) -> Array:
         return self._jacobian(u) @ adjoint
 
-    def slope(self, u: Array, value: Array) -> Array:
+    def subgradient(self, u: Array, value: Array) -> Array:
         return self._jacobian(u).T.toarray()
 
     def pattern(self, width: int, count: int) -> sp.csr_array:

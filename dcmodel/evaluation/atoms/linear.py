@@ -41,14 +41,14 @@ class CumSum(LinearOperation):
     def value(self, u: Array) -> Array:
         return u.reshape(self.length, -1).cumsum(axis=0).ravel()
 
-    def pull(self, u: Array, value: Array, adjoint: Array) -> Array:
+    def vjp(self, u: Array, value: Array, adjoint: Array) -> Array:
         return adjoint.reshape(self.length, -1)[::-1].cumsum(axis=0)[::-1].ravel()
 
     def matrix(self, width: int) -> Any:
         return sp.kron(np.tri(self.length), sp.eye_array(width // self.length), format="csr")
 
-    def pull_squares(self, weights: Array, width: int) -> Array:
-        return self.pull(weights, weights, weights)
+    def vjp_squares(self, weights: Array, width: int) -> Array:
+        return self.vjp(weights, weights, weights)
 
     def differences(self, width: int) -> sp.csr_array:
         """The inverse map, which unlike the map itself is sparse."""

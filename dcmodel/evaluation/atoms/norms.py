@@ -37,7 +37,7 @@ class Abs(Homogeneous):
     def value(self, u: Array) -> Array:
         return np.abs(u[0])
 
-    def slope(self, u: Array, value: Array) -> Array:
+    def subgradient(self, u: Array, value: Array) -> Array:
         return np.sign(u)
 
     def epigraph(self, u: cp.Expression, t: cp.Expression) -> list[cp.Constraint]:
@@ -49,7 +49,7 @@ class Norm2(Homogeneous, Euclidean):
     def value(self, u: Array) -> Array:
         return np.sqrt(squares(u))
 
-    def slope(self, u: Array, value: Array) -> Array:
+    def subgradient(self, u: Array, value: Array) -> Array:
         return u / np.where(value > 0, value, 1.0)
 
     def epigraph(self, u: cp.Expression, t: cp.Expression) -> list[cp.Constraint]:
@@ -67,10 +67,10 @@ class SumSquares(Euclidean):
     def value(self, u: Array) -> Array:
         return squares(u)
 
-    def slope(self, u: Array, value: Array) -> Array:
+    def subgradient(self, u: Array, value: Array) -> Array:
         return 2 * u
 
-    def pull(self, u: Array, value: Array, adjoint: Array) -> Array:
+    def vjp(self, u: Array, value: Array, adjoint: Array) -> Array:
         return u * (2 * adjoint)
 
     def epigraph(self, u: cp.Expression, t: cp.Expression) -> list[cp.Constraint]:
@@ -84,7 +84,7 @@ class QuadOverLin(Homogeneous):
     def value(self, u: Array) -> Array:
         return squares(u[:-1]) / np.maximum(u[-1], 1e-300)
 
-    def slope(self, u: Array, value: Array) -> Array:
+    def subgradient(self, u: Array, value: Array) -> Array:
         ratio = u[:-1] / inside(u[-1])
         return np.vstack([2 * ratio, -squares(ratio)])
 
@@ -112,7 +112,7 @@ class QuadForm(Euclidean):
     def value(self, u: Array) -> Array:
         return np.einsum("ij,ij->j", u, self.matrix @ u)
 
-    def slope(self, u: Array, value: Array) -> Array:
+    def subgradient(self, u: Array, value: Array) -> Array:
         return 2 * (self.matrix @ u)
 
     def expression(self, u: cp.Expression) -> cp.Expression:
@@ -151,7 +151,7 @@ class PNorm(Homogeneous):
         norm = np.where(unit > 0, unit * total ** (1 / self.p), 0.0)
         return norm if self.p > 1 else -norm
 
-    def slope(self, u: Array, value: Array) -> Array:
+    def subgradient(self, u: Array, value: Array) -> Array:
         if self.p > 1:
             return np.sign(u) * (np.abs(u) / np.where(value > 0, value, 1.0)) ** (self.p - 1)
         u = inside(u)

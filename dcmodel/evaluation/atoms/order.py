@@ -47,7 +47,7 @@ class Max(Homogeneous):
     def value(self, u: Array) -> Array:
         return u.max(axis=0)
 
-    def slope(self, u: Array, value: Array) -> Array:
+    def subgradient(self, u: Array, value: Array) -> Array:
         return _first_hit(u, value).astype(float)
 
     def epigraph(self, u: cp.Expression, t: cp.Expression) -> list[cp.Constraint]:
@@ -72,18 +72,18 @@ class SumLargest(Homogeneous):
         largest = np.sort(u, axis=0)[len(u) - top :]  # `partition` is slower, above all on ties
         return largest.sum(axis=0) - (top - self.k) * largest[0]
 
-    def slope(self, u: Array, value: Array) -> Array:
+    def subgradient(self, u: Array, value: Array) -> Array:
         if self.k == len(u) - 1:
             return (~_first_hit(u, u.min(axis=0))).astype(float)
         return _by_rank(u, largest_weights(self.k, len(u)))
 
-    def pull(self, u: Array, value: Array, adjoint: Array) -> Array:
+    def vjp(self, u: Array, value: Array, adjoint: Array) -> Array:
         if self.k == len(u) - 1:
             pulled = np.empty(u.shape)
             pulled[:] = adjoint
             pulled.ravel()[np.flatnonzero(_first_hit(u, u.min(axis=0)))] = 0.0
             return pulled
-        return super().pull(u, value, adjoint)
+        return super().vjp(u, value, adjoint)
 
     def epigraph(self, u: cp.Expression, t: cp.Expression) -> list[cp.Constraint]:
         level, above = cp.Variable(t.size), cp.Variable(u.shape, nonneg=True)
@@ -107,7 +107,7 @@ class DotSort(Homogeneous):
     def value(self, u: Array) -> Array:
         return np.array(self.weights) @ np.sort(u, axis=0)[::-1]
 
-    def slope(self, u: Array, value: Array) -> Array:
+    def subgradient(self, u: Array, value: Array) -> Array:
         return _by_rank(u, np.array(self.weights))
 
     def expression(self, u: cp.Expression) -> cp.Expression:

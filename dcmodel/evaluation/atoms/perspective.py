@@ -49,7 +49,7 @@ class Perspective(Operation):
         outside = s * (self.domain.matrix @ forward.z + self.domain.offset).max(initial=0.0)
         return np.array([np.inf if outside > DOMAIN_TOLERANCE * (1 + np.abs(u).max()) else s * f])
 
-    def slope(self, u: Array, value: Array) -> Array:
+    def subgradient(self, u: Array, value: Array) -> Array:
         s, forward, f = self._inner(u)
         gradient = self.tape.gradient(forward, self.weights, self.tape.reaching(self.weights))
         return np.append(f - gradient @ u[1:, 0] / s, gradient)[:, None]

@@ -39,7 +39,7 @@ class Power(Operation):
         power = (np.abs(u[0]) if self.even else np.maximum(u[0], 0) + 0.0) ** self.p
         return -power if 0 < self.p < 1 else power
 
-    def slope(self, u: Array, value: Array) -> Array:
+    def subgradient(self, u: Array, value: Array) -> Array:
         if self.p < 1:
             return -abs(self.p) * inside(u) ** (self.p - 1)
         if self.even:
@@ -67,7 +67,7 @@ class NegGeoMean(Homogeneous):
     def value(self, u: Array) -> Array:
         return -np.prod(np.maximum(u, 0) ** self._exponents(), axis=0)
 
-    def slope(self, u: Array, value: Array) -> Array:
+    def subgradient(self, u: Array, value: Array) -> Array:
         u = inside(u)
         return self._exponents() * self.value(u) / u
 
@@ -99,7 +99,7 @@ class Huber(Operation):
         inner = u[0].clip(-1.0, 1.0)
         return inner * (2 * u[0] - inner)
 
-    def slope(self, u: Array, value: Array) -> Array:
+    def subgradient(self, u: Array, value: Array) -> Array:
         return 2 * u.clip(-1.0, 1.0)
 
     def expression(self, u: cp.Expression) -> cp.Expression:

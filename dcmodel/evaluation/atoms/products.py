@@ -40,7 +40,7 @@ class MatMul(LinearOperation):
                 return self.dense[:, used] @ rows[0, used]
         return self.dense @ rows[0]
 
-    def pull(self, u: Array, value: Array, adjoint: Array) -> Array:
+    def vjp(self, u: Array, value: Array, adjoint: Array) -> Array:
         rows = adjoint.reshape(-1, self.dense.shape[0])
         return (rows @ self.dense).ravel() if len(rows) > 1 else rows[0] @ self.dense
 
@@ -51,7 +51,7 @@ class MatMul(LinearOperation):
         sample = self.dense[:: max(1, len(self.dense) // 64)]
         return float(np.linalg.norm(sample) / np.sqrt(len(sample))) or 1.0
 
-    def pull_squares(self, weights: Array, width: int) -> Array:
+    def vjp_squares(self, weights: Array, width: int) -> Array:
         rows = weights.reshape(-1, len(self.dense))
         return np.einsum("ij,ij,ki->kj", self.dense, self.dense, rows).ravel()
 

@@ -58,7 +58,7 @@ class OfEigenvalues(Operation):
     def value(self, u: Array) -> Array:
         return self.of(np.linalg.eigvalsh(self._stack(u)))
 
-    def slope(self, u: Array, value: Array) -> Array:
+    def subgradient(self, u: Array, value: Array) -> Array:
         eigenvalues, vectors = np.linalg.eigh(self._stack(u))
         return _pack((vectors * self.derivative(eigenvalues)[..., None, :]) @ vectors.mT)
 
@@ -131,7 +131,7 @@ class SpectralNorm(Homogeneous):
     def value(self, u: Array) -> Array:
         return np.linalg.svd(_unpack(u, self.rows), compute_uv=False)[:, 0]
 
-    def slope(self, u: Array, value: Array) -> Array:
+    def subgradient(self, u: Array, value: Array) -> Array:
         left, _, right = np.linalg.svd(_unpack(u, self.rows), full_matrices=False)
         return _pack(left[:, :, :1] @ right[:, :1]) * (value > 0)
 
@@ -146,7 +146,7 @@ class NuclearNorm(Homogeneous):
     def value(self, u: Array) -> Array:
         return np.linalg.svd(_unpack(u, self.rows), compute_uv=False).sum(axis=1)
 
-    def slope(self, u: Array, value: Array) -> Array:
+    def subgradient(self, u: Array, value: Array) -> Array:
         left, singular, right = np.linalg.svd(_unpack(u, self.rows), full_matrices=False)
         return _pack((left * (singular > 1e-14 * singular[:, :1])[:, None]) @ right)
 
@@ -170,7 +170,7 @@ class MatrixFraction(Homogeneous):
         x, solved = self._solved(u)
         return (x * solved).sum(axis=(1, 2))
 
-    def slope(self, u: Array, value: Array) -> Array:
+    def subgradient(self, u: Array, value: Array) -> Array:
         _, solved = self._solved(u)
         return _pack(np.concatenate([-solved @ solved.mT, 2 * solved], axis=2))
 

@@ -22,7 +22,7 @@ USABLE = 1e-5  # the largest error of a solution that is still of some use
 _CRAWLING = 35  # interior-point iterations, about three times the usual number
 
 
-class Outcome(NamedTuple):
+class SolverOutput(NamedTuple):
     """What a solver said, in the scaled program's terms.
 
     Attributes:
@@ -46,7 +46,9 @@ class Backend(Protocol):
     def load(self, scaled: Scaled) -> None:
         """Take the offsets of a program whose matrices are those that this was built from."""
 
-    def solve(self, q: Array, tangents: Tangents | None, seconds: float, memory: dict) -> Outcome:
+    def solve(
+        self, q: Array, tangents: Tangents | None, seconds: float, memory: dict
+    ) -> SolverOutput:
         """Solve with the cost q, within `seconds`, keeping warm starts in `memory`."""
 
 
@@ -61,12 +63,14 @@ def _outcome(
     message: str,
     solution: tuple[Array, Array],
     error: float,
-) -> Outcome:
+) -> SolverOutput:
     """A solver's word on its primal and dual solution, with a claim of infeasibility checked."""
     u, y = solution
     if verdict == "infeasible" and not data.proves_infeasible(y, tangents):
-        return Outcome("failed", f"{message}, but its certificate does not hold")
-    return Outcome(verdict, message, u, y[data.linear_rows], error, partial(data.atom_duals, y))
+        return SolverOutput("failed", f"{message}, but its certificate does not hold")
+    return SolverOutput(
+        verdict, message, u, y[data.linear_rows], error, partial(data.atom_duals, y)
+    )
 
 
 def _pad(q: Array, size: int) -> Array:
@@ -125,7 +129,9 @@ class Clarabel:
         matrix = self.data.with_entries(entries)
         return clarabel.DefaultSolver(self.P, q, matrix, b, self.cones, self.settings)
 
-    def solve(self, q: Array, tangents: Tangents | None, seconds: float, memory: dict) -> Outcome:
+    def solve(
+        self, q: Array, tangents: Tangents | None, seconds: float, memory: dict
+    ) -> SolverOutput:
         changes: dict[str, Any] = {"q": _pad(q, self.data.size)}
         if tangents is not None:
             changes["A"], changes["b"] = self.data.linearised(tangents)
@@ -146,11 +152,11 @@ class Clarabel:
             solver = self._new(changes["q"], entries, b)
         try:
             solution = solver.solve()
-        except BaseException as error:
-            if type(error).__name__ != "PanicException":  # Rust's, which cannot be imported
+        except BaseException as panic:
+            if type(panic).__name__ != "PanicException":  # Rust's, which cannot be imported
                 raise
             self.solver, self.sent = self._new(*self.neutral), self.neutral[-1]
-            return Outcome("failed", f"it crashed with {error}")
+            return SolverOutput("failed", f"it crashed with {panic}")
         if solution.iterations > _CRAWLING:
             memory[Clarabel] = "crawled"
         status = str(solution.status)
@@ -200,7 +206,9 @@ class Scs:
         except TypeError as error:
             raise _bad_option("SCS", error) from error
 
-    def solve(self, q: Array, tangents: Tangents | None, seconds: float, memory: dict) -> Outcome:
+    def solve(
+        self, q: Array, tangents: Tangents | None, seconds: float, memory: dict
+    ) -> SolverOutput:
         data, q = self.data, _pad(q, self.data.size)
         owner, solver, start, allowed = memory.pop(Scs, (None, None, {}, 0.0))
         start = start if owner is self else {}
@@ -261,7 +269,9 @@ class Ecos:
         parts = {"G": sp.csc_matrix(rest), "h": np.r_[b[zero:linear], self.cone_b, b[linear:]]}
         return parts | ({"A": sp.csc_matrix(matrix[:zero]), "b": b[:zero]} if zero else {})
 
-    def solve(self, q: Array, tangents: Tangents | None, seconds: float, memory: dict) -> Outcome:
+    def solve(
+        self, q: Array, tangents: Tangents | None, seconds: float, memory: dict
+    ) -> SolverOutput:
         tight = dict.fromkeys(("abstol", "reltol", "feastol"), TOLERANCE)
         outcome = self._solve(q, tangents, tight | self.options)
         if outcome.verdict == "failed" or (outcome.verdict == "inexact" and outcome.error > USABLE):
@@ -269,7 +279,7 @@ class Ecos:
             return self._solve(q, tangents, self.options)
         return outcome
 
-    def _solve(self, q: Array, tangents: Tangents | None, options: dict[str, Any]) -> Outcome:
+    def _solve(self, q: Array, tangents: Tangents | None, options: dict[str, Any]) -> SolverOutput:
         data = self.data
         parts = self.matrices if tangents is None else self._split(*data.linearised(tangents))
         # ECOS equilibrates its arguments in place, and undoes that only up to rounding.
@@ -280,7 +290,7 @@ class Ecos:
         except TypeError as failure:
             raise _bad_option("ECOS", failure) from failure
         except RuntimeError as failure:
-            return Outcome("failed", str(failure))
+            return SolverOutput("failed", str(failure))
         info = solution["info"]
         if info["exitFlag"] == -4:
             raise KeyboardInterrupt  # ECOS takes the signal itself.

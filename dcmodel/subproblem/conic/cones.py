@@ -129,13 +129,19 @@ class ConeData:
         ]
         triples = [(m.data, rows[m.row], m.col + first) for m, rows, first in blocks]
         self.penalised_rows = self.linear_rows[program.first_penalised :]
-        relaxed = program.spec.relaxed
-        if relaxed is not None:
-            triples.append((0.0 * relaxed.rows, self.penalised_rows[relaxed.rows], relaxed.columns))
+        dc_constraints = program.subproblem.dc_constraints
+        if dc_constraints is not None:
+            triples.append(
+                (
+                    0.0 * dc_constraints.rows,
+                    self.penalised_rows[dc_constraints.rows],
+                    dc_constraints.columns,
+                )
+            )
         data, rows, columns = map(np.concatenate, zip(*triples))
         self.A = sp.csc_matrix((data, (rows, columns)), shape=(self.b.size, self.size))
         self.A.sum_duplicates()  # This also sorts the indices, which SciPy 1.13.0 does not.
-        if relaxed is not None:
+        if dc_constraints is not None:
             height = np.int64(self.b.size)
             stored = entry_rows(self.A.indptr) * height + self.A.indices
             self.slope_slots = np.searchsorted(stored, triples[-1][2] * height + triples[-1][1])

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from dcmodel.evaluation.atoms.powers import Huber
 from dcmodel.records import Array, Status
-from dcmodel.subproblem.conic.backends import Outcome, Verdict
+from dcmodel.subproblem.conic.backends import SolverOutput, Verdict
 from dcmodel.subproblem.conic.cones import Tangents, canonicalising, epigraphs, signature
 from dcmodel.subproblem.conic.interfaces import ROUGH, options_for, read_limit
 from dcmodel.subproblem.conic.program import Program, Scaled
@@ -45,12 +45,14 @@ class Parametrised:
             self.problem.get_problem_data(solver)  # Raises if the solver does not fit.
 
     def _build(self, program: Program, scaled: Scaled, quadratic: sp.csr_array) -> None:
-        spec, size = program.spec, program.size
-        u = self.u = cp.Variable(size, integer=(spec.integers,) if spec.integers.size else False)
+        subproblem, size = program.subproblem, program.size
+        u = self.u = cp.Variable(
+            size, integer=(subproblem.integers,) if subproblem.integers.size else False
+        )
         self.q = cp.Parameter(size, value=np.zeros(size))
         # u² = u for a binary entry, so a linear solver can take a diagonal quadratic.
         binary = np.zeros(size)
-        binary[spec.binaries] = 1.0
+        binary[subproblem.binaries] = 1.0
         folded = quadratic.diagonal() * binary * (np.diff(quadratic.indptr) == 1)
         quadratic = quadratic - sp.diags_array(folded)
         cost = self.q @ u + (folded / 2) @ u
@@ -62,19 +64,23 @@ class Parametrised:
         offset = self.constants = cp.Parameter(constants.size, value=constants)
         cuts = [0, program.equalities, program.first_penalised, scaled.linear.size]
         rows = [matrix[a:b] @ u + offset[a:b] if b > a else None for a, b in zip(cuts, cuts[1:])]
-        if spec.relaxed is not None:
-            entries = max(spec.relaxed.rows.size, 1)
+        if subproblem.dc_constraints is not None:
+            entries = max(subproblem.dc_constraints.rows.size, 1)
             self.slopes = cp.Parameter(entries, value=np.zeros(entries))
             self.offsets = cp.Parameter(program.penalised, value=np.zeros(program.penalised))
             rows[2] = rows[2] - self.offsets
-            if spec.relaxed.rows.size:
-                ones = (np.ones(entries), (spec.relaxed.rows, np.arange(entries)))
+            if subproblem.dc_constraints.rows.size:
+                ones = (np.ones(entries), (subproblem.dc_constraints.rows, np.arange(entries)))
                 by_row = sp.csr_array(ones, shape=(program.penalised, entries))
-                rows[2] = rows[2] - by_row @ cp.multiply(self.slopes, u[spec.relaxed.columns])
+                rows[2] = rows[2] - by_row @ cp.multiply(
+                    self.slopes, u[subproblem.dc_constraints.columns]
+                )
         self.linear = [row <= 0 if i else row == 0 for i, row in enumerate(rows) if row is not None]
-        atoms = scaled.atoms.matrix @ u + offset[cuts[-1] : -1] if self.blocks else None
+        atoms: Any = scaled.atoms.matrix @ u + offset[cuts[-1] : -1] if self.blocks else None
         self.ties = []  # Their duals are those of the atoms' inputs.
-        if not (spec.integers.size or all(block.operation.polyhedral for block in program.blocks)):
+        if not (
+            subproblem.integers.size or all(block.operation.polyhedral for block in program.blocks)
+        ):
             self.ties = [atoms == cp.Variable(scaled.atoms.size)]
             atoms = self.ties[0].args[1]
         constraints, first = self.linear + self.ties, 0
@@ -96,7 +102,9 @@ class Parametrised:
         self.columns = scaled.columns
         self.constants.save_value(_constants(scaled))
 
-    def solve(self, q: Any, tangents: Tangents | None, seconds: float, memory: dict) -> Outcome:
+    def solve(
+        self, q: Any, tangents: Tangents | None, seconds: float, memory: dict
+    ) -> SolverOutput:
         self.q.value = q
         for weights, span in self.weights:
             weights.value = q[span] / self.columns[span]
@@ -110,35 +118,35 @@ class Parametrised:
             outcome = self._solve(options, warm=False)._replace(error=_ERRORS["inexact"])
         return outcome
 
-    def _solve(self, options: dict[str, Any], warm: bool) -> Outcome:
+    def _solve(self, options: dict[str, Any], warm: bool) -> SolverOutput:
         verbose = options.pop("verbose", False)
         with canonicalising(self.blocks):
             data, chain, inverse = self.problem.get_problem_data(self.solver)
         try:  # The solver itself runs outside the lock on CVXPY.
             raw = chain.solve_via_data(self.problem, data, warm, verbose, options)
         except cp.SolverError as error:
-            return Outcome("failed", str(error))
+            return SolverOutput("failed", str(error))
         except KeyError as error:
             raise ValueError(
                 f"{self.solver} does not take these solver_options: {error}"
             ) from error
         limit, has_point = read_limit(self.solver, raw)
         if limit is not None and not has_point:
-            return Outcome("limited", "it reached a limit", limit=limit)
+            return SolverOutput("limited", "it reached a limit", limit=limit)
         with canonicalising(self.blocks):
             return self._outcome(chain.invert(raw, inverse), limit)
 
-    def _outcome(self, solution: Any, limit: Status | None) -> Outcome:
+    def _outcome(self, solution: Any, limit: Status | None) -> SolverOutput:
         status, u = solution.status, solution.primal_vars.get(self.u.id)
         u = None if u is None else np.array(u, dtype=float).ravel()
         if limit is not None or (status == cp.USER_LIMIT and self.problem.is_mixed_integer()):
-            return Outcome("limited", "it reached a limit", u, limit=limit or Status.MAX_ITER)
+            return SolverOutput("limited", "it reached a limit", u, limit=limit or Status.MAX_ITER)
         verdict = _VERDICTS.get(status, "failed")
         if verdict not in _ERRORS:
-            return Outcome(verdict, status)
+            return SolverOutput(verdict, status)
 
         def duals(constraints: list[cp.Constraint]) -> Array | None:
-            values = [(solution.dual_vars or {}).get(row.id) for row in constraints]
+            values: list[Any] = [(solution.dual_vars or {}).get(row.id) for row in constraints]
             if any(
                 value is None or np.size(value) != c.size for value, c in zip(values, constraints)
             ):
@@ -147,4 +155,4 @@ class Parametrised:
 
         on_atoms = duals(self.ties) if self.ties else None
         atom_duals = None if on_atoms is None else on_atoms.copy
-        return Outcome(verdict, status, u, duals(self.linear), _ERRORS[verdict], atom_duals)
+        return SolverOutput(verdict, status, u, duals(self.linear), _ERRORS[verdict], atom_duals)

@@ -14,8 +14,8 @@ from dcmodel.evaluation.graph import Batch, Rows, keep_columns
 from dcmodel.evaluation.magnitudes import magnitudes, row_sizes
 from dcmodel.evaluation.operation import LinearOperation
 from dcmodel.records import Array
+from dcmodel.subproblem.convex import ConvexSubproblem, Multipliers
 from dcmodel.subproblem.hessian import middle
-from dcmodel.subproblem.spec import Multipliers, Spec
 
 
 def stack(parts: list[Rows], size: int) -> Rows:
@@ -78,29 +78,31 @@ class _Quadratic:
 class Program:
     """Minimise ½vᵀPv + cost·v under linear rows and `blocks` f(input) ≤ output.
 
-    The linear rows are, in order: hard equalities, fixed entries, definitions, hard inequalities,
-    upper bounds, lower bounds, signs of slacks, and linearised DC constraints.
+    The linear rows are, in order: convex equalities, fixed entries, definitions, convex
+    inequalities, upper bounds, lower bounds, signs of slacks, and linearised DC constraints.
     """
 
-    def __init__(self, spec: Spec) -> None:
-        spec, quadratics, self.kept_entries = _extract_quadratics(spec)
-        self.spec, self.n = spec, spec.n
-        lifted = [term for term in quadratics if _needs_residuals(term, spec)]
-        self.residuals = stack([term.rows for term in lifted], spec.graph.size)
-        self.penalised = 0 if spec.relaxed is None else spec.relaxed.g.size
-        first_slack = spec.graph.size + self.residuals.size
+    def __init__(self, subproblem: ConvexSubproblem) -> None:
+        subproblem, quadratics, self.kept_entries = _extract_quadratics(subproblem)
+        self.subproblem, self.n = subproblem, subproblem.n
+        lifted = [term for term in quadratics if _needs_residuals(term, subproblem)]
+        self.residuals = stack([term.rows for term in lifted], subproblem.graph.size)
+        self.penalised = (
+            0 if subproblem.dc_constraints is None else subproblem.dc_constraints.g.size
+        )
+        first_slack = subproblem.graph.size + self.residuals.size
         self.size = first_slack + self.penalised
         self.slacks = np.arange(first_slack, self.size)
-        self.blocks = [batch for batch in spec.graph.batches if not batch.operation.linear]
+        self.blocks = [batch for batch in subproblem.graph.batches if not batch.operation.linear]
 
-        used = spec.graph.size
-        definitions = [self._definition(b) for b in spec.graph.batches if b.operation.linear]
+        used = subproblem.graph.size
+        definitions = [self._definition(b) for b in subproblem.graph.batches if b.operation.linear]
         for term in lifted:
             own = picks(np.arange(used, used + term.rows.size), self.size)
             rows = stack([term.rows], self.size)
             definitions.append(Rows(rows.matrix - own.matrix, rows.offset))
             term.rows, used = own, used + own.size
-        self.cost = np.pad(spec.cost, (0, self.size - spec.graph.size))
+        self.cost = np.pad(subproblem.cost, (0, self.size - subproblem.graph.size))
         self.quadratic = sp.csr_array((self.size, self.size))
         for term in quadratics:
             matrix, offset = stack([term.rows], self.size)
@@ -114,9 +116,9 @@ class Program:
     @cached_property
     def outline(self) -> tuple:
         """What a solver object needs besides the matrices and the atoms."""
-        spec, relaxed = self.spec, self.spec.relaxed
-        pattern = None if relaxed is None else (relaxed.rows, relaxed.columns)
-        return self.equalities, self.penalised, pattern, spec.binaries
+        subproblem, dc_constraints = self.subproblem, self.subproblem.dc_constraints
+        pattern = None if dc_constraints is None else (dc_constraints.rows, dc_constraints.columns)
+        return self.equalities, self.penalised, pattern, subproblem.binaries
 
     def only_in_cost(self, batch: Batch) -> bool:
         """Whether nothing but the linear cost reads the batch's outputs."""
@@ -137,24 +139,24 @@ class Program:
         return Rows(sp.csr_array(applied @ matrix - output), applied @ offset)
 
     def _set_linear_rows(self, definitions: list[Rows]) -> None:
-        spec, size = self.spec, self.size
-        pinned = spec.lower == spec.upper
+        subproblem, size = self.subproblem, self.size
+        pinned = subproblem.lower == subproblem.upper
         self.fixed = np.flatnonzero(pinned)
-        self.capped = np.flatnonzero(np.isfinite(spec.upper) & ~pinned)
-        self.floored = np.flatnonzero(np.isfinite(spec.lower) & ~pinned)
+        self.capped = np.flatnonzero(np.isfinite(subproblem.upper) & ~pinned)
+        self.floored = np.flatnonzero(np.isfinite(subproblem.lower) & ~pinned)
         equalities = [
-            spec.hard.take(np.flatnonzero(spec.equality)),
-            picks(self.fixed, size, 1.0, -spec.upper[self.fixed]),
+            subproblem.convex_constraints.take(np.flatnonzero(subproblem.equality)),
+            picks(self.fixed, size, 1.0, -subproblem.upper[self.fixed]),
             *definitions,
         ]
         inequalities = [
-            spec.hard.take(np.flatnonzero(~spec.equality)),
-            picks(self.capped, size, 1.0, -spec.upper[self.capped]),
-            picks(self.floored, size, -1.0, spec.lower[self.floored]),
+            subproblem.convex_constraints.take(np.flatnonzero(~subproblem.equality)),
+            picks(self.capped, size, 1.0, -subproblem.upper[self.capped]),
+            picks(self.floored, size, -1.0, subproblem.lower[self.floored]),
             picks(self.slacks, size, -1.0),
         ]
-        if spec.relaxed is not None:
-            matrix, offset = stack([spec.relaxed.g], size)
+        if subproblem.dc_constraints is not None:
+            matrix, offset = stack([subproblem.dc_constraints.g], size)
             inequalities.append(Rows(matrix + inequalities[-1].matrix, offset))
         self.equalities = sum(rows.size for rows in equalities)
         self.linear = stack(equalities + inequalities, size)
@@ -162,16 +164,22 @@ class Program:
 
     def multipliers(self, duals: Array, atom_duals: Array | None) -> Multipliers:
         """Sort the duals of the linear rows, and those of the rows of `atoms`."""
-        spec = self.spec
-        hard, bounds = np.zeros(spec.hard.size), np.zeros(self.n)
-        equal, unequal = np.count_nonzero(spec.equality), np.count_nonzero(~spec.equality)
-        hard[spec.equality], bounds[self.fixed] = duals[:equal], duals[equal:][: self.fixed.size]
+        subproblem = self.subproblem
+        convex_constraints, bounds = np.zeros(subproblem.convex_constraints.size), np.zeros(self.n)
+        equal, unequal = (
+            np.count_nonzero(subproblem.equality),
+            np.count_nonzero(~subproblem.equality),
+        )
+        convex_constraints[subproblem.equality], bounds[self.fixed] = (
+            duals[:equal],
+            duals[equal:][: self.fixed.size],
+        )
         rest = np.split(duals[self.equalities :], np.cumsum([unequal, self.capped.size]))
-        hard[~spec.equality] = rest[0]
+        convex_constraints[~subproblem.equality] = rest[0]
         bounds[self.capped] += rest[1]
         bounds[self.floored] -= rest[2][: self.floored.size]
         of_input = partial(self._input_multiplier, atom_duals)
-        return Multipliers(hard, bounds, duals[self.first_penalised :], of_input)
+        return Multipliers(convex_constraints, bounds, duals[self.first_penalised :], of_input)
 
     def _input_multiplier(self, atom_duals: Array | None, entry: int) -> Array | None:
         if atom_duals is None:
@@ -186,7 +194,11 @@ class Program:
     def unscaled(self) -> Scaled:
         """The program in the model's own units."""
         size = max(np.abs(self.cost).max(), self.quadratic.diagonal().max())
-        slopes = 0 if self.spec.relaxed is None else self.spec.relaxed.rows.size
+        slopes = (
+            0
+            if self.subproblem.dc_constraints is None
+            else self.subproblem.dc_constraints.rows.size
+        )
         return Scaled(
             columns=np.ones(self.size),
             rows=np.ones(self.linear.size),
@@ -199,15 +211,19 @@ class Program:
         )
 
     def scaled(self, x_sizes: Array) -> Scaled:
-        spec = self.spec
-        slack_sizes = np.zeros(0) if spec.relaxed is None else spec.relaxed.sizes(x_sizes)
-        sizes = magnitudes(spec.graph, x_sizes, coarse=True)
+        subproblem = self.subproblem
+        slack_sizes = (
+            np.zeros(0)
+            if subproblem.dc_constraints is None
+            else subproblem.dc_constraints.sizes(x_sizes)
+        )
+        sizes = magnitudes(subproblem.graph, x_sizes, coarse=True)
         residuals = row_sizes(self.residuals, sizes.z, coarse=True)
         columns = np.concatenate([sizes.z, np.where(residuals > 0, residuals, 1.0), slack_sizes])
         rows = row_sizes(self.linear, columns, coarse=True)
         rows[rows == 0] = 1.0
         divisors, shifts = [np.zeros(0)], [np.zeros(0)]
-        for batch, inputs in zip(spec.graph.batches, sizes.inputs):
+        for batch, inputs in zip(subproblem.graph.batches, sizes.inputs):
             operation, outputs = batch.operation, batch.stop - batch.start
             if not operation.linear:
                 scalable = operation.degree is not None or operation.logarithms
@@ -220,8 +236,11 @@ class Program:
         matrix, offset = rescaled(self.atoms, 1 / divisor, columns)
         quadratic = rescaled(Rows(self.quadratic.tocsr(), columns), columns, columns).matrix
         factors = np.zeros(0)
-        if spec.relaxed is not None:
-            factors = columns[spec.relaxed.columns] / rows[self.first_penalised + spec.relaxed.rows]
+        if subproblem.dc_constraints is not None:
+            factors = (
+                columns[subproblem.dc_constraints.columns]
+                / rows[self.first_penalised + subproblem.dc_constraints.rows]
+            )
         linear = rescaled(self.linear, 1 / rows, columns)
         atoms = Rows(matrix, offset + np.concatenate(shifts))
         size = max(np.abs(self.cost * columns).max(), quadratic.diagonal().max())
@@ -230,10 +249,12 @@ class Program:
         )
 
 
-def _extract_quadratics(spec: Spec) -> tuple[Spec, list[_Quadratic], Array]:
+def _extract_quadratics(
+    subproblem: ConvexSubproblem,
+) -> tuple[ConvexSubproblem, list[_Quadratic], Array]:
     """Take the cost's own quadratic terms out of the cones: solvers are more exact on those."""
-    cost, terms = spec.cost.copy(), []
-    for batch in spec.graph.batches:
+    cost, terms = subproblem.cost.copy(), []
+    for batch in subproblem.graph.batches:
         used = np.flatnonzero(cost[batch.span])
         if used.size and isinstance(batch.operation, SumSquares | QuadForm):
             rows = batch.input.take(batch.rows_of(used))
@@ -241,16 +262,19 @@ def _extract_quadratics(spec: Spec) -> tuple[Spec, list[_Quadratic], Array]:
             terms.append(_Quadratic(rows, weights))
             cost[batch.span] = 0.0
     read = np.concatenate([np.zeros(0, np.intp), *(term.rows.matrix.indices for term in terms)])
-    spec, needed = replace(spec, cost=cost).pruned(read)
+    subproblem, needed = replace(subproblem, cost=cost).pruned(read)
     terms = [_Quadratic(keep_columns(term.rows, needed), term.middle) for term in terms]
-    return spec, terms, np.flatnonzero(needed)
+    return subproblem, terms, np.flatnonzero(needed)
 
 
-def _needs_residuals(term: _Quadratic, spec: Spec) -> bool:
+def _needs_residuals(term: _Quadratic, subproblem: ConvexSubproblem) -> bool:
     """Whether multiplying the term out would fill in, or cost branch and bound its digits."""
     matrix = term.rows.matrix
-    if spec.integers.size:
+    if subproblem.integers.size:
         # Squares of single binary entries are linear, which is better still.
-        return np.diff(matrix.indptr).max() > 1 or not np.isin(matrix.indices, spec.binaries).all()
+        return (
+            np.diff(matrix.indptr).max() > 1
+            or not np.isin(matrix.indices, subproblem.binaries).all()
+        )
     products = (np.diff(matrix.indptr).astype(float) ** 2).sum()
     return min(products, np.unique(matrix.indices).size ** 2) > max(4 * matrix.nnz, 400)

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import lsqr
 
 from dcmodel.evaluation.tape import Tape
 from dcmodel.records import Array
-from dcmodel.subproblem.spec import Request, Spec
+from dcmodel.subproblem.convex import ConvexSubproblem, Request
 
 HORIZON = 1e9  # times the sizes of the variables, or the model's own lengths if those are larger
 STRIDE = 10  # from one point along the ray to the next
@@ -26,30 +26,35 @@ _PARALLEL = 1e-6  # the cosine below which a ray may be meant to run along a lin
 class RayWalker:
     """A solver also says "unbounded" when the solution is merely far beyond its scale."""
 
-    def __init__(self, spec: Spec) -> None:
-        self.spec = spec
+    def __init__(self, subproblem: ConvexSubproblem) -> None:
+        self.subproblem = subproblem
 
     @cached_property
     def tape(self) -> Tape:
-        return Tape(self.spec.graph)
+        return Tape(self.subproblem.graph)
 
     @cached_property
     def is_linear(self) -> Array:
-        """Marks the hard rows that are affine in x."""
-        return abs(self.spec.hard.matrix) @ ~self.spec.graph.affine_entries() == 0
+        """Marks the convex rows that are affine in x."""
+        return (
+            abs(self.subproblem.convex_constraints.matrix) @ ~self.subproblem.graph.affine_entries()
+            == 0
+        )
 
     def lowest(self, request: Request, ray: Array, sizes: Array) -> Array | None:
         """The lowest point found along a ray, or None if the objective falls to the horizon."""
         ray = ray / sizes
         if not np.isfinite(ray).all() or not ray.any():
             return request.near
-        units = self.spec.units
+        units = self.subproblem.units
         horizon = HORIZON * max(1.0, float((units.spread(units.natural) / sizes).max()))
         best, best_value = request.near, self._objective(request, request.near)
         for direction in self._directions(ray / np.abs(ray).max(), sizes):
             last, last_drop, length = math.inf, 0.0, 1.0
             while length <= horizon:
-                x = (request.near + length * direction).clip(self.spec.lower, self.spec.upper)
+                x = (request.near + length * direction).clip(
+                    self.subproblem.lower, self.subproblem.upper
+                )
                 value = self._objective(request, x)
                 if not last - value > (_DWINDLING * last_drop if last_drop < math.inf else 0.0):
                     break
@@ -62,10 +67,10 @@ class RayWalker:
 
     def _directions(self, ray: Array, sizes: Array) -> Iterator[Array]:
         """The ray without its noise, and then made exactly parallel to the rows that it grazes."""
-        spec = self.spec
-        blocked = np.isfinite(np.where(ray > 0, spec.upper, spec.lower))
-        linear = spec.hard.take(np.flatnonzero(self.is_linear)).matrix
-        rows = sp.csr_array(spec.graph.push(linear, sp.diags_array(sizes, format="csr")))
+        subproblem = self.subproblem
+        blocked = np.isfinite(np.where(ray > 0, subproblem.upper, subproblem.lower))
+        linear = subproblem.convex_constraints.take(np.flatnonzero(self.is_linear)).matrix
+        rows = sp.csr_array(subproblem.graph.push(linear, sp.diags_array(sizes, format="csr")))
         lengths = np.sqrt(rows.power(2).sum(axis=1))
         rows = sp.diags_array(1 / np.where(lengths > 0, lengths, 1.0)) @ rows
         for cutoff in _CUTOFFS:
@@ -81,19 +86,21 @@ class RayWalker:
                     yield direction * sizes
 
     def _objective(self, request: Request, x: Array) -> float:
-        spec, z = self.spec, self.tape.forward(x).z
-        rows = spec.hard.matrix @ z + spec.hard.offset
-        terms, start = abs(spec.hard.matrix), self.tape.forward(request.near).z
-        slack = _START_TOLERANCE * (terms @ np.abs(start) + np.abs(spec.hard.offset))
+        subproblem, z = self.subproblem, self.tape.forward(x).z
+        rows = subproblem.convex_constraints.matrix @ z + subproblem.convex_constraints.offset
+        terms, start = abs(subproblem.convex_constraints.matrix), self.tape.forward(request.near).z
+        slack = _START_TOLERANCE * (
+            terms @ np.abs(start) + np.abs(subproblem.convex_constraints.offset)
+        )
         slack += np.where(self.is_linear, _LINEAR_TOLERANCE, _CURVED_TOLERANCE) * (
             terms @ np.abs(z)
         )
-        if not (np.where(spec.equality, np.abs(rows), rows) <= slack).all():
+        if not (np.where(subproblem.equality, np.abs(rows), rows) <= slack).all():
             return math.inf
-        value = spec.cost @ z - request.pull() @ x + request.prox / 2 * (x @ x)
-        if spec.relaxed is not None and request.linearised is not None:
-            (matrix, offset), rows, columns, _ = spec.relaxed
+        value = subproblem.cost @ z - request.linear_term() @ x + request.prox / 2 * (x @ x)
+        if subproblem.dc_constraints is not None and request.linearised is not None:
+            (matrix, offset), rows, columns, _ = subproblem.dc_constraints
             slopes, offsets = request.linearised
             tangents = offsets + np.bincount(rows, slopes * x[columns], offset.size)
-            value += request.prices @ (matrix @ z + offset - tangents).clip(0)
+            value += request.constraint_weights @ (matrix @ z + offset - tangents).clip(0)
         return float(value)

@@ -11,15 +11,21 @@ import scipy.sparse as sp
 
 from dcmodel.algorithms.protocol import Halt
 from dcmodel.algorithms.settings import check_clock
-from dcmodel.evaluation.kept import Kept
+from dcmodel.evaluation.cache import Cache
 from dcmodel.records import Array, Status
-from dcmodel.subproblem.conic.backends import DIRECT, USABLE, Backend, Clarabel, Outcome
+from dcmodel.subproblem.conic.backends import DIRECT, USABLE, Backend, Clarabel, SolverOutput
 from dcmodel.subproblem.conic.cones import ConeData, Tangents, canonicalise, signature
 from dcmodel.subproblem.conic.generic import Parametrised
 from dcmodel.subproblem.conic.program import Program, Scaled
 from dcmodel.subproblem.conic.rays import RayWalker
+from dcmodel.subproblem.convex import (
+    ConvexSubproblem,
+    Multipliers,
+    Request,
+    RouteSolution,
+    Unsolved,
+)
 from dcmodel.subproblem.separable import unbounded_subproblem
-from dcmodel.subproblem.spec import Answer, Multipliers, Request, Spec, Unsolved
 
 _STEEP = 100.0  # a scaled slope, as of exp far from 0
 _SANE = 1e-2, 1e6  # sizes of the variables
@@ -32,7 +38,7 @@ def infeasible_subproblem() -> Halt:
     )
 
 
-def limit_reached(solver: str, outcome: Outcome) -> Halt:
+def limit_reached(solver: str, outcome: SolverOutput) -> Halt:
     assert outcome.limit is not None
     if outcome.limit == Status.INTERRUPTED:
         return Halt(outcome.limit, "Interrupted by Ctrl-C.")
@@ -40,14 +46,18 @@ def limit_reached(solver: str, outcome: Outcome) -> Halt:
     return Halt(outcome.limit, f"{solver} reached {which}. Raise the limit to go further.")
 
 
-class Shared:
+class ConicWorkspace:
     """What the routes of all solvers share."""
 
-    def __init__(self, spec: Spec, kept: Kept) -> None:
-        self.spec, self.program, self.walker = spec, Program(spec), RayWalker(spec)
+    def __init__(self, subproblem: ConvexSubproblem, cache: Cache) -> None:
+        self.subproblem, self.program, self.walker = (
+            subproblem,
+            Program(subproblem),
+            RayWalker(subproblem),
+        )
         stored = self.program.linear.matrix.nnz + self.program.atoms.matrix.nnz
-        self.room = 64 if stored + self.program.quadratic.nnz < 5_000 else 2
-        self.scalings, self.kept = Kept(self.room), kept
+        self.capacity = 64 if stored + self.program.quadratic.nnz < 5_000 else 2
+        self.scalings, self.cache = Cache(self.capacity), cache
         self.signature = signature(self.program)
 
     def exponents(self, lengths: Array) -> Array:
@@ -56,10 +66,10 @@ class Shared:
 
     def scaled(self, exponents: Array | None) -> Scaled:
         """The program with the variables at these powers of two, or else in its own units."""
-        if exponents is None or self.spec.integers.size:
-            return self.scalings.fetch(None, self.program.unscaled)
-        sizes = self.spec.units.spread
-        return self.scalings.fetch(
+        if exponents is None or self.subproblem.integers.size:
+            return self.scalings.get(None, self.program.unscaled)
+        sizes = self.subproblem.units.spread
+        return self.scalings.get(
             exponents.tobytes(), lambda: self.program.scaled(sizes(np.ldexp(1.0, exponents)))
         )
 
@@ -68,18 +78,22 @@ class ConicRoute:
     """One solver's route."""
 
     def __init__(
-        self, shared: Shared, solver: str, options: Mapping[str, Any], reason: str
+        self, workspace: ConicWorkspace, solver: str, options: Mapping[str, Any], reason: str
     ) -> None:
-        self.shared, self.program, self.spec = shared, shared.program, shared.spec
+        self.workspace, self.program, self.subproblem = (
+            workspace,
+            workspace.program,
+            workspace.subproblem,
+        )
         self.name, self.options, self.reason = solver, options, reason
         self.direct = solver in DIRECT
-        self.backends = shared.kept.part((solver, repr(options)), shared.room)
+        self.backends = workspace.cache.part((solver, repr(options)), workspace.capacity)
 
     def fits(self) -> bool:
         try:
             if self.direct:
-                canonicalise(self.shared.signature, self.name)
-                return not self.spec.integers.size
+                canonicalise(self.workspace.signature, self.name)
+                return not self.subproblem.integers.size
             self._unscaled_backend()
         except cp.SolverError:
             return False
@@ -94,16 +108,16 @@ class ConicRoute:
 
     @property
     def _unit_scale(self) -> Array:
-        return np.zeros(self.spec.units.natural.size, dtype=np.int32)
+        return np.zeros(self.subproblem.units.natural.size, dtype=np.int32)
 
     def _first_scale(self, request: Request) -> Array:
-        here = self.shared.exponents(self.spec.units.near(request.near))
-        kept = request.memory.get((ConicRoute, self.name), here)
+        here = self.workspace.exponents(self.subproblem.units.near(request.near))
+        last = request.memory.get((ConicRoute, self.name), here)
         # Rescaling costs a new solver object, so the scale follows the point only at a distance.
-        return kept if np.abs(here - kept).max() <= 2 else here
+        return last if np.abs(here - last).max() <= 2 else here
 
-    def solve(self, request: Request) -> Answer:
-        units, exponents = self.spec.units, self.shared.exponents
+    def solve(self, request: Request) -> RouteSolution:
+        units, exponents = self.subproblem.units, self.workspace.exponents
         if (answer := self._as_stated(request)) is not None:
             return answer
         outcome, answer = self._at_scale(request, self._first_scale(request))
@@ -127,11 +141,11 @@ class ConicRoute:
             return min(doubtful, key=lambda answer: answer.noise)
         raise Unsolved(outcomes[0].message)
 
-    def _as_stated(self, request: Request) -> Answer | None:
+    def _as_stated(self, request: Request) -> RouteSolution | None:
         """A solver with absolute tolerances does best in the model's units, if those are sane."""
         if self.direct:
             return None
-        sizes = self.spec.units.spread(self.spec.units.near(request.near))
+        sizes = self.subproblem.units.spread(self.subproblem.units.near(request.near))
         if not _SANE[0] <= sizes.min() <= sizes.max() <= _SANE[1]:
             return None
         outcome, scaled, unit = self._call(request, None)
@@ -139,12 +153,14 @@ class ConicRoute:
             raise limit_reached(self.name, outcome)
         if outcome.u is None:
             return None
-        answer = self._answer(outcome, scaled, unit, outcome.u[: self.spec.n])
+        answer = self._answer(outcome, scaled, unit, outcome.u[: self.subproblem.n])
         return answer._replace(doubtful=False)
 
-    def _at_scale(self, request: Request, scale: Array) -> tuple[Outcome, Answer | None]:
+    def _at_scale(
+        self, request: Request, scale: Array
+    ) -> tuple[SolverOutput, RouteSolution | None]:
         """Solve, and again wherever the solution turns out to lie far from the scale."""
-        units, answer = self.spec.units, None
+        units, answer = self.subproblem.units, None
         for attempt in range(6):
             outcome, scaled, unit = self._call(request, scale)
             usable = outcome.verdict == "solved" or (
@@ -155,8 +171,8 @@ class ConicRoute:
             if outcome.u is None:
                 outcome = self._refereed(outcome, request, scale)
                 break
-            sizes = scaled.columns[: self.spec.n]
-            x = outcome.u[: self.spec.n] * sizes
+            sizes = scaled.columns[: self.subproblem.n]
+            x = outcome.u[: self.subproblem.n] * sizes
             usable = usable and bool(np.isfinite(x).all())
             if usable:
                 answer = self._answer(outcome, scaled, unit, x)
@@ -165,11 +181,11 @@ class ConicRoute:
                 break
             if not usable or np.abs(x / sizes).max() > 1e5:
                 ray = x if outcome.verdict == "unbounded" else x - request.near
-                lowest = self.shared.walker.lowest(request, ray, sizes)
+                lowest = self.workspace.walker.lowest(request, ray, sizes)
                 if lowest is None:
                     raise unbounded_subproblem()
                 x = x if usable else lowest
-            found = self.shared.exponents(units.near(answer.x if usable and answer else x))
+            found = self.workspace.exponents(units.near(answer.x if usable and answer else x))
             shrunk = (scale - found).max() > 5 and attempt < 2
             if (found - scale).max() <= 5 and not (usable and shrunk):
                 break
@@ -177,18 +193,18 @@ class ConicRoute:
             scale, answer = found, answer and answer._replace(doubtful=True)
         return outcome, answer
 
-    def _refereed(self, outcome: Outcome, request: Request, scale: Array) -> Outcome:
+    def _refereed(self, outcome: SolverOutput, request: Request, scale: Array) -> SolverOutput:
         """Let a verdict that came with no certificate stand only if Clarabel finds one."""
         if outcome.verdict not in ("infeasible", "unbounded"):
             return outcome
-        checked, _ = ConicRoute(self.shared, "CLARABEL", {}, "")._at_scale(request, scale)
+        checked, _ = ConicRoute(self.workspace, "CLARABEL", {}, "")._at_scale(request, scale)
         if checked.verdict == "infeasible":
             return checked
-        return Outcome("failed", f"it says {outcome.verdict}, but no certificate shows that")
+        return SolverOutput("failed", f"it says {outcome.verdict}, but no certificate shows that")
 
-    def _call(self, request: Request, scale: Array | None) -> tuple[Outcome, Scaled, float]:
+    def _call(self, request: Request, scale: Array | None) -> tuple[SolverOutput, Scaled, float]:
         check_clock(request.deadline)
-        scaled = self.shared.scaled(scale)
+        scaled = self.workspace.scaled(scale)
         q, power = self._cost(request, scaled)
         if scale is None:
             power = min(power, 0)  # A smaller cost would only coarsen absolute tolerances.
@@ -207,40 +223,46 @@ class ConicRoute:
         return outcome, scaled, unit
 
     def _tangents(self, request: Request, scaled: Scaled) -> Tangents | None:
-        if request.linearised is None or self.spec.relaxed is None:
+        if request.linearised is None or self.subproblem.dc_constraints is None:
             return None
         slopes = request.linearised.slopes * scaled.slope_factors
         offsets = request.linearised.offsets / scaled.rows[self.program.first_penalised :]
         if not self.direct or np.abs(slopes).max(initial=0.0) <= _STEEP:
             return Tangents(slopes, offsets)
         steepest = np.full(offsets.size, _STEEP)
-        np.maximum.at(steepest, self.spec.relaxed.rows, np.abs(slopes))
+        np.maximum.at(steepest, self.subproblem.dc_constraints.rows, np.abs(slopes))
         return Tangents(slopes, offsets, _STEEP / steepest)
 
     def _cost(self, request: Request, scaled: Scaled) -> tuple[Array, int]:
         """The cost of the scaled variables, and the power of two that brings it near 1."""
-        spec, program, sizes = self.spec, self.program, scaled.columns[: self.spec.n]
-        q, pull = program.cost * scaled.columns, request.pull()
-        q[: spec.n] -= pull * sizes
-        unit = max(
-            scaled.cost_size, request.prox * sizes.max() ** 2, np.abs(pull * request.near).max()
+        subproblem, program, sizes = (
+            self.subproblem,
+            self.program,
+            scaled.columns[: self.subproblem.n],
         )
-        if request.prices is not None:
-            q[program.slacks] = request.prices * scaled.columns[program.slacks]
+        q, w = program.cost * scaled.columns, request.linear_term()
+        q[: subproblem.n] -= w * sizes
+        unit = max(
+            scaled.cost_size, request.prox * sizes.max() ** 2, np.abs(w * request.near).max()
+        )
+        if request.constraint_weights is not None:
+            q[program.slacks] = request.constraint_weights * scaled.columns[program.slacks]
             unit = unit or float(q[program.slacks].max())
-            if request.satisfied:  # A dearer slack holds no better, and would drown the objective.
+            if request.satisfied:  # Cap the slack costs, so that the objective stays well scaled.
                 q[program.slacks] = np.minimum(q[program.slacks], 1e6 * unit)
         largest = float(np.abs(q).max())
         if unit and largest > 1e5 * unit:
             # On the edge of h's domain a slope is all but infinite. Less holds the entry as well.
-            own = q[: spec.n]
-            held = np.where(own > 0, request.near <= spec.lower, request.near >= spec.upper)
+            own = q[: subproblem.n]
+            held = np.where(
+                own > 0, request.near <= subproblem.lower, request.near >= subproblem.upper
+            )
             own[held] = own[held].clip(-1e5 * unit, 1e5 * unit)
             largest = float(np.abs(q).max())
         return q, math.frexp(max(unit, 1e-5 * largest) if unit else largest)[1] // 4 * 4
 
     def _backend(self, scale: Array | None, prox: float, power: int) -> Backend:
-        program, scaled = self.program, self.shared.scaled(scale)
+        program, scaled = self.program, self.workspace.scaled(scale)
 
         def make() -> Backend:
             quadratic = scaled.quadratic
@@ -250,48 +272,52 @@ class ConicRoute:
             quadratic = quadratic * math.ldexp(1.0, -power)
             if not self.direct:
                 return Parametrised(program, scaled, quadratic, self.name, self.options)
-            data = ConeData(program, scaled, canonicalise(self.shared.signature, self.name))
+            data = ConeData(program, scaled, canonicalise(self.workspace.signature, self.name))
             return DIRECT[self.name](data, quadratic, self.options)
 
         # Without a quadratic, the cost's scale is no part of the solver object.
         curved = bool(prox or self.program.quadratic.nnz)
         key = None if scale is None else scale.tobytes(), prox, power * curved
-        backend = self.backends.fetch(
-            key, make, self.shared.signature, program.outline, scaled.matrices
+        backend = self.backends.get(
+            key, make, self.workspace.signature, program.outline, scaled.matrices
         )
         backend.load(scaled)
         return backend
 
-    def _answer(self, outcome: Outcome, scaled: Scaled, unit: float, x: Array) -> Answer:
-        spec, program = self.spec, self.program
+    def _answer(
+        self, outcome: SolverOutput, scaled: Scaled, unit: float, x: Array
+    ) -> RouteSolution:
+        subproblem, program = self.subproblem, self.program
         # An interior-point solution stops just short of its bounds.
-        hair = 1e-10 * scaled.columns[: spec.n]
+        hair = 1e-10 * scaled.columns[: subproblem.n]
         x = np.where(
-            x < spec.lower + hair, spec.lower, np.where(x > spec.upper - hair, spec.upper, x)
+            x < subproblem.lower + hair,
+            subproblem.lower,
+            np.where(x > subproblem.upper - hair, subproblem.upper, x),
         )
 
         def multipliers() -> Multipliers:
             assert outcome.duals is not None
-            atoms = outcome.atom_duals
-            atoms = None if atoms is None else atoms() * unit / scaled.divisors
+            duals = outcome.atom_duals
+            atoms = None if duals is None else duals() * unit / scaled.divisors
             return program.multipliers(outcome.duals * unit / scaled.rows, atoms)
 
         doubtful = outcome.verdict == "inexact" and outcome.error > _ACCURATE
         noise = 10 * unit * max(outcome.error, 1e-11)
         known = outcome.duals is not None
-        return Answer(x, multipliers if known else None, noise, True, doubtful)
+        return RouteSolution(x, multipliers if known else None, noise, True, doubtful)
 
 
 class Attempt(ConicRoute):
     """A solver that is usually quicker, on a short leash. Clarabel settles whatever it leaves."""
 
     def __init__(
-        self, shared: Shared, solver: str, options: Mapping[str, Any], reason: str
+        self, workspace: ConicWorkspace, solver: str, options: Mapping[str, Any], reason: str
     ) -> None:
         leash = {"max_iters": 4_000} if solver == "SCS" else {}
-        super().__init__(shared, solver, {**leash, **options}, reason)
+        super().__init__(workspace, solver, {**leash, **options}, reason)
 
-    def solve(self, request: Request) -> Answer:
+    def solve(self, request: Request) -> RouteSolution:
         if request.failures[self] >= 2:
             raise Unsolved("it fell short twice")
         outcome, answer = self._at_scale(request, self._first_scale(request))

@@ -6,11 +6,11 @@ from typing import Any
 import cvxpy as cp
 
 from dcmodel.errors import ModelError
-from dcmodel.evaluation.kept import Kept
+from dcmodel.evaluation.cache import Cache
 from dcmodel.subproblem.conic.cones import canonicalise, signature
 from dcmodel.subproblem.conic.mixed_integer import MixedIntegerRoute
-from dcmodel.subproblem.conic.route import Attempt, ConicRoute, Shared
-from dcmodel.subproblem.spec import Route, Spec
+from dcmodel.subproblem.conic.route import Attempt, ConicRoute, ConicWorkspace
+from dcmodel.subproblem.convex import ConvexSubproblem, Route
 
 MIXED_INTEGER = ("GUROBI", "MOSEK", "CPLEX", "XPRESS", "COPT", "HIGHS", "SCIP")
 LARGE_SEMIDEFINITE = 20  # rows, from which SCS is quicker than Clarabel
@@ -21,36 +21,44 @@ class UnsuitableSolver(ModelError, cp.SolverError):
 
 
 def conic_routes(
-    spec: Spec, solver: str | None, options: Mapping[str, Any], installed: Sequence[str], kept: Kept
+    subproblem: ConvexSubproblem,
+    solver: str | None,
+    options: Mapping[str, Any],
+    installed: Sequence[str],
+    cache: Cache,
 ) -> list[Route]:
     """The routes to try. The first is compiled now, so that a misfit is reported at once."""
     if solver is not None:
         names, reason = [solver], "you named this solver"
-    elif spec.integers.size:
+    elif subproblem.integers.size:
         names = [name for name in MIXED_INTEGER if name in installed]
         reason = "the subproblem has integer variables"
     else:
         names = ["CLARABEL", "SCS", "ECOS"]
         reason = "the subproblem has no structure that a quicker route could use"
-    shared = Shared(spec, kept)
-    kind = MixedIntegerRoute if spec.integers.size else ConicRoute
-    routes = [kind(shared, name, options, reason) for name in names]
+    workspace = ConicWorkspace(subproblem, cache)
+    kind = MixedIntegerRoute if subproblem.integers.size else ConicRoute
+    routes = [kind(workspace, name, options, reason) for name in names]
     while routes and not routes[0].fits():
         del routes[0]
     if not routes:
-        raise _misfit(shared, solver, installed)
-    if solver is None and not spec.integers.size:
-        return [*_quicker(shared, routes[0], installed), *routes]
+        raise _misfit(workspace, solver, installed)
+    if solver is None and not subproblem.integers.size:
+        return [*_quicker(workspace, routes[0], installed), *routes]
     return list(routes)
 
 
-def _quicker(shared: Shared, clarabel: ConicRoute, installed: Sequence[str]) -> list[ConicRoute]:
+def _quicker(
+    workspace: ConicWorkspace, clarabel: ConicRoute, installed: Sequence[str]
+) -> list[ConicRoute]:
     """A solver to try first, where Clarabel's repeated factorisations would be slow."""
-    program = shared.program
+    program = workspace.program
     dims = canonicalise(signature(program), "CLARABEL").dims
     if dims is not None and max(dims.psd, default=0) >= LARGE_SEMIDEFINITE:
         return [
-            Attempt(shared, "SCS", clarabel.options, "the subproblem has a large semidefinite cone")
+            Attempt(
+                workspace, "SCS", clarabel.options, "the subproblem has a large semidefinite cone"
+            )
         ]
     stored = program.linear.matrix.nnz + program.atoms.matrix.nnz + program.quadratic.nnz
     if program.penalised or stored < 5_000 or clarabel.fill() < max(100_000, 4 * stored):
@@ -58,20 +66,24 @@ def _quicker(shared: Shared, clarabel: ConicRoute, installed: Sequence[str]) -> 
     curved = dims is not None and bool(dims.soc or dims.psd or dims.exp or dims.p3d or dims.pnd)
     name = "SCS" if curved or program.quadratic.nnz else "HIGHS"
     reason = "the subproblem is sparse, but an interior-point method's factors would fill in"
-    return [Attempt(shared, name, clarabel.options, reason)] if name in installed else []
+    return [Attempt(workspace, name, clarabel.options, reason)] if name in installed else []
 
 
-def _misfit(shared: Shared, solver: str | None, installed: Sequence[str]) -> UnsuitableSolver:
+def _misfit(
+    workspace: ConicWorkspace, solver: str | None, installed: Sequence[str]
+) -> UnsuitableSolver:
     """The error for a solver that does not fit, with advice that is true of this installation."""
-    if not shared.spec.integers.size:
-        direct = (name for name in ("CLARABEL", "SCS") if ConicRoute(shared, name, {}, "").fits())
+    if not workspace.subproblem.integers.size:
+        direct = (
+            name for name in ("CLARABEL", "SCS") if ConicRoute(workspace, name, {}, "").fits()
+        )
         return UnsuitableSolver(
             f"{solver} cannot solve this subproblem, as it lacks a cone that g or a constraint "
             f"needs. Use {' or '.join(direct)}, or leave out solver=."
         )
     present = [name for name in MIXED_INTEGER if name in installed]
-    fitting = [name for name in present if MixedIntegerRoute(shared, name, {}, "").fits()]
-    dims = canonicalise(shared.signature, "CLARABEL").dims
+    fitting = [name for name in present if MixedIntegerRoute(workspace, name, {}, "").fits()]
+    dims = canonicalise(workspace.signature, "CLARABEL").dims
     if fitting:
         advice = f"Use {' or '.join(fitting)}, or leave out solver=."
     elif dims is not None and (dims.exp or dims.psd or dims.p3d or dims.pnd):

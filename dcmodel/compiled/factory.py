@@ -15,8 +15,8 @@ from dcmodel.records import Array, Evaluation
 
 
 @dataclass
-class CompiledSource:
-    """Implements `algorithms.source.Source`."""
+class CompiledFactory:
+    """Implements `algorithms.factory.OracleFactory`."""
 
     compiled: Compiled
     solver: str | None

@@ -12,37 +12,37 @@ import scipy.sparse as sp
 Made = TypeVar("Made")
 
 
-class Kept:
-    """Keeps one thing under each key, with the ingredients that it was made from.
+class Cache:
+    """Keeps one thing under each key, with the dependencies that it was made from.
 
     What it returns is what `make` would, so no result depends on what was asked for earlier.
 
     Args:
-        room: How many keys to keep. The least recently used goes first.
+        capacity: How many keys to keep. The least recently used goes first.
     """
 
-    def __init__(self, room: float = np.inf) -> None:
-        self.room = room
+    def __init__(self, capacity: float = np.inf) -> None:
+        self.capacity = capacity
         self.entries: OrderedDict[Hashable, tuple[tuple, Any]] = OrderedDict()
         self.lock = threading.RLock()
 
-    def fetch(self, key: Hashable, make: Callable[[], Made], *ingredients: Any) -> Made:
-        """`make()`, which must depend on nothing but the key and the ingredients."""
+    def get(self, key: Hashable, make: Callable[[], Made], *dependencies: Any) -> Made:
+        """`make()`, which must depend on nothing but the key and the dependencies."""
         with self.lock:
             entry = self.entries.pop(key, None)
-            if entry is not None and same(ingredients, entry[0]):
+            if entry is not None and same(dependencies, entry[0]):
                 made = entry[1]
             else:
                 del entry  # so that the old and the new are not in memory together
-                if len(self.entries) >= self.room:
+                if len(self.entries) >= self.capacity:
                     self.entries.popitem(last=False)
                 made = make()
-            self.entries[key] = ingredients, made  # The newest compare fastest, by identity.
+            self.entries[key] = dependencies, made  # The newest compare fastest, by identity.
             return made
 
-    def part(self, key: Hashable, room: float = np.inf) -> "Kept":
+    def part(self, key: Hashable, capacity: float = np.inf) -> "Cache":
         """A cache within this one."""
-        return self.fetch(key, lambda: Kept(room), room)
+        return self.get(key, lambda: Cache(capacity), capacity)
 
 
 def same(new: Any, old: Any) -> bool:

@@ -13,7 +13,7 @@ from dcmodel.evaluation.units import Scales
 from dcmodel.records import Array
 
 
-class Relaxed(NamedTuple):
+class DCConstraints(NamedTuple):
     """The DC constraints g − h ≤ 0.
 
     Attributes:
@@ -28,16 +28,16 @@ class Relaxed(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Spec:
-    """Minimise cost·z over lower ≤ x ≤ upper and the `hard` rows, each ≤ 0 or = 0."""
+class ConvexSubproblem:
+    """Minimise cost·z over lower ≤ x ≤ upper and the `convex_constraints` rows, each ≤ 0 or = 0."""
 
     graph: Graph
     cost: Array
     lower: Array
     upper: Array
-    hard: Rows
+    convex_constraints: Rows
     equality: Array
-    relaxed: Relaxed | None
+    dc_constraints: DCConstraints | None
     units: Scales
     integers: Array
 
@@ -50,18 +50,27 @@ class Spec:
         """The integer entries that can only be 0 or 1."""
         return self.integers[((self.lower >= 0) & (self.upper <= 1))[self.integers]]
 
-    def pruned(self, also: Array | None = None) -> tuple["Spec", Array]:
+    def pruned(self, also: Array | None = None) -> tuple["ConvexSubproblem", Array]:
         """The same problem without the operations that it never reads, and the entries kept."""
-        read = [np.flatnonzero(self.cost), self.hard.matrix.indices]
-        read += [] if self.relaxed is None else [self.relaxed.g.matrix.indices]
+        read = [np.flatnonzero(self.cost), self.convex_constraints.matrix.indices]
+        read += [] if self.dc_constraints is None else [self.dc_constraints.g.matrix.indices]
         needed = self.graph.needed_by(np.concatenate(read if also is None else [*read, also]))
-        relaxed = self.relaxed and self.relaxed._replace(g=keep_columns(self.relaxed.g, needed))
-        graph, hard = self.graph.restricted(needed), keep_columns(self.hard, needed)
+        dc_constraints = self.dc_constraints and self.dc_constraints._replace(
+            g=keep_columns(self.dc_constraints.g, needed)
+        )
+        graph, convex_constraints = (
+            self.graph.restricted(needed),
+            keep_columns(self.convex_constraints, needed),
+        )
         return replace(
-            self, graph=graph, cost=self.cost[needed], hard=hard, relaxed=relaxed
+            self,
+            graph=graph,
+            cost=self.cost[needed],
+            convex_constraints=convex_constraints,
+            dc_constraints=dc_constraints,
         ), needed
 
-    def with_integers_at(self, x: Array) -> "Spec":
+    def with_integers_at(self, x: Array) -> "ConvexSubproblem":
         """The continuous problem that is left once the integer entries have their values in x."""
         lower, upper = self.lower.copy(), self.upper.copy()
         lower[self.integers] = upper[self.integers] = x[self.integers]
@@ -69,7 +78,7 @@ class Spec:
 
 
 class Linearised(NamedTuple):
-    """The tangents of the DC constraints' h: offsets + Σ slopes·x, on the pattern of `Relaxed`."""
+    """The tangents offsets + Σ slopes·x of each constraint's h, on `DCConstraints`' pattern."""
 
     slopes: Array
     offsets: Array
@@ -77,11 +86,11 @@ class Linearised(NamedTuple):
 
 @dataclass(slots=True)
 class Request:
-    """One subproblem: the spec's cost − ⟨w, x⟩ + prox/2 ‖x − near‖² + prices·(violations).
+    """One subproblem: the cost − ⟨w, x⟩ + prox/2 ‖x − near‖² + the weighted violations.
 
     Attributes:
         loose: Any clear descent from `near` will do.
-        feasible: Whether `near` is known to meet the hard constraints.
+        feasible: Whether `near` is known to meet the convex constraints.
         satisfied: Whether it meets the DC constraints too.
         memory: Warm starts. They belong to one run, and to a run that goes on from its end,
             perhaps with other values of the parameters.
@@ -95,30 +104,30 @@ class Request:
     feasible: bool = False
     satisfied: bool = False
     linearised: Linearised | None = None
-    prices: Array | None = None
+    constraint_weights: Array | None = None
     deadline: float = np.inf
     memory: dict[Any, Any] = field(default_factory=dict)
     failures: Counter[Any] = field(default_factory=Counter)
 
-    def pull(self) -> Array:
+    def linear_term(self) -> Array:
         """w with the linear part of the proximal term."""
         return self.w + self.prox * self.near if self.prox else self.w
 
 
 class Multipliers(NamedTuple):
-    """For the hard rows, the bounds (positive at an upper one) and the DC constraints.
+    """For the convex rows, the bounds (positive at an upper one) and the DC constraints.
 
     Attributes:
         of_input: Given an entry of z, the multiplier of the input of the operation that makes it.
     """
 
-    hard: Array
+    convex_constraints: Array
     bounds: Array
-    relaxed: Array = np.zeros(0)
+    dc_constraints: Array = np.zeros(0)
     of_input: Callable[[int], Array | None] = lambda entry: None
 
 
-class Answer(NamedTuple):
+class RouteSolution(NamedTuple):
     """A minimiser. `noise` bounds its error in the objective; a `doubtful` one is a last resort.
 
     Attributes:
@@ -141,5 +150,5 @@ class Route(Protocol):
     name: str
     reason: str
 
-    def solve(self, request: Request) -> Answer:
+    def solve(self, request: Request) -> RouteSolution:
         """Solve, or raise `Unsolved`, or raise `Halt` with a verdict on the model."""

@@ -10,7 +10,7 @@ from dcmodel.algorithms.sampling import Sampler
 from dcmodel.records import Array, Stationarity, Status
 
 
-class Source(Protocol):
+class OracleFactory(Protocol):
     """It must pickle, with cloudpickle at least."""
 
     @property
@@ -23,9 +23,9 @@ class Source(Protocol):
         """The point as the user sees it: one array, and each variable's value by its id."""
 
 
-def check_stationarity(source: Source, x: Array, weight: float, seed: int) -> Stationarity:
+def check_stationarity(factory: OracleFactory, x: Array, weight: float, seed: int) -> Stationarity:
     """Solve the subproblem for the subgradients of h at and just around x."""
-    oracle = source.oracle(np.inf)
+    oracle = factory.oracle(np.inf)
     with np.errstate(all="ignore"):
         point = oracle.start(x)
         prober = Prober(oracle, np.random.default_rng(seed), skip_own=False)
