@@ -6,8 +6,8 @@ Importing it adds `method="dc"` to `cvxpy.Problem.solve`.
 from dcmodel import nu, teaching
 from dcmodel.algorithms.methods import BDCA, DCA, PPMDC, NmBDCA
 from dcmodel.algorithms.protocol import State
-from dcmodel.callables import minimize, subgradient_method
 from dcmodel.errors import ModelError
+from dcmodel.functions.entry_points import minimize, subgradient_method
 from dcmodel.modeling.splitting import split
 from dcmodel.modeling.terms import (
     at_most_nonzeros,

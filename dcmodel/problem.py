@@ -13,18 +13,19 @@ from dcmodel.algorithms.penalty import FIRM_WEIGHT
 from dcmodel.algorithms.run import Runner
 from dcmodel.algorithms.settings import Callback, Settings
 from dcmodel.compiled.compiler import Compiler
-from dcmodel.compiled.factory import CompiledFactory
-from dcmodel.compiled.starts import given_values, starting_point
-from dcmodel.compiled.warm_start import WarmStart
-from dcmodel.compiled.write_back import write_back
 from dcmodel.display import explanation
 from dcmodel.display.text import Text, html_table, plain_table
 from dcmodel.errors import ModelError
 from dcmodel.expressions.internals import reserve_ids
 from dcmodel.modeling.model import Model
+from dcmodel.oracles.factory import CompiledFactory
+from dcmodel.oracles.write_back import write_back
 from dcmodel.records import Array, Evaluation, Iteration, Run, Stationarity
 from dcmodel.result import Result, SearchResult, result_of
 from dcmodel.search.driver import Effort, Search
+from dcmodel.starts.drawn import starting_point
+from dcmodel.starts.given import given_values
+from dcmodel.starts.warm_start import WarmStart
 from dcmodel.subproblem.choice import resolve_solver
 
 

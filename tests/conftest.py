@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from dcmodel.evaluation.lowering import Lowering
+from dcmodel.evaluation.lowering.driver import Lowering
 
 from support import count_calls
 

@@ -7,8 +7,8 @@ import numpy as np
 
 import dcmodel as dc
 from dcmodel.evaluation.layout import Layout
-from dcmodel.evaluation.lowering import Lowering
-from dcmodel.evaluation.tape import Tape
+from dcmodel.evaluation.lowering.driver import Lowering
+from dcmodel.evaluation.passes.tape import Tape
 
 # DCMODEL_TEST_SCALE=100 runs the seeded property tests at a hundred times their size.
 SCALE = int(os.environ.get("DCMODEL_TEST_SCALE", "1"))

@@ -16,9 +16,9 @@ import dcmodel as dc
 ROOT = Path(__file__).parents[1]
 # Each may import only those before it.
 LAYERS = [
-    "errors", "records", "algorithms", "nu", "functions", "expressions", "evaluation", "modeling",
-    "subproblem", "compiled", "display", "result", "search", "problem", "callables", "register",
-    "teaching",
+    "errors", "records", "cache", "algorithms", "nu", "expressions", "evaluation", "scaling",
+    "modeling", "subproblem", "compiled", "starts", "oracles", "display", "result", "search",
+    "problem", "functions", "register", "teaching",
 ]  # fmt: skip
 
 

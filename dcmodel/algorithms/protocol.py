@@ -63,6 +63,19 @@ class Tangent(NamedTuple):
     constraints: Any = None
 
 
+class Multipliers(NamedTuple):
+    """For the convex rows, the bounds (positive at an upper one) and the DC constraints.
+
+    Attributes:
+        of_input: Given an entry of z, the multiplier of the input of the operation that makes it.
+    """
+
+    convex_constraints: Array
+    bounds: Array
+    dc_constraints: Array = np.zeros(0)
+    of_input: Callable[[int], Array | None] = lambda entry: None
+
+
 class SubproblemSolution(NamedTuple):
     """A subproblem's minimiser.
 

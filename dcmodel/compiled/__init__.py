@@ -1,1 +1,1 @@
-"""A model as numbers alone, and the oracle through which the loop sees it."""
+"""A model as numbers alone."""

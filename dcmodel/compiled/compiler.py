@@ -8,21 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from dcmodel.compiled.conditions import ConditionRows, RowKinds
+from dcmodel.cache import Cache
 from dcmodel.compiled.model import Compiled
-from dcmodel.compiled.origin import find_origin
 from dcmodel.errors import ModelError
-from dcmodel.evaluation.cache import Cache
-from dcmodel.evaluation.data import Stale
+from dcmodel.evaluation.conditions import ConditionRows, RowKinds
 from dcmodel.evaluation.form import Form
 from dcmodel.evaluation.graph import Rows
 from dcmodel.evaluation.layout import Layout
-from dcmodel.evaluation.lowering import Lowering
-from dcmodel.evaluation.shift import shifted, shifted_graph
+from dcmodel.evaluation.lowering.data import Stale
+from dcmodel.evaluation.lowering.driver import Lowering
 from dcmodel.expressions.constants import parameter_value, same_values
 from dcmodel.expressions.printing import show, show_constraint
 from dcmodel.modeling.constraints import Condition
 from dcmodel.modeling.model import Model
+from dcmodel.scaling.origin import find_origin
+from dcmodel.scaling.shift import shifted, shifted_graph
 
 
 def describe(condition: Condition) -> str:

@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from dcmodel.compiled.conditions import ConditionRows
+from dcmodel.cache import Cache
 from dcmodel.compiled.objective import Objective
 from dcmodel.errors import ModelError
-from dcmodel.evaluation.cache import Cache
+from dcmodel.evaluation.conditions import ConditionRows
 from dcmodel.evaluation.graph import Graph, Rows
-from dcmodel.evaluation.jacobian import Jacobian
 from dcmodel.evaluation.layout import Layout
-from dcmodel.evaluation.magnitudes import magnitudes, with_coarse_offsets
-from dcmodel.evaluation.maps import Map
-from dcmodel.evaluation.tape import Tape
-from dcmodel.evaluation.units import Units
+from dcmodel.evaluation.passes.jacobian import Jacobian
+from dcmodel.evaluation.passes.maps import Map
+from dcmodel.evaluation.passes.tape import Tape
 from dcmodel.expressions.internals import next_id, reserve_ids
 from dcmodel.records import Array
+from dcmodel.scaling.magnitudes import magnitudes, with_coarse_offsets
+from dcmodel.scaling.units import Units
 from dcmodel.subproblem.choice import Router
 from dcmodel.subproblem.convex import ConvexSubproblem, DCConstraints
 

@@ -10,11 +10,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcmodel.errors import ModelError
-from dcmodel.evaluation.builder import Builder
-from dcmodel.evaluation.coefficients import Coefficients
-from dcmodel.evaluation.data import Data
 from dcmodel.evaluation.form import Form
-from dcmodel.evaluation.inputs import Inputs
+from dcmodel.evaluation.lowering.builder import Builder
+from dcmodel.evaluation.lowering.coefficients import Coefficients
+from dcmodel.evaluation.lowering.data import Data
+from dcmodel.evaluation.lowering.inputs import Inputs
 from dcmodel.evaluation.operation import LinearOperation, Operation
 from dcmodel.expressions.constants import first_bad_entry, same_values
 from dcmodel.expressions.printing import show

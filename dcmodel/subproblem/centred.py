@@ -11,12 +11,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcmodel.evaluation.graph import Graph, Rows
-from dcmodel.evaluation.magnitudes import magnitudes, row_sizes
-from dcmodel.evaluation.shift import shifted, shifted_graph
-from dcmodel.evaluation.steps import step_lengths
-from dcmodel.evaluation.tape import Tape
-from dcmodel.evaluation.units import StepUnits
+from dcmodel.evaluation.passes.tape import Tape
 from dcmodel.records import Array
+from dcmodel.scaling.magnitudes import magnitudes, row_sizes
+from dcmodel.scaling.shift import shifted, shifted_graph
+from dcmodel.scaling.steps import step_lengths
+from dcmodel.scaling.units import StepUnits
 from dcmodel.subproblem.convex import ConvexSubproblem, DCConstraints, Linearised, Request
 
 _SHORTEST = 1e-9  # a length, relative to the entry itself, below which steps are lost in rounding

@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from dcmodel.algorithms.protocol import Halt
-from dcmodel.evaluation.cache import Cache
+from dcmodel.cache import Cache
 from dcmodel.records import Array, Status
 from dcmodel.subproblem.centred import centred
 from dcmodel.subproblem.conic.solvers import UnsuitableSolver, conic_routes

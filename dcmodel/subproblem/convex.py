@@ -7,10 +7,10 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from dcmodel.algorithms.protocol import Halt
+from dcmodel.algorithms.protocol import Halt, Multipliers
 from dcmodel.evaluation.graph import Graph, Rows, keep_columns
-from dcmodel.evaluation.units import Scales
 from dcmodel.records import Array
+from dcmodel.scaling.units import Scales
 
 
 class DCConstraints(NamedTuple):
@@ -112,19 +112,6 @@ class Request:
     def linear_term(self) -> Array:
         """w with the linear part of the proximal term."""
         return self.w + self.prox * self.near if self.prox else self.w
-
-
-class Multipliers(NamedTuple):
-    """For the convex rows, the bounds (positive at an upper one) and the DC constraints.
-
-    Attributes:
-        of_input: Given an entry of z, the multiplier of the input of the operation that makes it.
-    """
-
-    convex_constraints: Array
-    bounds: Array
-    dc_constraints: Array = np.zeros(0)
-    of_input: Callable[[int], Array | None] = lambda entry: None
 
 
 class RouteSolution(NamedTuple):

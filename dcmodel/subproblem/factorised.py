@@ -8,11 +8,11 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from dcmodel.algorithms.protocol import norm
-from dcmodel.evaluation.cache import Cache
+from dcmodel.algorithms.protocol import Multipliers, norm
+from dcmodel.cache import Cache
 from dcmodel.evaluation.graph import Rows
 from dcmodel.records import Array
-from dcmodel.subproblem.convex import Multipliers, Request, RouteSolution, Unsolved
+from dcmodel.subproblem.convex import Request, RouteSolution, Unsolved
 from dcmodel.subproblem.smooth import Smooth
 
 _RIDGE = 1e-11

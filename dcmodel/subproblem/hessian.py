@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from dcmodel.evaluation.atoms.norms import QuadForm
 from dcmodel.evaluation.graph import Batch, Graph
 from dcmodel.evaluation.operation import LinearOperation
-from dcmodel.evaluation.tape import Tape
+from dcmodel.evaluation.passes.tape import Tape
 from dcmodel.records import Array
 
 

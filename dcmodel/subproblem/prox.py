@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dcmodel.algorithms.protocol import norm
+from dcmodel.algorithms.protocol import Multipliers, norm
 from dcmodel.records import Array
-from dcmodel.subproblem.convex import ConvexSubproblem, Multipliers, Unsolved
+from dcmodel.subproblem.convex import ConvexSubproblem, Unsolved
 from dcmodel.subproblem.separable import SeparableTerms
 from dcmodel.subproblem.structure import Group, Structure
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dcmodel.algorithms.protocol import Halt
+from dcmodel.algorithms.protocol import Halt, Multipliers
 from dcmodel.records import Array, Status
-from dcmodel.subproblem.convex import ConvexSubproblem, Multipliers, Request, RouteSolution
+from dcmodel.subproblem.convex import ConvexSubproblem, Request, RouteSolution
 from dcmodel.subproblem.smooth import Smooth
 from dcmodel.subproblem.structure import Structure
 

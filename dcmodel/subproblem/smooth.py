@@ -4,10 +4,10 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from dcmodel.cache import Cache
 from dcmodel.evaluation.atoms.norms import QuadForm, SumSquares
-from dcmodel.evaluation.cache import Cache
 from dcmodel.evaluation.graph import Graph
-from dcmodel.evaluation.tape import Tape
+from dcmodel.evaluation.passes.tape import Tape
 from dcmodel.records import Array
 from dcmodel.subproblem.hessian import Hessian
 from dcmodel.subproblem.structure import Structure

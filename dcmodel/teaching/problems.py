@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from dcmodel.algorithms.methods import Method, NmBDCA
-from dcmodel.callables import minimize
+from dcmodel.functions.entry_points import minimize
 from dcmodel.problem import Problem
 from dcmodel.records import Array
 from dcmodel.result import Result

@@ -13,7 +13,7 @@ from cvxpy.transforms.partial_optimize import partial_optimize
 import dcmodel as dc
 from dcmodel.evaluation.atoms.fallback import EXOTIC
 from dcmodel.evaluation.context import RULES
-from dcmodel.evaluation.jacobian import Jacobian
+from dcmodel.evaluation.passes.jacobian import Jacobian
 
 from atom_cases import CASES, build, draw, label
 from support import Taped

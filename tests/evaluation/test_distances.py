@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import dcmodel as dc
-from dcmodel.evaluation.distances import Distances
+from dcmodel.evaluation.passes.distances import Distances
 
 from support import Taped
 

@@ -7,8 +7,8 @@ import scipy.sparse as sp
 
 import dcmodel as dc
 from dcmodel.evaluation.layout import Layout
-from dcmodel.evaluation.lowering import Lowering
-from dcmodel.evaluation.tape import Tape
+from dcmodel.evaluation.lowering.driver import Lowering
+from dcmodel.evaluation.passes.tape import Tape
 from dcmodel.expressions.constants import constant_value, dense
 from dcmodel.expressions.internals import with_arguments
 

@@ -21,8 +21,8 @@ from cvxpy.transforms.indicator import indicator
 
 from dcmodel.evaluation.atoms.products import left_multiply
 from dcmodel.evaluation.context import Context, Parts, along_axis, lowers, positions
-from dcmodel.evaluation.data import Data
 from dcmodel.evaluation.form import Form
+from dcmodel.evaluation.lowering.data import Data
 from dcmodel.evaluation.operation import LinearOperation
 from dcmodel.records import Array
 

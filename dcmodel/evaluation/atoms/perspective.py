@@ -10,7 +10,7 @@ from dcmodel.evaluation.form import Form
 from dcmodel.evaluation.graph import Graph, Rows
 from dcmodel.evaluation.layout import Layout
 from dcmodel.evaluation.operation import Operation
-from dcmodel.evaluation.tape import Pass, Tape
+from dcmodel.evaluation.passes.tape import Pass, Tape
 from dcmodel.expressions.exponents import takes_any_sign
 from dcmodel.expressions.internals import own_domain, private_copy
 from dcmodel.expressions.walk import post_order

@@ -10,8 +10,8 @@ from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 
 from dcmodel.errors import ModelError
 from dcmodel.evaluation.context import Context, Parts, lowers, positions
-from dcmodel.evaluation.data import Data
 from dcmodel.evaluation.form import Form
+from dcmodel.evaluation.lowering.data import Data
 from dcmodel.evaluation.operation import LinearOperation
 from dcmodel.expressions.constants import dense
 from dcmodel.expressions.printing import show

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dcmodel.algorithms.protocol import Halt
-from dcmodel.evaluation.cache import Cache
+from dcmodel.cache import Cache
 from dcmodel.records import Array, Status
 from dcmodel.subproblem.centred import centred
 from dcmodel.subproblem.conic.route import (

@@ -7,14 +7,15 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from dcmodel.algorithms.protocol import Multipliers
 from dcmodel.evaluation.atoms.linear import CumSum
 from dcmodel.evaluation.atoms.norms import QuadForm, SumSquares
 from dcmodel.evaluation.form import Form
 from dcmodel.evaluation.graph import Batch, Rows, keep_columns
-from dcmodel.evaluation.magnitudes import magnitudes, row_sizes
 from dcmodel.evaluation.operation import LinearOperation
 from dcmodel.records import Array
-from dcmodel.subproblem.convex import ConvexSubproblem, Multipliers
+from dcmodel.scaling.magnitudes import magnitudes, row_sizes
+from dcmodel.subproblem.convex import ConvexSubproblem
 from dcmodel.subproblem.hessian import middle
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
-from dcmodel.evaluation.tape import Tape
+from dcmodel.evaluation.passes.tape import Tape
 from dcmodel.records import Array
 from dcmodel.subproblem.convex import ConvexSubproblem, Request
 

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from dcmodel.algorithms.protocol import Halt
 from dcmodel.algorithms.settings import check_clock
-from dcmodel.evaluation.cache import Cache
+from dcmodel.cache import Cache
 from dcmodel.records import Array, Status
 from dcmodel.subproblem.conic.backends import DIRECT, USABLE, Backend, Clarabel, SolverOutput
 from dcmodel.subproblem.conic.cones import ConeData, Tangents, canonicalise, signature

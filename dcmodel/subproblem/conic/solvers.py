@@ -5,8 +5,8 @@ from typing import Any
 
 import cvxpy as cp
 
+from dcmodel.cache import Cache
 from dcmodel.errors import ModelError
-from dcmodel.evaluation.cache import Cache
 from dcmodel.subproblem.conic.cones import canonicalise, signature
 from dcmodel.subproblem.conic.mixed_integer import MixedIntegerRoute
 from dcmodel.subproblem.conic.route import Attempt, ConicRoute, ConicWorkspace

@@ -7,14 +7,14 @@ distances that matter, they would pass points that are neither critical nor feas
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.compiled.conditions import ConditionRows
-from dcmodel.compiled.fit import EXACT, Fit
+from dcmodel.evaluation.conditions import ConditionRows
 from dcmodel.evaluation.form import add_at
 from dcmodel.evaluation.graph import Graph, Rows
 from dcmodel.evaluation.layout import Layout
-from dcmodel.evaluation.shift import FAR, shifted, shifted_graph
-from dcmodel.evaluation.units import Units
 from dcmodel.records import Array
+from dcmodel.scaling.fit import EXACT, Fit
+from dcmodel.scaling.shift import FAR, shifted, shifted_graph
+from dcmodel.scaling.units import Units
 
 # Any close fit looks far off beside its residuals, so a fit alone must show more.
 _FAR_FIT = 8 * FAR

@@ -13,16 +13,17 @@ from dcmodel.algorithms.protocol import Rule
 from dcmodel.algorithms.settings import Settings
 from dcmodel.algorithms.subgradient import SubgradientDescent
 from dcmodel.compiled.compiler import Compiler
-from dcmodel.compiled.factory import CompiledFactory
-from dcmodel.compiled.starts import given_values, starting_point
-from dcmodel.compiled.write_back import write_back
 from dcmodel.errors import ModelError, require_number
 from dcmodel.expressions.constants import first_bad_entry
-from dcmodel.functions.source import Function, Functions
+from dcmodel.functions.oracle import Function, Functions
 from dcmodel.modeling.model import Model
+from dcmodel.oracles.factory import CompiledFactory
+from dcmodel.oracles.write_back import write_back
 from dcmodel.records import Array
 from dcmodel.result import Result, result_of
 from dcmodel.search.driver import Effort, Search
+from dcmodel.starts.drawn import starting_point
+from dcmodel.starts.given import given_values
 
 
 def minimize(

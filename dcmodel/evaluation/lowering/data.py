@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.evaluation.coefficients import Coefficients
 from dcmodel.evaluation.form import Form
+from dcmodel.evaluation.lowering.coefficients import Coefficients
 from dcmodel.evaluation.operation import Operation
 from dcmodel.expressions.constants import dense
 from dcmodel.records import Array

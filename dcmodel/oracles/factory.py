@@ -9,9 +9,9 @@ import numpy as np
 
 from dcmodel.algorithms.sampling import Sampler
 from dcmodel.compiled.model import Compiled
-from dcmodel.compiled.oracle import CompiledOracle
-from dcmodel.compiled.starts import sampler_for
+from dcmodel.oracles.split import CompiledOracle
 from dcmodel.records import Array, Evaluation
+from dcmodel.starts.drawn import sampler_for
 
 
 @dataclass

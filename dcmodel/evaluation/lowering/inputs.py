@@ -9,8 +9,8 @@ import numpy as np
 from cvxpy.atoms.affine.index import index, special_index
 from cvxpy.atoms.affine.promote import Promote
 
-from dcmodel.evaluation.coefficients import Coefficients
-from dcmodel.evaluation.data import Data, Stale, Varying
+from dcmodel.evaluation.lowering.coefficients import Coefficients
+from dcmodel.evaluation.lowering.data import Data, Stale, Varying
 from dcmodel.expressions.constants import (
     applied,
     constant_value,

@@ -8,11 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcmodel.errors import ModelError
-from dcmodel.evaluation.builder import Builder
-from dcmodel.evaluation.data import Pending
 from dcmodel.evaluation.form import Form, entry_rows
 from dcmodel.evaluation.graph import Batch, Graph, Rows
-from dcmodel.evaluation.inputs import Inputs
+from dcmodel.evaluation.lowering.builder import Builder
+from dcmodel.evaluation.lowering.data import Pending
+from dcmodel.evaluation.lowering.inputs import Inputs
 from dcmodel.records import Array
 
 

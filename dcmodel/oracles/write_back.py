@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from dcmodel.algorithms.protocol import Multipliers
 from dcmodel.algorithms.run import Runner
 from dcmodel.compiled.model import Compiled
 from dcmodel.modeling.cones import cone_dual
 from dcmodel.modeling.constraints import Condition
 from dcmodel.modeling.model import Model
 from dcmodel.records import Array, Status
-from dcmodel.subproblem.convex import Multipliers
 
 
 def write_back(model: Model, compiled: Compiled, runner: Runner) -> None:

@@ -12,7 +12,7 @@ from dcmodel.evaluation.atoms.fallback import fall_back
 from dcmodel.evaluation.context import RULES, Context, Parts
 from dcmodel.evaluation.form import Form
 from dcmodel.evaluation.layout import Layout
-from dcmodel.evaluation.template import Template
+from dcmodel.evaluation.lowering.template import Template
 from dcmodel.expressions.constants import applied, dense
 from dcmodel.expressions.walk import analyse, operands, post_order
 

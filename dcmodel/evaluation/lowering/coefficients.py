@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcmodel.evaluation.builder import Builder
 from dcmodel.evaluation.form import Form, entry_rows
+from dcmodel.evaluation.lowering.builder import Builder
 from dcmodel.records import Array
 
 

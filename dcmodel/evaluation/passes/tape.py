@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcmodel.evaluation.cache import Cache
-from dcmodel.evaluation.distances import as_distances
+from dcmodel.cache import Cache
 from dcmodel.evaluation.graph import Batch, Graph
-from dcmodel.evaluation.maps import Map, map_for
 from dcmodel.evaluation.operation import Operation
+from dcmodel.evaluation.passes.distances import as_distances
+from dcmodel.evaluation.passes.maps import Map, map_for
 from dcmodel.records import Array
 
 

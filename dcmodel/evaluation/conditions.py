@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dcmodel.algorithms.protocol import Multipliers
 from dcmodel.errors import ModelError
 from dcmodel.evaluation.graph import Rows
 from dcmodel.records import Array
-from dcmodel.subproblem.convex import Multipliers
 
 
 class RowKinds(NamedTuple):

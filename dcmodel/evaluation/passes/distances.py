@@ -4,8 +4,8 @@ import numpy as np
 
 from dcmodel.evaluation.atoms.norms import SumSquares, squares
 from dcmodel.evaluation.graph import Batch
-from dcmodel.evaluation.maps import Broadcast, Map
 from dcmodel.evaluation.operation import Operation
+from dcmodel.evaluation.passes.maps import Broadcast, Map
 from dcmodel.records import Array
 
 # Below this share of ‖u‖², the expansion would lose over four digits to cancellation.

@@ -11,9 +11,9 @@ import numpy as np
 
 from dcmodel.algorithms.protocol import Halt, Point, Ray, SubproblemSolution, Tangent
 from dcmodel.compiled.model import Compiled
-from dcmodel.compiled.repair import repairs
-from dcmodel.evaluation.tape import Pass
+from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array, Status, Timings
+from dcmodel.starts.repair import repairs
 from dcmodel.subproblem.choice import Router
 from dcmodel.subproblem.convex import Linearised, Request, RouteSolution, Unsolved
 

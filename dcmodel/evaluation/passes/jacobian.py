@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from dcmodel.evaluation.form import entry_rows, gather
 from dcmodel.evaluation.graph import Graph
-from dcmodel.evaluation.tape import Pass, Tape
+from dcmodel.evaluation.passes.tape import Pass, Tape
 from dcmodel.records import Array
 
 

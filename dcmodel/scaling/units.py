@@ -7,8 +7,8 @@ import numpy as np
 
 from dcmodel.evaluation.graph import Graph, Rows
 from dcmodel.evaluation.layout import Layout
-from dcmodel.evaluation.magnitudes import unit_hints
 from dcmodel.records import Array
+from dcmodel.scaling.magnitudes import unit_hints
 
 
 class Scales(Protocol):

@@ -1,0 +1,1 @@
+"""A compiled model as the loop sees it, and the way back to the user's variables."""

@@ -1,0 +1,1 @@
+"""The lengths and the origin of a model, so that nothing depends on the user's units."""

@@ -1,0 +1,1 @@
+"""Where a run begins: at the user's point, a random one, a repaired one, or the last answer."""
