@@ -6,10 +6,10 @@ from typing import Any
 
 import cvxpy as cp
 
+from dcmodel.algorithms.constraints import FIRM_WEIGHT
+from dcmodel.algorithms.descent import Descent
 from dcmodel.algorithms.factory import check_stationarity
-from dcmodel.algorithms.loop import Descent
 from dcmodel.algorithms.methods import Method, label
-from dcmodel.algorithms.penalty import FIRM_WEIGHT
 from dcmodel.algorithms.run import Runner
 from dcmodel.algorithms.settings import Callback, Settings
 from dcmodel.compiled.compiler import Compiler

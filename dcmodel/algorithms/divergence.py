@@ -1,72 +1,102 @@
 """Recognises a model that is unbounded although each of its subproblems is bounded."""
 
 import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dcmodel.algorithms.protocol import ROUNDING, Halt, Oracle, Point, norm
+from dcmodel.algorithms.strategy import Step, Strategy
 from dcmodel.records import Array, Status
 
+if TYPE_CHECKING:
+    from dcmodel.algorithms.descent import Descent
+
 HORIZON = 1e12  # times the size of the start
+FAR = 1e3  # times the size of the start, from where steps look small beside the point
+_STRIDE = 10  # from one leap to the next
+_SETTLED = 1e-6  # of a direction: what is left in entries that converge would grow with the leap
+_DWINDLING = 0.9  # Drops that shrink by this factor mean a finite infimum.
 
 
-class Divergence:
-    """Watches one run for a flight to infinity."""
+class Flight:
+    """Where a run began, and how far from there counts as far."""
 
-    def __init__(self, oracle: Oracle, start: Point) -> None:
-        self.oracle = oracle
-        self.origin = start.x
-        self.size = max(norm(start.x), 1.0)
-
-    def check(self, k: int, x: Point, y: Point) -> None:
-        """Raise `Halt` if φ is −∞ at y, y is past the horizon, or φ falls all the way there."""
-        if not y.feasible:
-            return
-        if y.objective == -math.inf:
-            raise Halt(Status.UNBOUNDED, "The objective is infinite at a feasible point.")
-        if k == 0:
-            self.size = max(self.size, norm(y.x))
-        if y.objective < x.objective and self._past_horizon(y.x):
-            raise self._unbounded()
-        if k >= 16 and k & (k - 1) == 0 and self.oracle.boostable:
-            self._follow(y, y.x - x.x)
+    origin: Array
+    size = 1.0
 
     def is_far(self, x: Point) -> bool:
-        return norm(x.x) >= 1e3 * self.size
+        return norm(x.x) >= FAR * self.size
 
-    def further(self, y: Point) -> Point | None:
-        """A lower point further out, for a run that stalled far away, where steps look small."""
-        if not self.is_far(y):
-            return None
-        reached = self._follow(y, y.x - self.origin)
-        return None if reached is y else reached
-
-    def _follow(self, y: Point, direction: Array) -> Point:
-        """Leap along a direction, each leap ten times the last, while φ keeps falling."""
-        # What is left in the entries that converge would grow with the leap, and spoil it.
-        leap = np.where(np.abs(direction) > 1e-6 * np.abs(direction).max(), direction, 0.0)
-        reached, last_drop = y, 0.0
-        while leap.any():
-            point = self.oracle.evaluate(y.x + leap)
-            drop = reached.objective - point.objective
-            # Drops that dwindle mean a finite infimum.
-            if not point.feasible or not drop > max(0.9 * last_drop, ROUNDING * point.magnitude):
-                break
-            if self._past_horizon(point.x) or point.objective == -math.inf:
-                raise self._unbounded()
-            reached, last_drop, leap = point, drop, 10 * leap
-        return reached
-
-    def _past_horizon(self, x: Array) -> bool:
+    def is_past_horizon(self, oracle: Oracle, x: Array) -> bool:
         length = norm(x)
         if length <= HORIZON * self.size:
             return False
-        return length > HORIZON * float(self.oracle.sizes(self.origin).max())
+        return length > HORIZON * float(oracle.sizes(self.origin).max())
 
-    @staticmethod
-    def _unbounded() -> Halt:
-        return Halt(
-            Status.UNBOUNDED,
-            f"The objective keeps improving at feasible points {HORIZON:.0e} times the size of "
-            "the start. Add bounds or constraints, or check the signs of g and h.",
-        )
+    def follow(self, oracle: Oracle, y: Point, direction: Array) -> Point:
+        """Leap along a direction, further each time, while φ keeps falling."""
+        leap = np.where(np.abs(direction) > _SETTLED * np.abs(direction).max(), direction, 0.0)
+        reached, last_drop = y, 0.0
+        while leap.any():
+            point = oracle.evaluate(y.x + leap)
+            drop = reached.objective - point.objective
+            least = max(_DWINDLING * last_drop, ROUNDING * point.magnitude)
+            if not point.feasible or not drop > least:
+                break
+            if self.is_past_horizon(oracle, point.x) or point.objective == -math.inf:
+                raise _unbounded()
+            reached, last_drop, leap = point, drop, _STRIDE * leap
+        return reached
+
+
+@dataclass(frozen=True)
+class Divergence(Strategy):
+    """Ends a run at a feasible point where φ is −∞, or from which it falls to the horizon.
+
+    Attributes:
+        first_look: The first iteration whose step is followed outwards. Each later power of two
+            is one too.
+    """
+
+    first_look: int = 16
+
+    def begin(self, run: "Descent", x: Point) -> None:
+        flight = run.state(Flight)
+        flight.origin = x.x
+        flight.size = max(norm(x.x), 1.0)
+
+    def advance(self, run: "Descent", step: Step, point: Point) -> Point:
+        if not point.feasible:
+            return point
+        if point.objective == -math.inf:
+            raise Halt(Status.UNBOUNDED, "The objective is infinite at a feasible point.")
+        flight, k = run.state(Flight), len(run.history) - 1
+        if k == 0:
+            flight.size = max(flight.size, norm(point.x))
+        if point.objective < step.x.objective and flight.is_past_horizon(run.oracle, point.x):
+            raise _unbounded()
+        if k >= self.first_look and k & (k - 1) == 0 and run.oracle.boostable:
+            flight.follow(run.oracle, point, point.x - step.x.x)
+        return point
+
+
+@dataclass(frozen=True)
+class FollowDivergence(Strategy):
+    """Looks for a lower point further out, once a run has stalled far from its start."""
+
+    def resume(self, run: "Descent", step: Step) -> Point | None:
+        flight, y = run.state(Flight), step.y
+        if not flight.is_far(y):
+            return None
+        reached = flight.follow(run.oracle, y, y.x - flight.origin)
+        return None if reached is y else reached
+
+
+def _unbounded() -> Halt:
+    return Halt(
+        Status.UNBOUNDED,
+        f"The objective keeps improving at feasible points {HORIZON:.0e} times the size of "
+        "the start. Add bounds or constraints, or check the signs of g and h.",
+    )

@@ -4,10 +4,13 @@ from typing import Protocol
 
 import numpy as np
 
-from dcmodel.algorithms.escapes import NEAR, Prober
+from dcmodel.algorithms.probing import NEAR, Prober
 from dcmodel.algorithms.protocol import Halt, Oracle
 from dcmodel.algorithms.sampling import Sampler
 from dcmodel.records import Array, Stationarity, Status
+
+_AXES = 8  # entries that are shifted one at a time
+_NO_GAIN = 1e-8  # of φ's terms, as the point itself is only so accurate
 
 
 class OracleFactory(Protocol):
@@ -32,10 +35,10 @@ def check_stationarity(factory: OracleFactory, x: Array, weight: float, seed: in
         shifts = [
             0 * x,
             *prober.nearby(point, thorough=True),
-            *prober.along_axes(oracle.sizes(x), [NEAR], 8),
+            *prober.along_axes(oracle.sizes(x), [NEAR], _AXES),
         ]
         try:
-            found = prober.descend(point, shifts, weight, noise=1e-8 * point.magnitude)
+            found = prober.descend(point, shifts, weight, noise=_NO_GAIN * point.magnitude)
         except Halt as halt:
             if halt.status != Status.UNBOUNDED:
                 raise ValueError(f"The check could not be made. {halt.message}") from None

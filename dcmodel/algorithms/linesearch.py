@@ -3,13 +3,16 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from dcmodel.algorithms.methods import Auto, Boosted, Method, NmBDCA
-from dcmodel.algorithms.protocol import Oracle, Point, Ray, Rule, State
-from dcmodel.algorithms.trial import LARGEST_STEP, resolve_trial
+from dcmodel.algorithms.protocol import Point, Ray, Rule, State
+from dcmodel.algorithms.strategy import Step
+from dcmodel.algorithms.trial import LARGEST_STEP, previous
 from dcmodel.errors import require_number
 from dcmodel.records import Trial
+
+if TYPE_CHECKING:
+    from dcmodel.algorithms.descent import Descent
 
 SMALLEST_STEP = 1e-10
 MOST_TRIALS = 250
@@ -69,96 +72,112 @@ def ask_trial(rule: Rule, state: State) -> float:
 
 
 @dataclass
+class _Searches:
+    last_step: float | None = None
+    failures: int = 0
+    rest: int = 0
+
+
+@dataclass(frozen=True)
 class LineSearch:
-    """One run's line search. This base takes the DCA point, as DCA and PPMDC do."""
+    """Step 3 of the loop. This base takes the DCA point, as DCA and PPMDC do.
+
+    Attributes:
+        step: λ₋₁.
+    """
 
     step: float = 0.0
     rho: float = 0.0
 
-    def __post_init__(self) -> None:
-        self.last_step = self.step
-
-    def __call__(self, oracle: Oracle, x: Point, y: Point, state: State, weight: float) -> Boost:
-        return Boost(y)
-
-
-class TextbookSearch(LineSearch):
-    """Step 3 of the paper's Algorithm 3. BDCA is the case ν = 0."""
-
-    def __init__(self, method: Boosted) -> None:
-        super().__init__(method.step, method.rho)
-        self.zeta = method.zeta
-        self.trial = resolve_trial(method.trial)
-        self.nu = method.nu if isinstance(method, NmBDCA) else None
-
-    def __call__(self, oracle: Oracle, x: Point, y: Point, state: State, weight: float) -> Boost:
-        nu = 0.0 if self.nu is None else ask_nu(self.nu, state)
-        first = ask_trial(self.trial, state)
-        required_decrease = self.rho * state.direction_norm**2
-        boost = backtrack(
-            y,
-            oracle.ray(x, y),
-            first,
-            self.zeta,
-            lambda step: required_decrease * step**2,
-            nu,
-            weight,
+    def state(self, run: "Descent", step: Step, k: int) -> State:
+        last_step = run.state(_Searches).last_step
+        return State(
+            k=k,
+            direction_norm=step.length,
+            decrease=step.gain,
+            values=run.values,
+            history=run.history,
+            last_step=self.step if last_step is None else last_step,
+            step=self.step,
+            rho=self.rho,
+            sigma=run.settings.sigma,
         )
+
+    def nu(self, state: State) -> float:
+        return 0.0
+
+    def search(self, run: "Descent", step: Step, state: State, nu: float) -> Boost:
+        boost = self._backtrack(run, step, state, nu)
+        return (
+            boost if run.preset.constraints.admits(run, boost.point) else Boost(step.y, nu=boost.nu)
+        )
+
+    def _backtrack(self, run: "Descent", step: Step, state: State, nu: float) -> Boost:
+        return Boost(step.y)
+
+
+@dataclass(frozen=True)
+class TextbookSearch(LineSearch):
+    """The paper's own. BDCA is the case without a rule for ν."""
+
+    zeta: float = 0.5
+    trial: Rule = previous
+    rule: Rule | None = None
+
+    def nu(self, state: State) -> float:
+        return 0.0 if self.rule is None else ask_nu(self.rule, state)
+
+    def _backtrack(self, run: "Descent", step: Step, state: State, nu: float) -> Boost:
+        first = ask_trial(self.trial, state)
+        ray = run.oracle.ray(step.x, step.y)
+        decrease = self.rho * step.length**2
+        boost = backtrack(step.y, ray, first, self.zeta, lambda t: decrease * t**2, nu, run.weight)
         if boost.step > 0:
             # Only rejections shrink the remembered step: a constraint in the way soon passes.
-            self.last_step = first * self.zeta**boost.backtracks
+            run.state(_Searches).last_step = first * self.zeta**boost.backtracks
         return boost
 
 
+@dataclass(frozen=True)
 class ScaleFreeSearch(LineSearch):
-    """The search of "auto", with the DCA step's own gain in place of ‖d‖².
+    """The same test, with the DCA step's own gain in place of ‖d‖².
 
     That gain has the units of φ, so no constant depends on the model's units. As ν is less than
     the gain, φ still falls from one iterate to the next.
+
+    Attributes:
+        omega: The share of the gain that ν₀ may give back.
+        growth: Of the trial step, after one that was accepted at once.
+        smallest: The step below which a boost is not worth an evaluation.
+        longest_rest: Where boosting keeps failing, it is tried ever more rarely, down to this.
     """
 
-    OMEGA = 0.5
-    ZETA = 0.2
-    GROWTH = 3.0
-    SMALLEST = 0.15
-    LONGEST_REST = 8
+    step: float = 2.0
+    rho: float = 1e-6
+    omega: float = 0.5
+    zeta: float = 0.2
+    growth: float = 3.0
+    smallest: float = 0.15
+    longest_rest: int = 8
 
-    def __init__(self) -> None:
-        super().__init__(step=2.0, rho=1e-6)
-        self.failures = 0
-        self.rest = 0
+    def nu(self, state: State) -> float:
+        return self.omega * state.decrease / (state.k + 1)
 
-    def __call__(self, oracle: Oracle, x: Point, y: Point, state: State, weight: float) -> Boost:
-        gain = state.decrease
-        if not 0 < gain < math.inf:
-            return Boost(y)
-        if self.rest:
-            self.rest -= 1
-            return Boost(y)
-        nu = self.OMEGA * gain / (state.k + 1)
-        required_decrease = self.rho * gain
-        easy = self.last_step > 0 and state.k > 0 and state.history[-1].backtracks == 0
-        first = min(max(1.0, self.last_step * (self.GROWTH if easy else 1.0)), LARGEST_STEP)
+    def _backtrack(self, run: "Descent", step: Step, state: State, nu: float) -> Boost:
+        searches = run.state(_Searches)
+        if not 0 < step.gain < math.inf:
+            return Boost(step.y)
+        if searches.rest:
+            searches.rest -= 1
+            return Boost(step.y)
+        easy = state.last_step > 0 and state.k > 0 and state.history[-1].backtracks == 0
+        first = min(max(1.0, state.last_step * (self.growth if easy else 1.0)), LARGEST_STEP)
+        ray = run.oracle.ray(step.x, step.y)
+        decrease = self.rho * step.gain
         boost = backtrack(
-            y,
-            oracle.ray(x, y),
-            first,
-            self.ZETA,
-            lambda step: required_decrease * step**2,
-            nu,
-            weight,
-            self.SMALLEST,
+            step.y, ray, first, self.zeta, lambda t: decrease * t**2, nu, run.weight, self.smallest
         )
-        self.last_step = boost.step
-        # Where boosting keeps failing, try it ever more rarely.
-        self.failures = 0 if boost.step > 0 else self.failures + 1
-        self.rest = min(max(self.failures - 2, 0), self.LONGEST_REST)
+        searches.last_step = boost.step
+        searches.failures = 0 if boost.step > 0 else searches.failures + 1
+        searches.rest = min(max(searches.failures - 2, 0), self.longest_rest)
         return boost
-
-
-def line_search_for(method: Method, oracle: Oracle) -> LineSearch:
-    if oracle.boostable and isinstance(method, Auto):
-        return ScaleFreeSearch()
-    if oracle.boostable and isinstance(method, Boosted):
-        return TextbookSearch(method)
-    return LineSearch()

@@ -10,6 +10,7 @@ import numpy as np
 from dcmodel.records import Array, Status, Timings
 
 ROUNDING = 8 * float(np.finfo(float).eps)
+_PENALTY_ERROR = 1e-9  # relative, as the slacks of violated constraints come from a solver
 
 
 def norm(v: Array) -> float:
@@ -63,6 +64,23 @@ class Tangent(NamedTuple):
     constraints: Any = None
 
 
+class ConvexModel(NamedTuple):
+    """g(x) − ⟨w, x⟩ + prox/2 ‖x − centre‖² + weight · (violation of the linearised constraints).
+
+    It is minimised under the model's bounds and convex constraints.
+
+    Attributes:
+        tangent: The linear term w, and the linearised constraints.
+        loose: Any clear descent from the centre will do for a minimiser.
+    """
+
+    centre: Point
+    tangent: Tangent
+    prox: float = 0.0
+    weight: float = 0.0
+    loose: bool = False
+
+
 class Multipliers(NamedTuple):
     """For the convex rows, the bounds (positive at an upper one) and the DC constraints.
 
@@ -84,6 +102,7 @@ class SubproblemSolution(NamedTuple):
         tight: Whether it was solved in full.
         needed: The least penalty weight that covers the multipliers, where that is of interest.
         limit: Why the solver stopped early, with this point as its best so far.
+        multipliers: Works them out when called, as few solutions need them.
     """
 
     point: Point
@@ -91,6 +110,13 @@ class SubproblemSolution(NamedTuple):
     tight: bool = True
     needed: float = math.inf
     limit: Halt | None = None
+    multipliers: Callable[[], Multipliers] | None = None
+
+
+def noise_between(x: Point, solution: SubproblemSolution, weight: float) -> float:
+    """The least change in φ that means anything: the solver's error and that of rounding."""
+    rounding = ROUNDING * max(x.magnitude, solution.point.magnitude)
+    return solution.noise + rounding + _PENALTY_ERROR * weight * solution.point.excess
 
 
 class Ray(NamedTuple):
@@ -124,10 +150,8 @@ class Oracle(Protocol):
     def tangent_at(self, x: Array) -> Tangent:
         """The same at a point where nothing else is wanted, so that g need not be evaluated."""
 
-    def argmin(
-        self, tangent: Tangent, near: Point, prox: float, weight: float, loose: bool
-    ) -> SubproblemSolution:
-        """Minimise g(x) − ⟨w, x⟩ + prox/2 ‖x − near‖² + weight · excess, or raise `Halt`."""
+    def argmin(self, model: ConvexModel) -> SubproblemSolution:
+        """Minimise the convex model, or raise `Halt`."""
 
     def ray(self, x: Point, y: Point) -> Ray:
         """The ray from y, away from x."""

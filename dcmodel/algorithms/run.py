@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from dcmodel.algorithms.linesearch import Boost
-from dcmodel.algorithms.protocol import ROUNDING, Halt, Oracle, Point
+from dcmodel.algorithms.protocol import ROUNDING, Halt, Oracle, Point, SubproblemSolution
 from dcmodel.algorithms.settings import Settings
 from dcmodel.records import Array, History, Iteration, Status, Trial
 
@@ -25,7 +25,7 @@ class Runner:
         self.settings = settings
         self.history = History()
         self.best: Point | None = None
-        self.critical: Point | None = None  # the last subproblem's solution, on convergence
+        self.solution: SubproblemSolution | None = None  # the last one, on convergence
         self.weight_used = 0.0
         self.status = Status.STOPPED
         self.message = "The caller stopped iterating."

@@ -7,6 +7,11 @@ import numpy as np
 
 from dcmodel.records import Array
 
+_VARIED = 5  # anchors that an entry needs, for them to tell where its data lies
+_DISTINCT = 1e-9  # their relative spread, below which they are all one
+_FORMAL = 1e3  # Bounds this much wider than the model's lengths are no region of interest.
+_JITTER = 0.05  # of the anchors' spread, so that no start lies on a kink
+
 
 class Anchors(NamedTuple):
     """For each entry of x, the values at which the input of some atom vanishes.
@@ -26,7 +31,7 @@ class Anchors(NamedTuple):
         mean = np.bincount(entries, places, n) / np.maximum(counts, 1)
         squares = np.bincount(entries, (places - mean[entries]) ** 2, n)
         spread = np.sqrt(squares / np.maximum(counts, 1))
-        varied = (counts >= 5) & (spread > 1e-9 * np.abs(mean))
+        varied = (counts >= _VARIED) & (spread > _DISTINCT * np.abs(mean))
         order = np.argsort(entries, kind="stable")
         return Anchors(counts.cumsum() - counts, counts, places[order], varied, spread)
 
@@ -65,14 +70,13 @@ class Sampler:
         noise, uniform = rng.standard_normal(entries.size), rng.random(entries.size)
         middle = np.zeros(entries.size).clip(lower, upper)
         x = middle + lengths * noise
-        # Bounds far wider than the model's lengths are a formality, not a region of interest.
-        boxed = upper - lower <= 1e3 * np.maximum(lengths, self.lengths[entries])
+        boxed = upper - lower <= _FORMAL * np.maximum(lengths, self.lengths[entries])
         x[boxed] = lower[boxed] + uniform[boxed] * (upper - lower)[boxed]
         if self.anchors is not None and self.anchors.varied.any():
             first, counts, places, varied, spread = self.anchors
             share = np.full(entries.size, uniform[0]) if together else uniform
             picked = first[entries] + (share * counts[entries]).astype(np.intp)
             anchored = varied[entries]
-            x[anchored] = places[picked[anchored]] + 0.05 * (spread[entries] * noise)[anchored]
+            x[anchored] = places[picked[anchored]] + _JITTER * (spread[entries] * noise)[anchored]
         x = np.where(x < lower, 2 * lower - x, np.where(x > upper, 2 * upper - x, x))
         return x.clip(lower, upper)

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from dcmodel.algorithms.constraints import FIRST_WEIGHT
 from dcmodel.algorithms.methods import Method, resolve_method
-from dcmodel.algorithms.penalty import FIRST_WEIGHT
 from dcmodel.algorithms.protocol import Halt
 from dcmodel.errors import require_count, require_number
 from dcmodel.records import Iteration, Status

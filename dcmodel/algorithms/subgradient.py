@@ -10,6 +10,8 @@ from dcmodel.algorithms.settings import Settings, check_clock
 from dcmodel.algorithms.trial import resolve_trial
 from dcmodel.records import Array, Iteration, Status
 
+_SMALLEST_STEP = 1e-16  # On a kink only a step this short may pass.
+
 
 class SubgradientDescent(Runner):
     """Minimises a convex f, which is the oracle's objective."""
@@ -57,5 +59,11 @@ class SubgradientDescent(Runner):
         ray = Ray(lambda step: self.oracle.evaluate(x.x - step * s))
         required_decrease = method.rho * s.dot(s)
         return backtrack(
-            x, ray, first, method.zeta, lambda step: required_decrease * step, nu, smallest=1e-16
+            x,
+            ray,
+            first,
+            method.zeta,
+            lambda step: required_decrease * step,
+            nu,
+            smallest=_SMALLEST_STEP,
         )

@@ -22,6 +22,9 @@ from dcmodel.scaling.units import Units
 from dcmodel.subproblem.choice import Router
 from dcmodel.subproblem.convex import ConvexSubproblem, DCConstraints
 
+_ROUTERS = 8  # choices of solver and options that stay compiled
+_MID_OCTAVE = 0.75  # stands for every length with the same power of two
+
 
 class Measured:
     """Rows, with the sizes against which their errors are judged."""
@@ -137,16 +140,16 @@ class Compiled:
         exponents = np.frexp(lengths)[1]
         key, sizes = self._typical
         if key != exponents.tobytes():
-            sizes = magnitudes(self.graph, self.units.spread(np.ldexp(0.75, exponents))).z
+            sizes = magnitudes(self.graph, self.units.spread(np.ldexp(_MID_OCTAVE, exponents))).z
             self._typical = exponents.tobytes(), sizes
         return sizes
 
     def router(self, solver: str | None, options: Mapping[str, Any]) -> Router:
         key = solver, repr(sorted(options.items()))
         if key not in self._routers:
-            if len(self._routers) >= 8:
+            if len(self._routers) >= _ROUTERS:
                 self._routers.clear()
-            cache = self.cache.part("subproblems", 8).part(key)
+            cache = self.cache.part("subproblems", _ROUTERS).part(key)
             router = Router(self.subproblem, solver, dict(options), cache)
             if not self.conditions.conflict:
                 _ = router.first  # Compile now, so that the time is not put down to solving.

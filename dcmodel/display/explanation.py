@@ -12,6 +12,7 @@ from dcmodel.expressions.printing import shorten, show
 from dcmodel.modeling.model import Model
 
 _LISTED = 6
+_LINE = 160  # characters
 
 
 def summary(model: Model) -> list[tuple[str, str]]:
@@ -34,7 +35,7 @@ def _leaves(leaves: Sequence[cp.Expression]) -> str:
 def _listing(title: str, conditions: Sequence) -> list[str]:
     distinct = list({id(condition.source): condition for condition in conditions}.values())
     lines = [f"{title}: {len(distinct) or 'none'}"]
-    lines += [f"  {shorten(describe(condition), 160)}" for condition in distinct[:_LISTED]]
+    lines += [f"  {shorten(describe(condition), _LINE)}" for condition in distinct[:_LISTED]]
     if len(distinct) > _LISTED:
         lines.append(f"  ... and {len(distinct) - _LISTED:,} more")
     return lines

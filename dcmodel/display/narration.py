@@ -6,11 +6,12 @@ from dcmodel.display.text import Text
 from dcmodel.records import Array, Iteration
 
 _MOST_TRIALS = 12
+_MOST_ENTRIES = 8
 
 
 def _vector(entries: Array) -> str:
-    words = [f"{entry + 0.0:.6g}" for entry in entries[:8]]
-    return f"({', '.join(words)}{', ...' if entries.size > 8 else ''})"
+    words = [f"{entry + 0.0:.6g}" for entry in entries[:_MOST_ENTRIES]]
+    return f"({', '.join(words)}{', ...' if entries.size > _MOST_ENTRIES else ''})"
 
 
 def narrate(row: Iteration, method: str, maximised: bool) -> Text:

@@ -11,6 +11,9 @@ from dcmodel.errors import ModelError
 from dcmodel.evaluation.graph import Rows
 from dcmodel.records import Array
 
+_ROUNDED = 1e-12  # a conflict that rounding in the data explains
+_WHOLE = 1e-9  # how far from a whole number an integer's bound may fall, and still mean it
+
 
 class RowKinds(NamedTuple):
     """For each row: its condition, and whether it is an equality, a domain, or DC.
@@ -44,7 +47,7 @@ class ConditionRows:
         counts = np.diff(matrix.indptr)
         # Rows without a variable, or with an infinite bound, are settled here and now.
         settled = ((counts == 0) & ~kinds.dc) | np.isinf(difference)
-        broken = settled & (np.where(kinds.equality, np.abs(difference), difference) > 1e-12)
+        broken = settled & (np.where(kinds.equality, np.abs(difference), difference) > _ROUNDED)
         self.conflict = f"{self.name(broken.argmax())} can never hold." if broken.any() else ""
         self.has_twins = bool((kinds.twin >= 0).any())
         open_dc = np.flatnonzero(~settled[self.dc_rows])
@@ -68,7 +71,7 @@ class ConditionRows:
         )
         self.convex_domain = kinds.domain[self.convex_rows] & ~self.equality
         self.lower, self.upper = self.bounds(self.bound_rows, offset)
-        crossed = self.lower - self.upper > 1e-12 * np.abs(self.lower)
+        crossed = self.lower - self.upper > _ROUNDED * np.abs(self.lower)
         if crossed.any():
             rows = self.bound_rows[self.entry[self.bound_rows] == crossed.argmax()]
             culprits = " and ".join(list(dict.fromkeys(map(self.name, rows)))[:4])
@@ -95,8 +98,8 @@ class ConditionRows:
         level, floor, cap = self._sides(rows, offset)
         np.maximum.at(lower, self.entry[rows[floor]], level[floor])
         np.minimum.at(upper, self.entry[rows[cap]], level[cap])
-        lower[self.integers] = np.ceil(lower[self.integers] - 1e-9) + 0.0
-        upper[self.integers] = np.floor(upper[self.integers] + 1e-9)
+        lower[self.integers] = np.ceil(lower[self.integers] - _WHOLE) + 0.0
+        upper[self.integers] = np.floor(upper[self.integers] + _WHOLE)
         return lower, upper
 
     def violations(self, z: Array) -> Array:

@@ -21,6 +21,9 @@ from dcmodel.expressions.printing import show
 from dcmodel.expressions.walk import post_order
 from dcmodel.records import Array
 
+_SHAPES = 16  # whose positions are cached
+_FILL = 20_000  # entries, below which repeating a row costs less than storing it
+
 
 class Parts(NamedTuple):
     """An expression's entries in column-major order. `imag` is None for a real one."""
@@ -93,7 +96,7 @@ class Context:
         self.norms: dict[int, tuple[Form, int]] = {}  # a Euclidean norm's input, for its square
         self.where = "the objective"
         self.infinity_allowed = False
-        self.positions = lru_cache(maxsize=16)(positions)
+        self.positions = lru_cache(maxsize=_SHAPES)(positions)
 
     def error(self, node: cp.Expression, fault: str) -> ModelError:
         return ModelError(f"{show(node)} in {self.where} {fault}.")
@@ -154,9 +157,9 @@ class Context:
 
     def repeatable(self, form: Form, rows: Array) -> Form:
         """The form, stored in z first if taking these rows of it would fill in a dense matrix."""
-        if form.col.size > form.size and rows.size * form.col.size > 20_000:
+        if form.col.size > form.size and rows.size * form.col.size > _FILL:
             filled = int(np.diff(form.ptr)[rows].sum())
-            if filled > max(20_000, 4 * (rows.size + form.col.size)):
+            if filled > max(_FILL, 4 * (rows.size + form.col.size)):
                 return self.apply(Copy(), form, 1)
         return form
 

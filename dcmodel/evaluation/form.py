@@ -13,6 +13,9 @@ from dcmodel.records import Array
 
 _NO_COLUMNS = np.zeros(0, dtype=np.intp)
 _NO_VALUES = np.zeros(0)
+LONG = 256  # entries, from which testing for a quicker path pays
+_FEW_TERMS = 8  # are not worth merging
+INT32 = np.iinfo(np.int32).max + 1
 
 
 def entry_rows(pointers: Array) -> Array:
@@ -125,7 +128,7 @@ class Form:
         return self.moved(lambda entries: entries.reshape(height, -1).ravel(order="F"))
 
     def take(self, rows: Array) -> "Form":
-        if 256 < self.size <= 4 * rows.size and self.is_plain:
+        if LONG < self.size <= 4 * rows.size and self.is_plain:
             return self.moved(lambda entries: entries[rows])
         positions, ptr = gather(self.ptr, rows)
         return Form(ptr, self.col[positions], self.val[positions], self.const[rows])
@@ -144,9 +147,9 @@ class Form:
 
     def merged(self) -> "Form":
         """Add up repeated columns, which would otherwise double with each reuse."""
-        if self.col.size <= max(8, self.size):
+        if self.col.size <= max(_FEW_TERMS, self.size):
             return self
-        if self.size == 1 and self.col.size > 256 and np.ptp(self.col) < 4 * self.col.size:
+        if self.size == 1 and self.col.size > LONG and np.ptp(self.col) < 4 * self.col.size:
             low = self.col.min()  # A long sum needs no sorting.
             sums = np.bincount(self.col - low, self.val)
             used = sums.nonzero()[0]
@@ -164,7 +167,7 @@ class Form:
 
     def matrix(self, renumber: Array, columns: int) -> sp.csr_array:
         """The coefficients as a SciPy matrix, with column j moved to renumber[j]."""
-        index = np.int32 if max(self.col.size, columns) < 2**31 else np.int64
+        index = np.int32 if max(self.col.size, columns) < INT32 else np.int64
         matrix = sp.csr_array(
             (self.val.copy(), renumber[self.col].astype(index, copy=False), self.ptr.astype(index)),
             shape=(self.size, columns),

@@ -8,6 +8,9 @@ import scipy.sparse as sp
 
 from dcmodel.records import Array
 
+HAIR = 1e-14  # Beside 1, this is a few rounding errors from zero.
+HUGE = 1e150  # stands for infinity, and can still be squared
+
 
 class Operation:
     """A convex function of `width` numbers, applied to many instances at once.
@@ -129,7 +132,7 @@ class LinearOperation(Operation):
 def inside(u: Array) -> Array:
     """u moved just inside u > 0, for a function that is infinitely steep on that edge."""
     largest = float(u.max(initial=0.0))
-    return np.where(u > 0, u, 1e-14 * (largest if largest > 0 else 1.0))
+    return np.where(u > 0, u, HAIR * (largest if largest > 0 else 1.0))
 
 
 def spread(t: cp.Expression, width: int) -> cp.Expression:

@@ -9,6 +9,8 @@ from scipy.sparse.linalg import eigsh, splu
 
 DENSE_LIMIT = 200
 _SLACK = 1e-10
+_LANCZOS_TOLERANCE = 1e-3  # A looser bound only makes a split a little less tight.
+_LANCZOS_RESTARTS = 300
 
 
 def definiteness(matrix: Any) -> tuple[bool, bool]:
@@ -65,8 +67,10 @@ def _lanczos(matrix: Any) -> tuple[float, float]:
         sp.eye_array(size) * bound
     )
     try:
-        (value,), vector = eigsh(operator, k=1, which="LA", v0=start, tol=1e-3, maxiter=300)
+        (value,), vector = eigsh(
+            operator, k=1, which="LA", v0=start, tol=_LANCZOS_TOLERANCE, maxiter=_LANCZOS_RESTARTS
+        )
     except sp.linalg.ArpackError:
         return -bound, 2 * bound
     residual = np.linalg.norm(operator @ vector - value * vector)
-    return float(value - bound), float(2 * residual + 1e-3 * bound)
+    return float(value - bound), float(2 * residual + _LANCZOS_TOLERANCE * bound)

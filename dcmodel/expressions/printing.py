@@ -22,6 +22,8 @@ _DEPTH = 9
 _TERMS = 6
 _UNSEEN = (Promote, Wrap, cp.broadcast_to, cp.reshape)  # They only clutter a formula.
 _OPERATORS = {cp.multiply: "*", MulExpression: "@", DivExpression: "/"}
+_NODES = 150
+_NAME = 40  # characters
 
 
 def shorten(text: str, width: int = WIDTH) -> str:
@@ -51,14 +53,14 @@ class _Printer:
     """Prints the top of an expression, within a budget of nodes."""
 
     def __init__(self) -> None:
-        self.budget = 150
+        self.budget = _NODES
 
     def text(self, node: cp.Expression, depth: int) -> str:
         self.budget -= 1
         if isinstance(node, cp.Constant):
             return _constant(node)
         if isinstance(node, cp.Variable | cp.Parameter):
-            return shorten(node.name(), 40)
+            return shorten(node.name(), _NAME)
         if depth == 0 or self.budget < 0:
             return "..."
         args, depth = operands(node), depth - 1

@@ -6,7 +6,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from dcmodel.algorithms.loop import Descent
+from dcmodel.algorithms.descent import Descent
 from dcmodel.algorithms.methods import Method, NmBDCA, label
 from dcmodel.algorithms.nu import Harmonic
 from dcmodel.algorithms.protocol import Rule

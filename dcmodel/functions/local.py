@@ -13,6 +13,11 @@ from dcmodel.records import Array, Status
 
 Objective = Callable[[Array], float]
 _ACCURACY = 1e-7  # the paper's TolX and TolFun
+_HORIZON = 1e15  # times the size of the start, where a subproblem has clearly fled
+_CLEAR_STEP = 10  # times the accuracy
+_FRESH_SIMPLICES = (0.05, 0.05, 1e-3, 1e-3)  # their radii, relative to the size of x
+_QUASI_NEWTON_STEPS = 2_000
+_DIFFERENCE = 1e-6  # near the cube root of rounding, which suits central differences
 
 
 class Box(Protocol):
@@ -27,7 +32,7 @@ def _bounds(box: Box) -> optimize.Bounds | None:
 
 def _watched(objective: Objective, x: Array, deadline: float) -> Objective:
     """The objective, which ends the run at the deadline, or once it has clearly fled."""
-    horizon, start = 1e15 * max(norm(x), 1.0), objective(x)
+    horizon, start = _HORIZON * max(norm(x), 1.0), objective(x)
 
     def watched(u: Array) -> float:
         check_clock(deadline)
@@ -46,17 +51,17 @@ def nelder_mead(objective: Objective, x: Array, sizes: Array, box: Box, deadline
     best = optimize.minimize(
         objective, x, method="Nelder-Mead", bounds=_bounds(box), options=options
     )
-    if norm(best.x - x) > 10 * options["xatol"]:
+    if norm(best.x - x) > _CLEAR_STEP * options["xatol"]:
         return best.x
     rng = np.random.default_rng(0)
-    for radius in (0.05, 0.05, 1e-3, 1e-3):
+    for radius in _FRESH_SIMPLICES:
         axes = np.linalg.qr(rng.standard_normal((x.size, x.size)))[0] * rng.choice([-1, 1])
         simplex = np.vstack([best.x, best.x + radius * size * axes]).clip(box.lower, box.upper)
         again = optimize.minimize(
             objective, best.x, method="Nelder-Mead", bounds=_bounds(box),
             options={**options, "initial_simplex": simplex},
         )  # fmt: skip
-        if again.fun < best.fun and norm(again.x - x) > 10 * options["xatol"]:
+        if again.fun < best.fun and norm(again.x - x) > _CLEAR_STEP * options["xatol"]:
             return again.x
     return best.x
 
@@ -64,7 +69,7 @@ def nelder_mead(objective: Objective, x: Array, sizes: Array, box: Box, deadline
 def quasi_newton(
     objective: Objective, gradient: Callable[[Array], Array], x: Array, box: Box, deadline: float
 ) -> Array:
-    options = {"ftol": 0.0, "gtol": 0.0, "maxiter": 2_000}
+    options = {"ftol": 0.0, "gtol": 0.0, "maxiter": _QUASI_NEWTON_STEPS}
     watched = _watched(objective, x, deadline)
     return optimize.minimize(
         watched, x, jac=gradient, method="L-BFGS-B", bounds=_bounds(box), options=options
@@ -78,7 +83,7 @@ def finite_differences(function: Objective, x: Array, sizes: Array, box: Box) ->
         ends = []
         for sign in (-1.0, 1.0):
             u = x.copy()
-            u[i] = min(max(x[i] + sign * 1e-6 * sizes[i], box.lower[i]), box.upper[i])
+            u[i] = min(max(x[i] + sign * _DIFFERENCE * sizes[i], box.lower[i]), box.upper[i])
             value = function(u)
             ends.append((u[i], value) if value < math.inf else (x[i], function(x)))
         (left, low), (right, high) = ends

@@ -10,13 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from dcmodel.algorithms.protocol import Point, Ray, SubproblemSolution, Tangent
+from dcmodel.algorithms.protocol import ConvexModel, Point, Ray, SubproblemSolution, Tangent
 from dcmodel.algorithms.sampling import Sampler
 from dcmodel.errors import ModelError
 from dcmodel.functions.local import finite_differences, nelder_mead, quasi_newton
 from dcmodel.records import Array, Timings
 
 Function = Callable[..., Any]
+_LOCAL_ERROR = 1e-13  # of SciPy's minimum, relative to the terms of φ
+_NEAR_ZERO = 1e-2  # of the start: the least size of a point that happens to be small
 
 
 @dataclass
@@ -146,12 +148,11 @@ class FunctionOracle:
         self.timings.evaluation += perf_counter() - began
         return Tangent(w)
 
-    def argmin(
-        self, tangent: Tangent, near: Point, prox: float, weight: float, loose: bool
-    ) -> SubproblemSolution:
-        began, functions, w, x = perf_counter(), self.functions, tangent.w, near.x
+    def argmin(self, model: ConvexModel) -> SubproblemSolution:
+        began, functions = perf_counter(), self.functions
+        w, x, prox = model.tangent.w, model.centre.x, model.prox
 
-        def model(u: Array) -> float:
+        def value(u: Array) -> float:
             d = u - x
             return functions.number("g", u) - w.dot(d) + (prox / 2 * d.dot(d) if prox else 0.0)
 
@@ -161,11 +162,11 @@ class FunctionOracle:
         if functions.argmin is not None:
             y, noise = self._users_argmin(w + prox * x, x, prox), 0.0
         elif functions.g_gradient is not None:
-            y, noise = quasi_newton(model, gradient, x, functions, self.deadline), 1e-13
+            y, noise = quasi_newton(value, gradient, x, functions, self.deadline), _LOCAL_ERROR
         else:
-            y, noise = nelder_mead(model, x, self.sizes(x), functions, self.deadline), 1e-13
+            y, noise = nelder_mead(value, x, self.sizes(x), functions, self.deadline), _LOCAL_ERROR
         self.timings.subproblem += perf_counter() - began
-        return SubproblemSolution(self.evaluate(y), noise * near.magnitude)
+        return SubproblemSolution(self.evaluate(y), noise * model.centre.magnitude)
 
     def _users_argmin(self, w: Array, x: Array, prox: float) -> Array:
         takes_point, takes_prox = self.functions.argmin_parameters
@@ -182,7 +183,7 @@ class FunctionOracle:
         return Ray(lambda step: self.evaluate((y.x + step * d).clip(lower, upper)))
 
     def sizes(self, x: Array) -> Array:
-        floor = 1e-2 * self.functions.sampler.lengths[0] if x.any() else 1.0
+        floor = _NEAR_ZERO * self.functions.sampler.lengths[0] if x.any() else 1.0
         return np.full(x.size, max(float(np.abs(x).max()), min(floor, 1.0)))
 
     def expand(self, x: Array) -> Array:

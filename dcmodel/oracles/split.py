@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcmodel.algorithms.protocol import Halt, Point, Ray, SubproblemSolution, Tangent
+from dcmodel.algorithms.protocol import ConvexModel, Halt, Point, Ray, SubproblemSolution, Tangent
 from dcmodel.compiled.model import Compiled
+from dcmodel.evaluation.operation import HUGE
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array, Status, Timings
 from dcmodel.starts.repair import repairs
@@ -26,12 +27,19 @@ _ACCURATE = 1e-6
 _PLAIN_GAIN = 1e-2
 _REFINEMENTS = 2
 _EPSILON = 1e-3  # the largest constant that may stand for zero
+_UNMET = 1e-3  # the share of a larger constant by which its row may be missed
+_VANISHED = 0.1  # of the tolerance, for a row that is judged against its typical size
+_ONE_UNIT = 16.0  # Rows within this factor in size share one weight.
+_EDGE_VALUE = 1e3  # stands for an infinite h on the edge of its domain
+_OVERFLOW = 1e100
+_HALVINGS = 20
+_NO_STEP = 1e-6  # a share of a step that is only a solver's error
+_AT_REST = 1e-12  # the share of a direction below which an entry does not move
 
 
 class Memo(NamedTuple):
     forward: Pass
     convex_constraints: Array | None
-    answer: RouteSolution | None
 
 
 class CompiledOracle:
@@ -89,7 +97,7 @@ class CompiledOracle:
             rows = np.where(rows > 0, rows, 1.0)
             # Rows of about one size are most likely in one unit, and so share one weight.
             usual = np.median(rows)
-            rows = usual * 16.0 ** np.round(np.log2(rows / usual) / 4)
+            rows = usual * _ONE_UNIT ** np.round(np.log2(rows / usual) / 4)
             self.constraint_weights = objective / rows.size / rows
 
     def evaluate(self, x: Array) -> Point:
@@ -101,7 +109,7 @@ class CompiledOracle:
         self.timings.evaluation += perf_counter() - began
         return point
 
-    def _point(self, forward: Pass, tolerance: float, answer: RouteSolution | None = None) -> Point:
+    def _point(self, forward: Pass, tolerance: float) -> Point:
         """The point of a forward pass at an x within the bounds."""
         compiled, z = self.compiled, forward.z
         objective, magnitude = compiled.phi(z)
@@ -109,8 +117,8 @@ class CompiledOracle:
             used = compiled.phi.sizes > 0  # Zero times infinity must not spoil the rest.
             objective = float(compiled.phi.weights[used].dot(z[used]))
             objective = math.inf if math.isnan(objective) else objective
-            z = np.nan_to_num(z, nan=1e150, posinf=1e150, neginf=-1e150)
-            magnitude = compiled.phi(np.where(np.abs(z) < 1e150, z, 0.0))[1]
+            z = np.nan_to_num(z, nan=HUGE, posinf=HUGE, neginf=-HUGE)
+            magnitude = compiled.phi(np.where(np.abs(z) < HUGE, z, 0.0))[1]
         point = Point(z[: compiled.layout.n].copy(), objective, magnitude)
         convex_constraints = None
         if compiled.convex_constraints.size:
@@ -132,7 +140,7 @@ class CompiledOracle:
             point.satisfied = self._within(
                 failing, compiled.dc_constraints, DC_TOLERANCE, z, point.x
             )
-        point.memo = Memo(forward, convex_constraints, answer)
+        point.memo = Memo(forward, convex_constraints)
         return point
 
     def _within(self, failing: Array, rows: Any, tolerance: float, z: Array, x: Array) -> bool:
@@ -145,8 +153,10 @@ class CompiledOracle:
         typical = self.compiled.typical(self.compiled.units.near(x))
         # A constant does not vanish. Only a tiny one, as in a strict inequality, may go unmet.
         constants = rows.absolute.offset
-        missed = (constants > _EPSILON) & (beyond > 1e-3 * constants)
-        return bool((beyond <= 0.1 * tolerance * rows.sizes(typical)).all() and not missed.any())
+        missed = (constants > _EPSILON) & (beyond > _UNMET * constants)
+        return bool(
+            (beyond <= _VANISHED * tolerance * rows.sizes(typical)).all() and not missed.any()
+        )
 
     def tangent(self, point: Point) -> Tangent:
         return self._tangent(point.x, point.memo.forward)
@@ -166,7 +176,9 @@ class CompiledOracle:
                 jacobian.rows, slopes * x[jacobian.columns], self.constraint_weights.size
             )
             # A value may be infinite on the edge of its domain, and then a large one will do.
-            values = np.nan_to_num(compiled.dc_h(forward.z), nan=0.0, posinf=1e3, neginf=-1e3)
+            values = np.nan_to_num(
+                compiled.dc_h(forward.z), nan=0.0, posinf=_EDGE_VALUE, neginf=-_EDGE_VALUE
+            )
             linearised = Linearised(slopes, values - at_x)
             total += linearised.offsets.sum()
         self.timings.evaluation += perf_counter() - began
@@ -178,15 +190,23 @@ class CompiledOracle:
             )
         return Tangent(w, linearised)
 
-    def argmin(
-        self, tangent: Tangent, near: Point, prox: float, weight: float, loose: bool
-    ) -> SubproblemSolution:
+    def argmin(self, model: ConvexModel) -> SubproblemSolution:
+        near, weight = model.centre, model.weight
         began, evaluating = perf_counter(), self.timings.evaluation
         constraint_weights = weight * self.constraint_weights if self.penalised else None
         request = Request(
-            tangent.w, near.x, prox, loose, near.objective < math.inf, near.satisfied,
-            tangent.constraints, constraint_weights, self.deadline, self.memory, self.failures,
-        )  # fmt: skip
+            w=model.tangent.w,
+            near=near.x,
+            prox=model.prox,
+            loose=model.loose,
+            feasible=near.objective < math.inf,
+            satisfied=near.satisfied,
+            linearised=model.tangent.constraints,
+            constraint_weights=constraint_weights,
+            deadline=self.deadline,
+            memory=self.memory,
+            failures=self.failures,
+        )
         try:
             answer, point, self.route = self._solve(request, near, weight)
         finally:
@@ -195,7 +215,9 @@ class CompiledOracle:
         if not self.boostable and near.merit(weight) < point.merit(weight):
             point = near  # Branch and bound that stops at a gap or a limit may not have met it.
         needed = self._needed_weight(answer)
-        return SubproblemSolution(point, answer.noise, answer.tight, needed, answer.limit)
+        return SubproblemSolution(
+            point, answer.noise, answer.tight, needed, answer.limit, answer.multipliers
+        )
 
     def _solve(
         self, request: Request, near: Point, weight: float
@@ -241,11 +263,11 @@ class CompiledOracle:
         forward = tape.forward(answer.x)
         if self.penalised and self.boostable and near.objective < math.inf:
             # A nearly flat tangent can send y to where h overflows. Part of the way descends too.
-            for _ in range(20):
-                if self.compiled.dc_h(forward.z).max() < 1e100:
+            for _ in range(_HALVINGS):
+                if self.compiled.dc_h(forward.z).max() < _OVERFLOW:
                     break
                 forward = tape.forward((forward.z[: near.x.size] + near.x) / 2)
-        point = self._point(forward, SOLVER_TOLERANCE, answer)
+        point = self._point(forward, SOLVER_TOLERANCE)
         if edges.any() and near.objective < math.inf:
             # A hair outside a domain, CVXPY's value is NaN. Step back towards `near` that far.
             outside, inside = (
@@ -254,9 +276,9 @@ class CompiledOracle:
             )
             crossed = outside > 0
             share = (outside[crossed] / (outside - inside)[crossed]).max(initial=0.0)
-            if 0 < share < 1e-6 and self.boostable:
+            if 0 < share < _NO_STEP and self.boostable:
                 x = answer.x + (2 * share + 1e-15) * (near.x - answer.x)
-                point = self._point(tape.forward(x), SOLVER_TOLERANCE, answer)
+                point = self._point(tape.forward(x), SOLVER_TOLERANCE)
         self.timings.evaluation += perf_counter() - began
         if point.objective == math.inf:
             raise Unsolved("its solution violates a constraint or the domain of g")
@@ -276,10 +298,10 @@ class CompiledOracle:
             limit = float((room[rising] / rise[rising]).min(initial=math.inf))
         project = compiled.bounded and not rows.equality.any()
         if compiled.bounded and not project:  # Projecting on the bounds would leave an equality.
-            moving = np.abs(d) > 1e-12 * np.abs(d).max()
+            moving = np.abs(d) > _AT_REST * np.abs(d).max()
             room = np.where(d > 0, rows.upper, rows.lower)[moving] - y.x[moving]
             limit = min(limit, float((room / d[moving]).min(initial=math.inf)))
-        if limit < 1e-6:
+        if limit < _NO_STEP:
             limit = 0.0
         direction = None
 

@@ -37,12 +37,11 @@ def write_back(model: Model, compiled: Compiled, runner: Runner) -> None:
 
 def _duals(model: Model, compiled: Compiled, runner: Runner) -> dict[int, Array | None]:
     """At a critical point, the last subproblem's multipliers are those of the model."""
-    if runner.status != Status.CONVERGED or runner.critical is None or not model.constraints:
+    if runner.status != Status.CONVERGED or runner.solution is None or not model.constraints:
         return {}
-    answer = runner.critical.memo.answer
-    if answer is None or answer.multipliers is None:
+    if runner.solution.multipliers is None:
         return {}
-    rows, multipliers = compiled.conditions, answer.multipliers()
+    rows, multipliers = compiled.conditions, runner.solution.multipliers()
     by_row = rows.duals(multipliers)
     cuts = np.searchsorted(rows.kinds.condition, np.arange(len(model.conditions) + 1))
     stated = {id(constraint) for constraint in model.constraints}

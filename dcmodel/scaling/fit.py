@@ -16,6 +16,18 @@ from dcmodel.records import Array
 EXACT = 1e-12  # A residual this small beside its terms is the fit's own error.
 _DENSE = 20_000  # entries, up to which a direct solve beats the overhead of an iterative one
 _ROUNDS = 16
+_STALLED = 0.1  # A first round that leaves this share of the residual has done all that it can.
+_CHAIN_ROW = 8  # entries of a row, and
+_CHAIN_BAND = 64  # the bandwidth, up to which the rows may form a chain
+_SINGULAR = 1e-10
+_RIDGE = 1e-11  # The columns have unit length, but need not be independent.
+# Multiplications, and the fewest and most steps, of an iterative fit. A poor one is only refused.
+_WORK = 10**7
+_STEPS = 20, 1_000
+# Across a mesh of short rows progress is slow, and a loose test would take it for none.
+_SHORT_ROW = 16
+_LOOSE = 1e-2
+_TIGHT = 1e-5
 
 
 class Fit:
@@ -73,7 +85,7 @@ class Fit:
             residuals, slack = self.residuals(z)
             # A limit that has just been met stays, or two of them would take turns for ever.
             active = (solved & ~slack) | (residuals > 0)
-            stalled = np.linalg.norm(residuals) > (0.5 if again else 0.1) * before
+            stalled = np.linalg.norm(residuals) > (0.5 if again else _STALLED) * before
             again = np.array_equal(active, solved)
             if stalled and again:
                 break
@@ -107,7 +119,7 @@ class Fit:
             step[entries] = self._dense_step(values, scales, -residuals)
             return step * scales
         matrix = sp.csr_array((values, rows.col, rows.ptr), shape=(rows.size, size))
-        if not self.moving and np.diff(rows.ptr).max() <= 8:
+        if not self.moving and np.diff(rows.ptr).max() <= _CHAIN_ROW:
             scaled = matrix[:, entries] * scales[entries]
             if (banded := _banded_least_squares(sp.csr_array(scaled), -residuals)) is not None:
                 step[entries] = banded
@@ -119,7 +131,7 @@ class Fit:
         column = np.where(used, np.cumsum(used), 0)  # All others share the first.
         dense = np.zeros((rows.size, np.count_nonzero(used) + 1))
         dense[self.owner, column[rows.col]] = values * scales[rows.col]
-        return np.linalg.lstsq(dense[:, 1:], target, rcond=1e-10)[0]
+        return np.linalg.lstsq(dense[:, 1:], target, rcond=_SINGULAR)[0]
 
     def _iterative_step(self, matrix: sp.csr_array, scales: Array, target: Array) -> Array:
         """The only one that reads through linear operations, which it never multiplies out."""
@@ -139,10 +151,11 @@ class Fit:
 
         products = sum(one.width * (one.stop - one.start) for one in self.moving)
         work = matrix.nnz + scales.size + products
-        steps = min(max(10**7 // work, 20), 1_000)  # A poor fit is only turned down.
+        steps = int(np.clip(_WORK // work, *_STEPS))
         operator = LinearOperator(matrix.shape, push, vjp, dtype=float)
-        # Across a mesh of short rows progress is slow, and a loose test would take it for none.
-        tolerance = 1e-2 if work > 16 * (target.size + np.count_nonzero(scales)) else 1e-5
+        tolerance = (
+            _LOOSE if work > _SHORT_ROW * (target.size + np.count_nonzero(scales)) else _TIGHT
+        )
         return lsqr(operator, target, atol=tolerance, btol=0, iter_lim=steps)[0]
 
 
@@ -153,11 +166,11 @@ def _banded_least_squares(matrix: sp.csr_array, target: Array) -> Array | None:
     rank = np.argsort(order)
     rows, columns = rank[entry_rows(normal.indptr)], rank[normal.indices]
     lower, width = rows >= columns, (rows - columns).max(initial=0) + 1
-    if width > 64:
+    if width > _CHAIN_BAND:
         return None
     band = np.zeros((width, order.size))
     band[(rows - columns)[lower], columns[lower]] = normal.data[lower]
-    band[0] += 1e-11  # The columns have unit length, but need not be independent.
+    band[0] += _RIDGE
     return solveh_banded(band, (target @ matrix)[order], lower=True, check_finite=False)[rank]
 
 

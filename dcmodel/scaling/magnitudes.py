@@ -10,6 +10,8 @@ from dcmodel.evaluation.graph import Graph, Rows
 from dcmodel.evaluation.operation import LinearOperation
 from dcmodel.records import Array
 
+_RANGE = 1e-100, 1e100  # of sizes, so that their products and squares stay finite
+
 
 def row_sizes(rows: Rows, sizes: Array, coarse: bool = False) -> Array:
     """The typical size of each row, if its terms have these sizes and random signs."""
@@ -51,7 +53,7 @@ def magnitudes(graph: Graph, x_sizes: Array, coarse: bool = False) -> Magnitudes
             z[batch.span] = batch.operation.gain() * np.sqrt(np.mean(sizes**2))
         else:
             z[batch.span] = batch.operation.typical(sizes)
-        z[batch.span] = z[batch.span].clip(1e-100, 1e100)
+        z[batch.span] = z[batch.span].clip(*_RANGE)
     return Magnitudes(z, inputs)
 
 

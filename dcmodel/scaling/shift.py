@@ -9,6 +9,7 @@ from dcmodel.evaluation.graph import Graph, Rows
 from dcmodel.records import Array
 
 FAR = 128  # times the distances within the data
+_FAR_INPUT = 16  # the same for the inputs of one maximum
 
 
 def shifted(rows: Rows, origin: Array, error: float = ROUNDING) -> Rows:
@@ -32,7 +33,9 @@ def shifted_graph(graph: Graph, x: Array, error: float = ROUNDING) -> tuple[Grap
         elif batch.operation.drift:
             offsets = rows.offset.reshape(batch.width, batch.count)
             moved = (rows.offset != batch.input.offset).reshape(offsets.shape).any(axis=0)
-            level = offsets[0] * (moved & (np.abs(offsets[0]) > FAR / 8 * np.ptp(offsets, axis=0)))
+            level = offsets[0] * (
+                moved & (np.abs(offsets[0]) > _FAR_INPUT * np.ptp(offsets, axis=0))
+            )
             origin[batch.span] = batch.operation.drift * level
             rows = Rows(rows.matrix, (offsets - level).ravel())
         batches.append(replace(batch, input=rows))

@@ -10,6 +10,9 @@ from dcmodel.evaluation.layout import Layout
 from dcmodel.records import Array
 from dcmodel.scaling.magnitudes import unit_hints
 
+_NEAR_ZERO = 1e-2  # of its length: the least size of a variable that happens to be small
+_LEAST_SHARE = 1e-8  # the same where no constant in an atom vouches for that length
+
 
 class Scales(Protocol):
     """Lengths for groups of entries of x, at which a solver is to see them."""
@@ -83,8 +86,10 @@ class Units:
         largest, cautious = self.layout.largest(x), self._cautious
         fullest = float((largest / cautious).max())
         # Without constants in its atoms, a model may truly live far below its coefficients.
-        share = min(max(1e-2 * fullest, 1e-8), 1e-2) if fullest > 0 else 1.0
-        return np.maximum(largest, cautious * np.where(self.by_atoms > 0, max(share, 1e-2), share))
+        share = min(max(_NEAR_ZERO * fullest, _LEAST_SHARE), _NEAR_ZERO) if fullest > 0 else 1.0
+        return np.maximum(
+            largest, cautious * np.where(self.by_atoms > 0, max(share, _NEAR_ZERO), share)
+        )
 
     def spread(self, lengths: Array) -> Array:
         """One length for each entry of x, from one for each variable."""

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from dcmodel.algorithms.descent import Descent
 from dcmodel.algorithms.factory import OracleFactory
-from dcmodel.algorithms.loop import Descent
 from dcmodel.algorithms.methods import label
 from dcmodel.algorithms.settings import Settings
 from dcmodel.errors import require_count
@@ -23,6 +23,7 @@ from dcmodel.search.workers import one_blas_thread, workers
 
 DEFAULT_BUDGET = 100
 _FINAL = (Status.INFEASIBLE, Status.UNBOUNDED, Status.INTERRUPTED)
+_POLISH_SHARE = 0.03  # of the time limit
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,7 @@ class Search:
     def _explore(self) -> None:
         settings, planner = self.settings, self.planner
         if self.seconds < math.inf:  # Keep a little time for the polish.
-            settings = replace(settings, deadline=settings.deadline - 0.03 * self.seconds)
+            settings = replace(settings, deadline=settings.deadline - _POLISH_SHARE * self.seconds)
         # A convex model has one local minimum, and the first descent finds it.
         budget = 1 if self.oracle.convex else self.budget or math.inf
         with (

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dcmodel.algorithms.descent import Descent
 from dcmodel.algorithms.factory import OracleFactory
-from dcmodel.algorithms.loop import Descent
 from dcmodel.algorithms.protocol import Halt
 from dcmodel.algorithms.settings import Settings
 from dcmodel.errors import ModelError
@@ -68,7 +68,7 @@ class Hopeless:
         if row.k < self.PATIENCE or row.weight:  # Under a penalty, the values say little.
             return False
         pace = abs(self.values[-self.WINDOW - 1] - self.values[-1]) / self.WINDOW
-        return self.values[-1] - self.target > self.HORIZON * pace + 1e-5 * abs(self.target)
+        return self.values[-1] - self.target > self.HORIZON * pace + ROUGH_TOL * abs(self.target)
 
 
 def run_job(factory: OracleFactory, settings: Settings, job: Job) -> JobResult:

@@ -6,10 +6,15 @@ from functools import partial
 
 import numpy as np
 
-from dcmodel.algorithms.escapes import Prober
+from dcmodel.algorithms.probing import Prober
 from dcmodel.algorithms.protocol import Oracle
 from dcmodel.algorithms.sampling import Sampler
 from dcmodel.records import Array
+
+_PROBE_RADII = (1e-3, 1.0, 3.0)  # across a kink, to a neighbouring basin, and beyond
+_CLEAR_GAIN = 1e-7  # of φ's terms, as the parent is only roughly critical
+_SHORTEST_STRETCH = 0.2  # as a power of the number of entries
+_FAVOURED = 5.0  # the first share of a move that suits the shape of the variables
 
 
 @dataclass
@@ -44,7 +49,7 @@ def relinearise(here: MoveContext) -> Array:
     prober = Prober(here.oracle, here.rng)
     sizes = here.lengths + here.oracle.sizes(point.x)
     found = prober.descend(
-        point, prober.along_axes(sizes, (1e-3, 1.0, 3.0), 4), here.weight, 1e-7 * point.magnitude
+        point, prober.along_axes(sizes, _PROBE_RADII, 4), here.weight, _CLEAR_GAIN * point.magnitude
     )
     here.effort += prober.tried
     return shake(here, 1.0) if found is None else found[1].point.x
@@ -66,7 +71,7 @@ def some_entries(here: MoveContext, least: float, most: float) -> Array:
 def _stretch(here: MoveContext) -> Array:
     """Neighbouring entries, which are often coupled. It may run to either end."""
     n = here.parent.size
-    length = max(1, round(n ** here.rng.uniform(0.2, 1.0)))
+    length = max(1, round(n ** here.rng.uniform(_SHORTEST_STRETCH, 1.0)))
     first = int(here.rng.integers(1 - length, n))
     return np.arange(max(first, 0), min(first + length, n))
 
@@ -122,9 +127,9 @@ def moves_for(sampler: Sampler) -> dict[str, float]:
     else:
         # The shorter lines of a matrix are the more likely to be the objects of the model.
         tall = sum(np.sign(entries.shape[1] - entries.shape[2]) for entries in _matrices(sampler))
-        shares["row" if tall >= 0 else "column"] = 5.0
+        shares["row" if tall >= 0 else "column"] = _FAVOURED
     if len(sampler.variables) == 1:
         del shares["variable"]
     else:
-        shares["variable"] = min(len(sampler.variables), 5.0)
+        shares["variable"] = min(len(sampler.variables), _FAVOURED)
     return shares

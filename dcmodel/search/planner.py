@@ -16,11 +16,21 @@ from dcmodel.search.moves import moves_for
 _ELITE = 6
 _FEW = 30  # unknowns, up to which each new best point is probed entry by entry
 _LARGEST_ROUND = 512
+# A round grows with the descents so far, and faster with those since the last improvement.
+_PER_DESCENT = 16
+_PER_STALE = 8
+_TIE = 1e-13  # of φ's terms
+# Two rough descents agree to these shares of the value, and of its terms.
+_SAME_VALUE = 1e-6
+_SAME_TERMS = 1e-8
+_MEMORY = 0.985  # for each descent, since what works changes as the best point improves
+_RUNNERS_UP = 0.2  # their share of the turns, in case the best point is a dead end
+_PRIOR = 0.2  # the share of moves chosen without regard to their record
 
 
 def _ties(one: JobResult, other: JobResult) -> bool:
     gap = abs(one.objective - other.objective)
-    return one.feasible and other.feasible and gap <= 1e-13 * one.magnitude
+    return one.feasible and other.feasible and gap <= _TIE * one.magnitude
 
 
 class Planner:
@@ -45,12 +55,12 @@ class Planner:
         if best is None or not best.feasible:
             return 0.0
         spread = max(abs(one.objective) for one in self.elite if one.feasible)
-        return 1e-6 * spread + 1e-8 * best.magnitude
+        return _SAME_VALUE * spread + _SAME_TERMS * best.magnitude
 
     def next_round(self, room: float) -> list[Job]:
         """Rounds grow while nothing improves, as then no descent waits on another's outcome."""
         stale = self.planned - self.improved_at
-        size = min(max(1, self.planned // 16, stale // 8) * 4, _LARGEST_ROUND)
+        size = min(max(1, self.planned // _PER_DESCENT, stale // _PER_STALE) * 4, _LARGEST_ROUND)
         count = int(min(self.round_size or size, room))
         if self.best is None:
             names = ["fresh" if self.planned + i else "start" for i in range(count)]
@@ -62,14 +72,13 @@ class Planner:
         jobs = [self._job(self.planned + i, str(name), lengths, i) for i, name in enumerate(names)]
         self.planned += count
         for counts in (self.wins, self.tries, self.effort):
-            counts *= 0.985**count  # What pays changes as the best point improves.
+            counts *= _MEMORY**count
         return jobs
 
     def _job(self, index: int, move: str, lengths: Array, place: int) -> Job:
         if self.best is None:
             return Job(index, move, self.seed, self.x0, lengths, 0.0, math.inf)
-        # Runners-up get some turns, in case the best point is a dead end.
-        other = place > 0 and self.rng.random() < 0.2
+        other = place > 0 and self.rng.random() < _RUNNERS_UP
         parent = self.elite[self.rng.integers(len(self.elite)) if other else 0]
         target = self.best.objective if self.best.feasible else math.inf
         assert parent.x is not None
@@ -81,7 +90,7 @@ class Planner:
         cost = (self.effort + usual) / (self.tries + 1)
         prior = self.prior / self.prior.sum()
         rates = (self.wins + 2 * prior) / np.sqrt(self.tries + 4) / cost
-        return 0.8 * rates / rates.sum() + 0.2 * prior
+        return (1 - _PRIOR) * rates / rates.sum() + _PRIOR * prior
 
     def _lengths(self) -> Array:
         """For each variable, the larger of the model's length and the spread of the points seen."""

@@ -25,6 +25,7 @@ RunRound = Callable[[list[Job]], Iterable[JobResult]]
 
 _unpickled = threading.local()
 _controller = cache(ThreadpoolController)
+_CHUNK_SECONDS = 0.2  # long enough to hide the cost of a trip to a worker
 
 
 class _OneBlasThread:
@@ -113,7 +114,7 @@ def workers(factory: OracleFactory, settings: Settings, n_jobs: int) -> Iterator
             began = time.perf_counter()
             chunks = parallel(
                 joblib.delayed(_run_remotely)(token, payload, chunk, deadline)
-                for chunk in _chunks(jobs, width, most=int(0.2 / seconds_each))
+                for chunk in _chunks(jobs, width, most=int(_CHUNK_SECONDS / seconds_each))
             )
             seconds_each = (time.perf_counter() - began) * width / len(jobs)
             for chunk in chunks:

@@ -11,6 +11,8 @@ from dcmodel.evaluation.atoms.norms import Abs
 from dcmodel.records import Array
 from dcmodel.subproblem.structure import singles
 
+_NEAR_ZERO = 1e-3  # of a random start
+
 
 def starting_point(compiled: Compiled, values: Mapping[int, Array], seed: Any) -> Array:
     """The given values, with a seeded random draw for each variable that has none."""
@@ -23,7 +25,7 @@ def starting_point(compiled: Compiled, values: Mapping[int, Array], seed: Any) -
             if isinstance(batch.operation, Abs):
                 entry, slope, offset, _ = singles(batch, layout.n)
                 sparse = entry[0, (slope[0] != 0) & (compiled.g[batch.span] > 0) & (offset[0] == 0)]
-                x[sparse] *= 1e-3
+                x[sparse] *= _NEAR_ZERO
     return layout.write(values, x)
 
 

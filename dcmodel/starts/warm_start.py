@@ -6,6 +6,8 @@ import numpy as np
 
 from dcmodel.records import Array
 
+_ROUND_TRIP = 1e-14
+
 
 class WarmStart(NamedTuple):
     """The point where a run ended, and its routes' memory.
@@ -18,4 +20,4 @@ class WarmStart(NamedTuple):
 
     def leads_to(self, start: Array) -> bool:
         """Whether the start is this point, up to its rounding on the way through `.value`."""
-        return bool((np.abs(start - self.x) <= 1e-14 * np.abs(self.x)).all())
+        return bool((np.abs(start - self.x) <= _ROUND_TRIP * np.abs(self.x)).all())

@@ -20,6 +20,14 @@ from dcmodel.subproblem.smooth import Smooth
 MOST_FREE = 400
 _WHOLE = 200  # up to this size, the working set is everything
 _ROUNDS = 60
+# A violation below these shares of its own gradient's terms, and of the largest, is rounding.
+_TOLERANCE = 1e-11
+_FLOOR = 1e-14
+_SMALLEST_SET = 80
+_RIDGE = 1e-13
+# Pivots for each entry, and spare ones, after which the method must be cycling.
+_PIVOTS = 20
+_SPARE_PIVOTS = 50
 
 
 class _WorkingSet(NamedTuple):
@@ -48,7 +56,7 @@ class ActiveSet:
                 # Solve on the last working set first: that needs no pass over all the data.
                 gradient = self.smooth.gradient_at_zero + request.prox * x - w
                 gradient[last.entries] += last.hessian @ x[last.entries]
-                solved = self._solve_on(last, x, gradient, 1e-11 * base, request.prox)
+                solved = self._solve_on(last, x, gradient, _TOLERANCE * base, request.prox)
                 if solved is not None:
                     theta = solved
                     continue
@@ -58,7 +66,7 @@ class ActiveSet:
                 theta = -a.dot(gradient[free] + terms.slopes(x)[0][free]) / a.dot(a)
             reduced = gradient if self.normal is None else gradient + theta * self.normal
             scale = base + np.abs(gradient)
-            tolerance = 1e-11 * scale + 1e-14 * scale.max()
+            tolerance = _TOLERANCE * scale + _FLOOR * scale.max()
             violation = _violations(terms, x, reduced)[0] - tolerance
             if violation.max() <= 0:
                 return x, gradient, theta
@@ -95,7 +103,7 @@ class ActiveSet:
             return _WorkingSet(np.arange(self.n), hessian.whole, np.zeros(self.n, bool), hessian)
         if last is None or np.count_nonzero(last.outside & (free | (violation > 0))):
             # Entries that nearly violate come along, so that the next round may reuse the set.
-            room = min(max(80, 2 * int(free.sum())), self.n - 1)
+            room = min(max(_SMALLEST_SET, 2 * int(free.sum())), self.n - 1)
             outside = ~free
             outside[np.argpartition(np.where(free, np.inf, -violation), room)[:room]] = False
             chosen = np.flatnonzero(~outside)
@@ -123,8 +131,8 @@ def _descend(
         return None
     diagonal = np.where(diagonal > 0, diagonal, diagonal.max())
     # With this ridge, a singular system gives a long step along its null space, to a breakpoint.
-    ridged, weight = hessian + np.diag(1e-13 * diagonal), diagonal**-0.5
-    for _ in range(20 * x.size + 50):
+    ridged, weight = hessian + np.diag(_RIDGE * diagonal), diagonal**-0.5
+    for _ in range(_PIVOTS * x.size + _SPARE_PIVOTS):
         moving = free.nonzero()[0]
         if moving.size:
             rows = ridged[moving]

@@ -17,6 +17,12 @@ from dcmodel.subproblem.smooth import Smooth
 
 _RIDGE = 1e-11
 _SMALL = 300
+_FILL = 20  # times the entries of a factor, which its square may have
+_REFINEMENTS = 12
+# Refinement ends at this residual or this step. Otherwise the last residual must be acceptable.
+_EXACT = 1e-15
+_SETTLED = 1e-12
+_ACCEPTABLE = 1e-10
 
 
 class FactorisedRoute:
@@ -54,7 +60,7 @@ class FactorisedRoute:
         for factor, weights in smooth.hessian.factors(everything):
             factor, weights = sp.csr_array(factor), sp.csr_array(weights)
             filled = (np.diff(factor.indptr).astype(float) ** 2).sum()
-            if weights.nnz > weights.shape[0] or filled <= 20 * factor.nnz:
+            if weights.nnz > weights.shape[0] or filled <= _FILL * factor.nnz:
                 hessian = hessian + factor.T @ weights @ factor
             else:
                 # FᵀF would fill in, so keep the residuals as unknowns of their own.
@@ -98,14 +104,14 @@ class _System:
     def solve(self, right: Array, start: Array) -> Array:
         right, solution = right * self.scale, start / self.scale
         size = norm(right) + norm(solution)
-        for _ in range(12):
+        for _ in range(_REFINEMENTS):
             residual = right - self.matrix @ solution
-            if norm(residual) <= 1e-15 * norm(right):
+            if norm(residual) <= _EXACT * norm(right):
                 return solution * self.scale
             step = self.inverse(residual)
             solution = solution + step
-            if norm(step) <= 1e-12 * norm(solution):
+            if norm(step) <= _SETTLED * norm(solution):
                 return solution * self.scale
-        if norm(right - self.matrix @ solution) <= 1e-10 * size:
+        if norm(right - self.matrix @ solution) <= _ACCEPTABLE * size:
             return solution * self.scale
         raise Unsolved("the quadratic is singular, or the equalities conflict")

@@ -13,6 +13,8 @@ from dcmodel.evaluation.operation import LinearOperation
 from dcmodel.evaluation.passes.tape import Tape
 from dcmodel.records import Array
 
+_SPARSE = 20  # entries to each nonzero, below which a dense product is the quicker
+
 
 class Hessian:
     """Of weights·z + diagonal/2·x². Only `curvature` means anything unless that is a quadratic."""
@@ -68,7 +70,7 @@ class Hessian:
         """The dense Hessian on these entries."""
         hessian = np.diag(self.diagonal[entries])
         for factor, weights in self.factors(entries):
-            if sp.issparse(factor) and factor.nnz * 20 > factor.shape[0] * factor.shape[1]:
+            if sp.issparse(factor) and factor.nnz * _SPARSE > factor.shape[0] * factor.shape[1]:
                 factor = factor.toarray()
             term = factor.T @ (weights @ factor)
             hessian += term.toarray() if sp.issparse(term) else term

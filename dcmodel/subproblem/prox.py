@@ -8,6 +8,10 @@ from dcmodel.subproblem.convex import ConvexSubproblem, Unsolved
 from dcmodel.subproblem.separable import SeparableTerms
 from dcmodel.subproblem.structure import Group, Structure
 
+_NEWTON_STEPS = 200
+_ON_ROW = 1e-14  # of the row's terms
+_NEARLY = 1e4  # times that, once rounding leaves no multiplier in between
+
 
 class ProxTerms:
     """All the nonsmooth terms and constraints of a structured subproblem."""
@@ -58,10 +62,10 @@ class ProxTerms:
             if a.dot(x) <= self.level:
                 return x, 0.0
         low, high, stride = -np.inf, np.inf, 0.0
-        for _ in range(200):
+        for _ in range(_NEWTON_STEPS):
             x = self.separable.prox(v - theta * direction, metric)
             excess = a.dot(x) - self.level
-            slack = 1e-14 * (np.abs(a).dot(np.abs(x)) + abs(self.level))
+            slack = _ON_ROW * (np.abs(a).dot(np.abs(x)) + abs(self.level))
             if abs(excess) <= slack:
                 return x, theta
             low, high = (theta, high) if excess > 0 else (low, theta)
@@ -71,7 +75,7 @@ class ProxTerms:
             if not low < proposal < high:
                 proposal = (low + high) / 2
             if not low < proposal < high:
-                if abs(excess) <= 1e4 * slack:
+                if abs(excess) <= _NEARLY * slack:
                     return x, theta
                 break
             theta = proposal

@@ -17,6 +17,27 @@ from dcmodel.subproblem.structure import Structure
 _TIGHT = 1e-11  # the residual, relative to the size of the gradient's terms
 _LOOSE = 0.2  # the residual, relative to the first
 _FLAT = 1e-60  # a curvature that counts as none
+# A conic solver is quick on a small model, and may not fit in memory on a large one.
+_SMALL = 2_000  # unknowns
+_FEW_STEPS = 3_000
+_MANY_STEPS = 100_000
+_CLOCK_EVERY = 50  # steps
+_FINISHES = (10, 60, 260, 1010)  # steps after which the active set is tried, ever more rarely
+_FEW_FREE = 20
+_METRIC_EVERY = 20  # steps
+_ERROR = 1e-6  # of the objective, relative to the residual times the gradient's terms
+# Steps as shares of x: one that measures the curvature here, and two that are lost in rounding.
+_SHORT = 1e-3
+_UNSEEN = 1e-15
+_ROUNDED = 1e-16
+_BEND_ERROR = 1e-9
+_OVERFLOW = 1e100
+# The estimate of the Lipschitz constant decays: slowly, fast where far too high, or with no step.
+_DECAY = 0.95
+_FAR_TOO_HIGH = 0.05
+_FAST_DECAY = 0.25
+_STUCK_DECAY = 1e-3
+_LEAST_LIPSCHITZ = 1e-4  # of a quadratic, in the metric of its diagonal
 
 
 class _Iterate(NamedTuple):
@@ -37,14 +58,13 @@ class ProximalRoute:
         polyhedral = not structure.groups and structure.ball is None and subproblem.equality.all()
         if smooth.quadratic and smooth.curved and polyhedral:
             self.active_set = ActiveSet(smooth, self.terms.separable, self.terms.normal)
-        # A conic solver is quick on a small model, and may not fit in memory on a large one.
-        self.most_steps = 3_000 if subproblem.n <= 2_000 else 100_000
+        self.most_steps = _FEW_STEPS if subproblem.n <= _SMALL else _MANY_STEPS
 
     def solve(self, request: Request) -> RouteSolution:
         finished = self._finish(self._sparse_start(request), request)
         if finished is not None:
             return finished
-        first, checkpoint = math.inf, 10
+        first, checkpoint = math.inf, _FINISHES[0]
         for count, now in enumerate(self._iterates(request)):
             first = now.residual if count == 0 else first
             if not math.isfinite(now.residual + now.size):
@@ -55,10 +75,10 @@ class ProximalRoute:
                 return self._finish(now.x, request) or self._answer(*now[:3], tight=False)
             if count == checkpoint:
                 check_clock(request.deadline)
-                finished = self._finish(now.x, request) if count in (10, 60, 260, 1010) else None
+                finished = self._finish(now.x, request) if count in _FINISHES else None
                 if finished is not None:
                     return finished
-                checkpoint += 50
+                checkpoint += _CLOCK_EVERY
             if count >= self.most_steps:
                 break
         raise Unsolved("gradient steps did not reach the accuracy needed")
@@ -67,7 +87,7 @@ class ProximalRoute:
         """A feasible point with few free entries, if one is at hand."""
         terms, near = self.terms.separable, request.near
         # A first point with most entries on a kink or a bound is likely an earlier solution.
-        most = MOST_FREE if ProximalRoute in request.memory else max(20, near.size // 4)
+        most = MOST_FREE if ProximalRoute in request.memory else max(_FEW_FREE, near.size // 4)
         few = np.count_nonzero(terms.free(near)) <= min(most, MOST_FREE)
         request.memory.setdefault(ProximalRoute, 1.0)
         if few and request.feasible:
@@ -89,7 +109,7 @@ class ProximalRoute:
         self, x: Array, gradient: Array, theta: float, tight: bool, noise: float = 0.0
     ) -> RouteSolution:
         return RouteSolution(
-            x, lambda: self.terms.multipliers(x, gradient, theta), 1e-6 * noise, tight
+            x, lambda: self.terms.multipliers(x, gradient, theta), _ERROR * noise, tight
         )
 
     def _metric(self, x: Array, prox: float) -> Array:
@@ -103,7 +123,9 @@ class ProximalRoute:
         x, metric = request.near, self._metric(request.near, request.prox)
         while True:
             for count, now in enumerate(self._steps(request, x, metric), 1):
-                if self.smooth.nested and (count % 20 == 0 or now.residual <= _TIGHT * now.size):
+                if self.smooth.nested and (
+                    count % _METRIC_EVERY == 0 or now.residual <= _TIGHT * now.size
+                ):
                     here = self._metric(now.x, request.prox)
                     if np.abs(np.log2(here / metric)).max() > 2:
                         break
@@ -131,17 +153,20 @@ class ProximalRoute:
             weighted = metric * step
             length, bend = weighted.dot(step), (at_new - at_v).dot(step)
             reach = math.sqrt((metric * new).dot(new))
-            if not bend <= lipschitz * length * (1 + 1e-9) and not length <= (1e-15 * reach) ** 2:
-                if not lipschitz < 1e100:
+            if (
+                not bend <= lipschitz * length * (1 + _BEND_ERROR)
+                and not length <= (_UNSEEN * reach) ** 2
+            ):
+                if not lipschitz < _OVERFLOW:
                     raise Unsolved("the gradient is not finite")
                 lipschitz *= 2
                 continue
             if length > 0:
                 request.memory[ProximalRoute] = lipschitz
                 if not smooth.quadratic:  # Only a short step measures it: exp may be flat here.
-                    stiffness = max(bend / length, 0.0) if length <= (1e-3 * reach) ** 2 else 0.0
+                    stiffness = max(bend / length, 0.0) if length <= (_SHORT * reach) ** 2 else 0.0
             # A step that is lost in the rounding of x is no sign that the gradient is small.
-            hidden = 1e-16 * reach if lipschitz > _FLAT else 0.0
+            hidden = _ROUNDED * reach if lipschitz > _FLAT else 0.0
             residual = lipschitz * (math.sqrt(length) + hidden)
             yield _Iterate(new, at_new, theta, residual, fixed_size + stiffness * reach)
             advance = new - x
@@ -154,8 +179,8 @@ class ProximalRoute:
             at_v = at_new + beta * (at_new - at_x) if exact else gradient_at(v)
             x, at_x = new, at_new
             if smooth.quadratic:
-                lipschitz = max(0.95 * lipschitz, 1e-4)
+                lipschitz = max(_DECAY * lipschitz, _LEAST_LIPSCHITZ)
             else:  # Its curvature can drop by orders of magnitude.
-                flat = bend < 0.05 * lipschitz * length
-                lipschitz *= 1e-3 if length == 0 else 0.25 if flat else 0.95
+                flat = bend < _FAR_TOO_HIGH * lipschitz * length
+                lipschitz *= _STUCK_DECAY if length == 0 else _FAST_DECAY if flat else _DECAY
                 lipschitz = max(lipschitz, _FLAT)

@@ -8,6 +8,8 @@ from dcmodel.subproblem.convex import ConvexSubproblem, Request, RouteSolution
 from dcmodel.subproblem.smooth import Smooth
 from dcmodel.subproblem.structure import Structure
 
+_LEVEL = 1e-12
+
 
 class SeparableTerms:
     """Σ l1·|x − kink| on lower ≤ x ≤ upper."""
@@ -77,7 +79,7 @@ class SeparableRoute:
         flat = self.flat
         terms, w, x = self.terms.on(flat), w[flat], request.near[flat]
         # A slope that only rounding in w has tipped is level.
-        level = 1e-12 * (np.abs(request.w[flat]) + np.abs(self.linear[flat]) + terms.l1)
+        level = _LEVEL * (np.abs(request.w[flat]) + np.abs(self.linear[flat]) + terms.l1)
         low = np.where(w > level - terms.l1, terms.kink, -np.inf)
         high = np.where(w < terms.l1 - level, terms.kink, np.inf)
         x = np.minimum(np.maximum(x, low), high)

@@ -9,7 +9,7 @@ from scipy import special
 
 from dcmodel.evaluation.context import Context, lowers
 from dcmodel.evaluation.form import Form
-from dcmodel.evaluation.operation import Homogeneous, Operation, inside
+from dcmodel.evaluation.operation import HAIR, Homogeneous, Operation, inside
 from dcmodel.expressions.log_gap import as_kl_div, log_gap
 from dcmodel.records import Array
 
@@ -50,7 +50,7 @@ class RelEntr(Homogeneous):
 
     def value(self, u: Array) -> Array:
         # A solver may leave u₀ a hair above a u₁ of 0.
-        return special.rel_entr(np.maximum(u[0], 0), np.maximum(u[1], 1e-14 * u[0].clip(0)))
+        return special.rel_entr(np.maximum(u[0], 0), np.maximum(u[1], HAIR * u[0].clip(0)))
 
     def subgradient(self, u: Array, value: Array) -> Array:
         top, bottom = inside(u)

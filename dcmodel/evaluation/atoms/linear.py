@@ -27,6 +27,7 @@ from dcmodel.evaluation.operation import LinearOperation
 from dcmodel.records import Array
 
 WRAPS = tuple(wraps.Wrap.__subclasses__())
+_SHORT_SUM = 8  # terms, up to which running sums are written out
 
 
 class CumSum(LinearOperation):
@@ -157,7 +158,7 @@ def running_sum(context: Context, node: Any) -> Parts:
 
     def accumulate(form: Form) -> Form:
         operation, u = CumSum(len(order)), form.take(order.ravel())
-        if len(order) > 8:
+        if len(order) > _SHORT_SUM:
             return from_scan_order(context.apply(operation, u, 1), node, order)
         summed = left_multiply(context, Data(operation.matrix(u.size)), u)
         return from_scan_order(summed, node, order)

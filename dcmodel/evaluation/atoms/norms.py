@@ -11,9 +11,12 @@ from cvxpy.atoms.pnorm import Pnorm, PnormApprox
 from dcmodel.evaluation.atoms.order import Max
 from dcmodel.evaluation.context import Context, Parts, lowers
 from dcmodel.evaluation.form import Form
-from dcmodel.evaluation.operation import Homogeneous, Operation, inside
+from dcmodel.evaluation.operation import HAIR, HUGE, Homogeneous, Operation, inside
 from dcmodel.expressions.constants import dense
 from dcmodel.records import Array
+
+_SPARSE = 10  # entries to each nonzero, from which sparse storage is the quicker
+_SMALL_FORM = 64  # rows
 
 
 def squares(u: Array) -> Array:
@@ -82,7 +85,7 @@ class QuadOverLin(Homogeneous):
     """‖u[:-1]‖² / u[-1]."""
 
     def value(self, u: Array) -> Array:
-        return squares(u[:-1]) / np.maximum(u[-1], 1e-300)
+        return squares(u[:-1]) / np.maximum(u[-1], HUGE**-2)
 
     def subgradient(self, u: Array, value: Array) -> Array:
         ratio = u[:-1] / inside(u[-1])
@@ -130,7 +133,7 @@ def factorise(matrix: Any) -> sp.csr_array:
     for label in np.flatnonzero(sizes > 1):
         members = np.flatnonzero(labels == label)
         values, vectors = np.linalg.eigh(matrix[members][:, members].toarray())
-        kept = values > 1e-14 * values[-1]
+        kept = values > HAIR * values[-1]
         factors.append(
             sp.csr_array((vectors[:, kept] * np.sqrt(values[kept])).T) @ identity[members]
         )
@@ -270,7 +273,7 @@ def _largest_diagonal(matrix: Any) -> Array:
 
 def _normalised(matrix: Any) -> QuadForm:
     size, factor = matrix.shape[0], float(_largest_diagonal(matrix))
-    matrix = sp.csr_array(matrix) if _filled(matrix) * 10 < size**2 else dense(matrix)
+    matrix = sp.csr_array(matrix) if _filled(matrix) * _SPARSE < size**2 else dense(matrix)
     matrix = (matrix + matrix.T) / (2 * factor)
     # Small forms are often repeated in a loop, and then should share a batch.
-    return QuadForm(matrix, dense(matrix).tobytes() if size <= 64 else object())
+    return QuadForm(matrix, dense(matrix).tobytes() if size <= _SMALL_FORM else object())

@@ -19,6 +19,11 @@ from dcmodel.records import Array
 
 DENSE_PRODUCT = 20_000  # multiplications, above which a dense product is left to BLAS
 Product = Callable[[Data, Form], Form]
+_SAMPLED_ROWS = 64  # enough to judge a matrix's size and density
+_SPARSE = 10  # entries to each nonzero, from which sparse storage is the quicker
+# Picking columns beats the whole product for a matrix this large and a vector this sparse.
+_LARGE = 100_000
+_SPARSE_VECTOR = 20
 
 
 class MatMul(LinearOperation):
@@ -34,9 +39,9 @@ class MatMul(LinearOperation):
         rows = u.reshape(-1, self.dense.shape[1])
         if len(rows) > 1:
             return (rows @ self.dense.T).ravel()
-        if self.dense.size > 100_000:
+        if self.dense.size > _LARGE:
             used = np.flatnonzero(u)
-            if used.size * 20 < u.size:
+            if used.size * _SPARSE_VECTOR < u.size:
                 return self.dense[:, used] @ rows[0, used]
         return self.dense @ rows[0]
 
@@ -48,7 +53,7 @@ class MatMul(LinearOperation):
         return sp.kron(sp.eye_array(width // self.dense.shape[1]), self.dense, format="csr")
 
     def gain(self) -> float:
-        sample = self.dense[:: max(1, len(self.dense) // 64)]
+        sample = self.dense[:: max(1, len(self.dense) // _SAMPLED_ROWS)]
         return float(np.linalg.norm(sample) / np.sqrt(len(sample))) or 1.0
 
     def vjp_squares(self, weights: Array, width: int) -> Array:
@@ -104,8 +109,8 @@ def left_multiply(context: Context, data: Data, form: Form) -> Form:
     copies = form.size // inner
     small = inner == 1 or height == 1 or height * inner * copies <= DENSE_PRODUCT
     if not (small or sp.issparse(value)):
-        sample = value[:: max(1, height // 64)]
-        if np.count_nonzero(sample) * 10 > sample.size:
+        sample = value[:: max(1, height // _SAMPLED_ROWS)]
+        if np.count_nonzero(sample) * _SPARSE > sample.size:
             return context.apply(data.operation(MatMul), form, 1)
         data = data.map(sp.csr_array)
     matrix = data.entries()

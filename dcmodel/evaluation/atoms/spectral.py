@@ -14,14 +14,14 @@ from scipy import special
 from dcmodel.evaluation.atoms.order import largest_weights
 from dcmodel.evaluation.context import Context, along_axis, lowers
 from dcmodel.evaluation.form import Form
-from dcmodel.evaluation.operation import Homogeneous, Operation, inside
+from dcmodel.evaluation.operation import HAIR, HUGE, Homogeneous, Operation, inside
 from dcmodel.records import Array
 
 
 def _unpack(u: Array, rows: int) -> Array:
     """Columns that hold matrices in column-major order, as a stack of matrices."""
     # LAPACK raises on NaN and infinity, where the other operations just pass them on.
-    return np.nan_to_num(u, posinf=1e150, neginf=-1e150).T.reshape(u.shape[1], -1, rows).mT
+    return np.nan_to_num(u, posinf=HUGE, neginf=-HUGE).T.reshape(u.shape[1], -1, rows).mT
 
 
 def _pack(matrices: Array) -> Array:
@@ -148,7 +148,7 @@ class NuclearNorm(Homogeneous):
 
     def subgradient(self, u: Array, value: Array) -> Array:
         left, singular, right = np.linalg.svd(_unpack(u, self.rows), full_matrices=False)
-        return _pack((left * (singular > 1e-14 * singular[:, :1])[:, None]) @ right)
+        return _pack((left * (singular > HAIR * singular[:, :1])[:, None]) @ right)
 
     def expression(self, u: cp.Expression) -> cp.Expression:
         return cp.hstack([cp.normNuc(matrix) for matrix in _matrices(u, self.rows)])

@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcmodel.evaluation.form import Form
+from dcmodel.evaluation.form import INT32, LONG, Form
 from dcmodel.evaluation.operation import Operation
 from dcmodel.records import Array
+
+FIRST_CAPACITY = 64  # of arrays that grow by doubling
 
 
 class _Node(NamedTuple):
@@ -38,7 +40,7 @@ class Builder:
     def __init__(self, n: int) -> None:
         self.n = self.one = n
         self.size, self.has_multiples = n + 1, False
-        self.base = np.arange(max(2 * self.size, 64))
+        self.base = np.arange(max(2 * self.size, FIRST_CAPACITY))
         self.depth = np.zeros(self.base.size, dtype=np.intp)
         self.groups: dict[tuple[int, Operation, int], list[_Node]] = defaultdict(list)
 
@@ -82,7 +84,7 @@ class Builder:
                 u = _side_by_side(nodes, width)
                 read[self.bases(u)] = True
                 needed.append((operation, u, width, columns))
-        renumber = np.zeros(self.size, dtype=np.int32 if self.size < 2**31 else np.int64)
+        renumber = np.zeros(self.size, dtype=np.int32 if self.size < INT32 else np.int64)
         renumber[: self.n] = np.arange(self.n)
         drafts, start = [], self.n
         for operation, u, width, columns in reversed(needed):
@@ -98,7 +100,7 @@ def _side_by_side(nodes: list[_Node], width: int) -> Form:
     forms = [node.input for node in nodes]
     if width == 1 or len(nodes) == 1:
         return Form.stack(forms)
-    if forms[0].size > 256 and all(form.is_plain for form in forms):
+    if forms[0].size > LONG and all(form.is_plain for form in forms):
         parts = zip(*((form.col, form.val, form.const) for form in forms))
         col, val, const = (
             np.hstack([a.reshape(width, -1) for a in part]).ravel() for part in parts

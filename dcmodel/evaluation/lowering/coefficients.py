@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dcmodel.evaluation.form import Form, entry_rows
-from dcmodel.evaluation.lowering.builder import Builder
+from dcmodel.evaluation.lowering.builder import FIRST_CAPACITY, Builder
 from dcmodel.records import Array
 
 
@@ -31,7 +31,7 @@ class Coefficients:
 
     def __init__(self, builder: Builder) -> None:
         self.builder = builder
-        self.theta, self.used = np.zeros(64), 1
+        self.theta, self.used = np.zeros(FIRST_CAPACITY), 1
         self.stages: list[_Stage] = []
 
     def store(self, numbers: Array) -> slice:

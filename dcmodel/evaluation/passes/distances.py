@@ -10,6 +10,7 @@ from dcmodel.records import Array
 
 # Below this share of ‖u‖², the expansion would lose over four digits to cancellation.
 _CANCELLING = 1e-4
+_SQUARABLE = 1e100  # Larger data could overflow in the expansion.
 
 
 class Distances(Operation):
@@ -54,6 +55,6 @@ def as_distances(batch: Batch, reader: Map) -> tuple[Map, Distances] | None:
         return None
     tables = reader.table.reshape(batch.width, -1, length)
     first = tables[:, :1]
-    if not ((tables == first).all() and np.abs(first).max() < 1e100):
+    if not ((tables == first).all() and np.abs(first).max() < _SQUARABLE):
         return None
     return reader.heads, Distances(first[:, 0].copy())

@@ -11,6 +11,7 @@ from dcmodel.records import Array
 
 _SMALL = 6_000  # entries, below which a dense product beats SciPy's overhead
 _LONG_RUN = 64
+_SCATTERED = 8  # columns spanned for each one read, from which they are gathered first
 
 
 class Map:
@@ -24,7 +25,7 @@ class Map:
         self.heavy = matrix.nnz > max(_SMALL, 3 * rows.size)
         low, high = (int(used.min()), int(used.max()) + 1) if used.size else (0, 0)
         self.columns: Any = slice(low, high)
-        if high - low > 8 * used.size:
+        if high - low > _SCATTERED * used.size:
             self.columns, used = np.unique(used, return_inverse=True)
             low, high = 0, self.columns.size
         shape = (rows.size, high - low)

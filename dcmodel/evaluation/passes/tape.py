@@ -13,13 +13,16 @@ from dcmodel.evaluation.passes.distances import as_distances
 from dcmodel.evaluation.passes.maps import Map, map_for
 from dcmodel.records import Array
 
+_LARGE_GRAPH = 10_000  # entries of z, from which page faults matter
+_BLOCK = 30 * 2**20  # bytes, just under the most that glibc adapts its threshold to
+
 
 def _keep_freed_memory() -> None:
     """Free one large block, untouched, so that glibc stops returning smaller ones to the system.
 
     Otherwise a new process, such as a worker, faults in the pages of each pass anew, at half speed.
     """
-    np.empty(30 * 2**20, dtype=np.uint8)
+    np.empty(_BLOCK, dtype=np.uint8)
 
 
 class Pass(NamedTuple):
@@ -42,7 +45,7 @@ class Tape:
     def __init__(self, graph: Graph, cache: Cache | None = None) -> None:
         self.graph, cache = graph, cache or Cache()
         self.n, self.size = graph.n, graph.size
-        if graph.size > 10_000:
+        if graph.size > _LARGE_GRAPH:
             _keep_freed_memory()
         self.steps = [
             cache.get(index, partial(_step, batch), batch)

@@ -26,6 +26,9 @@ from dcmodel.modeling.splitting.splitter import (
     splits,
 )
 
+_LARGEST_PRODUCT = 1000  # rows, above which multiplying two constant matrices would fill memory
+_HERMITIAN = 1e-12  # the asymmetry that rounding explains
+
 
 @splits(cp.multiply)
 def elementwise_product(splitter: Splitter, node: Any) -> Difference:
@@ -127,7 +130,7 @@ def _as_quadratic(splitter: Splitter, node: Any, a: Any, b: Any) -> Difference |
     u = left.core
     identity = sp.eye_array(u.size, format="csr")
     first, second = (identity if side.matrix is None else side.matrix for side in (left, right))
-    dense_product = first is not identity and second is not identity and u.size > 1000
+    dense_product = first is not identity and second is not identity and u.size > _LARGEST_PRODUCT
     if dense_product or not _same(u, right.core) or {first.shape[1], second.shape[1]} != {u.size}:
         return None
     matrix = first.T @ second
@@ -135,7 +138,7 @@ def _as_quadratic(splitter: Splitter, node: Any, a: Any, b: Any) -> Difference |
         if left.conjugated == right.conjugated:
             return None
         matrix = matrix if left.conjugated else matrix.T
-        if abs(matrix - matrix.conj().T).max() > 1e-12 * abs(matrix).max():
+        if abs(matrix - matrix.conj().T).max() > _HERMITIAN * abs(matrix).max():
             return None
     factor, polarity = left.factor * right.factor, splitter.polarity[id(node)]
     if not has_parameters(factor):

@@ -14,6 +14,10 @@ from dcmodel.expressions.walk import has_parameters
 from dcmodel.modeling.splitting.splitter import Difference, Splitter, fit, splits
 from dcmodel.records import Array
 
+_SAFETY = 1e-9  # added to a shift, so that rounding leaves the shifted matrix semidefinite
+_NEARLY_CONVEX = 0.1  # the ratio of the extreme eigenvalues
+_NULL = 1e-14  # an eigenvalue that is only rounding
+
 
 def _form(u: cp.Expression, matrix: Any) -> cp.Expression:
     return cp.quad_form(u, matrix, assume_PSD=True)
@@ -44,13 +48,13 @@ def split_quadratic(u: cp.Expression, matrix: Any, polarity: int, cheap: bool) -
     root = 1 / np.sqrt(np.where(sums > 0, sums, 1.0))
     balanced = matrix * root[:, None] * root
     balanced = balanced.tocsr() if sp.issparse(balanced) else balanced
-    top, bottom = (largest_eigenvalue(side) + 1e-9 for side in (balanced, -balanced))
+    top, bottom = (largest_eigenvalue(side) + _SAFETY for side in (balanced, -balanced))
     # A diagonal g is solved in closed form, but is a poor model of a nearly convex quadratic.
-    diagonal_g = cheap and polarity > 0 and bottom > 0.1 * top
+    diagonal_g = cheap and polarity > 0 and bottom > _NEARLY_CONVEX * top
     if not diagonal_g and u.size <= DENSE_LIMIT:
         values, vectors = np.linalg.eigh(dense(balanced))
         factors = (vectors * np.sqrt(np.abs(values))).conj().T / root
-        sides = (factors[values > 1e-14], factors[values < -1e-14])
+        sides = (factors[values > _NULL], factors[values < -_NULL])
         return Difference(*(cp.sum_squares(side @ u) if side.size else None for side in sides))
     shift = sp.diags_array(sums) if sp.issparse(matrix) else np.diag(sums)
     if diagonal_g or (polarity == 0 and top < bottom):
@@ -66,7 +70,7 @@ def quad_form(splitter: Splitter, node: Any) -> Difference:
         parts = splitter.split(cp.sum(cp.multiply(u, matrix @ u)))
     elif has_parameters(matrix):
         matrix = matrix if polarity >= 0 else -matrix
-        shift = cp.pos(cp.lambda_max(matrix)) * (1 + 1e-9)
+        shift = cp.pos(cp.lambda_max(matrix)) * (1 + _SAFETY)
         parts = Difference(shift * cp.sum_squares(u), _form(u, shift * np.eye(u.size) - matrix))
         parts = parts if polarity >= 0 else parts.negated()
     else:

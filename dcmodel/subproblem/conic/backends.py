@@ -20,6 +20,11 @@ Verdict = Literal["solved", "inexact", "infeasible", "unbounded", "limited", "fa
 TOLERANCE = 1e-10  # asked of the interior-point solvers
 USABLE = 1e-5  # the largest error of a solution that is still of some use
 _CRAWLING = 35  # interior-point iterations, about three times the usual number
+_CAUTIOUS_STEP = 0.9  # of the way to the cone's boundary
+_NEUTRAL_SLOPE = 0.7  # near 1, but unlikely to cancel an entry of the matrix
+_SCS_TOLERANCE = 1e-9
+_SCS_ITERATIONS = 50_000
+_SCS_INTERRUPTED = -5
 
 
 class SolverOutput(NamedTuple):
@@ -114,7 +119,9 @@ class Clarabel:
         # Clarabel equilibrates once, here. Neutral numbers keep that independent of w and b.
         entries = data.A.data
         if data.penalised_rows.size:
-            entries = data.linearised(Tangents(np.full(data.slope_slots.size, 0.7), np.zeros(1)))[0]
+            entries = data.linearised(
+                Tangents(np.full(data.slope_slots.size, _NEUTRAL_SLOPE), np.zeros(1))
+            )[0]
         self.neutral = np.ones(data.size), entries, data.b
         self.solver, self.sent = self._new(*self.neutral), data.b
 
@@ -139,7 +146,7 @@ class Clarabel:
             changes["b"] = self.data.b
         # Once a run has crawled, shorter steps keep its many cones off their boundaries.
         settings, cautious = self.settings, self.adaptive and Clarabel in memory
-        wanted = min(seconds, self.own_limit), 0.9 if cautious else self.own_fraction
+        wanted = min(seconds, self.own_limit), _CAUTIOUS_STEP if cautious else self.own_fraction
         if wanted != (settings.time_limit, settings.max_step_fraction):
             settings.time_limit, settings.max_step_fraction = wanted
             changes["settings"] = settings
@@ -184,9 +191,9 @@ class Scs:
     def __init__(self, data: ConeData, quadratic: Any, options: Mapping[str, Any]) -> None:
         self.data, self.P = data, data.padded(quadratic)
         options = dict(options)
-        accuracy = options.pop("eps", 1e-9)  # CVXPY's name for both tolerances
+        accuracy = options.pop("eps", _SCS_TOLERANCE)  # CVXPY's name for both tolerances
         self.options = {"verbose": False, "eps_abs": accuracy, "eps_rel": accuracy}
-        self.options |= {"eps_infeas": 1e-9, "max_iters": 50_000, **options}
+        self.options |= {"eps_infeas": _SCS_TOLERANCE, "max_iters": _SCS_ITERATIONS, **options}
         self.cone: dict[str, Any] = {"z": data.zero, "l": data.nonneg}
         if data.dims is not None:
             dims = data.dims
@@ -221,7 +228,7 @@ class Scs:
             solver, allowed = self._new(q, data.A, data.b, seconds), seconds
         solution = solver.solve(warm_start=bool(start), **start)
         info = solution["info"]
-        if info["status_val"] == -5:
+        if info["status_val"] == _SCS_INTERRUPTED:
             raise KeyboardInterrupt  # SCS takes the signal itself.
         verdict = self.VERDICTS.get(info["status_val"], "failed")
         if verdict == "solved":

@@ -18,6 +18,8 @@ from dcmodel.scaling.magnitudes import magnitudes, row_sizes
 from dcmodel.subproblem.convex import ConvexSubproblem
 from dcmodel.subproblem.hessian import middle
 
+_SMALL_FILL = 400  # entries, which cost a solver less than new unknowns would
+
 
 def stack(parts: list[Rows], size: int) -> Rows:
     """Rows over leading parts of v, as rows over all of it."""
@@ -278,4 +280,4 @@ def _needs_residuals(term: _Quadratic, subproblem: ConvexSubproblem) -> bool:
             or not np.isin(matrix.indices, subproblem.binaries).all()
         )
     products = (np.diff(matrix.indptr).astype(float) ** 2).sum()
-    return min(products, np.unique(matrix.indices).size ** 2) > max(4 * matrix.nnz, 400)
+    return min(products, np.unique(matrix.indices).size ** 2) > max(4 * matrix.nnz, _SMALL_FILL)

@@ -30,6 +30,19 @@ from dcmodel.subproblem.separable import unbounded_subproblem
 _STEEP = 100.0  # a scaled slope, as of exp far from 0
 _SANE = 1e-2, 1e6  # sizes of the variables
 _ACCURATE = 3e-7  # the error up to which an inexact solution is as good as any
+SMALL_PROGRAM = 5_000  # stored entries
+_SCALINGS = 64  # that a small program keeps compiled
+_RESCALINGS = 6
+_OCTAVES = 5  # between a solution and its scale, beyond which it is solved again
+_FLUNG = 1e5  # times the scale: a solution that may only be a point on a ray
+_COST_RANGE = 1e5  # between the largest cost and the objective's own, which solvers can resolve
+_DEAREST_SLACK = 1e6  # times the objective's own costs
+_ON_BOUND = 1e-10  # of the scale
+_LEAST_SECONDS = 1e-6  # Some solvers read a limit of zero as none.
+# The objective's error is taken as this multiple of the solver's, which is never below the least.
+_ERROR_FACTOR = 10
+_LEAST_ERROR = 1e-11
+_SCS_LEASH = 4_000  # iterations
 
 
 def infeasible_subproblem() -> Halt:
@@ -56,7 +69,7 @@ class ConicWorkspace:
             RayWalker(subproblem),
         )
         stored = self.program.linear.matrix.nnz + self.program.atoms.matrix.nnz
-        self.capacity = 64 if stored + self.program.quadratic.nnz < 5_000 else 2
+        self.capacity = _SCALINGS if stored + self.program.quadratic.nnz < SMALL_PROGRAM else 2
         self.scalings, self.cache = Cache(self.capacity), cache
         self.signature = signature(self.program)
 
@@ -161,7 +174,7 @@ class ConicRoute:
     ) -> tuple[SolverOutput, RouteSolution | None]:
         """Solve, and again wherever the solution turns out to lie far from the scale."""
         units, answer = self.subproblem.units, None
-        for attempt in range(6):
+        for attempt in range(_RESCALINGS):
             outcome, scaled, unit = self._call(request, scale)
             usable = outcome.verdict == "solved" or (
                 outcome.verdict == "inexact" and outcome.error <= USABLE
@@ -179,15 +192,15 @@ class ConicRoute:
                 request.memory[ConicRoute, self.name] = scale
             if outcome.verdict == "infeasible":
                 break
-            if not usable or np.abs(x / sizes).max() > 1e5:
+            if not usable or np.abs(x / sizes).max() > _FLUNG:
                 ray = x if outcome.verdict == "unbounded" else x - request.near
                 lowest = self.workspace.walker.lowest(request, ray, sizes)
                 if lowest is None:
                     raise unbounded_subproblem()
                 x = x if usable else lowest
             found = self.workspace.exponents(units.near(answer.x if usable and answer else x))
-            shrunk = (scale - found).max() > 5 and attempt < 2
-            if (found - scale).max() <= 5 and not (usable and shrunk):
+            shrunk = (scale - found).max() > _OCTAVES and attempt < 2
+            if (found - scale).max() <= _OCTAVES and not (usable and shrunk):
                 break
             # An answer from the wrong scale is only a last resort.
             scale, answer = found, answer and answer._replace(doubtful=True)
@@ -214,7 +227,7 @@ class ConicRoute:
         except cp.SolverError as error:
             raise Unsolved(str(error)) from error
         unit = math.ldexp(1.0, power)
-        seconds = max(request.deadline - time.perf_counter(), 1e-6)
+        seconds = max(request.deadline - time.perf_counter(), _LEAST_SECONDS)
         outcome = backend.solve(q / unit, tangents, seconds, request.memory)
         if tangents is not None and tangents.damping is not None and outcome.duals is not None:
             outcome.duals[self.program.first_penalised :] *= tangents.damping
@@ -249,17 +262,17 @@ class ConicRoute:
             q[program.slacks] = request.constraint_weights * scaled.columns[program.slacks]
             unit = unit or float(q[program.slacks].max())
             if request.satisfied:  # Cap the slack costs, so that the objective stays well scaled.
-                q[program.slacks] = np.minimum(q[program.slacks], 1e6 * unit)
+                q[program.slacks] = np.minimum(q[program.slacks], _DEAREST_SLACK * unit)
         largest = float(np.abs(q).max())
-        if unit and largest > 1e5 * unit:
+        if unit and largest > _COST_RANGE * unit:
             # On the edge of h's domain a slope is all but infinite. Less holds the entry as well.
             own = q[: subproblem.n]
             held = np.where(
                 own > 0, request.near <= subproblem.lower, request.near >= subproblem.upper
             )
-            own[held] = own[held].clip(-1e5 * unit, 1e5 * unit)
+            own[held] = own[held].clip(-_COST_RANGE * unit, _COST_RANGE * unit)
             largest = float(np.abs(q).max())
-        return q, math.frexp(max(unit, 1e-5 * largest) if unit else largest)[1] // 4 * 4
+        return q, math.frexp(max(unit, largest / _COST_RANGE) if unit else largest)[1] // 4 * 4
 
     def _backend(self, scale: Array | None, prox: float, power: int) -> Backend:
         program, scaled = self.program, self.workspace.scaled(scale)
@@ -289,7 +302,7 @@ class ConicRoute:
     ) -> RouteSolution:
         subproblem, program = self.subproblem, self.program
         # An interior-point solution stops just short of its bounds.
-        hair = 1e-10 * scaled.columns[: subproblem.n]
+        hair = _ON_BOUND * scaled.columns[: subproblem.n]
         x = np.where(
             x < subproblem.lower + hair,
             subproblem.lower,
@@ -303,7 +316,7 @@ class ConicRoute:
             return program.multipliers(outcome.duals * unit / scaled.rows, atoms)
 
         doubtful = outcome.verdict == "inexact" and outcome.error > _ACCURATE
-        noise = 10 * unit * max(outcome.error, 1e-11)
+        noise = _ERROR_FACTOR * unit * max(outcome.error, _LEAST_ERROR)
         known = outcome.duals is not None
         return RouteSolution(x, multipliers if known else None, noise, True, doubtful)
 
@@ -314,7 +327,7 @@ class Attempt(ConicRoute):
     def __init__(
         self, workspace: ConicWorkspace, solver: str, options: Mapping[str, Any], reason: str
     ) -> None:
-        leash = {"max_iters": 4_000} if solver == "SCS" else {}
+        leash = {"max_iters": _SCS_LEASH} if solver == "SCS" else {}
         super().__init__(workspace, solver, {**leash, **options}, reason)
 
     def solve(self, request: Request) -> RouteSolution:

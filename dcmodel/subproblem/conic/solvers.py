@@ -9,11 +9,12 @@ from dcmodel.cache import Cache
 from dcmodel.errors import ModelError
 from dcmodel.subproblem.conic.cones import canonicalise, signature
 from dcmodel.subproblem.conic.mixed_integer import MixedIntegerRoute
-from dcmodel.subproblem.conic.route import Attempt, ConicRoute, ConicWorkspace
+from dcmodel.subproblem.conic.route import SMALL_PROGRAM, Attempt, ConicRoute, ConicWorkspace
 from dcmodel.subproblem.convex import ConvexSubproblem, Route
 
 MIXED_INTEGER = ("GUROBI", "MOSEK", "CPLEX", "XPRESS", "COPT", "HIGHS", "SCIP")
 LARGE_SEMIDEFINITE = 20  # rows, from which SCS is quicker than Clarabel
+_LARGE_FACTOR = 100_000  # entries, from which factorising is most of an iteration
 
 
 class UnsuitableSolver(ModelError, cp.SolverError):
@@ -61,7 +62,11 @@ def _quicker(
             )
         ]
     stored = program.linear.matrix.nnz + program.atoms.matrix.nnz + program.quadratic.nnz
-    if program.penalised or stored < 5_000 or clarabel.fill() < max(100_000, 4 * stored):
+    if (
+        program.penalised
+        or stored < SMALL_PROGRAM
+        or clarabel.fill() < max(_LARGE_FACTOR, 4 * stored)
+    ):
         return []
     curved = dims is not None and bool(dims.soc or dims.psd or dims.exp or dims.p3d or dims.pnd)
     name = "SCS" if curved or program.quadratic.nnz else "HIGHS"

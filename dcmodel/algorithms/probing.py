@@ -1,4 +1,4 @@
-"""Leaving a point that only looks final, mostly by linearising h somewhere else."""
+"""Leaving a point that only looks final, by linearising h somewhere else."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -6,13 +6,29 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcmodel.algorithms.protocol import Halt, Oracle, Point, SubproblemSolution, Tangent, norm
-from dcmodel.algorithms.stopping import noise_between
+from dcmodel.algorithms.protocol import (
+    ConvexModel,
+    Halt,
+    Oracle,
+    Point,
+    SubproblemSolution,
+    Tangent,
+    noise_between,
+    norm,
+)
 from dcmodel.records import Array, Status
 
 # Wide enough to cross a kink that an interior-point solver has missed by 3e-5.
 NEAR = 1e-4
 KINK_TRIES = 8
+_NARROW = 1e-6  # The last pair of shifts is far smaller, in case the sizes overstate the units.
+_FAR_RADII = (NEAR, 0.1, 1.0, 3.0, 3.0)
+# A gain is clear beyond this many times the solver's error, and this share of φ's terms.
+_ERRORS = 10
+_CLEAR_GAIN = 1e-10
+# A gradient's second difference is below this share of its first, give or take its own error.
+_UNEVEN = 0.1
+_SLOPE_ERROR = 1e-9
 
 
 @dataclass
@@ -27,7 +43,7 @@ class Prober:
 
     def descend(
         self, x: Point, shifts: Iterable[Array], weight: float, noise: float = 0.0
-    ) -> tuple[Tangent, SubproblemSolution] | None:
+    ) -> tuple[ConvexModel, SubproblemSolution] | None:
         """The first shift whose subproblem leads clearly below x."""
         seen = [self.oracle.tangent(x).w] if self.skip_own else []
         for shift in shifts:
@@ -38,8 +54,9 @@ class Prober:
                 continue
             seen.append(tangent.w)
             self.tried += 1
+            model = ConvexModel(x, tangent, self.prox, weight, loose=True)
             try:
-                solution = self.oracle.argmin(tangent, x, self.prox, weight, True)
+                solution = self.oracle.argmin(model)
             except Halt as halt:
                 if halt.status == Status.SOLVER_ERROR or (
                     halt.status == Status.UNBOUNDED and self.oracle.penalised
@@ -48,24 +65,11 @@ class Prober:
                 raise
             y = solution.point
             gain = x.merit(weight) - y.merit(weight)
-            margin = 10 * (noise + noise_between(x, solution, weight)) + 1e-10 * x.magnitude
+            margin = _ERRORS * (noise + noise_between(x, solution, weight))
+            margin += _CLEAR_GAIN * x.magnitude
             if gain > margin and (gain < math.inf or y.satisfied):
-                return tangent, solution
+                return model, solution
         return None
-
-    def extrapolate(self, earlier: Array, x: Point, weight: float, noise: float) -> Point | None:
-        """A clearly lower point along the drift of the last steps, if there is one.
-
-        In a narrow valley each step is lost in the solver's noise, but together they show its line.
-        """
-        best, drift = x, x.x - earlier
-        for _ in range(40):
-            point = self.oracle.evaluate(x.x + drift)
-            if not point.merit(weight) < best.merit(weight) or not point.feasible:
-                break
-            best, drift = point, 2 * drift
-        gain = x.merit(weight) - best.merit(weight)
-        return best if gain > noise + 1e-11 * x.magnitude else None
 
     def nearby(self, x: Point, thorough: bool = False) -> Iterator[Array]:
         """Tiny shifts: one, which leaves a smooth saddle, and more if h has a kink at x."""
@@ -78,8 +82,7 @@ class Prober:
                 return
         yield -shift
         for attempt in range(1, KINK_TRIES // 2):
-            # The last pair is far smaller, in case the sizes overstate the model's units.
-            narrow = 1e-6 if attempt == KINK_TRIES // 2 - 1 else 1.0
+            narrow = _NARROW if attempt == KINK_TRIES // 2 - 1 else 1.0
             shift = narrow * sizes * self.rng.standard_normal(sizes.size)
             yield shift
             yield -shift
@@ -96,7 +99,7 @@ class Prober:
     def far(self, x: Point) -> Iterator[Array]:
         """Shifts of all entries, from tiny to several times their size."""
         sizes = np.maximum(self.oracle.sizes(x.x), self.oracle.sizes(0 * x.x))
-        for radius in (NEAR, 0.1, 1.0, 3.0, 3.0):
+        for radius in _FAR_RADII:
             shift = radius * sizes * self.rng.standard_normal(sizes.size)
             yield shift
             yield -shift
@@ -115,7 +118,7 @@ class Prober:
         if near is None or further is None:
             return True
         w0, w1, w2 = map(_slopes, (here, near, further))
-        return norm(2 * w1 - w0 - w2) > 0.1 * norm(w1 - w0) + 1e-9 * norm(w0)
+        return norm(2 * w1 - w0 - w2) > _UNEVEN * norm(w1 - w0) + _SLOPE_ERROR * norm(w0)
 
 
 def _slopes(tangent: Tangent) -> Array:

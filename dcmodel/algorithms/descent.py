@@ -1,0 +1,130 @@
+"""One local descent: the state that the loop and its strategies share."""
+
+import math
+import time
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from dcmodel.algorithms.linesearch import Boost
+from dcmodel.algorithms.loop import algorithm_3
+from dcmodel.algorithms.presets import Preset, preset_for
+from dcmodel.algorithms.probing import Prober
+from dcmodel.algorithms.protocol import ConvexModel, Oracle, Point, SubproblemSolution, norm
+from dcmodel.algorithms.run import Runner
+from dcmodel.algorithms.settings import Settings, check_clock
+from dcmodel.algorithms.strategy import Step
+from dcmodel.algorithms.termination import Progress
+from dcmodel.records import Array, Iteration, Status
+
+Remembered = TypeVar("Remembered")
+
+
+class Descent(Runner):
+    """Runs `algorithm_3` with a preset, by default that of the settings' method.
+
+    Attributes:
+        weight: That of the penalty on the DC constraints, or 0 without any.
+        values: φ at each iterate so far.
+    """
+
+    def __init__(
+        self, oracle: Oracle, x0: Array, settings: Settings, preset: Preset | None = None
+    ) -> None:
+        super().__init__(oracle, x0, settings)
+        self.preset = preset or preset_for(settings, oracle)
+        self.weight = 0.0
+        self.values: list[float] = []
+        self.began = time.perf_counter()
+        self._states: dict[type, Any] = {}
+
+    def iterations(self) -> Iterator[Iteration]:
+        return algorithm_3(self)
+
+    def state(self, kind: type[Remembered]) -> Remembered:
+        """This run's one instance of a strategy's class of state."""
+        if kind not in self._states:
+            self._states[kind] = kind()
+        return self._states[kind]
+
+    @property
+    def solved_once(self) -> bool:
+        """Whether the first subproblem is the whole problem."""
+        return self.oracle.convex and self.preset.majorization.prox == 0
+
+    @cached_property
+    def prober(self) -> Prober:
+        rng = np.random.default_rng(self.settings.seed)
+        return Prober(self.oracle, rng, self.preset.majorization.prox)
+
+    def start(self) -> Point:
+        x = self.first = self.oracle.start(self.x0)
+        self.consider(x)
+        for strategy in self.preset.strategies:
+            strategy.begin(self, x)
+        return x
+
+    def iteration_numbers(self) -> Iterator[int]:
+        for k in range(self.settings.max_iter):
+            check_clock(self.settings.deadline)
+            yield k
+        raise self.out_of_iterations()
+
+    def minimise(self, model: ConvexModel) -> Step:
+        """The DCA step. Before it counts as zero, the strategies may look for a better one."""
+        step = self._proposed(model) or self.preset.majorization.minimise(self, model)
+        if step.critical and not self.solved_once and step.solution.limit is None:
+            self.consider(step.y, self.weight, solved=True)
+            step = self._escaped(step) or step
+        self.values.append(step.x.merit(self.weight) + self.oracle.constant)
+        self.consider(step.y, self.weight, solved=True)
+        limit = step.solution.limit
+        if limit is not None and (step.critical or limit.status == Status.INTERRUPTED):
+            raise limit
+        return step
+
+    def _proposed(self, model: ConvexModel) -> Step | None:
+        for strategy in self.preset.strategies:
+            if (solution := strategy.propose(self, model)) is not None:
+                return self.measure(model, solution)
+        return None
+
+    def _escaped(self, step: Step) -> Step | None:
+        for strategy in self.preset.strategies:
+            if (escape := strategy.escape(self, step)) is not None:
+                model, solution = escape
+                return self.measure(model._replace(centre=step.x), solution)._replace(
+                    critical=False
+                )
+        return None
+
+    def measure(self, model: ConvexModel, solution: SubproblemSolution) -> Step:
+        x, y = model.centre, solution.point
+        before = x.merit(self.weight)
+        gain = math.inf if before == math.inf else before - y.merit(self.weight)
+        step = Step(model, solution, norm(y.x - x.x), gain, critical=False)
+        return step._replace(critical=self.preset.termination.is_critical(self, step))
+
+    def record_step(self, step: Step, boost: Boost) -> Iteration:
+        w, sigma = step.model.tangent.w, self.settings.sigma
+        if sigma:
+            w = w + sigma * (self.oracle.origin + step.x.x)
+        if not step.critical:
+            self.consider(boost.point, self.weight)
+        return self.record(step.x, w, step.y, step.length, boost, self.weight)
+
+    def resume(self, step: Step) -> Point | None:
+        """Where to go on from, if the critical point cannot be the answer."""
+        for strategy in self.preset.strategies:
+            if (point := strategy.resume(self, step)) is not None:
+                self.state(Progress).forget()
+                return point
+        self.solution = step.solution
+        return None
+
+    def advance(self, step: Step, point: Point) -> Point:
+        for strategy in self.preset.strategies:
+            point = strategy.advance(self, step, point)
+        return point

@@ -1,0 +1,113 @@
+"""What may improve on a critical point."""
+
+import time
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from dcmodel.algorithms.protocol import Point, norm
+from dcmodel.algorithms.strategy import Escape, Step, Strategy
+from dcmodel.algorithms.termination import Progress
+
+if TYPE_CHECKING:
+    from dcmodel.algorithms.descent import Descent
+
+_DISTINCT = 1e-7  # of φ's terms: two critical points closer in value than this are as good
+_SOLVER_ERRORS = 1e3  # the same in multiples of the solver's error
+
+
+def _margin(run: "Descent", step: Step) -> float:
+    assert run.best is not None
+    magnitude = max(step.y.magnitude, run.best.magnitude)
+    return _DISTINCT * magnitude + _SOLVER_ERRORS * step.solution.noise
+
+
+@dataclass(frozen=True)
+class ReturnToBest(Strategy):
+    """The result holds the best point seen, so that is the one that must be critical.
+
+    Attributes:
+        same_point: The distance, relative to the model's size, within which two points are one.
+    """
+
+    same_point: float = 1e-6
+
+    def resume(self, run: "Descent", step: Step) -> Point | None:
+        best, y = run.best, step.y
+        assert best is not None
+        lower = best.merit(run.weight) < y.merit(run.weight) - _margin(run, step)
+        if lower and norm(best.x - y.x) > self.same_point * norm(run.oracle.sizes(y.x)):
+            return run.preset.constraints.restart(run)
+        return None
+
+
+@dataclass(frozen=True)
+class OtherSubgradients(Strategy):
+    """Linearises h at points just beside a critical one, which leaves a kink or a saddle."""
+
+    def escape(self, run: "Descent", step: Step) -> Escape | None:
+        if not step.y.satisfied:
+            return None
+        shifts = run.prober.nearby(step.y, thorough=not run.history)
+        lower = min(step.x, step.y, key=lambda point: point.merit(run.weight))
+        return run.prober.descend(lower, shifts, run.weight)
+
+
+@dataclass(frozen=True)
+class Extrapolation(Strategy):
+    """Follows the drift of the last steps, doubling it for as long as φ falls.
+
+    In a narrow valley each step is lost in the solver's noise, but together they show its line.
+
+    Attributes:
+        clear_gain: Relative to the terms of φ.
+    """
+
+    most_doublings: int = 40
+    clear_gain: float = 1e-11
+
+    def resume(self, run: "Descent", step: Step) -> Point | None:
+        trail, y, weight = run.state(Progress).trail, step.y, run.weight
+        if len(trail) <= 2:
+            return None
+        best, drift = y, y.x - trail[0]
+        for _ in range(self.most_doublings):
+            point = run.oracle.evaluate(y.x + drift)
+            if not point.merit(weight) < best.merit(weight) or not point.feasible:
+                break
+            best, drift = point, 2 * drift
+        gain = y.merit(weight) - best.merit(weight)
+        return best if gain > step.solution.noise + self.clear_gain * y.magnitude else None
+
+
+@dataclass
+class _Resets:
+    values: list[float] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class WeightReset(Strategy):
+    """Lowers the penalty weight again at a solution, whose constraints may wall off a better one.
+
+    It does so for a small model with time in hand, and once more if that improved the value.
+
+    Attributes:
+        reserve: How many times the iterations and seconds used so far must be left.
+    """
+
+    most_unknowns: int = 1000
+    reserve: int = 5
+
+    def resume(self, run: "Descent", step: Step) -> Point | None:
+        settings, now, y = run.settings, time.perf_counter(), step.y
+        has_budget = (
+            y.x.size <= self.most_unknowns
+            and self.reserve * len(run.history) < settings.max_iter
+            and self.reserve * (now - run.began) < settings.deadline - now
+        )
+        earlier, margin = run.state(_Resets).values, _margin(run, step)
+        improved = len(earlier) < 2 and all(y.objective < one - margin for one in earlier)
+        if not (has_budget and improved):
+            return None
+        earlier.append(y.objective)
+        run.preset.constraints.reset_weight(run)
+        return y

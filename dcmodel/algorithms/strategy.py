@@ -1,0 +1,63 @@
+"""What a strategy is, and the moments of a run at which it may act."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+from dcmodel.algorithms.protocol import ConvexModel, Point, SubproblemSolution
+
+if TYPE_CHECKING:
+    from dcmodel.algorithms.descent import Descent
+
+
+class Step(NamedTuple):
+    """A DCA step, from the centre x of a convex model to its minimiser y.
+
+    Attributes:
+        length: ‖y − x‖.
+        gain: φ(x) − φ(y), with the penalty of the DC constraints.
+        critical: Whether the step counts as zero.
+    """
+
+    model: ConvexModel
+    solution: SubproblemSolution
+    length: float
+    gain: float
+    critical: bool
+
+    @property
+    def x(self) -> Point:
+        return self.model.centre
+
+    @property
+    def y(self) -> Point:
+        return self.solution.point
+
+
+Escape = tuple[ConvexModel, SubproblemSolution]
+
+
+class Strategy:
+    """One policy of a method: a frozen dataclass whose fields are its thresholds.
+
+    The run calls each of these hooks on every strategy of its preset, in order, and a strategy
+    overrides those that it needs. What it must remember goes in `run.state`, so one strategy can
+    serve many runs at once.
+    """
+
+    def begin(self, run: "Descent", x: Point) -> None:
+        """Called once with the start."""
+
+    def propose(self, run: "Descent", model: ConvexModel) -> SubproblemSolution | None:
+        """A point to take in place of the convex model's minimiser."""
+        return None
+
+    def escape(self, run: "Descent", step: Step) -> Escape | None:
+        """Another convex model whose minimiser is lower, where this step has vanished."""
+        return None
+
+    def resume(self, run: "Descent", step: Step) -> Point | None:
+        """Where to go on from a critical point, or None to let it stand. It may raise `Halt`."""
+        return None
+
+    def advance(self, run: "Descent", step: Step, point: Point) -> Point:
+        """The next iterate, given the one that the line search chose. It may raise `Halt`."""
+        return point
