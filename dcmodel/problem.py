@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -10,13 +11,13 @@ from dcmodel.algorithms.constraints import FIRM_WEIGHT
 from dcmodel.algorithms.descent import Descent
 from dcmodel.algorithms.factory import check_stationarity
 from dcmodel.algorithms.methods import Method, label
+from dcmodel.algorithms.presets import takes_any_split
 from dcmodel.algorithms.run import Runner
 from dcmodel.algorithms.settings import Callback, Settings
 from dcmodel.compiled.compiler import Compiler
 from dcmodel.display import explanation
 from dcmodel.display.text import Text, html_table, plain_table
 from dcmodel.errors import ModelError
-from dcmodel.expressions.internals import reserve_ids
 from dcmodel.modeling.model import Model
 from dcmodel.oracles.factory import CompiledFactory
 from dcmodel.oracles.write_back import write_back
@@ -96,18 +97,18 @@ class Problem:
         self._model, self._compiler = model, Compiler(model)
         self._warm: WarmStart | None = None
         if self._compiler.ready:
-            self._compiler.current()
+            self._compiler.current().form()
         self._unreported = time.perf_counter() - began  # The first result owns this time.
 
     @property
     def g(self) -> cp.Expression:
-        """The convex part."""
-        return self._model.g
+        """The convex part. Raises `ModelError` for a model that has no global split."""
+        return (self._model.given or self._model.split)[0]
 
     @property
     def h(self) -> cp.Expression:
         """The convex part that is subtracted."""
-        return self._model.h
+        return (self._model.given or self._model.split)[1]
 
     @property
     def constraints(self) -> list[cp.Constraint]:
@@ -234,10 +235,10 @@ class Problem:
         settings = Settings.checked(
             method, time_limit=time_limit, seed=seed, callback=callback, **options
         )
-        factory, start, seconds = self._prepare(x0, seed, solver, solver_options)
+        factory, start, seconds = self._prepare(x0, settings, solver, solver_options)
         result, polish = Search(factory, start, settings, effort).run()
         result.timings.compile = seconds
-        write_back(self._model, factory.compiled, polish)
+        write_back(self._model, polish)
         return result
 
     def stationarity(self, point: Any = None, *, seed: int = 0) -> Stationarity:
@@ -249,7 +250,7 @@ class Problem:
         """
         if isinstance(point, Result):
             point = {variable: point[variable] for variable in self._model.variables}
-        factory, x, _ = self._prepare(point, seed, None, None)
+        factory, x, _ = self._prepare(point, Settings.checked("auto", seed=seed), None, None)
         return check_stationarity(factory, x, FIRM_WEIGHT, seed)
 
     def evaluate(self, point: Any = None) -> Evaluation:
@@ -264,42 +265,46 @@ class Problem:
             >>> dc.Problem(cp.sum_squares(x), cp.norm1(x)).evaluate([3, -1])
             Evaluation(value=6.0, g=10.0, h=4.0, w=array([ 1., -1.]), feasible=True)
         """
-        values, compiled = given_values(self._model.variables, point), self._compiler.current()
+        values = given_values(self._model.variables, point)
+        factory = CompiledFactory.of(self._compiler.current(), any_split=True)
         for variable in self._model.variables:
             if variable.id not in values:
                 raise ModelError(f"There is no value for {variable.name()} to evaluate at.")
-        return CompiledFactory(compiled, None, {}).evaluate(starting_point(compiled, values, 0))
+        return factory.evaluate(starting_point(factory.compiled, values, 0))
 
     def explain(self, solver: str | None = None) -> Text:
         """The model, its split, its domains, the subproblem, and the route chosen to solve it."""
-        compiled = self._compiler.current() if self._compiler.ready else None
+        compiled = self._compiler.current().form() if self._compiler.ready else None
         return explanation.explain(self._model, compiled, resolve_solver(solver, None))
 
     def _prepare(
-        self, x0: Any, seed: int | None, solver: str | None, options: Mapping[str, Any] | None
+        self, x0: Any, settings: Settings, solver: str | None, options: Mapping[str, Any] | None
     ) -> tuple[CompiledFactory, Array, float]:
         """The compiled model with its solver, the start, and the seconds spent compiling."""
         solver = resolve_solver(solver, options)
         values = given_values(self._model.variables, x0)
         began = time.perf_counter()
-        factory = CompiledFactory(self._compiler.current(), solver, dict(options or {}))
-        factory.compiled.router(solver, factory.options)
+        any_split = takes_any_split(settings.method)
+        factory = CompiledFactory.of(self._compiler.current(), any_split, solver, options)
+        if not factory.compiled.typed:
+            factory.compiled.router(solver, factory.options)
         seconds, self._unreported = self._unreported + time.perf_counter() - began, 0.0
-        return factory, starting_point(factory.compiled, values, seed), seconds
+        return factory, starting_point(factory.compiled, values, settings.seed), seconds
 
     def _descent(
         self, settings: Settings, x0: Any, solver: str | None, options: Mapping[str, Any] | None
     ) -> tuple[Descent, Callable[[], Result]]:
-        factory, start, seconds = self._prepare(x0, settings.seed, solver, options)
+        factory, start, seconds = self._prepare(x0, settings, solver, options)
         oracle = factory.oracle(settings.deadline)
         warm, self._warm = self._warm, None
         if x0 is None and warm is not None and warm.leads_to(oracle.origin + start):
             oracle.memory = warm.memory
-        descent = Descent(oracle, start, settings)
+        chosen = len(given_values(self._model.variables, x0)) == len(self._model.variables)
+        descent = Descent(oracle, start, replace(settings, keep_basin=chosen))
         oracle.timings.compile = seconds
 
         def finish() -> Result:
-            write_back(self._model, factory.compiled, descent)
+            write_back(self._model, descent)
             if descent.best is not None:
                 self._warm = WarmStart(oracle.origin + descent.best.x, dict(oracle.memory))
             return result_of(descent, factory, label(settings.method))
@@ -310,7 +315,6 @@ class Problem:
         return {"model": self._model}  # Solver objects do not pickle, and copies get new ids.
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        reserve_ids(1 + max(variable.id for variable in state["model"].variables))
         self._adopt(state["model"], time.perf_counter())
 
     def __repr__(self) -> str:

@@ -27,6 +27,7 @@ class Status(StrEnum):
     LOCALLY_INFEASIBLE = "locally_infeasible"
     UNBOUNDED = "unbounded"
     SOLVER_ERROR = "solver_error"
+    STALLED = "stalled"
 
 
 class Trial(NamedTuple):

@@ -11,6 +11,7 @@ import cvxpy as cp
 from dcmodel.algorithms.methods import Method
 from dcmodel.expressions.internals import canonicalize_as, store_outcome
 from dcmodel.expressions.log_gap import as_kl_div, log_gap
+from dcmodel.modeling.jumps import Jump
 from dcmodel.modeling.model import NoVariables
 from dcmodel.problem import Problem
 from dcmodel.records import Status
@@ -18,6 +19,7 @@ from dcmodel.subproblem.conic.interfaces import NESTED_OPTIONS
 
 _STATUSES = {
     Status.CONVERGED: cp.OPTIMAL,
+    Status.STALLED: cp.OPTIMAL_INACCURATE,
     Status.INFEASIBLE: cp.INFEASIBLE,
     Status.LOCALLY_INFEASIBLE: cp.INFEASIBLE_INACCURATE,
     Status.UNBOUNDED: cp.UNBOUNDED,
@@ -29,6 +31,7 @@ _OWN_OPTIONS = {
 } - {"self", "method", "options"}
 # These steer CVXPY's own compiler, which never sees the model's data here.
 _COMPILING = {"canon_backend", "ignore_dpp", "enforce_dpp", "use_quad_obj", "bibtex"}
+_COMPILING |= {"nlp", "gp", "qcp"}  # Such models are solved as typed.
 _MISTYPED = 0.75  # how like one of our options a name must be, to be taken for a slip
 
 
@@ -49,6 +52,11 @@ def solve_dc(problem: cp.Problem, algorithm: str | Method = "auto", **options: A
         split = attached.problem = attached.problem or Problem.from_cvxpy(problem)
     except NoVariables:
         return problem.solve()  # It only has to evaluate the constants.
+    except Jump:
+        if not problem.is_dqcp():
+            raise
+        solver = {name: options[name] for name in ("solver", "verbose") if name in options}
+        return problem.solve(qcp=True, **solver)  # Bisection needs no slope.
     if not options.pop("warm_start", True) and options.get("x0") is None:
         options["x0"] = dict.fromkeys(split.variables())
     run = split.search if "budget" in options or "n_jobs" in options else split.solve

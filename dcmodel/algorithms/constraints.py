@@ -125,21 +125,20 @@ class ExactPenalty(Unconstrained):
 
     def resume(self, run: "Descent", step: Step) -> Point | None:
         y = step.y
+        if step.solution.residual is not None:
+            return None  # Newton's method does not depend on the weight.
         if y.satisfied:
             return y if self._lower_weight(run, step.solution.needed) else None
         if self._increase_if_infeasible(run, y, self.leap):
             return y
         assert run.best is not None
         if run.state(PenaltyState).restarts >= (4 if run.best.feasible else 1):
-            raise Halt(
-                Status.LOCALLY_INFEASIBLE,
-                "The constraints cannot be met near this point. Try another x0, or search().",
-            )
+            return None
         # The low early weight may have let the objective pull the run into a dead end.
         return self.restart(run)
 
     def advance(self, run: "Descent", step: Step, point: Point) -> Point:
-        if self._adapt(run, step):
+        if step.solution.residual is None and self._adapt(run, step):
             run.state(Progress).forget()
         if point.satisfied or run.state(PenaltyState).restarts:
             return point

@@ -12,7 +12,7 @@ from dcmodel.algorithms.linesearch import Boost
 from dcmodel.algorithms.loop import algorithm_3
 from dcmodel.algorithms.presets import Preset, preset_for
 from dcmodel.algorithms.probing import Prober
-from dcmodel.algorithms.protocol import ConvexModel, Oracle, Point, SubproblemSolution, norm
+from dcmodel.algorithms.protocol import ConvexModel, Halt, Oracle, Point, SubproblemSolution, norm
 from dcmodel.algorithms.run import Runner
 from dcmodel.algorithms.settings import Settings, check_clock
 from dcmodel.algorithms.strategy import Step
@@ -38,10 +38,35 @@ class Descent(Runner):
         self.weight = 0.0
         self.values: list[float] = []
         self.began = time.perf_counter()
+        self._recovered: Point | None = None
         self._states: dict[type, Any] = {}
 
     def iterations(self) -> Iterator[Iteration]:
-        return algorithm_3(self)
+        while True:
+            try:
+                return (yield from algorithm_3(self))
+            except Halt as halt:
+                points = (strategy.recover(self, halt) for strategy in self.preset.strategies)
+                self._recovered = next((point for point in points if point is not None), None)
+                if self._recovered is None:
+                    raise
+
+    def switch(self, x: Point) -> Point | None:
+        """Go on with local splits of the model as typed. Give x as that sees it, if it can."""
+        typed = self.oracle.as_typed()
+        point = None if typed is None else typed.adopt(x.x)
+        if typed is None or point is None or point.objective == math.inf:
+            return None
+        self.oracle, self.preset = typed, preset_for(self.settings, typed)
+        vars(self).pop("prober", None)
+        best, self.best, self.first = self.best, None, typed.adopt(self.first.x)
+        for known in (self.first, point) if best is None else (typed.adopt(best.x), point):
+            self.consider(known)
+        if not (self.weight and typed.penalised):
+            self.weight = 0.0
+            self.preset.constraints.begin(self, point)
+        self.state(Progress).forget()
+        return point
 
     def state(self, kind: type[Remembered]) -> Remembered:
         """This run's one instance of a strategy's class of state."""
@@ -60,6 +85,8 @@ class Descent(Runner):
         return Prober(self.oracle, rng, self.preset.majorization.prox)
 
     def start(self) -> Point:
+        if self._recovered is not None:
+            return self._recovered
         x = self.first = self.oracle.start(self.x0)
         self.consider(x)
         for strategy in self.preset.strategies:
@@ -67,7 +94,7 @@ class Descent(Runner):
         return x
 
     def iteration_numbers(self) -> Iterator[int]:
-        for k in range(self.settings.max_iter):
+        for k in range(len(self.history), self.settings.max_iter):
             check_clock(self.settings.deadline)
             yield k
         raise self.out_of_iterations()

@@ -165,7 +165,7 @@ class ScaleFreeSearch(LineSearch):
 
     def _backtrack(self, run: "Descent", step: Step, state: State, nu: float) -> Boost:
         searches = run.state(_Searches)
-        if not 0 < step.gain < math.inf:
+        if not 0 < step.gain < math.inf or step.solution.residual is not None:
             return Boost(step.y)
         if searches.rest:
             searches.rest -= 1

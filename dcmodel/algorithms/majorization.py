@@ -1,10 +1,12 @@
 """The convex model at a point, and the step to its minimiser."""
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from dcmodel.algorithms.protocol import ConvexModel, Point
+from dcmodel.algorithms.protocol import ConvexModel, Halt, Point, SubproblemSolution, noise_between
 from dcmodel.algorithms.strategy import Step
+from dcmodel.records import Status
 
 if TYPE_CHECKING:
     from dcmodel.algorithms.descent import Descent
@@ -31,3 +33,78 @@ class FixedSplit:
         if step.critical and not step.solution.tight:
             step = run.measure(model, solve(run, model._replace(loose=False)))
         return step
+
+
+@dataclass
+class TrustRegion:
+    radius: float = 0.5  # in the model's own lengths at the point
+
+
+@dataclass(frozen=True)
+class LocalSplit(FixedSplit):
+    """A convex model that holds only near x, within a region that shrinks until the step descends.
+
+    Attributes:
+        acceptable: The share of the promised gain that a step must keep.
+        good: The share that makes the region grow.
+        smallest: The radius at which the run has come to rest.
+    """
+
+    acceptable: float = 0.05
+    good: float = 0.6
+    growth: float = 3.0
+    shrinking: float = 0.25
+    smallest: float = 1e-12
+    largest: float = 1e3
+
+    def minimise(self, run: "Descent", model: ConvexModel) -> Step:
+        region, x = run.state(TrustRegion), model.centre
+        while True:
+            model = model._replace(radius=region.radius)
+            try:
+                solution = run.preset.constraints.solve(run, model)
+            except Halt as halt:
+                if halt.status != Status.SOLVER_ERROR or region.radius < math.sqrt(self.smallest):
+                    raise
+                region.radius *= self.shrinking**2
+                continue
+            if x.objective == math.inf:
+                return run.measure(model, solution)
+            promised, noise = solution.predicted, noise_between(x, solution, run.weight)
+            if not promised > noise or region.radius < self.smallest:
+                return self._at_rest(run, model, solution, noise)
+            if self._gain(run, x, solution) < self.good * promised and run.oracle.penalised:
+                solution = self._corrected(run, model, solution)
+            gain = self._gain(run, x, solution)
+            if gain >= self.acceptable * promised:
+                if gain >= self.good * promised:
+                    region.radius = min(
+                        max(region.radius, self.growth * solution.reach), self.largest
+                    )
+                return run.measure(model, solution)
+            region.radius = self.shrinking * min(region.radius, solution.reach)
+
+    def _gain(self, run: "Descent", x: Point, solution: SubproblemSolution) -> float:
+        return x.merit(run.weight) - solution.point.merit(run.weight)
+
+    def _corrected(
+        self, run: "Descent", model: ConvexModel, solution: SubproblemSolution
+    ) -> SubproblemSolution:
+        """The second-order correction, which bends the step back onto curved constraints."""
+        try:
+            other = run.oracle.argmin(model._replace(weight=run.weight, correction=solution.point))
+        except Halt as halt:
+            if halt.status != Status.SOLVER_ERROR:
+                raise
+            return solution
+        better = other.point.merit(run.weight) < solution.point.merit(run.weight)
+        return other if better and run.preset.constraints.admits(run, other.point) else solution
+
+    def _at_rest(
+        self, run: "Descent", model: ConvexModel, solution: SubproblemSolution, noise: float
+    ) -> Step:
+        x, y = model.centre, solution.point
+        if self._gain(run, x, solution) < -noise or (x.feasible and not y.feasible):
+            solution = solution._replace(point=x)
+        run.state(TrustRegion).radius = TrustRegion.radius
+        return run.measure(model, solution)._replace(critical=True)

@@ -27,6 +27,10 @@ class Halt(Exception):
         self.message = message
 
 
+class RejectedStep(Halt):
+    """A subproblem's solution that is worse than its start."""
+
+
 @dataclass(slots=True)
 class Point:
     """A point with its evaluation.
@@ -72,6 +76,8 @@ class ConvexModel(NamedTuple):
     Attributes:
         tangent: The linear term w, and the linearised constraints.
         loose: Any clear descent from the centre will do for a minimiser.
+        radius: For a local split, the bounds of the step, in the model's own lengths there.
+        correction: A point at which the constraints' errors are to be added to their tangents.
     """
 
     centre: Point
@@ -79,6 +85,8 @@ class ConvexModel(NamedTuple):
     prox: float = 0.0
     weight: float = 0.0
     loose: bool = False
+    radius: float = 1.0
+    correction: Point | None = None
 
 
 class Multipliers(NamedTuple):
@@ -103,6 +111,9 @@ class SubproblemSolution(NamedTuple):
         needed: The least penalty weight that covers the multipliers, where that is of interest.
         limit: Why the solver stopped early, with this point as its best so far.
         multipliers: Works them out when called, as few solutions need them.
+        predicted: For a local split, the gain that the convex model promises.
+        reach: For a local split, the length of the step, measured like the model's radius.
+        residual: That of the first-order conditions at the point, if the solver checked them.
     """
 
     point: Point
@@ -111,6 +122,9 @@ class SubproblemSolution(NamedTuple):
     needed: float = math.inf
     limit: Halt | None = None
     multipliers: Callable[[], Multipliers] | None = None
+    predicted: float = math.nan
+    reach: float = math.nan
+    residual: float | None = None
 
 
 def noise_between(x: Point, solution: SubproblemSolution, weight: float) -> float:
@@ -135,6 +149,7 @@ class Oracle(Protocol):
     convex: bool  # h is affine and no constraint is DC, so one subproblem settles it
     penalised: bool  # there are DC constraints
     boostable: bool  # false with integer variables
+    local: bool  # the split is made anew at each point, and holds only near it
     timings: Timings
     route: str  # what solved the last subproblem
 
@@ -152,6 +167,45 @@ class Oracle(Protocol):
 
     def argmin(self, model: ConvexModel) -> SubproblemSolution:
         """Minimise the convex model, or raise `Halt`."""
+
+    def has_newton(self) -> bool:
+        """Whether the model as typed is smooth enough for `newton`."""
+        return False
+
+    def newton(self, x: Array, warm: bool, tol: float) -> SubproblemSolution | None:
+        """Where a Newton method ends from x, if one applies. A `warm` one keeps to x's basin."""
+        return None
+
+    def as_typed(self) -> "Oracle | None":
+        """The same run on local splits of the model as typed, unless it is on them already."""
+        return None
+
+    def doubts(self, halt: Halt) -> bool:
+        """Whether this end of a run may be the fault of the split, and not of the model."""
+        return False
+
+    def adopt(self, x: Array) -> Point:
+        """Evaluate a point that the run has reached on another oracle."""
+        return self.evaluate(x)
+
+    def residual(self, x: Point, solution: SubproblemSolution, enough: float) -> float:
+        """How far the solution of x's subproblem is from meeting the first-order conditions.
+
+        It is a pure number: the rate at which φ can fall there, relative to the size of its terms
+        over the lengths at which they change. A quick bound will do if it is at most `enough`.
+        """
+
+    def violation_residual(self, point: Point) -> float:
+        """The same for the violation of the DC constraints."""
+        return 0.0
+
+    def on_steep_edge(self, point: Point) -> bool:
+        """Whether a concave term is infinitely steep there, so that no tangent would leave it."""
+        return False
+
+    def draw(self, rng: np.random.Generator) -> Point | None:
+        """A random start."""
+        return None
 
     def ray(self, x: Point, y: Point) -> Ray:
         """The ray from y, away from x."""

@@ -45,8 +45,8 @@ class OtherSubgradients(Strategy):
     """Linearises h at points just beside a critical one, which leaves a kink or a saddle."""
 
     def escape(self, run: "Descent", step: Step) -> Escape | None:
-        if not step.y.satisfied:
-            return None
+        if not step.y.satisfied or step.solution.residual is not None:
+            return None  # Newton's method has left any saddle already.
         shifts = run.prober.nearby(step.y, thorough=not run.history)
         lower = min(step.x, step.y, key=lambda point: point.merit(run.weight))
         return run.prober.descend(lower, shifts, run.weight)
@@ -111,3 +111,33 @@ class WeightReset(Strategy):
         earlier.append(y.objective)
         run.preset.constraints.reset_weight(run)
         return y
+
+
+@dataclass
+class _Damped:
+    steps: int = 0
+
+
+@dataclass(frozen=True)
+class EdgeDamping(Strategy):
+    """Goes only part of the way to a point where a concave term is infinitely steep.
+
+    No later tangent would move an entry off that edge, so the first step would settle the support.
+
+    Attributes:
+        share: Of the step.
+        most_steps: After these, what is left of an entry is too small to matter.
+    """
+
+    share: float = 0.3
+    most_steps: int = 25
+
+    def advance(self, run: "Descent", step: Step, point: Point) -> Point:
+        damped, x, oracle = run.state(_Damped), step.x, run.oracle
+        if damped.steps >= self.most_steps or not oracle.on_steep_edge(point):
+            return point
+        if oracle.on_steep_edge(x):
+            return point
+        damped.steps += 1
+        inside = oracle.adopt(x.x + self.share * (step.y.x - x.x))
+        return inside if inside.merit(run.weight) < x.merit(run.weight) else point

@@ -27,6 +27,7 @@ class Runner:
         self.best: Point | None = None
         self.solution: SubproblemSolution | None = None  # the last one, on convergence
         self.weight_used = 0.0
+        self.residual = math.nan  # of the first-order check, where one was made
         self.status = Status.STOPPED
         self.message = "The caller stopped iterating."
 

@@ -30,6 +30,8 @@ class Settings:
     verbose: bool
     weight: float = FIRST_WEIGHT
     thorough: bool = True  # whether "auto" looks past a critical point; a search does so itself
+    keep_basin: bool = False  # whether the start was chosen, and not drawn at random
+    check_below: float = math.inf  # A search checks only the points that improve on its best.
 
     @classmethod
     def checked(

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, NamedTuple
 
-from dcmodel.algorithms.protocol import ConvexModel, Point, SubproblemSolution
+from dcmodel.algorithms.protocol import ConvexModel, Halt, Point, SubproblemSolution
 
 if TYPE_CHECKING:
     from dcmodel.algorithms.descent import Descent
@@ -61,3 +61,7 @@ class Strategy:
     def advance(self, run: "Descent", step: Step, point: Point) -> Point:
         """The next iterate, given the one that the line search chose. It may raise `Halt`."""
         return point
+
+    def recover(self, run: "Descent", halt: Halt) -> Point | None:
+        """Where to go on from, if this need not be the end of the run."""
+        return None

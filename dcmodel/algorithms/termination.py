@@ -5,7 +5,7 @@ from collections import deque
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from dcmodel.algorithms.protocol import ROUNDING, Halt, Point, noise_between, norm
+from dcmodel.algorithms.protocol import ROUNDING, Halt, Point, RejectedStep, noise_between, norm
 from dcmodel.algorithms.strategy import Step, Strategy
 from dcmodel.records import Array, Status
 
@@ -61,12 +61,18 @@ class Termination(Strategy):
         noise = noise_between(x, step.solution, run.weight)
         allowed = self.increase_tolerance * max(x.magnitude, y.magnitude)
         rose = step.gain < -(allowed + self.noise_tolerance * noise)
-        if rose and step.length > self.same_point * norm(run.oracle.sizes(x.x)):
-            raise Halt(
+        if (
+            rose
+            and not run.oracle.local
+            and step.length > self.same_point * norm(run.oracle.sizes(x.x))
+        ):
+            raise RejectedStep(
                 Status.SOLVER_ERROR,
                 f"The subproblem's solution is worse than its start by {-step.gain:.3g}, so it is "
                 "no minimiser. Try another solver, or check argmin and the subgradient.",
             )
+        if step.solution.residual is not None:  # A Newton step says nothing of the next one.
+            return step.length == 0
         critical = run.solved_once or self._vanished(step, run.state(Progress), noise)
         if y.merit(run.weight) == -math.inf:  # Unbounded if y is feasible, or else a dead end.
             return not y.satisfied

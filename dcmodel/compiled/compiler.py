@@ -1,113 +1,85 @@
-"""From a checked model to numbers."""
+"""Keeps a model's numbers in step with its parameters."""
 
 import threading
-from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import cached_property
 from typing import Any
 
-import numpy as np
-
-from dcmodel.cache import Cache
+from dcmodel.compiled.lowered import LoweredModel, rejoined
 from dcmodel.compiled.model import Compiled
 from dcmodel.errors import ModelError
-from dcmodel.evaluation.conditions import ConditionRows, RowKinds
-from dcmodel.evaluation.form import Form
-from dcmodel.evaluation.graph import Rows
 from dcmodel.evaluation.layout import Layout
 from dcmodel.evaluation.lowering.data import Stale
-from dcmodel.evaluation.lowering.driver import Lowering
 from dcmodel.expressions.constants import parameter_value, same_values
-from dcmodel.expressions.printing import show, show_constraint
-from dcmodel.modeling.constraints import Condition
 from dcmodel.modeling.model import Model
-from dcmodel.scaling.origin import find_origin
-from dcmodel.scaling.shift import shifted, shifted_graph
+from dcmodel.records import Array
+
+Values = dict[int, Any]  # of the parameters, by the id of each
 
 
-def describe(condition: Condition) -> str:
-    text = show_constraint(condition.source)
-    return text if condition.owner is None else f"{text} (the domain of {show(condition.owner)})"
+class _Tracker:
+    """One form of the model, lowered once and then given new numbers."""
+
+    def __init__(self, model: Model, typed: bool, layout: Layout) -> None:
+        self.model, self.typed, self.layout = model, typed, layout
+        self.values: Values = {}
+        self.lowered: LoweredModel | None = None
+        self.lock = threading.Lock()
+
+    def at(self, values: Values, origin: Array | None = None) -> Compiled:
+        with self.lock:
+            changed = {key: new for key, new in values.items() if self.values.get(key) is not new}
+            # An error on the way leaves no template behind, as it would be out of step.
+            lowered, self.lowered, self.values = self.lowered, None, values
+            compiled = None
+            cones = map(id, self.model.cone_exponents)
+            if lowered is not None and changed.keys().isdisjoint(cones):
+                with suppress(Stale):
+                    compiled = lowered.compiled(changed, origin)
+            if compiled is None:
+                lowered = LoweredModel(self.model, self.typed, self.layout, values)
+                compiled = lowered.compiled({}, origin)
+            self.lowered = lowered if values else None
+            return compiled
 
 
-class _Names(Sequence):
-    """The conditions' names, made when asked for. A worker process receives plain strings."""
+class Snapshot:
+    """The model at one value of each parameter. Either form is compiled when first asked for.
 
-    def __init__(self, conditions: list[Condition]) -> None:
-        self.conditions = conditions
+    Both measure x from one origin, so that a run can pass from one to the other.
+    """
 
-    def __len__(self) -> int:
-        return len(self.conditions)
+    def __init__(self, split: _Tracker, typed: _Tracker, values: Values) -> None:
+        self.model, self.values = split.model, values
+        self._split, self._typed = split, typed
 
-    def __getitem__(self, index: Any) -> Any:
-        return describe(self.conditions[index])
+    @cached_property
+    def split(self) -> Compiled:
+        """Raises `ModelError` if the model has no global split."""
+        own_origin = self.model.has_tight_split
+        return self._split.at(self.values, None if own_origin else self.typed.layout.origin)
 
-    def __reduce__(self) -> tuple:
-        return list, (list(self),)
+    @cached_property
+    def typed(self) -> Compiled:
+        if not self.model.has_tight_split:
+            return self._typed.at(self.values)
+        if self.model.split.rewritten:
+            return self._typed.at(self.values, self.split.layout.origin)
+        return rejoined(self.model, self.split)
 
-
-class LoweredModel:
-    """A model's template, with what no parameter changes: which row states which condition."""
-
-    def __init__(self, model: Model, layout: Layout, values: Mapping[int, Any]) -> None:
-        lowering = Lowering(layout, values)
-        objective = [
-            lowering.lower(part, name if model.typed is None else "the objective").real
-            for part, name in ((model.g, "g"), (model.h, "h"))
-        ]
-        numbers = {id(constraint): number for number, constraint in enumerate(model.constraints)}
-        convex, concave = [], []
-        for condition in model.conditions:
-            number = numbers.get(id(condition.source))
-            where = "a bound or domain" if number is None else f"constraint {number}"
-            convex.append(Form.stack(lowering.lower(condition.g, where, True).forms()))
-            if condition.h is not None:
-                concave.append(lowering.lower(condition.h, where, True).real)
-        self.template = lowering.finish([*objective, Form.stack(convex), Form.stack(concave)])
-        self.kinds = _row_kinds(model.conditions, [form.size for form in convex])
-        self.names, self.layout, self.sense = _Names(model.conditions), layout, model.sense
-        self.cache = Cache()
-
-    def compiled(self, changed: Mapping[int, Any]) -> Compiled:
-        """The model as numbers, once these parameters have changed. May raise `Stale`."""
-        layout = self.layout
-        graph, (g, h, upper, lower) = self.template.numbers(changed)
-        conditions = self._conditions("as stated", upper, lower)
-        with np.errstate(all="ignore"):
-            find = partial(find_origin, graph, conditions, layout)
-            origin = self.cache.get("origin", find, graph, conditions)
-        if origin is not None:
-            layout = layout.moved_to(origin)
-            graph, origin = shifted_graph(graph, origin)
-            g, h, upper, lower = (shifted(rows, origin) for rows in (g, h, upper, lower))
-            conditions = self._conditions("shifted", upper, lower)
-        return Compiled(layout, graph, g, h, conditions, self.sense, self.cache.part("compiled"))
-
-    def _conditions(self, key: str, g: Rows, h: Rows) -> ConditionRows:
-        fixed = self.kinds, self.names, self.layout.n, self.layout.integers
-        return self.cache.get(key, partial(ConditionRows, g, h, *fixed), g, h)
-
-
-def _row_kinds(conditions: list[Condition], sizes: list[int]) -> RowKinds:
-    condition_of = np.arange(len(sizes)).repeat(np.array(sizes, np.intp))
-    flags = [(one.equality, one.owner is not None, one.h is not None) for one in conditions]
-    equality, domain, dc = np.array(flags, dtype=bool).reshape(-1, 3)[condition_of].T
-    # The second half of a nonlinear equality follows the first, with the opposite sign.
-    second = np.flatnonzero(np.array([one.sign < 0 for one in conditions], bool)[condition_of])
-    twin = np.full(condition_of.size, -1)
-    twin[second] = second - np.bincount(condition_of)[condition_of[second]]
-    twin[twin[second]] = second
-    return RowKinds(condition_of, equality, domain, dc, twin)
+    def form(self, any_split: bool = False) -> Compiled:
+        """The split if it is tight, or with `any_split` if there is one, and else the typed form."""
+        model = self.model
+        return (
+            self.split if model.has_tight_split or (any_split and model.has_split) else self.typed
+        )
 
 
 class Compiler:
-    """Lowers a model once, and keeps its numbers in step with its parameters."""
-
     def __init__(self, model: Model) -> None:
-        self.model, self.layout = model, Layout(model.variables)
-        self.values: dict[int, Any] = {}  # of the parameters, by the id of each
-        self.lowered: LoweredModel | None = None
-        self.compiled: Compiled | None = None
+        self.model, layout = model, Layout(model.variables)
+        self.trackers = _Tracker(model, False, layout), _Tracker(model, True, layout)
+        self.snapshot: Snapshot | None = None
         self.lock = threading.Lock()
 
     @property
@@ -120,28 +92,15 @@ class Compiler:
             return False
         return True
 
-    def current(self) -> Compiled:
+    def current(self) -> Snapshot:
         with self.lock:
-            changed = {}
+            values, changed = {} if self.snapshot is None else self.snapshot.values, {}
             for parameter in self.model.parameters:
                 value, key = parameter_value(parameter), id(parameter)
-                if key not in self.values or not same_values(value, self.values[key]):
+                if key not in values or not same_values(value, values[key]):
                     changed[key] = value.copy()  # The user may change it in place.
-            if changed or self.compiled is None:
-                self.compiled = self._compile(changed)
-            return self.compiled
-
-    def _compile(self, changed: dict[int, Any]) -> Compiled:
-        # An error on the way leaves neither behind, as both would be out of step.
-        lowered, self.lowered, self.compiled = self.lowered, None, None
-        self.values |= changed
-        compiled = None
-        if lowered is not None and changed.keys().isdisjoint(map(id, self.model.cone_exponents)):
-            with suppress(Stale):
-                compiled = lowered.compiled(changed)
-        if compiled is None:
-            self.model.reread_cones()
-            lowered = LoweredModel(self.model, self.layout, self.values)
-            compiled = lowered.compiled({})
-        self.lowered = lowered if self.values else None
-        return compiled
+            if not changed.keys().isdisjoint(map(id, self.model.cone_exponents)):
+                self.model.reread_cones()
+            if changed or self.snapshot is None:
+                self.snapshot = Snapshot(*self.trackers, values | changed)
+            return self.snapshot

@@ -1,12 +1,12 @@
 """A compiled model. It holds none of the user's CVXPY objects, so it can travel to a worker."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from dcmodel.cache import Cache
+from dcmodel.cache import Cache, Made
 from dcmodel.compiled.objective import Objective
 from dcmodel.errors import ModelError
 from dcmodel.evaluation.conditions import ConditionRows
@@ -51,6 +51,7 @@ class Compiled:
     """g, h and the conditions as rows over one graph, with the subproblems built on them.
 
     Args:
+        typed: It is the model as typed: h is zero, g need not be convex, nor need the DC rows.
         cache: What was made for the same model at other values of its parameters.
     """
 
@@ -62,9 +63,11 @@ class Compiled:
         h: Rows,
         conditions: ConditionRows,
         sense: float,
+        typed: bool,
         cache: Cache | None = None,
     ) -> None:
-        self._state = layout, graph, g, h, conditions, sense
+        self._state = layout, graph, g, h, conditions, sense, typed
+        self.typed = typed
         self.layout, self.graph, self.conditions, self.sense = layout, graph, conditions, sense
         self.cache = cache = cache or Cache()
         self.tape = cache.get("tape", partial(Tape, graph, cache.part("maps")), graph)
@@ -79,10 +82,11 @@ class Compiled:
         (self.convex_constraints, self.dc_constraints), hints = measures, conditions.stated
         self.bounded = bool(conditions.bound_rows.size)
         linear_h = all(graph.batches[index].operation.linear for index in self.h_batches)
-        self.convex = linear_h and not self.dc_constraints.size
+        self.convex = linear_h and not self.dc_constraints.size and not typed
         self.units = cache.get("units", partial(Units, graph, hints, layout), graph, hints)
         self.projections: dict[float, Router | None] = {}  # by margin, for repairs
         self._routers: dict[Any, Router] = {}
+        self._derived: dict[Callable, Any] = {}
         self._typical: tuple[bytes, Array] = b"", np.zeros(0)
 
     def __reduce__(self) -> tuple:
@@ -129,6 +133,12 @@ class Compiled:
             self.units,
             self.layout.integers,
         )
+
+    def derived(self, make: Callable[["Compiled"], Made]) -> Made:
+        """`make(self)`, kept for every run on these numbers."""
+        if make not in self._derived:
+            self._derived[make] = make(self)
+        return self._derived[make]
 
     def _dc_sizes(self, x_sizes: Array) -> Array:
         rows, z = self.dc_constraints.absolute, magnitudes(self.graph, x_sizes, coarse=True).z

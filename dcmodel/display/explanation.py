@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import cvxpy as cp
 from cvxpy.atoms.elementwise.power import Power
 
-from dcmodel.compiled.compiler import describe
+from dcmodel.compiled.lowered import describe
 from dcmodel.compiled.model import Compiled
 from dcmodel.display.text import Text, counted
 from dcmodel.expressions.printing import shorten, show
 from dcmodel.modeling.model import Model
+from dcmodel.oracles.smooth import smooth_program
 
 _LISTED = 6
 _LINE = 160  # characters
@@ -20,7 +21,9 @@ def summary(model: Model) -> list[tuple[str, str]]:
     rows = []
     if model.typed is not None:
         rows.append(("maximise" if model.sense < 0 else "minimise", show(model.typed)))
-    rows += [("g", show(model.g)), ("h", show(model.h)), ("variables", _leaves(model.variables))]
+    if model.given or model.has_tight_split:
+        rows += [(name, show(part)) for name, part in zip("gh", model.given or model.split)]
+    rows.append(("variables", _leaves(model.variables)))
     if model.parameters:
         rows.append(("parameters", _leaves(model.parameters)))
     return [*rows, ("constraints", f"{len(model.constraints):,}")]
@@ -41,41 +44,68 @@ def _listing(title: str, conditions: Sequence) -> list[str]:
     return lines
 
 
+def _local_parts(model: Model) -> list[str]:
+    parts = list(dict.fromkeys(map(show, model.loose_parts[: _LISTED**2])))[:_LISTED]
+    lines = ["Split locally, into a linearisation and the convex part of its curvature:"]
+    lines += [f"  {shorten(part, _LINE)}" for part in parts] or ["  every part that is not convex"]
+    if len(model.loose_parts) > _LISTED:
+        lines.append(f"  ... {len(model.loose_parts):,} in all")
+    if model.has_split:
+        lines.append("  The named methods use a global split instead: see problem.g and problem.h.")
+    return lines
+
+
 def explain(model: Model, compiled: Compiled | None, solver: str | None) -> Text:
     """`compiled` is None while a parameter has no value."""
+    tight = model.has_tight_split
+    conditions = model.split.conditions if tight else model.conditions
     lines = ["Minimise φ = g − h."]
     if model.typed is not None:
         goal = "Maximise" if model.sense < 0 else "Minimise"
         split = "Its negative is" if model.sense < 0 else "It is"
-        lines = [f"{goal} {show(model.typed)}", f"{split} split as φ = g − h."]
-    for name, part in (("g", model.g), ("h", model.h)):
+        lines = [f"{goal} {show(model.typed)}", *[f"{split} split as φ = g − h."] * tight]
+    for name, part in zip("gh", model.split if tight else model.given or ()):
         lines.append(f"  {name} = {show(part)}   ({part.curvature.lower()})")
+    if not tight:
+        lines += _local_parts(model)
     lines.append(f"Variables: {_leaves(model.variables)}")
     if model.parameters:
         lines.append(f"Parameters: {_leaves(model.parameters)}")
 
-    domains = [condition for condition in model.conditions if condition.owner is not None]
-    stated = [condition for condition in model.conditions if condition.owner is None]
+    domains = [condition for condition in conditions if condition.owner is not None]
+    stated = [condition for condition in conditions if condition.owner is None]
     dc = {id(condition.source) for condition in stated if condition.h is not None}
     lines += _listing("Convex constraints", [c for c in stated if id(c.source) not in dc])
     lines += _listing("DC constraints", [c for c in stated if id(c.source) in dc])
     lines += _listing("Domain restrictions", domains)
     if any(isinstance(c.owner, Power) and c.owner.p.value > 1 for c in domains):
         lines.append(
-            "  In CVXPY, u**p requires u >= 0 unless p is 2, 4, 8, ... For a signed cube write "
-            "cp.multiply(u, u**2)."
+            "  In CVXPY, u**p requires u >= 0 unless p is 2, 4, 8, ... For u of either sign "
+            "write dcmodel.power(u, p)."
         )
 
-    penalised = any(condition.h is not None for condition in model.conditions)
+    penalised = any(condition.h is not None for condition in conditions)
     penalty = " + τ·(violation of the linearised DC constraints)" if penalised else ""
-    lines.append("Subproblem, with w a subgradient of h at the current point:")
-    lines.append(f"  argmin g(x) − ⟨w, x⟩{penalty}")
-    if any(condition.h is None for condition in model.conditions):
+    if tight:
+        lines.append("Subproblem, with w a subgradient of h at the current point:")
+        lines.append(f"  argmin g(x) − ⟨w, x⟩{penalty}")
+    else:
+        lines.append("Subproblem, within a trust region around the current point:")
+        lines.append(f"  argmin (the convex model of the objective){penalty}")
+    if any(condition.h is None for condition in conditions):
         lines.append("  under the convex constraints and the domains")
     if compiled is None:
         lines.append("Route: chosen once every parameter has a value.")
     elif compiled.conditions.conflict:
         lines.append(f"Route: none, as the model is infeasible. {compiled.conditions.conflict}")
+    elif not tight:
+        lines.append(f"  in {counted(compiled.layout.n, 'real unknown')}")
+        smooth = compiled.derived(smooth_program) is not None
+        lines.append(
+            'Route: Newton steps first for "auto", because the model is smooth at any minimum.'
+            if smooth
+            else "Route: a convex solver at each step, because a minimum may lie on a kink."
+        )
     else:
         route = compiled.router(solver, {}).first
         lines.append(f"  in {counted(compiled.layout.n, 'real unknown')}")

@@ -52,9 +52,10 @@ class ConditionRows:
         self.has_twins = bool((kinds.twin >= 0).any())
         open_dc = np.flatnonzero(~settled[self.dc_rows])
         self.dc_rows = self.dc_rows[open_dc]
+        self.dc_equality, self.dc_domain = kinds.equality[self.dc_rows], kinds.domain[self.dc_rows]
         self.dc_g, self.dc_h = g.take(self.dc_rows), h.take(open_dc)
         upper, lower, self.difference = self.dc_g, self.dc_h, self.dc_g
-        if upper.size:
+        if lower.matrix.nnz or lower.offset.any():
             self.difference = Rows(upper.matrix - lower.matrix, upper.offset - lower.offset)
 
         self.entry = np.append(matrix.indices, 0)[matrix.indptr[:-1]]

@@ -46,6 +46,12 @@ class Batch:
     def span(self) -> slice:
         return slice(self.start, self.stop)
 
+    @property
+    def stored(self) -> int:
+        """How many numbers of the model it holds."""
+        data = getattr(self.operation, "dense", getattr(self.operation, "matrix", None))
+        return int(self.input.matrix.nnz + getattr(data, "size", 0))
+
     def rows_of(self, instances: Array) -> Array:
         """The rows of the input that these instances read, in the input's own order."""
         return (np.arange(self.width)[:, None] * self.count + instances).ravel()
@@ -107,6 +113,26 @@ class Graph:
             batches.append(replace(batch, input=rows, count=count, start=start, stop=stop))
             start = stop
         return Graph(self.n, start, tuple(batches))
+
+    def polarity(self, rising: Array, falling: Array) -> tuple[Array, Array]:
+        """Mark the entries of z with which some sum may rise, and those with which one may fall.
+
+        The arguments mark the entries that the sums themselves add, and those that they subtract.
+        """
+        rising, falling = rising.copy(), falling.copy()
+        for batch in reversed(self.batches):
+            up, down, matrix = rising[batch.span], falling[batch.span], batch.input.matrix
+            if up.size != batch.count:
+                up, down = (np.full(batch.count, marks.any()) for marks in (up, down))
+            if batch.operation.monotone < 0:
+                up, down = down, up
+            elif batch.operation.monotone == 0:
+                up = down = up | down
+            counts, adds = np.diff(matrix.indptr), matrix.data > 0
+            up, down = (np.tile(marks, batch.width).repeat(counts) for marks in (up, down))
+            rising[matrix.indices[np.where(adds, up, down)]] = True
+            falling[matrix.indices[np.where(adds, down, up)]] = True
+        return rising, falling
 
     def affine_entries(self) -> Array:
         """Mark the entries of z that are affine in the variables."""

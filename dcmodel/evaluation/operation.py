@@ -1,6 +1,6 @@
 """The operations that the tape is made of."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -12,8 +12,27 @@ HAIR = 1e-14  # Beside 1, this is a few rounding errors from zero.
 HUGE = 1e150  # stands for infinity, and can still be squared
 
 
+class Curvature(NamedTuple):
+    """The Hessian of each instance with respect to its input, as a sum of simple parts.
+
+    Attributes:
+        diagonal: Shaped like the input.
+        cross: The derivatives between each other input and the last, as (width − 1, count).
+        outer: For each instance, the multiple of its gradient's outer product.
+        matrix: One Hessian for every instance.
+    """
+
+    diagonal: Array | None = None
+    cross: Array | None = None
+    outer: Array | None = None
+    matrix: Any = None
+
+
 class Operation:
-    """A convex function of `width` numbers, applied to many instances at once.
+    """A function of `width` numbers, applied to many instances at once.
+
+    A split holds only convex ones, of which a concave atom is the negative. The model as typed
+    has others too.
 
     The input u has the shape (width, count), one instance to a column, and the value has the
     shape (count,). Equal operations of equal width are evaluated together, however many atoms
@@ -21,7 +40,12 @@ class Operation:
     """
 
     linear = False
+    convex = True
     smooth = False  # differentiable everywhere
+    steep = False  # infinitely so, on the edge of its domain
+    pole = False  # infinite where its input is zero, and finite on both sides
+    monotone = 0  # 1 if it rises with every input, and −1 if it falls
+    even = False  # it rises with the size of every input, whatever the sign
     polyhedral = False  # piecewise linear
     nonneg = False  # known never to be negative
 
@@ -56,6 +80,10 @@ class Operation:
         """A subgradient for each instance, shaped like u. It is finite on the domain's edge."""
         raise NotImplementedError
 
+    def curvature(self, u: Array, value: Array) -> Curvature | None:
+        """The second derivatives away from any kink, or None if they are not known."""
+        return Curvature() if self.polyhedral or self.linear else None
+
     def expression(self, u: cp.Expression) -> cp.Expression:
         """f(u) in CVXPY, for u of the shape (width, count)."""
         raise NotImplementedError
@@ -79,7 +107,7 @@ class Operation:
         if degree is not None and degree > 0:
             return np.broadcast_to(np.maximum(size, change ** (1 / degree)), u.shape)
         scalable = degree is not None or self.logarithms
-        return np.broadcast_to(size if scalable else np.ones_like(size), u.shape)
+        return np.broadcast_to(size if scalable else np.maximum(size, 1.0), u.shape)
 
     def vjp(self, u: Array, value: Array, adjoint: Array) -> Array:
         """Carry an adjoint of the value back to u."""
@@ -138,3 +166,9 @@ def inside(u: Array) -> Array:
 def spread(t: cp.Expression, width: int) -> cp.Expression:
     """t repeated to the shape (width, count). CVXPY's fast backend lacks `broadcast_to`."""
     return np.ones((width, 1)) @ cp.reshape(t, (1, t.size), order="F")
+
+
+def full_pattern(outputs: int, width: int) -> sp.csr_array:
+    """The `pattern` of one instance whose every output reads every input."""
+    entries = np.arange(outputs * width)
+    return sp.csr_array((entries, entries % width, np.arange(outputs + 1) * width))

@@ -131,14 +131,15 @@ def subgradient_method(
         runner = SubgradientDescent(oracle, flat, settings, lambda x: slopes.tangent(x).w).run()
         return result_of(runner, convex, "subgradient")
     model = Model(f, 0.0)
-    compiled = Compiler(model).current()
+    factory = CompiledFactory.of(Compiler(model).current())
+    compiled = factory.compiled
     flat = starting_point(compiled, given_values(model.variables, x0), settings.seed)
-    factory, batches = CompiledFactory(compiled, None, {}), compiled.tape.reaching(compiled.g)
+    batches = compiled.tape.reaching(compiled.g)
     runner = SubgradientDescent(
         factory.oracle(settings.deadline), flat, settings,
         lambda x: compiled.tape.gradient(x.memo.forward, compiled.g, batches),
     ).run()  # fmt: skip
-    write_back(model, compiled, runner)
+    write_back(model, runner)
     return result_of(runner, factory, "subgradient")
 
 

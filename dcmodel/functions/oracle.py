@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dcmodel.algorithms.protocol import ConvexModel, Point, Ray, SubproblemSolution, Tangent
+from dcmodel.algorithms.protocol import ConvexModel, Oracle, Point, Ray, SubproblemSolution, Tangent
 from dcmodel.algorithms.sampling import Sampler
 from dcmodel.errors import ModelError
 from dcmodel.functions.local import finite_differences, nelder_mead, quasi_newton
@@ -104,9 +104,8 @@ class Functions:
         return ModelError(f"{name} returned {fault} at {at}. {advice}")
 
 
-class FunctionOracle:
-    """Implements `algorithms.protocol.Oracle`."""
-
+class FunctionOracle(Oracle):
+    local = False
     constant, sense = 0.0, 1.0
     origin: Array | float = 0.0
     convex, penalised, boostable = False, False, True
@@ -122,6 +121,7 @@ class FunctionOracle:
         point = self.evaluate(x0.clip(self.functions.lower, self.functions.upper))
         if point.objective == math.inf:
             raise ModelError("The objective is infinite at the start. Give an x0 in its domain.")
+        self.first_magnitude = max(point.magnitude, 1.0)
         return point
 
     def evaluate(self, x: Array) -> Point:
@@ -177,6 +177,11 @@ class FunctionOracle:
             )
         point = [self.functions.shaped(x)] if takes_point else []
         return self.functions.vector("argmin", w, *point, **({"prox": prox} if takes_prox else {}))
+
+    def residual(self, x: Point, solution: SubproblemSolution, enough: float) -> float:
+        """From the gain of the last subproblem, as nothing else is known of the functions."""
+        gain, size = x.objective - solution.point.objective, max(x.magnitude, self.first_magnitude)
+        return math.sqrt(gain / size) if gain > 0 else 0.0
 
     def ray(self, x: Point, y: Point) -> Ray:
         d, lower, upper = y.x - x.x, self.functions.lower, self.functions.upper

@@ -14,7 +14,6 @@ from dcmodel.evaluation.atoms.powers import NegGeoMean
 from dcmodel.evaluation.operation import Operation
 from dcmodel.expressions.constants import constant_value, dense
 from dcmodel.expressions.printing import show_constraint
-from dcmodel.expressions.walk import analyse
 from dcmodel.records import Array
 
 # For the first row of cone i: the solver's multiplier of its atom's input, if it gave one.
@@ -24,11 +23,6 @@ InputMultiplier = Callable[[int], Array | None]
 def cone_rows(constraint: Any) -> list[cp.Expression]:
     """Expressions that are all at most zero just where the arguments lie in the cone."""
     kind, args = type(constraint), constraint.args
-    if not all(analyse(arg).is_affine() for arg in args):
-        raise ModelError(
-            f"The cone constraint {show_constraint(constraint)} needs affine arguments. Name the "
-            "other parts with new variables and equality constraints."
-        )
     if kind is kinds.PSD:
         return [cp.lambda_max(-args[0])]
     if kind is kinds.SOC:

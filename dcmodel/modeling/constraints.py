@@ -1,6 +1,6 @@
 """Every constraint, domain and variable attribute as rows g − h ≤ 0 or g = 0."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,12 +17,21 @@ from dcmodel.expressions.internals import own_domain
 from dcmodel.expressions.printing import shorten, show_constraint
 from dcmodel.expressions.walk import analyse, parameters_of
 from dcmodel.modeling.cones import cone_rows
-from dcmodel.modeling.splitting.splitter import Splitter, negate
+from dcmodel.modeling.splitting.splitter import Splitter, negate, zeros
+
+# These atoms of geometric programs state no domain, as their logarithms imply it.
+_POSITIVE_FORMS: dict[type, Callable[[cp.Expression], list[cp.Constraint]]] = {
+    cp.one_minus_pos: lambda x: [x <= 1],
+    cp.gmatmul: lambda x: [x >= 0],
+    cp.eye_minus_inv: lambda x: [cp.pf_eigenvalue(x) <= 1],
+}
 
 
 @dataclass(frozen=True)
 class Condition:
     """Rows g − h ≤ 0, or g = 0 for an `equality`. They are convex where h is None.
+
+    In the model as typed, g is the whole expression, and h is zero if that is not convex.
 
     Attributes:
         source: The constraint that the rows come from.
@@ -81,6 +90,7 @@ def domain_of(node: cp.Expression, dcp: bool = False) -> list[cp.Constraint]:
         domain = own_domain(node)
     if type(node) in (cp.tr_inv, cp.von_neumann_entr, cp.MatrixFrac):
         domain.append(node.args[-1] == node.args[-1].H)
+    domain += _POSITIVE_FORMS.get(type(node), lambda _: [])(node.args[0])
     return [constraint for constraint in domain if not _holds_by_sign(constraint)]
 
 
@@ -93,26 +103,31 @@ def _holds_by_sign(constraint: cp.Constraint) -> bool:
 
 
 def conditions_of(
-    constraint: cp.Constraint, splitter: Splitter, owner: cp.Expression | None = None
+    constraint: cp.Constraint, owner: cp.Expression | None = None
 ) -> Iterator[Condition]:
+    """The constraint as typed."""
     for expression, equality, sign in _rows(constraint):
         analyse(expression)
-        if equality and expression.is_affine():
-            yield Condition(expression, None, True, constraint, sign, owner)
-            continue
-        # A nonlinear equality is two inequalities, of which one is often convex.
-        sides = (
-            [(expression, sign), (negate(expression), -sign)] if equality else [(expression, sign)]
-        )
-        for side, side_sign in sides:
-            try:
-                g, h = splitter.parts(side, polarity=0)
-            except ModelError as error:
-                raise ModelError(
-                    f"In the constraint {show_constraint(constraint)}: {error}"
-                ) from None
-            h = None if h.is_constant() and h.is_zero() else h
-            yield Condition(g, h, False, constraint, side_sign, owner)
+        convex = expression.is_affine() if equality else expression.is_convex()
+        h = None if convex else zeros(expression.shape)
+        yield Condition(expression, h, equality, constraint, sign, owner)
+
+
+def split_condition(typed: Condition, splitter: Splitter) -> Iterator[Condition]:
+    """The same rows with convex g and h. A nonlinear equality becomes two inequalities."""
+    if typed.h is None:
+        yield typed
+        return
+    sides = [(typed.g, typed.sign), (negate(typed.g), -typed.sign)]
+    for side, sign in sides[: 1 + typed.equality]:
+        try:
+            g, h = splitter.parts(side, polarity=0)
+        except ModelError as error:
+            raise ModelError(
+                f"In the constraint {show_constraint(typed.source)}: {error}"
+            ) from None
+        h = None if h.is_constant() and h.is_zero() else h
+        yield Condition(g, h, False, typed.source, sign, typed.owner)
 
 
 def _rows(constraint: Any) -> list[tuple[cp.Expression, bool, float]]:

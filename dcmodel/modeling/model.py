@@ -1,8 +1,9 @@
-"""A checked model: convex g and h, its conditions, variables and parameters."""
+"""A checked model as the user typed it, and its split."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 from cvxpy.atoms.affine.add_expr import AddExpression
@@ -10,6 +11,7 @@ from cvxpy.atoms.affine.binary_operators import MulExpression
 
 from dcmodel.errors import ModelError
 from dcmodel.evaluation.layout import marked_entries
+from dcmodel.expressions.internals import reserve_ids
 from dcmodel.expressions.printing import show
 from dcmodel.expressions.walk import analyse, operands, post_order
 from dcmodel.modeling.constraints import (
@@ -18,20 +20,37 @@ from dcmodel.modeling.constraints import (
     conditions_of,
     domain_of,
     exponent_parameters,
+    split_condition,
 )
+from dcmodel.modeling.jumps import refuse_jump
+from dcmodel.modeling.splitting.signs import Signs
 from dcmodel.modeling.splitting.splitter import Splitter, as_expression, is_classified, negate
+from dcmodel.modeling.splitting.tightness import loose_parts
 
 
 class NoVariables(ModelError):
     """A model of constants alone."""
 
 
+class Split(NamedTuple):
+    """A model with convex g and h throughout.
+
+    Attributes:
+        rewritten: Whether splitting made new atoms, and did not just sort the terms by sign.
+    """
+
+    g: cp.Expression
+    h: cp.Expression
+    conditions: list[Condition]
+    rewritten: bool
+
+
 class Model:
-    """Minimise g − h under `conditions`, and report `sense` times that.
+    """Minimise `objective` under `conditions`, as the user typed them, and report `sense` times it.
 
     Args:
-        typed: The objective as the user typed it, where g and h are its split. Domains and
-            variables are read from it, since a split may cancel or reorder parts.
+        g: With h, the user's own split of the objective. Both are None where `typed` is given.
+        typed: The objective in the user's sense.
     """
 
     def __init__(
@@ -42,7 +61,12 @@ class Model:
         sense: float = 1.0,
         typed: cp.Expression | None = None,
     ) -> None:
-        self.g, self.h = _convex_scalar(g, "g", "h"), _convex_scalar(h, "h", "g")
+        self.given = None
+        if typed is None:
+            self.given = _convex_scalar(g, "g", "h"), _convex_scalar(h, "h", "g")
+            self.objective = analyse(self.given[0] - self.given[1])
+        else:
+            self.objective = analyse(typed if sense > 0 else negate(typed))
         self.constraints = as_constraints(constraints)
         self.sense, self.typed = sense, typed
         self.conditions: list[Condition] = []
@@ -50,7 +74,7 @@ class Model:
         self.empty_variables: list[cp.Variable] = []
         self.parameters: list[cp.Parameter] = []
         self.cone_exponents: list[cp.Parameter] = []
-        self._collect([self.g, self.h] if typed is None else [typed])
+        self._collect(self.given or [typed])
         if not self.variables:
             raise NoVariables("The model has no variables, so there is nothing to solve for.")
 
@@ -61,20 +85,57 @@ class Model:
                 f"from_cvxpy takes a cvxpy.Problem, not a {type(problem).__name__}. Write "
                 "cp.Problem(cp.Minimize(objective), constraints)."
             )
-        typed = problem.objective.expr
         sense = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
-        # With Boolean variables a diagonal g is linear, which any mixed-integer solver can take.
-        boolean = any(_is_boolean(node) for node in post_order([typed]))
-        splitter = Splitter(cheap=boolean or all(map(_looks_simple, problem.constraints)))
-        g, h = splitter.parts(typed if sense > 0 else negate(typed))
-        return cls(g, h, problem.constraints, sense, typed)
+        return cls(None, None, problem.constraints, sense, problem.objective.expr)
 
-    def _collect(self, objective: list[cp.Expression]) -> None:
+    @cached_property
+    def _split_or_error(self) -> Split | ModelError:
+        try:
+            return self._make_split()
+        except ModelError as error:
+            return error
+
+    @property
+    def split(self) -> Split:
+        """The global split, made when first asked for. Raises `ModelError` if there is none."""
+        if isinstance(self._split_or_error, ModelError):
+            raise ModelError(str(self._split_or_error))
+        return self._split_or_error
+
+    @property
+    def has_split(self) -> bool:
+        return isinstance(self._split_or_error, Split)
+
+    @cached_property
+    def loose_parts(self) -> list[cp.Expression]:
+        """The outermost parts that have no global split, or only one far larger than they are."""
+        nonconvex = [condition.g for condition in self.conditions if condition.h is not None]
+        return loose_parts(nonconvex if self.given else [self.objective, *nonconvex])
+
+    @cached_property
+    def has_tight_split(self) -> bool:
+        """With integer variables any split will do, as only it takes long steps in them."""
+        whole = any(map(_has_integers, self.variables))
+        return (whole or not self.loose_parts) and self.has_split
+
+    def _make_split(self) -> Split:
+        signs = Signs(self.constraints)
+        # With Boolean variables a diagonal g is linear, which any mixed-integer solver can take.
+        boolean = any(_is_boolean(node) for node in post_order([self.objective]))
+        cheap = boolean or all(map(_looks_simple, self.constraints))
+        of_objective, of_conditions = Splitter(cheap, signs), Splitter(False, signs)
+        g, h = self.given or of_objective.parts(self.objective)
+        conditions = [
+            half for typed in self.conditions for half in split_condition(typed, of_conditions)
+        ]
+        return Split(g, h, conditions, of_objective.rewrote or of_conditions.rewrote)
+
+    def _collect(self, objective: Sequence[cp.Expression]) -> None:
         """Find the leaves, and turn constraints and domains into conditions."""
-        splitter, seen = Splitter(cheap=False), set[int]()
+        seen = set[int]()
         pending: list[tuple[cp.Constraint, Any]] = [(one, None) for one in self.constraints]
         found: dict[int, cp.Variable] = {}
-        dcp = self.h.is_affine() and all(map(_is_dcp, self.constraints))
+        dcp = self.objective.is_convex() and all(map(_is_dcp, self.constraints))
 
         def visit(roots: Sequence[cp.Expression]) -> None:
             for node in post_order(map(analyse, roots), seen=seen):
@@ -88,6 +149,7 @@ class Model:
                         )
                     pending.extend((one, None) for one in domain_of(node))
                 elif node.args:
+                    refuse_jump(node)
                     pending.extend((one, node) for one in domain_of(node, dcp))
 
         visit(objective)
@@ -95,7 +157,7 @@ class Model:
             exponents = exponent_parameters(constraint)
             self.cone_exponents += exponents
             visit([*constraint.args, *exponents])
-            conditions = list(conditions_of(constraint, splitter, owner))
+            conditions = list(conditions_of(constraint, owner))
             self.conditions.extend(conditions)
             if isinstance(constraint, cp.FiniteSet):  # It brings a variable of its own.
                 visit([condition.g for condition in conditions])
@@ -108,9 +170,25 @@ class Model:
         for _, group in groupby(self.conditions, key=lambda one: id(one.source)):
             old = list(group)
             source, owner = old[0].source, old[0].owner
-            stale = exponent_parameters(source)
-            conditions += conditions_of(source, Splitter(cheap=False), owner) if stale else old
+            conditions += conditions_of(source, owner) if exponent_parameters(source) else old
         self.conditions = conditions
+        vars(self).pop("_split_or_error", None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        g, h = self.given or (None, None)
+        stored = {name: vars(self)[name] for name in ("constraints", "sense", "typed", "variables")}
+        return {"g": g, "h": h, **stored}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        reserve_ids(1 + max(variable.id for variable in state["variables"]))
+        Model.__init__(self, *(state[name] for name in ("g", "h", "constraints", "sense", "typed")))
+
+
+def _has_integers(variable: cp.Variable) -> bool:
+    attributes = variable.attributes
+    if attributes["integer"] is False and attributes["boolean"] is False:
+        return False
+    return _is_boolean(variable) or bool(marked_entries(variable, "integer").any())
 
 
 def _is_boolean(node: cp.Expression) -> bool:

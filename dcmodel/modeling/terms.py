@@ -5,6 +5,7 @@ constant may be a `cp.Parameter(nonneg=True)`, except a count.
 """
 
 import math
+import numbers
 from typing import Any
 
 import cvxpy as cp
@@ -27,6 +28,27 @@ def _entries(x: Any) -> cp.Expression:
 def _huber(x: Any, threshold: Any) -> cp.Expression:
     x = cp.Expression.cast(x)
     return cp.sum(cp.huber(cp.abs(x) if x.is_complex() else x, threshold))
+
+
+def power(x: Any, p: int) -> cp.Expression:
+    """xᵖ of each entry, for a whole p and x of either sign.
+
+    CVXPY's own `x**3` and `x**6` also demand x ≥ 0. An even, positive power is convex.
+
+    Example:
+        >>> import dcmodel as dc
+        >>> dc.power([-2.0, 0.5], 3).value.tolist()
+        [-8.0, 0.125]
+    """
+    if isinstance(p, bool) or not isinstance(p, numbers.Real) or not float(p).is_integer():
+        raise ModelError(f"p must be a whole number, but it is {p!r}. Use cp.power for x >= 0.")
+    x, p = cp.Expression.cast(x), int(p)
+    if p < 0:
+        return 1 / power(x, -p)
+    if p <= 2:
+        return cp.power(x, p)
+    even = cp.square(x) if p < 4 else cp.power(cp.square(x), p // 2)
+    return cp.multiply(x, even) if p % 2 else even
 
 
 def scad(x: Any, lam: Any = 1.0, a: Any = 3.7) -> cp.Expression:

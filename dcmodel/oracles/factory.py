@@ -1,33 +1,63 @@
 """A compiled model with its choice of solver, ready for any number of runs."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dcmodel.algorithms.sampling import Sampler
+from dcmodel.compiled.compiler import Snapshot
 from dcmodel.compiled.model import Compiled
-from dcmodel.oracles.split import CompiledOracle
+from dcmodel.oracles.base import CompiledOracle
+from dcmodel.oracles.local import LocalOracle
+from dcmodel.oracles.split import SplitOracle
 from dcmodel.records import Array, Evaluation
 from dcmodel.starts.drawn import sampler_for
 
 
 @dataclass
 class CompiledFactory:
-    """Implements `algorithms.factory.OracleFactory`."""
+    """Implements `algorithms.factory.OracleFactory`.
+
+    Attributes:
+        compiled: The form that runs begin on.
+        typed: Gives the model as typed.
+        rewritten: Whether `compiled` is a split with terms that the user never typed.
+    """
 
     compiled: Compiled
+    typed: Callable[[], Compiled]
+    rewritten: bool
     solver: str | None
     options: Mapping[str, Any]
 
-    @cached_property
+    @classmethod
+    def of(
+        cls,
+        snapshot: Snapshot,
+        any_split: bool = False,
+        solver: str | None = None,
+        options: Mapping[str, Any] | None = None,
+    ) -> "CompiledFactory":
+        compiled = snapshot.form(any_split)
+        rewritten = not compiled.typed and snapshot.model.split.rewritten
+        return cls(compiled, lambda: snapshot.typed, rewritten, solver, dict(options or {}))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker has no CVXPY model to compile, so it is sent both forms."""
+        return {**vars(self), "typed": partial(_itself, self.typed())}
+
+    @property
     def sampler(self) -> Sampler:
-        return sampler_for(self.compiled)
+        return self.compiled.derived(sampler_for)
 
     def oracle(self, deadline: float) -> CompiledOracle:
-        return CompiledOracle(self.compiled, self.solver, self.options, deadline)
+        arguments = self.compiled, self.solver, self.options, deadline
+        if self.compiled.typed:
+            return LocalOracle(*arguments)
+        return SplitOracle(*arguments, self.typed, self.rewritten)
 
     def evaluate(self, x: Array) -> Evaluation:
         compiled = self.compiled
@@ -38,11 +68,16 @@ class CompiledFactory:
                 float(weights[weights != 0] @ forward.z[weights != 0] + offset)
                 for weights, offset in zip((compiled.g, compiled.h), compiled.offsets)
             )
-            w = compiled.layout.expand(
-                compiled.tape.gradient(forward, compiled.h, compiled.h_batches)
-            )
-        return Evaluation(compiled.sense * (g - h), g, h, w, point.feasible)
+            w = compiled.tape.gradient(forward, compiled.h, compiled.h_batches)
+        value, w = compiled.sense * (g - h), compiled.layout.expand(w)
+        if compiled.typed:
+            return Evaluation(value, np.nan, np.nan, np.nan * w, point.feasible)
+        return Evaluation(value, g, h, w, point.feasible)
 
     def unpack(self, x: Array) -> tuple[Array, dict[int, Array]]:
         layout = self.compiled.layout
         return layout.expand(x + layout.origin), layout.values(x)
+
+
+def _itself(compiled: Compiled) -> Compiled:
+    return compiled

@@ -13,11 +13,14 @@ from dcmodel.compiled.model import Compiled
 from dcmodel.modeling.cones import cone_dual
 from dcmodel.modeling.constraints import Condition
 from dcmodel.modeling.model import Model
+from dcmodel.oracles.base import CompiledOracle
 from dcmodel.records import Array, Status
 
 
-def write_back(model: Model, compiled: Compiled, runner: Runner) -> None:
+def write_back(model: Model, runner: Runner) -> None:
     """Store the best point. An infeasible or unbounded model has none worth storing."""
+    assert isinstance(runner.oracle, CompiledOracle)
+    compiled = runner.oracle.compiled
     if runner.best is not None and runner.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
         values = compiled.layout.values(runner.best.x)
         for variable in model.variables:
@@ -43,10 +46,11 @@ def _duals(model: Model, compiled: Compiled, runner: Runner) -> dict[int, Array 
         return {}
     rows, multipliers = compiled.conditions, runner.solution.multipliers()
     by_row = rows.duals(multipliers)
-    cuts = np.searchsorted(rows.kinds.condition, np.arange(len(model.conditions) + 1))
+    conditions = model.conditions if compiled.typed else model.split.conditions
+    cuts = np.searchsorted(rows.kinds.condition, np.arange(len(conditions) + 1))
     stated = {id(constraint) for constraint in model.constraints}
     groups: dict[int, list[tuple[Condition, slice]]] = defaultdict(list)
-    for condition, first, stop in zip(model.conditions, cuts, cuts[1:]):
+    for condition, first, stop in zip(conditions, cuts, cuts[1:]):
         if id(condition.source) in stated:
             groups[id(condition.source)].append((condition, slice(first, stop)))
     duals: dict[int, Any] = {}

@@ -14,19 +14,22 @@ from dcmodel.records import Array
 _SPREADING_ROUNDS = 3  # of lengths through linear rows, to entries that no atom reads
 
 
-def step_lengths(graph: Graph, z: Array, sums: list[Rows], fallback: Array) -> Array:
+def step_lengths(
+    graph: Graph, z: Array, sums: list[Rows], fallback: Array, floors: list[Array] | None = None
+) -> Array:
     """For each variable, the move that changes some term by the usual size of its neighbours.
 
     Args:
         sums: The objective and the constraints, whose terms are the entries of z.
         fallback: The lengths of entries about which the point says nothing.
+        floors: The least size of each sum, for where all its terms vanish.
     """
     lengths, curved = np.full(graph.size, np.inf), ~graph.affine_entries()
-    for matrix, offset in sums:
-        terms = abs(matrix) @ np.where(curved, np.abs(z), 0.0)
-        counts = (matrix != 0) @ curved.astype(float)
-        sizes = np.maximum(terms, np.abs(matrix @ z + offset)) / np.maximum(counts, 1)
-        _limit(lengths, matrix, sizes, curved)
+    for index, (matrix, offset) in enumerate(sums):
+        terms = _row_sums(matrix, np.where(curved, np.abs(z), 0.0))
+        counts = np.bincount(entry_rows(matrix.indptr), curved[matrix.indices], offset.size)
+        sizes = np.maximum(terms, np.abs(matrix @ z + offset)) + (floors[index] if floors else 0.0)
+        _limit(lengths, matrix, sizes / np.maximum(counts, 1), curved)
     for batch in reversed(graph.batches):
         operation, wanted, (matrix, offset) = batch.operation, lengths[batch.span], batch.input
         if isinstance(operation, LinearOperation) or wanted.size != batch.count:
@@ -39,8 +42,14 @@ def step_lengths(graph: Graph, z: Array, sums: list[Rows], fallback: Array) -> A
     for _ in range(_SPREADING_ROUNDS):
         unknown = lengths == np.inf
         for matrix, _ in sums if unknown[: graph.n].any() else ():
-            _limit(lengths, matrix, abs(matrix) @ np.where(unknown, 0.0, lengths), unknown)
+            _limit(lengths, matrix, _row_sums(matrix, np.where(unknown, 0.0, lengths)), unknown)
     return np.where(lengths[: graph.n] < np.inf, lengths[: graph.n], fallback)
+
+
+def _row_sums(matrix: sp.csr_array, sizes: Array) -> Array:
+    """|matrix| @ sizes, without SciPy's overhead."""
+    terms = np.abs(matrix.data) * sizes[matrix.indices]
+    return np.bincount(entry_rows(matrix.indptr), terms, matrix.shape[0])
 
 
 def _limit(lengths: Array, matrix: sp.csr_array, moves: Array, among: Array | None = None) -> None:

@@ -98,14 +98,16 @@ def _descend(factory: OracleFactory, settings: Settings, job: Job) -> JobResult:
     settings = replace(
         settings, tol=max(settings.tol, ROUGH_TOL), seed=rng, callback=hopeless, weight=weight,
         trace=False, verbose=False, thorough=job.move == "start",
+        check_below=job.target + oracle.constant,
     )  # fmt: skip
     descent = Descent(oracle, x0, settings).run()
     best, count = descent.best, len(descent.history)
     message = "Given up as hopeless." if descent.status == Status.STOPPED else descent.message
     if best is None:
         return JobResult(job, descent.status, message, time.time())
-    violation = 0.0 if best.feasible else oracle.violation(best)
+    violation = 0.0 if best.feasible else descent.oracle.violation(best)
+    objective = best.objective + (descent.oracle.constant - oracle.constant)
     return JobResult(
-        job, descent.status, message, time.time(), best.x, best.objective, best.magnitude,
+        job, descent.status, message, time.time(), best.x, objective, best.magnitude,
         best.feasible, violation, descent.weight_used, count, count + here.effort, oracle.timings,
     )  # fmt: skip

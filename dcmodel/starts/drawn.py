@@ -19,7 +19,7 @@ def starting_point(compiled: Compiled, values: Mapping[int, Array], seed: Any) -
     layout = compiled.layout
     x = np.zeros(layout.n)
     if len(values) < len(layout.blocks):
-        x = sampler_for(compiled).draw(np.random.default_rng(seed))
+        x = compiled.derived(sampler_for).draw(np.random.default_rng(seed))
         # A sparse model is best entered near zero: from far out, h cancels the whole penalty.
         for batch in compiled.graph.batches:
             if isinstance(batch.operation, Abs):

@@ -51,7 +51,7 @@ class FactorisedRoute:
         """The KKT matrix, and the diagonal of the Hessian."""
         smooth, n, a = self.smooth, self.n, self.equalities.matrix
         everything = np.arange(n)
-        stored = sum(_stored(batch) for batch in smooth.graph.batches) + a.nnz
+        stored = sum(batch.stored for batch in smooth.graph.batches) + a.nnz
         if n + a.shape[0] <= _SMALL or (n + a.shape[0]) ** 2 <= 4 * stored:
             hessian, dense = smooth.hessian.on(everything) + prox * np.eye(n), a.toarray()
             corner = np.zeros((len(dense), len(dense)))
@@ -71,12 +71,6 @@ class FactorisedRoute:
             sp.block_array([[hessian, below.T], [below, corner]]) if below.shape[0] else hessian
         )
         return sp.csr_array(matrix), smooth.hessian.curvature + prox
-
-
-def _stored(batch: Any) -> int:
-    """How many numbers of the model a batch holds."""
-    data = getattr(batch.operation, "dense", getattr(batch.operation, "matrix", None))
-    return int(batch.input.matrix.nnz + getattr(data, "size", 0))
 
 
 class _System:

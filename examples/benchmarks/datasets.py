@@ -1,9 +1,12 @@
-"""Readers for the two public formats that the benchmarks use. The docs say where the files are."""
+"""Readers for the public formats that the benchmarks use. The docs say where the files are."""
 
 import csv
+import json
 from pathlib import Path
 
 import numpy as np
+
+_FIELDS = {"name", "sense", "best", "objective", "variables", "constraints"}
 
 
 def _text(path: Path) -> str:
@@ -51,3 +54,21 @@ def read_optima(path: Path) -> dict[str, float]:
     if not {"instance", "maximum"} <= set(columns):
         raise SystemExit(f"{path} must have the comma-separated columns instance and maximum.")
     return dict(zip(columns["instance"], _numbers(columns["maximum"], path)))
+
+
+def read_instances(path: Path) -> list[dict]:
+    """MINLPLib instances, as one JSON object a line with formulas for the functions."""
+    instances = []
+    for number, line in enumerate(_text(path).splitlines(), 1):
+        if not line.strip():
+            continue
+        try:
+            instances.append(json.loads(line))
+        except ValueError as error:
+            raise SystemExit(f"Line {number} of {path} is not JSON: {error}") from None
+        missing = _FIELDS - set(instances[-1]) if isinstance(instances[-1], dict) else _FIELDS
+        if missing:
+            raise SystemExit(f"Line {number} of {path} lacks {', '.join(sorted(missing))}.")
+    if not instances:
+        raise SystemExit(f"{path} holds no instance.")
+    return instances

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
+import nonlinear
 import searching
 import size
 import speed
@@ -19,6 +20,9 @@ SUITES = {
     "sweeps": sweeps.sweeps,
     "solvers": speed.solvers,
     "large": size.large,
+    "minlplib": nonlinear.minlplib,
+    "pendulum": nonlinear.pendulum,
+    "search-minlplib": nonlinear.minlplib_search,
     "search-paper": searching.paper,
     "search-boxqp": searching.box_qps,
     "search-clustering": searching.clustering,
@@ -28,7 +32,9 @@ SUITES = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder that holds boxqp/ and tsplib/")
+    parser.add_argument(
+        "data", type=Path, help="the folder that holds boxqp/, minlplib/ and tsplib/"
+    )
     parser.add_argument("--only", nargs="+", choices=SUITES, default=list(SUITES))
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()

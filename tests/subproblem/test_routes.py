@@ -235,7 +235,7 @@ def test_the_time_limit_reaches_the_backend(monkeypatch):
     assert limits and all(0 < limit <= 50 for limit in limits)
     problem = conic_problem()
     problem.solve(solver="CLARABEL", time_limit=50)
-    (route,) = problem._compiler.current().subproblem("CLARABEL", {}).conic
+    (route,) = problem._compiler.current().split.router("CLARABEL", {}).conic
     solvers = [backend.solver for _, backend in route.backends.entries.values()]
     assert solvers and all(0 < solver.get_settings().time_limit <= 50 for solver in solvers)
 

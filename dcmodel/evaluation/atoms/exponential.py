@@ -7,9 +7,10 @@ import cvxpy as cp
 import numpy as np
 from scipy import special
 
+from dcmodel.evaluation.atoms.products import as_rows, left_multiply
 from dcmodel.evaluation.context import Context, lowers
 from dcmodel.evaluation.form import Form
-from dcmodel.evaluation.operation import HAIR, Homogeneous, Operation, inside
+from dcmodel.evaluation.operation import HAIR, Curvature, Homogeneous, Operation, inside
 from dcmodel.expressions.log_gap import as_kl_div, log_gap
 from dcmodel.records import Array
 
@@ -17,6 +18,7 @@ from dcmodel.records import Array
 @dataclass(frozen=True)
 class Exp(Operation):
     smooth = True
+    monotone = 1
 
     def value(self, u: Array) -> Array:
         return np.exp(u[0])
@@ -24,12 +26,21 @@ class Exp(Operation):
     def subgradient(self, u: Array, value: Array) -> Array:
         return value[None]
 
+    def curvature(self, u: Array, value: Array) -> Curvature:
+        return Curvature(value[None])
+
+    def reach(self, u: Array, change: Array) -> Array:
+        return np.fmax(np.log(change) - u, 1.0)
+
     def epigraph(self, u: cp.Expression, t: cp.Expression) -> list[cp.Constraint]:
         return [cp.ExpCone(u[0], np.ones(t.size), t)]
 
 
 @dataclass(frozen=True)
 class NegLog(Operation):
+    steep = True
+    monotone = -1
+
     @property
     def logarithms(self) -> float:
         return 1.0
@@ -40,6 +51,9 @@ class NegLog(Operation):
     def subgradient(self, u: Array, value: Array) -> Array:
         return -1 / inside(u)
 
+    def curvature(self, u: Array, value: Array) -> Curvature:
+        return Curvature(inside(u) ** -2)
+
     def epigraph(self, u: cp.Expression, t: cp.Expression) -> list[cp.Constraint]:
         return [cp.ExpCone(-t, np.ones(t.size), u[0])]
 
@@ -47,6 +61,8 @@ class NegLog(Operation):
 @dataclass(frozen=True)
 class RelEntr(Homogeneous):
     """u₀ log(u₀ / u₁)."""
+
+    steep = True
 
     def value(self, u: Array) -> Array:
         # A solver may leave u₀ a hair above a u₁ of 0.
@@ -56,6 +72,10 @@ class RelEntr(Homogeneous):
         top, bottom = inside(u)
         return np.stack([np.log(top / bottom) + 1, -top / bottom])
 
+    def curvature(self, u: Array, value: Array) -> Curvature:
+        top, bottom = inside(u)
+        return Curvature(np.stack([1 / top, top / bottom**2]), cross=-1 / bottom[None])
+
     def epigraph(self, u: cp.Expression, t: cp.Expression) -> list[cp.Constraint]:
         return [cp.ExpCone(-t, u[0], u[1])]
 
@@ -63,12 +83,16 @@ class RelEntr(Homogeneous):
 @dataclass(frozen=True)
 class Logistic(Operation):
     smooth = True
+    monotone = 1
 
     def value(self, u: Array) -> Array:
         return np.logaddexp(0, u[0])
 
     def subgradient(self, u: Array, value: Array) -> Array:
         return special.expit(u)
+
+    def curvature(self, u: Array, value: Array) -> Curvature:
+        return Curvature(special.expit(u) * special.expit(-u))
 
     def expression(self, u: cp.Expression) -> cp.Expression:
         return cp.logistic(u[0])
@@ -80,6 +104,7 @@ class Logistic(Operation):
 @dataclass(frozen=True)
 class LogSumExp(Operation):
     smooth = True
+    monotone = 1
 
     @property
     def drift(self) -> float:
@@ -92,6 +117,9 @@ class LogSumExp(Operation):
     def subgradient(self, u: Array, value: Array) -> Array:
         return np.exp(u - value)
 
+    def curvature(self, u: Array, value: Array) -> Curvature:
+        return Curvature(np.exp(u - value), outer=-np.ones(value.size))
+
     def expression(self, u: cp.Expression) -> cp.Expression:
         return cp.log_sum_exp(u, axis=0)
 
@@ -101,6 +129,8 @@ class LogSumExp(Operation):
 
 @dataclass(frozen=True)
 class XExp(Operation):
+    monotone = 1
+
     def value(self, u: Array) -> Array:
         positive = np.maximum(u[0], 0)
         return positive * np.exp(positive)
@@ -108,6 +138,10 @@ class XExp(Operation):
     def subgradient(self, u: Array, value: Array) -> Array:
         positive = np.maximum(u, 0)
         return (1 + positive) * np.exp(positive)
+
+    def curvature(self, u: Array, value: Array) -> Curvature:
+        positive = np.maximum(u, 0)
+        return Curvature((2 + positive) * np.exp(positive))
 
     def epigraph(self, u: cp.Expression, t: cp.Expression) -> list[cp.Constraint]:
         above = cp.Variable(t.size, nonneg=True)
@@ -118,11 +152,16 @@ class XExp(Operation):
 class LogGap(Operation):
     """u − log(1 + u)."""
 
+    steep = True
+
     def value(self, u: Array) -> Array:
         return u[0] - np.log1p(np.maximum(u[0], -1))
 
     def subgradient(self, u: Array, value: Array) -> Array:
         return u / inside(1 + u)
+
+    def curvature(self, u: Array, value: Array) -> Curvature:
+        return Curvature(inside(1 + u) ** -2)
 
     def expression(self, u: cp.Expression) -> cp.Expression:
         return as_kl_div(u[0])
@@ -161,3 +200,11 @@ def relative_entropy(context: Context, node: Any) -> Form:
 @lowers(cp.log_sum_exp)
 def log_sum_exp(context: Context, node: Any) -> Form:
     return context.reduce(LogSumExp(), context.form(node.args[0]), node)
+
+
+@lowers(cp.gmatmul)
+def geometric_product(context: Context, node: Any) -> Form:
+    """exp(A @ log X)."""
+    logs = -context.each(NegLog(), context.form(node.args[0]))
+    exponents = context.data(node.A).rearranged(as_rows)
+    return context.each(Exp(), left_multiply(context, exponents, logs))

@@ -13,7 +13,7 @@ from cvxpy.transforms.partial_optimize import PartialProblem
 from dcmodel.errors import ModelError
 from dcmodel.evaluation.context import Context
 from dcmodel.evaluation.form import Form
-from dcmodel.evaluation.operation import Operation
+from dcmodel.evaluation.operation import Operation, full_pattern
 from dcmodel.expressions.constants import dense
 from dcmodel.expressions.internals import private_copy, support_function, with_arguments
 from dcmodel.expressions.walk import inputs, operands
@@ -30,6 +30,7 @@ class Foreign(Operation):
     def __init__(self, atom: cp.Expression, stand_ins: list[cp.Variable], sign: float) -> None:
         self.atom, self.stand_ins, self.sign = atom, stand_ins, sign
         self.name = type(atom).__name__
+        self.convex = bool(atom.is_convex() or atom.is_concave())
 
     def outputs(self, width: int) -> int:
         return int(self.atom.size)
@@ -71,8 +72,7 @@ class Foreign(Operation):
         return self._jacobian(u).T.toarray()
 
     def pattern(self, width: int, count: int) -> sp.csr_array:
-        entries = np.arange(self.atom.size * width)
-        return sp.csr_array((entries, entries % width, np.arange(self.atom.size + 1) * width))
+        return full_pattern(self.atom.size, width)
 
     def epigraph(self, u: cp.Expression, t: cp.Expression) -> list[cp.Constraint]:
         ties = [cp.vec(variable, order="F") == entries for variable, entries in self._pieces(u)]
@@ -93,9 +93,10 @@ def fall_back(context: Context, node: Any) -> Form:
     for hidden in inputs(node):  # The copy of the atom holds their present values.
         if hidden.is_constant():
             context.constant(hidden)
-    sign = 1.0 if node.is_convex() else -1.0
+    atom, stand_ins = _on_stand_ins(context, node, varying)
+    sign = -1.0 if atom.is_concave() and not atom.is_convex() else 1.0
     u = Form.stack([context.form(arg) for arg in varying])
-    value = context.apply(Foreign(*_on_stand_ins(context, node, varying), sign), u, 1)
+    value = context.apply(Foreign(atom, stand_ins, sign), u, 1)
     return value.scaled(sign)
 
 

@@ -23,7 +23,7 @@ from dcmodel.evaluation.atoms.products import left_multiply
 from dcmodel.evaluation.context import Context, Parts, along_axis, lowers, positions
 from dcmodel.evaluation.form import Form
 from dcmodel.evaluation.lowering.data import Data
-from dcmodel.evaluation.operation import LinearOperation
+from dcmodel.evaluation.operation import LinearOperation, Operation
 from dcmodel.records import Array
 
 WRAPS = tuple(wraps.Wrap.__subclasses__())
@@ -76,8 +76,8 @@ def negate(context: Context, node: Any) -> Parts:
     return context.parts(node.args[0]).map(Form.__neg__)
 
 
-@lowers(Not)
-def logical_not(context: Context, node: Any) -> Form:
+@lowers(Not, cp.one_minus_pos)
+def one_minus(context: Context, node: Any) -> Form:
     return (-context.form(node.args[0])).shifted(1.0)
 
 
@@ -150,6 +150,17 @@ def scan_order(node: Any) -> Array:
 
 def from_scan_order(form: Form, node: Any, order: Array) -> Form:
     return form if node.axis is None else form.take(np.argsort(order.ravel()))
+
+
+def scan(context: Context, node: Any, operation: Operation) -> Form:
+    """A scan in log₂(length) passes, each of which doubles the window."""
+    order = scan_order(node)
+    form = context.form(node.args[0]).take(order.ravel())
+    rows, reach = np.arange(form.size), order.shape[1]
+    while reach < form.size:
+        widened = context.each(operation, form.take(rows[:-reach]), form.take(rows[reach:]))
+        form, reach = Form.stack([form.take(rows[:reach]), widened]), 2 * reach
+    return from_scan_order(form, node, order)
 
 
 @lowers(cp.cumsum)

@@ -11,7 +11,7 @@ from cvxpy.atoms.pnorm import Pnorm, PnormApprox
 from dcmodel.evaluation.atoms.order import Max
 from dcmodel.evaluation.context import Context, Parts, lowers
 from dcmodel.evaluation.form import Form
-from dcmodel.evaluation.operation import HAIR, HUGE, Homogeneous, Operation, inside
+from dcmodel.evaluation.operation import HAIR, HUGE, Curvature, Homogeneous, Operation, inside
 from dcmodel.expressions.constants import dense
 from dcmodel.records import Array
 
@@ -36,6 +36,7 @@ class Euclidean(Operation):
 class Abs(Homogeneous):
     polyhedral = True
     nonneg = True
+    even = True
 
     def value(self, u: Array) -> Array:
         return np.abs(u[0])
@@ -49,11 +50,17 @@ class Abs(Homogeneous):
 
 @dataclass(frozen=True)
 class Norm2(Homogeneous, Euclidean):
+    even = True
+
     def value(self, u: Array) -> Array:
         return np.sqrt(squares(u))
 
     def subgradient(self, u: Array, value: Array) -> Array:
         return u / np.where(value > 0, value, 1.0)
+
+    def curvature(self, u: Array, value: Array) -> Curvature:
+        inverse = 1 / inside(value)
+        return Curvature(np.broadcast_to(inverse, u.shape), outer=-inverse)
 
     def epigraph(self, u: cp.Expression, t: cp.Expression) -> list[cp.Constraint]:
         return [cp.SOC(t, u, axis=0)]
@@ -62,6 +69,7 @@ class Norm2(Homogeneous, Euclidean):
 @dataclass(frozen=True)
 class SumSquares(Euclidean):
     smooth = True
+    even = True
 
     @property
     def degree(self) -> float:
@@ -76,6 +84,9 @@ class SumSquares(Euclidean):
     def vjp(self, u: Array, value: Array, adjoint: Array) -> Array:
         return u * (2 * adjoint)
 
+    def curvature(self, u: Array, value: Array) -> Curvature:
+        return Curvature(np.full(u.shape, 2.0))
+
     def epigraph(self, u: cp.Expression, t: cp.Expression) -> list[cp.Constraint]:
         return [_rotated_cone(u, np.ones(t.size), t)]
 
@@ -84,12 +95,19 @@ class SumSquares(Euclidean):
 class QuadOverLin(Homogeneous):
     """‖u[:-1]‖² / u[-1]."""
 
+    steep = True
+
     def value(self, u: Array) -> Array:
         return squares(u[:-1]) / np.maximum(u[-1], HUGE**-2)
 
     def subgradient(self, u: Array, value: Array) -> Array:
         ratio = u[:-1] / inside(u[-1])
         return np.vstack([2 * ratio, -squares(ratio)])
+
+    def curvature(self, u: Array, value: Array) -> Curvature:
+        below = inside(u[-1])
+        diagonal = np.vstack([np.ones_like(u[:-1]), squares(u[:-1] / below)]) * (2 / below)
+        return Curvature(diagonal, cross=-2 * u[:-1] / below**2)
 
     def epigraph(self, u: cp.Expression, t: cp.Expression) -> list[cp.Constraint]:
         return [_rotated_cone(u[:-1], u[-1], t)]
@@ -118,8 +136,19 @@ class QuadForm(Euclidean):
     def subgradient(self, u: Array, value: Array) -> Array:
         return 2 * (self.matrix @ u)
 
+    def curvature(self, u: Array, value: Array) -> Curvature:
+        return Curvature(matrix=2 * self.matrix)
+
     def expression(self, u: cp.Expression) -> cp.Expression:
         return cp.hstack([cp.sum_squares(factorise(self.matrix) @ column) for column in u.T])
+
+
+@dataclass(frozen=True)
+class IndefiniteForm(QuadForm):
+    """uᵀPu, for any symmetric P whose largest entry is 1."""
+
+    convex = False
+    nonneg = False
 
 
 def factorise(matrix: Any) -> sp.csr_array:
@@ -147,6 +176,9 @@ class PNorm(Homogeneous):
     p: float
     approx: bool
 
+    def __post_init__(self) -> None:
+        vars(self).update(even=self.p > 1, steep=self.p < 1, monotone=-(self.p < 1))
+
     def value(self, u: Array) -> Array:
         size = np.abs(u) if self.p > 1 else np.maximum(u, 0)
         unit = size.max(axis=0) if self.p > 0 else size.min(axis=0)
@@ -159,6 +191,11 @@ class PNorm(Homogeneous):
             return np.sign(u) * (np.abs(u) / np.where(value > 0, value, 1.0)) ** (self.p - 1)
         u = inside(u)
         return -((u / -self.value(u)) ** (self.p - 1))
+
+    def curvature(self, u: Array, value: Array) -> Curvature:
+        size, norm = inside(np.abs(u)), inside(np.abs(value))
+        bend = abs(self.p - 1) / norm
+        return Curvature(bend * (size / norm) ** (self.p - 2), outer=-bend)
 
     def expression(self, u: cp.Expression) -> cp.Expression:
         norms = cp.hstack([cp.pnorm(column, self.p, approx=self.approx) for column in u.T])
@@ -246,6 +283,8 @@ def quad_form(context: Context, node: Any) -> Form:
     u = Form.stack(parts.forms())
     if matrix.ask(_is_diagonal):
         return matrix.map(_diagonal).times(context.each(SumSquares(), u)).sum_rows(u.size)
+    if not (node.args[1].is_psd() or node.args[1].is_nsd()):
+        return matrix.map(_largest_entry).times(context.apply(matrix.operation(_indefinite), u, 1))
     return matrix.map(_largest_diagonal).times(context.apply(matrix.operation(_normalised), u, 1))
 
 
@@ -271,9 +310,21 @@ def _largest_diagonal(matrix: Any) -> Array:
     return np.asarray(diagonal[np.abs(diagonal).argmax()] or 1.0)
 
 
+def _largest_entry(matrix: Any) -> Array:
+    return np.asarray(abs(matrix).max() or 1.0)
+
+
+def _indefinite(matrix: Any) -> QuadForm:
+    return _form_of(IndefiniteForm, matrix, float(_largest_entry(matrix)))
+
+
 def _normalised(matrix: Any) -> QuadForm:
-    size, factor = matrix.shape[0], float(_largest_diagonal(matrix))
+    return _form_of(QuadForm, matrix, float(_largest_diagonal(matrix)))
+
+
+def _form_of(kind: type[QuadForm], matrix: Any, factor: float) -> QuadForm:
+    size = matrix.shape[0]
     matrix = sp.csr_array(matrix) if _filled(matrix) * _SPARSE < size**2 else dense(matrix)
     matrix = (matrix + matrix.T) / (2 * factor)
     # Small forms are often repeated in a loop, and then should share a batch.
-    return QuadForm(matrix, dense(matrix).tobytes() if size <= _SMALL_FORM else object())
+    return kind(matrix, dense(matrix).tobytes() if size <= _SMALL_FORM else object())

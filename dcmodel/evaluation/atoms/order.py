@@ -7,7 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from dcmodel.evaluation.atoms.linear import from_scan_order, scan_order
+from dcmodel.evaluation.atoms.linear import scan
 from dcmodel.evaluation.context import Context, lowers
 from dcmodel.evaluation.form import Form
 from dcmodel.evaluation.operation import Homogeneous, spread
@@ -39,6 +39,7 @@ def largest_weights(k: float, width: int) -> Array:
 @dataclass(frozen=True)
 class Max(Homogeneous):
     polyhedral = True
+    monotone = 1
 
     @property
     def drift(self) -> float:
@@ -60,6 +61,7 @@ class SumLargest(Homogeneous):
 
     k: float
     polyhedral = True
+    monotone = 1
 
     @property
     def drift(self) -> float:
@@ -160,11 +162,4 @@ def dotsort(context: Context, node: Any) -> Form:
 
 @lowers(cp.cummax)
 def running_max(context: Context, node: Any) -> Form:
-    """A scan in log₂(length) passes, each of which doubles the window."""
-    order = scan_order(node)
-    form = context.form(node.args[0]).take(order.ravel())
-    rows, reach = np.arange(form.size), order.shape[1]
-    while reach < form.size:
-        widened = context.each(Max(), form.take(rows[:-reach]), form.take(rows[reach:]))
-        form, reach = Form.stack([form.take(rows[:reach]), widened]), 2 * reach
-    return from_scan_order(form, node, order)
+    return scan(context, node, Max())

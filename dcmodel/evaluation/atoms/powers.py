@@ -13,7 +13,7 @@ from cvxpy.atoms.geo_mean import GeoMean, GeoMeanApprox
 from dcmodel.evaluation.atoms.norms import SumSquares, square
 from dcmodel.evaluation.context import Context, lowers
 from dcmodel.evaluation.form import Form
-from dcmodel.evaluation.operation import Homogeneous, Operation, inside
+from dcmodel.evaluation.operation import Curvature, Homogeneous, Operation, inside
 from dcmodel.expressions.exponents import DEFAULT_MAX_DENOM, exponent, takes_any_sign
 from dcmodel.expressions.internals import geo_mean_mask
 from dcmodel.records import Array
@@ -27,13 +27,13 @@ class Power(Operation):
     approx: bool
     even: bool = False
 
+    def __post_init__(self) -> None:
+        monotone = -1 if self.p < 1 else 0 if self.even else 1
+        vars(self).update(smooth=self.p > 1, steep=self.p < 1, monotone=monotone)
+
     @property
     def degree(self) -> float:
         return self.p
-
-    @property
-    def smooth(self) -> bool:  # type: ignore[override]
-        return self.p > 1
 
     def value(self, u: Array) -> Array:
         power = (np.abs(u[0]) if self.even else np.maximum(u[0], 0) + 0.0) ** self.p
@@ -45,6 +45,10 @@ class Power(Operation):
         if self.even:
             return self.p * np.sign(u) * np.abs(u) ** (self.p - 1)
         return self.p * np.maximum(u, 0) ** (self.p - 1)
+
+    def curvature(self, u: Array, value: Array) -> Curvature:
+        size = np.abs(u) if self.even else np.maximum(u, 0)
+        return Curvature(abs(self.p * (self.p - 1)) * inside(size) ** (self.p - 2))
 
     def expression(self, u: cp.Expression) -> cp.Expression:
         power = cp.power(u[0], self.p, approx=self.approx)
@@ -60,6 +64,8 @@ class NegGeoMean(Homogeneous):
 
     weights: tuple[Any, ...]
     approx: bool
+    steep = True
+    monotone = -1
 
     def _exponents(self) -> Array:
         return np.array(self.weights, dtype=float)[:, None]
@@ -70,6 +76,11 @@ class NegGeoMean(Homogeneous):
     def subgradient(self, u: Array, value: Array) -> Array:
         u = inside(u)
         return self._exponents() * self.value(u) / u
+
+    def curvature(self, u: Array, value: Array) -> Curvature:
+        u = inside(u)
+        value = self.value(u)
+        return Curvature(-value * self._exponents() / u**2, outer=1 / value)
 
     def epigraph(self, u: cp.Expression, t: cp.Expression) -> list[cp.Constraint]:
         if self.approx:
@@ -94,6 +105,7 @@ class Huber(Operation):
     """u² where |u| ≤ 1, and 2|u| − 1 beyond."""
 
     smooth = True
+    even = True
 
     def value(self, u: Array) -> Array:
         inner = u[0].clip(-1.0, 1.0)
@@ -101,6 +113,9 @@ class Huber(Operation):
 
     def subgradient(self, u: Array, value: Array) -> Array:
         return 2 * u.clip(-1.0, 1.0)
+
+    def curvature(self, u: Array, value: Array) -> Curvature:
+        return Curvature(2.0 * (np.abs(u) <= 1))
 
     def expression(self, u: cp.Expression) -> cp.Expression:
         return cp.huber(u[0])

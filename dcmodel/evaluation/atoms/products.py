@@ -6,15 +6,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.binary_operators import MulExpression
 
-from dcmodel.errors import ModelError
+from dcmodel.evaluation.atoms.bilinear import entrywise, product_of_variables
 from dcmodel.evaluation.context import Context, Parts, lowers, positions
 from dcmodel.evaluation.form import Form
 from dcmodel.evaluation.lowering.data import Data
 from dcmodel.evaluation.operation import LinearOperation
 from dcmodel.expressions.constants import dense
-from dcmodel.expressions.printing import show
 from dcmodel.records import Array
 
 DENSE_PRODUCT = 20_000  # multiplications, above which a dense product is left to BLAS
@@ -75,8 +74,6 @@ class MatMul(LinearOperation):
 def _factors(node: cp.Expression) -> tuple[cp.Expression, cp.Expression, bool]:
     """The constant factor, the other one, and whether the constant is on the left."""
     left, right = node.args
-    if not (left.is_constant() or right.is_constant()):
-        raise ModelError(f"The product {show(node)} is not convex. Use Problem.from_cvxpy.")
     return (left, right, True) if left.is_constant() else (right, left, False)
 
 
@@ -123,11 +120,9 @@ def left_multiply(context: Context, data: Data, form: Form) -> Form:
     return _by_sparse(context, data, matrix, form)
 
 
-@lowers(cp.multiply)
 def multiply(context: Context, node: Any) -> Parts:
     constant, operand, _ = _factors(node)
-    parts = context.broadcast(operand, node.shape)
-    return _times(context.real_and_imag(constant), parts, lambda a, u: a.times(u, node.shape))
+    return times(context, constant, context.broadcast(operand, node.shape), node.shape)
 
 
 def _has_zero(value: Any) -> bool:
@@ -142,7 +137,6 @@ def _imag_reciprocal(value: Any) -> Array:
     return (1 / dense(value)).imag
 
 
-@lowers(DivExpression)
 def divide(context: Context, node: Any) -> Parts:
     numerator, denominator = node.args
     divisor = context.data(denominator)
@@ -153,7 +147,7 @@ def divide(context: Context, node: Any) -> Parts:
     return _times([*map(divisor.map, sides)], parts, lambda a, u: a.times(u, node.shape))
 
 
-def _as_rows(matrix: Any) -> Any:
+def as_rows(matrix: Any) -> Any:
     return matrix.reshape((-1, matrix.shape[-1]))
 
 
@@ -161,7 +155,6 @@ def _columns_as_rows(matrix: Any) -> Any:
     return matrix.reshape((matrix.shape[0], -1)).T
 
 
-@lowers(MulExpression)
 def matmul(context: Context, node: Any) -> Parts:
     constant, operand, on_left = _factors(node)
     if constant.ndim == 0 or operand.ndim == 0:
@@ -171,7 +164,7 @@ def matmul(context: Context, node: Any) -> Parts:
         if max(constant.ndim, operand.ndim) > 2:
             return _batched(context, node, data, form)
         if on_left:
-            return left_multiply(context, data.rearranged(_as_rows), form)
+            return left_multiply(context, data.rearranged(as_rows), form)
         data = data.rearranged(_columns_as_rows)
         inner = data.value.shape[1]
         flipped = left_multiply(context, data, form.transposed(inner))
@@ -192,7 +185,6 @@ def _batched(context: Context, node: Any, data: Data, form: Form) -> Form:
     return _combine(context, data, form, np.arange(node.size + 1) * inner, rows, entries)
 
 
-@lowers(cp.kron)
 def kronecker(context: Context, node: Any) -> Parts:
     constant, operand, on_left = _factors(node)
     labels = positions(operand.shape)
@@ -208,7 +200,6 @@ def kronecker(context: Context, node: Any) -> Parts:
     return _times(context.real_and_imag(constant), context.parts(operand), product)
 
 
-@lowers(cp.conv, cp.convolve)
 def convolve(context: Context, node: Any) -> Parts:
     constant, operand, _ = _factors(node)
 
@@ -219,3 +210,27 @@ def convolve(context: Context, node: Any) -> Parts:
         return _by_sparse(context, data, band, form)
 
     return _times(context.real_and_imag(constant), context.parts(operand), product)
+
+
+_WITH_DATA = {
+    cp.multiply: multiply,
+    MulExpression: matmul,
+    cp.kron: kronecker,
+    cp.conv: convolve,
+    cp.convolve: convolve,
+}
+
+
+@lowers(*_WITH_DATA)
+def any_product(context: Context, node: Any) -> Parts:
+    left, right = node.args
+    if left.is_constant() or right.is_constant():
+        return _WITH_DATA[type(node)](context, node)
+    return product_of_variables(context, node)
+
+
+def times(context: Context, factor: cp.Expression, parts: Parts, shape: tuple[int, ...]) -> Parts:
+    """The entries of `parts`, which has that shape, each times one of the factor's."""
+    if factor.is_constant():
+        return _times(context.real_and_imag(factor), parts, lambda a, u: a.times(u, shape))
+    return entrywise(context, context.broadcast(factor, shape), parts)

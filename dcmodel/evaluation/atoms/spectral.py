@@ -18,7 +18,7 @@ from dcmodel.evaluation.operation import HAIR, HUGE, Homogeneous, Operation, ins
 from dcmodel.records import Array
 
 
-def _unpack(u: Array, rows: int) -> Array:
+def unpack(u: Array, rows: int) -> Array:
     """Columns that hold matrices in column-major order, as a stack of matrices."""
     # LAPACK raises on NaN and infinity, where the other operations just pass them on.
     return np.nan_to_num(u, posinf=HUGE, neginf=-HUGE).T.reshape(u.shape[1], -1, rows).mT
@@ -52,7 +52,7 @@ class OfEigenvalues(Operation):
         raise NotImplementedError
 
     def _stack(self, u: Array) -> Array:
-        matrices = _unpack(u, self.rows)
+        matrices = unpack(u, self.rows)
         return (matrices + matrices.mT) / 2
 
     def value(self, u: Array) -> Array:
@@ -129,10 +129,10 @@ class SpectralNorm(Homogeneous):
     rows: int
 
     def value(self, u: Array) -> Array:
-        return np.linalg.svd(_unpack(u, self.rows), compute_uv=False)[:, 0]
+        return np.linalg.svd(unpack(u, self.rows), compute_uv=False)[:, 0]
 
     def subgradient(self, u: Array, value: Array) -> Array:
-        left, _, right = np.linalg.svd(_unpack(u, self.rows), full_matrices=False)
+        left, _, right = np.linalg.svd(unpack(u, self.rows), full_matrices=False)
         return _pack(left[:, :, :1] @ right[:, :1]) * (value > 0)
 
     def expression(self, u: cp.Expression) -> cp.Expression:
@@ -144,10 +144,10 @@ class NuclearNorm(Homogeneous):
     rows: int
 
     def value(self, u: Array) -> Array:
-        return np.linalg.svd(_unpack(u, self.rows), compute_uv=False).sum(axis=1)
+        return np.linalg.svd(unpack(u, self.rows), compute_uv=False).sum(axis=1)
 
     def subgradient(self, u: Array, value: Array) -> Array:
-        left, singular, right = np.linalg.svd(_unpack(u, self.rows), full_matrices=False)
+        left, singular, right = np.linalg.svd(unpack(u, self.rows), full_matrices=False)
         return _pack((left * (singular > HAIR * singular[:, :1])[:, None]) @ right)
 
     def expression(self, u: cp.Expression) -> cp.Expression:
@@ -161,7 +161,7 @@ class MatrixFraction(Homogeneous):
     rows: int
 
     def _solved(self, u: Array) -> tuple[Array, Array]:
-        matrices = _unpack(u, self.rows)
+        matrices = unpack(u, self.rows)
         p, x = matrices[:, :, : self.rows], matrices[:, :, self.rows :]
         eigenvalues, vectors = np.linalg.eigh((p + p.mT) / 2)
         return x, vectors @ ((vectors.mT @ x) / inside(eigenvalues)[..., None])
@@ -179,7 +179,7 @@ class MatrixFraction(Homogeneous):
         return cp.hstack([cp.matrix_frac(m[:, n:], _symmetric(m[:, :n])) for m in _matrices(u, n)])
 
 
-def _real_matrices(context: Context, arg: Any, double: bool = False) -> tuple[Form, int, int]:
+def real_matrices(context: Context, arg: Any, double: bool = False) -> tuple[Form, int, int]:
     """An operand as (width, count) for a stack of real matrices, their rows, and the copies."""
     shape = arg.shape if arg.ndim >= 2 else (arg.size, 1)
     parts = context.parts(arg)
@@ -195,7 +195,7 @@ def _real_matrices(context: Context, arg: Any, double: bool = False) -> tuple[Fo
 
 @lowers(cp.lambda_max, cp.lambda_sum_largest)
 def largest_eigenvalues(context: Context, node: Any) -> Form:
-    u, rows, copies = _real_matrices(context, node.args[0])
+    u, rows, copies = real_matrices(context, node.args[0])
     if type(node) is cp.lambda_max:
         return context.apply(LargestEigenvalues(rows, 1), u, node.size)
     operation = LargestEigenvalues(rows, min(copies * node.k, rows))
@@ -204,7 +204,7 @@ def largest_eigenvalues(context: Context, node: Any) -> Form:
 
 @lowers(cp.sigma_max)
 def spectral_norm(context: Context, node: Any) -> Form:
-    u, rows, _ = _real_matrices(context, node.args[0])
+    u, rows, _ = real_matrices(context, node.args[0])
     return context.apply(SpectralNorm(rows), u, 1)
 
 
@@ -219,12 +219,12 @@ _SUMS = {
 @lowers(*_SUMS)
 def sum_over_spectrum(context: Context, node: Any) -> Form:
     operation, sign = _SUMS[type(node)]
-    u, rows, copies = _real_matrices(context, node.args[0])
+    u, rows, copies = real_matrices(context, node.args[0])
     return context.apply(operation(rows), u, 1).scaled(sign / copies)
 
 
 @lowers(cp.MatrixFrac)
 def matrix_fraction(context: Context, node: Any) -> Form:
     double = any(context.parts(arg).imag is not None for arg in node.args)
-    (x, rows, copies), (p, _, _) = (_real_matrices(context, arg, double) for arg in node.args)
+    (x, rows, copies), (p, _, _) = (real_matrices(context, arg, double) for arg in node.args)
     return context.apply(MatrixFraction(rows), Form.stack([p, x]), 1).scaled(1 / copies)

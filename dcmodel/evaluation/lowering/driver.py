@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 # Imported for their entries in the table of rules.
-from dcmodel.evaluation.atoms import exponential, perspective, powers, products, spectral  # noqa: F401
+from dcmodel.evaluation.atoms import exponential, inverses, perspective, powers, trigonometric  # noqa: F401
 from dcmodel.evaluation.atoms.fallback import fall_back
 from dcmodel.evaluation.context import RULES, Context, Parts
 from dcmodel.evaluation.form import Form

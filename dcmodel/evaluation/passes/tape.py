@@ -8,7 +8,7 @@ import numpy as np
 
 from dcmodel.cache import Cache
 from dcmodel.evaluation.graph import Batch, Graph
-from dcmodel.evaluation.operation import Operation
+from dcmodel.evaluation.operation import Curvature, Operation
 from dcmodel.evaluation.passes.distances import as_distances
 from dcmodel.evaluation.passes.maps import Map, map_for
 from dcmodel.records import Array
@@ -102,6 +102,18 @@ class Tape:
         """A batch's subgradients with respect to its own input."""
         _, operation, _, span = self.steps[index]
         return operation.subgradient(forward.inputs[index], forward.z[span])
+
+    def curvature(self, forward: Pass, index: int) -> Curvature | None:
+        """A batch's second derivatives with respect to its own input."""
+        batch = self.graph.batches[index]
+        return batch.operation.curvature(self.batch_input(forward, index), forward.z[batch.span])
+
+    def batch_input(self, forward: Pass, index: int) -> Array:
+        """As (width, count), which a quicker stand-in on the tape may never have formed."""
+        batch = self.graph.batches[index]
+        if self.steps[index][1] is batch.operation:
+            return forward.inputs[index]
+        return (batch.input.matrix @ forward.z + batch.input.offset).reshape(batch.width, -1)
 
     def reaching(self, weights: Array) -> list[int]:
         """The batches that weights·z depends on, last first."""

@@ -5,7 +5,7 @@ from typing import Any
 import cvxpy as cp
 
 # Imported for their entries in the table of rules.
-from dcmodel.modeling.splitting import extremes, linear, products, quadratics, squares  # noqa: F401
+from dcmodel.modeling.splitting import extremes, linear, products, quadratics, ratios, squares  # noqa: F401
 from dcmodel.modeling.splitting.splitter import Splitter, as_expression
 
 

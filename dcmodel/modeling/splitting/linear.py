@@ -113,5 +113,5 @@ def by_constant(splitter: Splitter, node: Any) -> Difference:
 def quotient(splitter: Splitter, node: Any) -> Difference:
     top, bottom = node.args
     if not bottom.is_constant():
-        raise no_rule(node, "For a positive denominator b, write a / b as a * cp.inv_pos(b).")
+        raise no_rule(node, "The sign of its denominator is not known. Give that bounds.")
     return weighted(splitter.of(top), 1 / bottom, cp.multiply, node.shape)

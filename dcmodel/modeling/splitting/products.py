@@ -13,6 +13,7 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 
 from dcmodel.errors import ModelError
 from dcmodel.expressions.constants import constant_value, dense
+from dcmodel.expressions.likeness import typed_alike
 from dcmodel.expressions.printing import show
 from dcmodel.expressions.walk import has_parameters, operands, post_order
 from dcmodel.modeling.splitting.linear import both_parts, by_constant, weighted
@@ -37,7 +38,7 @@ def elementwise_product(splitter: Splitter, node: Any) -> Difference:
         return by_constant(splitter, node)
     if node.is_complex():
         raise no_rule(node, "Write a complex product with cp.real, cp.imag or cp.abs.")
-    if _same(a, b):
+    if typed_alike(a, b):
         return splitter.split(cp.square(a))
     # Factors of unlike size would make both squares far larger than their difference.
     balance = math.sqrt(_gain(b) / _gain(a))
@@ -122,16 +123,23 @@ def _unwind(vector: cp.Expression) -> _Chain:
     return _Chain(factor, matrix, vector, conjugated)
 
 
+def is_quadratic_form(a: cp.Expression, b: cp.Expression) -> bool:
+    """Whether a and b are both constant multiples of one affine vector."""
+    if a.is_constant() or b.is_constant() or not (a.is_affine() and b.is_affine()):
+        return False
+    return typed_alike(_unwind(a).core, _unwind(b).core)
+
+
 def _as_quadratic(splitter: Splitter, node: Any, a: Any, b: Any) -> Difference | None:
     """Split ⟨a, b⟩ as uᵀQu, where both are constant multiples of one affine u."""
-    if a.is_constant() or b.is_constant() or not (a.is_affine() and b.is_affine()):
+    if not is_quadratic_form(a, b):
         return None
     left, right = _unwind(a), _unwind(b)
     u = left.core
     identity = sp.eye_array(u.size, format="csr")
     first, second = (identity if side.matrix is None else side.matrix for side in (left, right))
     dense_product = first is not identity and second is not identity and u.size > _LARGEST_PRODUCT
-    if dense_product or not _same(u, right.core) or {first.shape[1], second.shape[1]} != {u.size}:
+    if dense_product or {first.shape[1], second.shape[1]} != {u.size}:
         return None
     matrix = first.T @ second
     if node.is_complex():
@@ -149,26 +157,6 @@ def _as_quadratic(splitter: Splitter, node: Any, a: Any, b: Any) -> Difference |
     parts = split_quadratic(fit(u, (u.size,)), matrix, polarity, splitter.cheap)
     parts = parts.map(lambda part: fit(part, node.shape))
     return parts if factor is None else weighted(parts, factor, cp.multiply, node.shape)
-
-
-def _same(a: cp.Expression, b: cp.Expression, depth: int = 4) -> bool:
-    """Whether two short expressions are typed alike. False where it cannot tell."""
-    if a is b:
-        return True
-    if type(a) is not type(b) or a.shape != b.shape or len(a.args) != len(b.args) or depth == 0:
-        return False
-    if isinstance(a, cp.Constant):
-        return a.ndim < 2 and np.array_equal(dense(a.value), dense(b.value))
-    if not a.args or not a.is_affine() or not _same_data(a.get_data(), b.get_data()):
-        return False
-    return all(_same(one, other, depth - 1) for one, other in zip(a.args, b.args))
-
-
-def _same_data(first: Any, second: Any) -> bool:
-    try:
-        return bool(first == second)
-    except ValueError:  # arrays of indices
-        return False
 
 
 def _gain(expression: cp.Expression) -> float:

@@ -6,13 +6,16 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.hstack import Hstack
 from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.pnorm import Pnorm
 
 from dcmodel.errors import ModelError
 from dcmodel.expressions.printing import shorten, show
 from dcmodel.expressions.walk import analyse, operands, post_order
+from dcmodel.modeling.splitting.signs import Signs
 
 MOST_ENTRIES = 20_000_000  # in the expansion of one matrix product
 MOST_GROWTH = 10_000  # of an expression's nodes, written out as a tree
@@ -37,6 +40,8 @@ class Difference(NamedTuple):
 
 SplittingRule = Callable[["Splitter", Any], Difference]
 RULES: dict[type, SplittingRule] = {}
+Rewrite = Callable[["Splitter", Any], cp.Expression | None]
+REWRITES: dict[type, Rewrite] = {}
 
 
 def splits(*atoms: type) -> Callable[[SplittingRule], SplittingRule]:
@@ -45,6 +50,16 @@ def splits(*atoms: type) -> Callable[[SplittingRule], SplittingRule]:
     def enter(rule: SplittingRule) -> SplittingRule:
         RULES.update(dict.fromkeys(atoms, rule))
         return rule
+
+    return enter
+
+
+def rewrites(*atoms: type) -> Callable[[Rewrite], Rewrite]:
+    """Enter an identity, which is tried before a node's operands are split. It may return None."""
+
+    def enter(rewrite: Rewrite) -> Rewrite:
+        REWRITES.update(dict.fromkeys(atoms, rewrite))
+        return rewrite
 
     return enter
 
@@ -94,9 +109,7 @@ def summed(differences: Sequence[Difference], shape: tuple[int, ...]) -> Differe
 
 
 def no_rule(node: cp.Expression, advice: str = "") -> ModelError:
-    advice = (
-        advice or "Rewrite it with a new variable and a constraint, or give g and h to Problem."
-    )
+    advice = advice or "solve and search need no global split, and take it as it is."
     return ModelError(f"No rule splits {show(node)} into a difference of convex parts. {advice}")
 
 
@@ -115,10 +128,16 @@ class Splitter:
 
     Args:
         cheap: Prefer a g whose subproblem has a closed form to one that follows φ closely.
+        signs: What the model's constraints tell of signs.
+
+    Attributes:
+        rewrote: Whether a rule has made new atoms, and not just sorted terms by their sign.
     """
 
-    def __init__(self, cheap: bool = True) -> None:
-        self.cheap = cheap
+    def __init__(self, cheap: bool = True, signs: Signs | None = None) -> None:
+        self.cheap, self.signs = cheap, signs or Signs()
+        self.rewrote = False
+        self.rewritten: dict[int, tuple[cp.Expression, cp.Expression | None]] = {}
         self.done: dict[int, tuple[cp.Expression, Difference]] = {}
         # +1 where a node's g will be minimised, −1 where its h will be, and 0 where both will.
         self.polarity: dict[int, int] = {}
@@ -144,10 +163,26 @@ class Splitter:
             self._pass_polarity(node)
         for node in nodes:
             if id(node) not in self.done and not is_classified(node):
-                if type(node) not in RULES:
-                    raise no_rule(node)
-                self.done[id(node)] = node, RULES[type(node)](self, node)
+                self.done[id(node)] = node, self._apply_rule(node)
         return self.of(expression)
+
+    def _apply_rule(self, node: cp.Expression) -> Difference:
+        varying = sum(not arg.is_constant() for arg in node.args)
+        linear = type(node) is AddExpression or (node.is_atom_affine() and varying == 1)
+        self.rewrote |= not (linear or isinstance(node, Hstack | Vstack))
+        if (equal := self._rewrite(node)) is not None:
+            self.rewrote = True
+            return self.split(fit(equal, node.shape), self.polarity.get(id(node), 0))
+        if type(node) not in RULES:
+            raise no_rule(node)
+        return RULES[type(node)](self, node)
+
+    def _rewrite(self, node: cp.Expression) -> cp.Expression | None:
+        if type(node) not in REWRITES:
+            return None
+        if id(node) not in self.rewritten:
+            self.rewritten[id(node)] = node, REWRITES[type(node)](self, node)
+        return self.rewritten[id(node)][1]
 
     def of(self, node: cp.Expression) -> Difference:
         """The split of an operand."""
@@ -158,7 +193,7 @@ class Splitter:
         return self.done[id(node)][1]
 
     def _pending(self, node: cp.Expression) -> list[cp.Expression]:
-        if id(node) in self.done or is_classified(node):
+        if id(node) in self.done or is_classified(node) or self._rewrite(node) is not None:
             return []
         # The norm of a nonconvex part has no split, but its square does: step over it.
         args = node.args[0].args if is_squared_norm(node) else operands(node)

@@ -1,0 +1,142 @@
+"""From a checked model to numbers, as typed or as split."""
+
+import scipy.sparse as sp
+from dcmodel.records import Array
+from dcmodel.modeling.splitting.splitter import zeros
+import threading
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dcmodel.cache import Cache
+from dcmodel.compiled.model import Compiled
+from dcmodel.errors import ModelError
+from dcmodel.evaluation.conditions import ConditionRows, RowKinds
+from dcmodel.evaluation.form import Form
+from dcmodel.evaluation.graph import Rows
+from dcmodel.evaluation.layout import Layout
+from dcmodel.evaluation.lowering.data import Stale
+from dcmodel.evaluation.lowering.driver import Lowering
+from dcmodel.expressions.constants import parameter_value, same_values
+from dcmodel.expressions.printing import show, show_constraint
+from dcmodel.modeling.constraints import Condition
+from dcmodel.modeling.model import Model
+from dcmodel.scaling.origin import find_origin
+from dcmodel.scaling.shift import shifted, shifted_graph
+
+
+def describe(condition: Condition) -> str:
+    text = show_constraint(condition.source)
+    return text if condition.owner is None else f"{text} (the domain of {show(condition.owner)})"
+
+
+class _Names(Sequence):
+    """The conditions' names, made when asked for. A worker process receives plain strings."""
+
+    def __init__(self, conditions: list[Condition]) -> None:
+        self.conditions = conditions
+
+    def __len__(self) -> int:
+        return len(self.conditions)
+
+    def __getitem__(self, index: Any) -> Any:
+        return describe(self.conditions[index])
+
+    def __reduce__(self) -> tuple:
+        return list, (list(self),)
+
+
+class LoweredModel:
+    """A model's template, with what no parameter changes: which row states which condition.
+
+    Args:
+        typed: Lower the model as typed, and not its split.
+    """
+
+    def __init__(
+        self, model: Model, typed: bool, layout: Layout, values: Mapping[int, Any]
+    ) -> None:
+        lowering = Lowering(layout, values)
+        g, h, conditions = (model.objective, zeros(()), model.conditions) if typed else model.split[:3]
+        objective = [
+            lowering.lower(part, name if model.typed is None else "the objective").real
+            for part, name in ((g, "g"), (h, "h"))
+        ]
+        numbers = {id(constraint): number for number, constraint in enumerate(model.constraints)}
+        convex, concave = [], []
+        for condition in conditions:
+            number = numbers.get(id(condition.source))
+            where = "a bound or domain" if number is None else f"constraint {number}"
+            convex.append(Form.stack(lowering.lower(condition.g, where, True).forms()))
+            if condition.h is not None and typed:
+                concave.append(Form.constant(np.zeros(convex[-1].size)))
+            elif condition.h is not None:
+                concave.append(lowering.lower(condition.h, where, True).real)
+        self.template = lowering.finish([*objective, Form.stack(convex), Form.stack(concave)])
+        self.kinds = _row_kinds(conditions, [form.size for form in convex])
+        self.names, self.layout, self.sense = _Names(conditions), layout, model.sense
+        self.typed, self.cache = typed, Cache()
+
+    def compiled(self, changed: Mapping[int, Any], origin: Array | None) -> Compiled:
+        """The model as numbers, once these parameters have changed. May raise `Stale`.
+
+        Args:
+            origin: What to measure x from. Without one, it is found from the data.
+        """
+        layout = self.layout
+        graph, (g, h, upper, lower) = self.template.numbers(changed)
+        conditions = self._conditions("as stated", upper, lower)
+        if origin is None:
+            with np.errstate(all="ignore"):
+                find = partial(find_origin, graph, conditions, layout)
+                origin = self.cache.get("origin", find, graph, conditions)
+        if origin is not None and origin.any():
+            layout = layout.moved_to(origin)
+            graph, origin = shifted_graph(graph, origin)
+            g, h, upper, lower = (shifted(rows, origin) for rows in (g, h, upper, lower))
+            conditions = self._conditions("shifted", upper, lower)
+        cache = self.cache.part("compiled")
+        return Compiled(layout, graph, g, h, conditions, self.sense, self.typed, cache)
+
+    def _conditions(self, key: str, g: Rows, h: Rows) -> ConditionRows:
+        fixed = self.kinds, self.names, self.layout.n, self.layout.integers
+        return self.cache.get(key, partial(ConditionRows, g, h, *fixed), g, h)
+
+
+def _row_kinds(conditions: list[Condition], sizes: Any) -> RowKinds:
+    condition_of = np.arange(len(sizes)).repeat(np.array(sizes, np.intp))
+    flags = [(one.equality, one.owner is not None, one.h is not None) for one in conditions]
+    equality, domain, dc = np.array(flags, dtype=bool).reshape(-1, 3)[condition_of].T
+    # The second half of a nonlinear equality follows the first, with the opposite sign.
+    second = np.flatnonzero(np.array([one.sign < 0 for one in conditions], bool)[condition_of])
+    twin = np.full(condition_of.size, -1)
+    twin[second] = second - np.bincount(condition_of)[condition_of[second]]
+    twin[twin[second]] = second
+    return RowKinds(condition_of, equality, domain, dc, twin)
+
+
+def rejoined(model: Model, split: Compiled) -> Compiled:
+    """The model as typed on the graph of its split, which must only have sorted its terms."""
+    rows, graph = split.conditions, split.graph
+    halves = np.array([condition.sign >= 0 for condition in model.split.conditions], dtype=bool)
+    sizes = np.bincount(rows.kinds.condition, minlength=halves.size)[halves]
+    kinds = _row_kinds(model.conditions, sizes)
+    stated = rows.g
+    if rows.h.size:
+        spread = sp.eye_array(rows.g.size, format="csr")[:, np.flatnonzero(rows.kinds.dc)]
+        stated = Rows(stated.matrix - spread @ rows.h.matrix, stated.offset - spread @ rows.h.offset)
+        stated = stated.take(np.flatnonzero(halves[rows.kinds.condition]))
+
+    def nothing(count: int) -> Rows:
+        return Rows(sp.csr_array((count, graph.size)), np.zeros(count))
+
+    conditions = ConditionRows(
+        stated, nothing(int(kinds.dc.sum())), kinds, _Names(model.conditions), graph.n, rows.integers
+    )
+    objective = Rows(sp.csr_array(split.phi.weights[None]), np.array([split.constant]))
+    cache = split.cache.part("typed")
+    cache.get("tape", lambda: split.tape, graph)
+    return Compiled(split.layout, graph, objective, nothing(1), conditions, split.sense, True, cache)

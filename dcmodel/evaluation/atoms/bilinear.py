@@ -1,0 +1,170 @@
+"""Products and quotients of two expressions that both have variables."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.evaluation.context import Context, Parts, positions
+from dcmodel.evaluation.form import Form
+from dcmodel.evaluation.operation import Curvature, Operation
+from dcmodel.records import Array
+
+WRITTEN_OUT = 20_000  # terms, up to which a matrix product is a sum of single products
+
+
+@dataclass(frozen=True)
+class Product(Operation):
+    """u₀u₁."""
+
+    convex = False
+    smooth = True
+
+    @property
+    def degree(self) -> float:
+        return 2.0
+
+    def value(self, u: Array) -> Array:
+        return u[0] * u[1]
+
+    def subgradient(self, u: Array, value: Array) -> Array:
+        return u[::-1]
+
+    def curvature(self, u: Array, value: Array) -> Curvature:
+        return Curvature(cross=np.ones_like(u[:1]))
+
+    def typical(self, sizes: Array) -> Array:
+        return sizes[0] * sizes[1]
+
+    def reach(self, u: Array, change: Array) -> Array:
+        return np.fmax(np.abs(u), np.fmin(change / np.abs(u[::-1]), np.sqrt(change)))
+
+
+@dataclass(frozen=True)
+class Reciprocal(Operation):
+    """1/u, for u of either sign."""
+
+    convex = False
+    pole = True
+    monotone = -1
+
+    @property
+    def degree(self) -> float:
+        return -1.0
+
+    def value(self, u: Array) -> Array:
+        return np.where(u[0] == 0, np.nan, 1 / u[0])
+
+    def subgradient(self, u: Array, value: Array) -> Array:
+        return -(value[None] ** 2)
+
+    def curvature(self, u: Array, value: Array) -> Curvature:
+        return Curvature(2 * value[None] ** 3)
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixProduct(Operation):
+    """UV as one operation, for an input that holds U and then V in column-major order."""
+
+    height: int
+    inner: int
+    columns: int
+    convex = False
+    smooth = True
+
+    @property
+    def degree(self) -> float:
+        return 2.0
+
+    def outputs(self, width: int) -> int:
+        return self.height * self.columns
+
+    def _transposes(self, u: Array) -> tuple[Array, Array]:
+        left, right = np.split(u.ravel(), [self.height * self.inner])
+        return left.reshape(self.inner, -1), right.reshape(-1, self.inner)
+
+    def value(self, u: Array) -> Array:
+        left, right = self._transposes(u)
+        return (right @ left).ravel()
+
+    def vjp(self, u: Array, value: Array, adjoint: Array) -> Array:
+        (left, right), weights = self._transposes(u), adjoint.reshape(self.columns, -1)
+        return np.concatenate([(right.T @ weights).ravel(), (weights @ left.T).ravel()])
+
+    def subgradient(self, u: Array, value: Array) -> Array:
+        return u
+
+    def pattern(self, width: int, count: int) -> sp.csr_array:
+        left, right = _factor_positions((self.height, self.inner), (self.inner, self.columns))
+        right = right + self.height * self.inner
+        inputs, slopes = np.vstack([left, right]).T.ravel(), np.vstack([right, left]).T.ravel()
+        pointers = np.arange(left.shape[1] + 1) * 2 * self.inner
+        return sp.csr_array((slopes, inputs, pointers), shape=(left.shape[1], width))
+
+    def typical(self, sizes: Array) -> Array:
+        left, right = self._transposes(sizes**2)
+        return np.sqrt(right @ left).ravel()
+
+
+def _factor_positions(left: tuple[int, ...], right: tuple[int, ...]) -> tuple[Array, Array]:
+    """Where the factors of each term of a matrix product are, as (inner, entries of the result)."""
+    a = positions((1, *left) if len(left) == 1 else left)
+    b = positions((*right, 1) if len(right) == 1 else right)
+    a, b = np.broadcast_arrays(a[..., :, :, None], b[..., None, :, :])
+    inner = a.shape[-2]
+    return tuple(np.moveaxis(side, -2, 0).reshape((inner, -1), order="F") for side in (a, b))
+
+
+def complex_product(a: Parts, b: Parts, product: Callable[[Form, Form], Form]) -> Parts:
+    """A product of real or complex factors, given that of real ones."""
+    by_real = b.map(partial(product, a.real))
+    if a.imag is None:
+        return by_real
+    by_imag = b.map(partial(product, a.imag))
+    if by_real.imag is None or by_imag.imag is None:
+        return Parts(by_real.real, by_imag.real)
+    return Parts(by_real.real - by_imag.imag, by_real.imag + by_imag.real)
+
+
+def entrywise(context: Context, a: Parts, b: Parts) -> Parts:
+    return complex_product(a, b, partial(context.each, Product()))
+
+
+def _terms(context: Context, left: Array, right: Array, a: Form, b: Form) -> Form:
+    """The products of these entries of a with those of b."""
+    a, b = context.repeatable(a, left), context.repeatable(b, right)
+    return context.each(Product(), a.take(left), b.take(right))
+
+
+def matrix_product(context: Context, a: Form, b: Form, left: tuple, right: tuple) -> Form:
+    """The product of real factors with these shapes."""
+    inner = left[-1]
+    if len(left) == len(right) == 2 and a.size * right[1] > WRITTEN_OUT:
+        return context.apply(MatrixProduct(left[0], inner, right[1]), Form.stack([a, b]), 1)
+    first, second = _factor_positions(left, right)
+    return _terms(context, first.ravel(), second.ravel(), a, b).sum_rows(inner)
+
+
+def product_of_variables(context: Context, node: Any) -> Parts:
+    """`multiply`, `@`, `kron` or `convolve`."""
+    left, right = node.args
+    if type(node) is cp.multiply or (left.ndim == 0 or right.ndim == 0):
+        return entrywise(context, *(context.broadcast(arg, node.shape) for arg in node.args))
+
+    def product(a: Form, b: Form) -> Form:
+        if type(node) is cp.kron:
+            first = np.kron(positions(left.shape), np.ones(right.shape, dtype=np.intp))
+            second = np.kron(np.ones(left.shape, dtype=np.intp), positions(right.shape))
+            return _terms(context, first.ravel("F"), second.ravel("F"), a, b)
+        if isinstance(node, cp.conv | cp.convolve):
+            first, second = np.divmod(np.arange(a.size * b.size), b.size)
+            order = np.argsort(first + second, kind="stable")
+            pointers = (first + second)[order].searchsorted(np.arange(node.size + 1))
+            return _terms(context, first[order], second[order], a, b).sum_runs(pointers)
+        return matrix_product(context, a, b, left.shape, right.shape)
+
+    return complex_product(context.parts(left), context.parts(right), product)

@@ -1,0 +1,57 @@
+"""The scales of the model as typed at one point, against which steps and residuals are judged."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.compiled.model import Compiled
+from dcmodel.evaluation.graph import Rows
+from dcmodel.evaluation.passes.tape import Pass
+from dcmodel.records import Array
+from dcmodel.scaling.steps import step_lengths
+
+_VANISHED = 1e-2  # of a sum's typical size: what it counts as where all its terms vanish
+_SHORTEST = 1e-9  # a length, relative to the entry itself, below which steps are lost in rounding
+
+
+class Scales(NamedTuple):
+    """A length for each entry of x, and the size of the objective's terms over those lengths."""
+
+    lengths: Array
+    objective: float
+
+
+def objective_floor(compiled: Compiled, x: Array) -> float:
+    """The least size of the objective. A guess at its typical size must not excuse large errors."""
+    typical = compiled.phi.sizes.dot(compiled.typical(compiled.units.near(x)))
+    return _VANISHED * min(1.0, float(typical) or 1.0)
+
+
+def _cost_row(compiled: Compiled) -> sp.csr_array:
+    return sp.csr_array(compiled.g[None])
+
+
+def scales_at(compiled: Compiled, forward: Pass) -> Scales:
+    rows, tape, z = compiled.conditions, compiled.tape, np.nan_to_num(forward.z)
+    x, cost = z[: tape.n], compiled.derived(_cost_row)
+    near, floor = compiled.units.near(x), objective_floor(compiled, x)
+    # The objective's own value says nothing, as it depends on the origin.
+    sums, floors = [Rows(cost, -(cost @ z))], [np.array([floor])]
+    for stated, measured in (
+        (rows.convex_constraints, compiled.convex_constraints),
+        (rows.difference, compiled.dc_constraints),
+    ):
+        if stated.size:
+            sums.append(stated)
+            floors.append(_VANISHED * measured.sizes(compiled.typical(near)))
+    lengths = step_lengths(compiled.graph, z, sums, compiled.units.spread(near), floors)
+    width = rows.upper - rows.lower
+    lengths = np.minimum(lengths, np.where(width > 0, width, np.inf))
+    lengths = np.maximum(lengths, _SHORTEST * np.abs(x))
+    linear = np.where(compiled.affine_entries, compiled.g, 0.0)
+    curved = np.abs(compiled.g - linear).dot(np.abs(z))
+    if linear[tape.n :].any():
+        linear = tape.gradient(forward, linear, tape.reaching(linear))
+    slopes = np.abs(linear[: tape.n]) * (width > 0)
+    return Scales(lengths, float(curved + slopes.dot(lengths)) + floor)

@@ -1,0 +1,317 @@
+"""One run on the model as typed, split anew at each point."""
+
+import math
+from collections.abc import Iterator, Mapping
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.algorithms.protocol import (
+    ROUNDING,
+    ConvexModel,
+    Halt,
+    Point,
+    SubproblemSolution,
+    Tangent,
+)
+from dcmodel.compiled.model import Compiled
+from dcmodel.evaluation.graph import Rows
+from dcmodel.evaluation.passes.tape import Pass
+from dcmodel.oracles.base import DC_TOLERANCE, SOLVER_TOLERANCE, CompiledOracle
+from dcmodel.oracles.local_split import LocalSplit
+from dcmodel.oracles.local_step import StepProblem, StepSolution, solve_step
+from dcmodel.oracles.newton import newton_solution
+from dcmodel.oracles.smooth import smooth_program
+from dcmodel.records import Array, Status
+from dcmodel.starts.drawn import sampler_for
+
+_INSIDE = 1e-2  # of its distance from the edge of a nonconvex domain, which a step must leave
+_DOMAIN_STEPS = 20
+_DOMAIN_DRAWS = 20
+_DOMAIN_MARGIN = 0.1  # of a domain row's terms, by which a repair aims inside
+_SHRINKING = 0.3  # from one start to the next, for as long as the values overflow
+_DOUBTFUL = 1e-6  # a solver's error, relative to the objective's terms
+_CHECK_RADIUS = 10.0  # beyond any step that its proximal term would allow
+
+
+class LocalOracle(CompiledOracle):
+    def __init__(
+        self, compiled: Compiled, solver: str | None, options: Mapping[str, Any], deadline: float
+    ) -> None:
+        super().__init__(compiled, solver, options, deadline)
+        batches = compiled.graph.batches
+        self.poles = [batch.span for batch in batches if batch.operation.pole]
+        self.sides: list[Array] = []  # the signs of the quotients that the run must keep
+        self.duals = np.zeros(compiled.dc_constraints.size)
+        self.weighted = False
+
+    def set_constraint_weights(self, x: Array) -> None:
+        super().set_constraint_weights(x)
+        self.weighted = True
+
+    def adopt(self, x: Array) -> Point:
+        if not self.weighted:
+            self.set_constraint_weights(x)
+        self.sides = []
+        return super().adopt(x)
+
+    def meets_constraints(self, x: Array) -> bool:
+        if not self.penalised:
+            return True
+        z = self.compiled.tape.forward(x).z
+        return self._within(self.dc_violations(z), self.compiled.dc_constraints, DC_TOLERANCE, z, x)
+
+    def _point(self, forward: Pass, tolerance: float) -> Point:
+        point, z = super()._point(forward, tolerance), forward.z
+        domain = self.conditions.dc_domain & ~self.conditions.dc_equality
+        outside = domain.any() and not (self.compiled.dc_constraints.values(z)[domain] <= 0).all()
+        crossed = any(((z[span] > 0) != side).any() for span, side in zip(self.poles, self.sides))
+        undefined = point.objective > -math.inf and not np.isfinite(z).all()
+        if outside or crossed or undefined:
+            point.objective = math.inf
+        return point
+
+    def _keep_sides(self, forward: Pass) -> None:
+        self.sides = [forward.z[span] > 0 for span in self.poles]
+
+    def start(self, x0: Array) -> Point:
+        self.sides = []
+        for point in self._starts(x0):
+            if point.objective < math.inf or (not self.boostable and self._is_defined(point)):
+                self._keep_sides(point.memo.forward)
+                return point
+        raise Halt(
+            Status.SOLVER_ERROR,
+            "No point was found at which every term is finite and inside its domain. Give an x0 "
+            "that is.",
+        )
+
+    def _is_defined(self, point: Point) -> bool:
+        return bool(np.isfinite(point.memo.forward.z).all())
+
+    def _starts(self, x0: Array) -> Iterator[Point]:
+        """x0 and its repairs, and then the same for points ever further from it."""
+        rng, x = np.random.default_rng(0), x0
+        for attempt in range(_DOMAIN_DRAWS):
+            point = super().start(x)
+            yield point
+            yield from self._towards_domain(point)
+            if attempt == 0:  # Perhaps it only sits on a pole.
+                x = point.x + _INSIDE * self.sizes(point.x) * rng.standard_normal(x.size)
+            else:
+                x = self.compiled.derived(sampler_for).draw(rng) * _SHRINKING ** (
+                    attempt // 2 * (attempt % 2)
+                )
+
+    def _towards_domain(self, point: Point) -> Iterator[Point]:
+        """Gauss–Newton steps on the nonconvex domains that the point is outside of."""
+        conditions, measured = self.conditions, self.compiled.dc_constraints
+        domain = np.flatnonzero(conditions.dc_domain & ~conditions.dc_equality)
+        for _ in range(_DOMAIN_STEPS if domain.size else 0):
+            split = LocalSplit(self.compiled, point.memo.forward)
+            matrix, offset = conditions.difference.take(domain)
+            if not (matrix @ split.z + offset >= 0).any():
+                return
+            sizes = measured.sizes(np.abs(split.z))[domain]
+            sizes = np.where(sizes > 0, sizes, 1.0)
+            problem = StepProblem(
+                split=split,
+                objective=0 * self.compiled.g,
+                factor=sp.diags_array(_INSIDE / split.scales.lengths, format="csr"),
+                rows=Rows(matrix, offset + _DOMAIN_MARGIN * sizes),
+                equality=np.zeros(domain.size, dtype=bool),
+                weights=1 / sizes,
+                reach=2 * split.scales.lengths,
+            )
+            try:
+                step = self._solve(problem)
+            except Halt as halt:
+                if halt.status != Status.SOLVER_ERROR:
+                    raise
+                return
+            point = self.adopt(step.x)
+            yield point
+            if step.predicted <= _INSIDE**2:
+                return
+
+    def draw(self, rng: np.random.Generator) -> Point | None:
+        weights, sides = self.constraint_weights, self.sides
+        try:
+            return self.start(self.compiled.derived(sampler_for).draw(rng))
+        except Halt as halt:
+            if halt.status != Status.SOLVER_ERROR:
+                raise
+            return None
+        finally:
+            self.constraint_weights, self.sides = weights, sides
+
+    def tangent(self, point: Point) -> Tangent:
+        self._keep_sides(point.memo.forward)
+        return self._tangent(point.memo.forward)
+
+    def tangent_at(self, x: Array) -> Tangent:
+        forward = self.compiled.tape.forward(x.clip(self.conditions.lower, self.conditions.upper))
+        if not np.isfinite(forward.z).all():
+            raise Halt(Status.SOLVER_ERROR, "A term is not finite at this point.")
+        return self._tangent(forward)
+
+    def _tangent(self, forward: Pass) -> Tangent:
+        compiled = self.compiled
+        backwards = list(reversed(range(len(compiled.graph.batches))))
+        gradient = compiled.tape.gradient(forward, compiled.g, backwards)
+        return Tangent(-gradient, LocalSplit(compiled, forward))
+
+    def _solve(self, problem: StepProblem) -> StepSolution:
+        began = perf_counter()
+        try:
+            return solve_step(problem, self.solver, self.options, self.deadline)
+        finally:
+            self.timings.subproblem += perf_counter() - began
+
+    def _dc_rows(self, split: LocalSplit, weights: Array) -> tuple[Rows, Array]:
+        """The DC constraints with their weights. A domain is firm, and keeps a margin."""
+        matrix, offset = self.conditions.difference
+        values = matrix @ split.z + offset
+        firm = self.conditions.dc_domain & ~self.conditions.dc_equality & (values <= 0)
+        return Rows(matrix, offset - _INSIDE * values * firm), np.where(firm, np.inf, weights)
+
+    def argmin(self, model: ConvexModel) -> SubproblemSolution:
+        split, compiled, x = model.tangent.constraints, self.compiled, model.centre
+        lengths, feasible = split.scales.lengths, x.objective < math.inf
+        (matrix, offset), weights = self._dc_rows(split, model.weight * self.constraint_weights)
+        if model.correction is not None:
+            offset = offset + self._linearisation_errors(split, model.correction)
+        factor = split.convex_curvature(compiled.g + self.duals @ matrix)
+        if model.prox:
+            factor = sp.vstack(
+                [factor, math.sqrt(model.prox) * sp.eye_array(x.x.size)], format="csr"
+            )
+        whole, reach = compiled.layout.integers, model.radius * lengths
+        if whole.size:
+            factor = (
+                sp.csr_array((0, x.x.size)) if reach[whole].max() >= 1 or not feasible else factor
+            )
+        problem = StepProblem(
+            split=split,
+            objective=compiled.g * feasible,
+            factor=factor,
+            rows=Rows(matrix, offset),
+            equality=self.conditions.dc_equality,
+            weights=weights,
+            reach=reach if feasible else np.full(reach.size, np.inf),
+            feasible=feasible and split.forward is x.memo.forward,
+            integers=whole,
+        )
+        if whole.size and feasible and reach[whole].max() < 1:
+            reach[whole], problem.integers = 0.0, whole[:0]
+        try:
+            step = self._solve(problem)
+        except Halt as halt:
+            if feasible and halt.status in (Status.INFEASIBLE, Status.UNBOUNDED):
+                raise Halt(Status.SOLVER_ERROR, "The local subproblem was not solved.") from None
+            raise
+        self.route = step.route
+        point = self._point(compiled.tape.forward(step.x), SOLVER_TOLERANCE)
+        return self._solution(self._back_inside(point, x), step, split)
+
+    def _solution(self, point: Point, step: StepSolution, split: LocalSplit) -> SubproblemSolution:
+        multipliers, needed = step.multipliers, math.inf
+        if multipliers is not None:
+            self.duals = multipliers.dc_constraints
+            needed = self._needed_weight(self.duals)
+        return SubproblemSolution(
+            point=point,
+            noise=step.noise,
+            needed=needed,
+            limit=step.limit,
+            multipliers=None if multipliers is None else lambda: multipliers,
+            predicted=step.predicted,
+            reach=float(np.abs((point.x - split.x) / split.scales.lengths).max()),
+        )
+
+    def _needed_weight(self, duals: Array) -> float:
+        return float((np.abs(duals) / self.constraint_weights).max(initial=0.0))
+
+    def _linearisation_errors(self, split: LocalSplit, y: Point) -> Array:
+        """What each DC constraint's linearisation missed at y, with its kinks left out."""
+        matrix = self.conditions.difference.matrix
+        slopes = (matrix @ split.forms.linear)[:, : y.x.size]
+        errors = matrix @ (y.memo.forward.z - split.z) - slopes @ (y.x - split.x)
+        smooth = np.diff(split.forms.mapped(abs(matrix)).upper[:, y.x.size :].indptr) == 0
+        return np.where(np.isfinite(errors) & smooth, errors, 0.0)
+
+    def has_newton(self) -> bool:
+        return self.compiled.derived(smooth_program) is not None
+
+    def newton(self, x: Array, warm: bool, tol: float) -> SubproblemSolution | None:
+        program = self.compiled.derived(smooth_program)
+        if program is None:
+            return None
+        began, near = perf_counter(), self.adopt(x)
+        self._keep_sides(near.memo.forward)
+        try:
+            found = newton_solution(
+                program, near.memo.forward, self.sides, warm, tol, self.deadline
+            )
+        finally:
+            self.timings.subproblem += perf_counter() - began
+        if found is None:
+            return None
+        point = self._back_inside(self._point(found.forward, DC_TOLERANCE), near)
+        self.route, multipliers = found.route, found.multipliers
+        return SubproblemSolution(
+            point=point,
+            noise=found.noise,
+            needed=self._needed_weight(multipliers.dc_constraints),
+            multipliers=lambda: multipliers,
+            residual=found.residual,
+        )
+
+    def residual(self, x: Point, solution: SubproblemSolution, enough: float) -> float:
+        if solution.residual is not None and solution.residual <= enough:
+            return solution.residual
+        split = LocalSplit(self.compiled, solution.point.memo.forward)
+        matrix, offset = self.conditions.difference
+        size = split.scales.objective
+        # The constraints may stay as far violated as they are, and no further.
+        values = matrix @ split.z + offset
+        offset = offset - np.where(self.conditions.dc_equality, values, values.clip(0))
+        problem = self._check(
+            split, self.compiled.g, size, Rows(matrix, offset), np.full(values.size, np.inf)
+        )
+        problem.factor = sp.vstack(
+            [problem.factor, split.convex_curvature(self.compiled.g)], format="csr"
+        )
+        return self._rate(problem, size, solution.point.magnitude)
+
+    def violation_residual(self, point: Point) -> float:
+        split = LocalSplit(self.compiled, point.memo.forward)
+        rows, weights = self._dc_rows(split, self.constraint_weights)
+        problem = self._check(split, 0 * self.compiled.g, point.excess, rows, weights)
+        return self._rate(problem, point.excess, point.excess)
+
+    def _check(
+        self, split: LocalSplit, objective: Array, size: float, rows: Rows, weights: Array
+    ) -> StepProblem:
+        lengths = split.scales.lengths
+        reach = _CHECK_RADIUS * lengths
+        reach[self.compiled.layout.integers] = 0.0
+        proximal = sp.diags_array(math.sqrt(size) / lengths, format="csr")
+        return StepProblem(
+            split, objective, proximal, rows, self.conditions.dc_equality, weights, reach
+        )
+
+    def _rate(self, problem: StepProblem, size: float, magnitude: float) -> float:
+        """Under the proximal term, a slope s, in units of size over length, gains size·s²/2."""
+        try:
+            step = solve_step(problem, None, {}, self.deadline)
+        except Halt as halt:
+            if halt.status in (Status.TIME_LIMIT, Status.INTERRUPTED):
+                raise
+            return math.inf
+        gain = max(step.predicted - ROUNDING * magnitude, 0.0)
+        # A solver that cannot tell has not shown that there is no descent.
+        doubt = step.noise if step.noise > _DOUBTFUL * size else 0.0
+        return math.sqrt(2 * (gain + doubt) / size)

@@ -1,0 +1,238 @@
+"""The model as typed, split near one point into a convex model of the step d.
+
+Each entry of z gets an upper form, which is convex in d, and a lower form, which is concave. Both
+agree with it to first order. A convex operation with a kink or a steep edge stays exact in the
+upper form, on its own linearised input. Every other one is linearised, and the convex part of
+their curvature becomes one quadratic in the cost.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.compiled.model import Compiled
+from dcmodel.evaluation.atoms.norms import Norm2, PNorm, SumSquares
+from dcmodel.evaluation.atoms.order import Max
+from dcmodel.evaluation.graph import Batch, Graph, Rows
+from dcmodel.evaluation.operation import HAIR, HUGE, Operation
+from dcmodel.evaluation.passes.derivatives import Derivatives, slope_matrix
+from dcmodel.evaluation.passes.tape import Pass
+from dcmodel.oracles.lengths import Scales, scales_at
+from dcmodel.records import Array
+from dcmodel.scaling.shift import shifted, shifted_graph
+
+DENSE_CURVATURE = 200  # unknowns, up to which the whole Hessian is convexified at once
+
+
+def derivatives_of(compiled: Compiled) -> Derivatives:
+    return Derivatives(compiled.tape)
+
+
+def polarity(compiled: Compiled, *sums: tuple[Rows, Array]) -> tuple[Array, Array]:
+    """`Graph.polarity` for the objective and these rows, each with a mask of its equalities."""
+    rising, falling = compiled.g > 0, compiled.g < 0
+    for (matrix, _), equality in sums:
+        both = equality.repeat(np.diff(matrix.indptr))
+        rising[matrix.indices[both | (matrix.data > 0)]] = True
+        falling[matrix.indices[both | (matrix.data < 0)]] = True
+    return compiled.graph.polarity(rising, falling)
+
+
+def _is_kinked(operation: Operation) -> bool:
+    known = type(operation).curvature is not Operation.curvature
+    return not known or (isinstance(operation, Norm2 | PNorm) and not operation.steep)
+
+
+def _exact_entries(compiled: Compiled) -> Array:
+    """Mark the entries of z whose operations stay exact."""
+    rows = compiled.conditions
+    rising, falling = polarity(compiled, (rows.difference, rows.dc_equality))
+    exact = np.zeros(rising.size, dtype=bool)
+    for batch in compiled.graph.batches:
+        operation, span = batch.operation, batch.span
+        if operation.linear or not operation.convex:
+            continue
+        if _is_kinked(operation):
+            exact[span] = rising[span] if exact[span].size == batch.count else rising[span].any()
+        elif operation.steep or compiled.graph.n > DENSE_CURVATURE:
+            exact[span] = rising[span] & ~falling[span]
+    return exact
+
+
+class Forms(NamedTuple):
+    """Changes from the point, as matrices over the new graph's entries and a last column for 1."""
+
+    linear: sp.csr_array
+    upper: sp.csr_array
+    lower: sp.csr_array
+
+    def mapped(self, matrix: Any) -> "Forms":
+        linear = sp.csr_array(matrix @ self.linear)
+        if self.upper is self.lower:
+            return Forms(linear, linear, linear)
+        plus, minus = matrix.maximum(0), matrix.minimum(0)
+        upper, lower = (
+            plus @ self.upper + minus @ self.lower,
+            plus @ self.lower + minus @ self.upper,
+        )
+        return Forms(linear, sp.csr_array(upper), sp.csr_array(lower))
+
+    def joined(self, other: "Forms") -> "Forms":
+        linear = sp.vstack([self.linear, other.linear], format="csr")
+        if self.upper is self.lower and other.upper is other.lower:
+            return Forms(linear, linear, linear)
+        return Forms(linear, *(sp.vstack(pair, format="csr") for pair in zip(self[1:], other[1:])))
+
+
+class LocalSplit:
+    """The forms at one point. Its graph begins with the model's own, for the convex constraints."""
+
+    def __init__(self, compiled: Compiled, forward: Pass) -> None:
+        self.compiled, self.forward, self.graph = compiled, forward, compiled.graph
+        self.x, self.z = (
+            forward.z[: self.graph.n],
+            np.nan_to_num(forward.z, posinf=HUGE, neginf=-HUGE),
+        )
+        self.derivatives = compiled.derived(derivatives_of)
+        self.exact = compiled.derived(_exact_entries)
+        self.batches: list[Batch] = []
+        self.inputs: list[sp.csr_array] = []  # each batch's linearised input
+        self.size = self.graph.size
+        self.places = np.arange(self.size)  # where each entry's exact operation is
+        inputs = sum(
+            batch.input.size for batch in self.graph.batches if self.exact[batch.span].any()
+        )
+        self.one = self.size + np.count_nonzero(self.exact) + inputs
+
+    @cached_property
+    def scales(self) -> Scales:
+        return scales_at(self.compiled, self.forward)
+
+    @cached_property
+    def slopes(self) -> Array:
+        """A subgradient of the sum of the DC constraints, to show where one of them has a kink."""
+        rows, tape = self.compiled.conditions.difference, self.compiled.tape
+        return tape.gradient(self.forward, np.ones(rows.size) @ rows.matrix, self._backwards)
+
+    @property
+    def _backwards(self) -> list[int]:
+        return list(reversed(range(len(self.graph.batches))))
+
+    @cached_property
+    def forms(self) -> Forms:
+        step = sp.eye_array(self.graph.n, self.one + 1, format="csr")
+        forms = Forms(step, step, step)
+        for index, (batch, reader) in enumerate(zip(self.graph.batches, self.derivatives.readers)):
+            u = forms.mapped(reader)
+            if u.upper is not u.lower and (u.upper != u.lower).nnz == 0:
+                u = Forms(u.linear, u.linear, u.linear)
+            self.inputs.append(u.linear)
+            slopes = np.nan_to_num(
+                self.compiled.tape.subgradients(self.forward, index), posinf=HUGE, neginf=-HUGE
+            )
+            outputs = u.mapped(slope_matrix(batch, slopes, self.derivatives.patterns[index]))
+            if self.exact[batch.span].any():
+                outputs = outputs._replace(upper=self._exact_upper(index, u, outputs))
+            forms = forms.joined(outputs)
+        return forms
+
+    def _exact_upper(self, index: int, u: Forms, outputs: Forms) -> sp.csr_array:
+        batch = self.graph.batches[index]
+        operation, chosen = batch.operation, np.flatnonzero(self.exact[batch.span])
+        instances = chosen if batch.stop - batch.start == batch.count else np.arange(1)
+        rows = batch.rows_of(instances)
+        here = np.nan_to_num(self.compiled.tape.batch_input(self.forward, index).ravel()[rows])
+        rest = outputs.upper
+        if u.upper is u.lower or not (operation.monotone or operation.even):
+            inner = self._rows(u.linear[rows], here)
+            rest = outputs.upper - outputs.linear  # what the kinks inside add, to first order
+        elif operation.monotone:
+            inner = self._rows((u.upper if operation.monotone > 0 else u.lower)[rows], here)
+        else:
+            sides = sp.vstack([u.upper[rows], -u.lower[rows]], format="csr")
+            sizes = self._add(Max(), self._rows(sides, np.append(here, -here)), rows.size)
+            inner = self._rows(self._picks(np.arange(rows.size), sizes, rows.size), 0 * here)
+        columns = self._add(operation, inner, instances.size)
+        self.places[batch.start + chosen] = columns
+        count = batch.stop - batch.start
+        values = sp.csr_array(
+            (self.z[batch.span][chosen], (chosen, np.full(chosen.size, self.one))), shape=rest.shape
+        )
+        others = sp.diags_array(~self.exact[batch.span] * 1.0) @ outputs.upper
+        upper = self._picks(chosen, columns, count) - values + others
+        if rest is not outputs.upper:
+            upper = upper + sp.diags_array(self.exact[batch.span] * 1.0) @ rest
+        return sp.csr_array(upper)
+
+    def _picks(self, rows: Array, columns: Array, count: int) -> sp.csr_array:
+        return sp.csr_array((np.ones(rows.size), (rows, columns)), shape=(count, self.one + 1))
+
+    def _rows(self, change: sp.csr_array, here: Array) -> Rows:
+        """The rows whose values are `here` plus this change."""
+        return Rows(change[:, : self.one], here + change[:, [self.one]].toarray()[:, 0])
+
+    def _add(self, operation: Operation, u: Rows, count: int) -> Array:
+        width = u.size // count
+        start, self.size = self.size, self.size + count * operation.outputs(width)
+        self.batches.append(Batch(operation, u, width, count, start, self.size))
+        return np.arange(start, self.size)
+
+    def above(self, rows: Rows) -> Rows:
+        """Convex rows that agree with these to first order."""
+        return self._rows(self.forms.mapped(rows.matrix).upper, rows.matrix @ self.z + rows.offset)
+
+    def convex_curvature(self, weights: Array) -> sp.csr_array:
+        """An F for which ‖Fd‖²/2 is the convex part of the curvature that weights·z has left."""
+        tape, n = self.compiled.tape, self.graph.n
+        adjoint = tape.adjoint(self.forward, weights, self._backwards)
+        adjoint[self.exact] = adjoint[self.exact].clip(max=0)
+        if n <= DENSE_CURVATURE:
+            jacobians = self.derivatives.jacobians(self.forward)
+            hessian = self.derivatives.hessian(self.forward, jacobians, adjoint)
+            hessian = hessian.toarray() if sp.issparse(hessian) else hessian
+            rows = self.compiled.conditions
+            lengths = self.scales.lengths * (rows.lower < rows.upper)
+            scaled = hessian * lengths * lengths[:, None]
+            if not np.isfinite(scaled).all():
+                return sp.csr_array((0, n))
+            values, vectors = np.linalg.eigh(scaled)
+            convex = values > HAIR * n * np.abs(values).max()
+            factor = (vectors[:, convex] * np.sqrt(values[convex])).T
+            return sp.csr_array(factor / self.scales.lengths)
+        factors, _ = [sp.csr_array((0, n))], self.forms
+        for index, (batch, u) in enumerate(zip(self.graph.batches, self.inputs)):
+            curvature = tape.curvature(self.forward, index)
+            if curvature is not None and curvature.diagonal is not None:
+                bends = (curvature.diagonal * adjoint[batch.span]).ravel()
+                convex = np.flatnonzero((bends > 0) & np.isfinite(bends))
+                factors.append(sp.diags_array(np.sqrt(bends[convex])) @ u[convex][:, :n])
+        return sp.vstack(factors, format="csr")
+
+    def step_graph(self, factor: sp.csr_array) -> tuple[Graph, Rows]:
+        """The graph over d, whose last entry is ‖Fd‖², and the convex constraints on it."""
+        _ = self.forms
+        graph, origin = shifted_graph(self.graph, self.x, error=0.0)
+        size = self.size + 1
+        factor = factor if factor.shape[0] else sp.csr_array((1, graph.n))
+        squares = Batch(
+            SumSquares(),
+            Rows(factor, np.zeros(factor.shape[0])),
+            factor.shape[0],
+            1,
+            self.size,
+            size,
+        )
+        batches = [*graph.batches, *self.batches, squares]
+        batches = [replace(batch, input=widened(batch.input, size)) for batch in batches]
+        convex = shifted(self.compiled.conditions.convex_constraints, origin)
+        return Graph(graph.n, size, tuple(batches)), widened(convex, size)
+
+
+def widened(rows: Rows, size: int) -> Rows:
+    """The same rows over a graph of this size, which must hold every entry that they read."""
+    matrix = rows.matrix
+    parts = matrix.data, matrix.indices, matrix.indptr
+    return Rows(sp.csr_array(parts, shape=(rows.size, size)), rows.offset)

@@ -1,0 +1,151 @@
+"""The convex subproblem of a local split, in the step d."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.algorithms.protocol import Halt, Multipliers
+from dcmodel.cache import Cache
+from dcmodel.evaluation.graph import Rows
+from dcmodel.evaluation.passes.tape import Tape
+from dcmodel.oracles.local_split import LocalSplit, widened
+from dcmodel.records import Array
+from dcmodel.scaling.units import StepUnits
+from dcmodel.subproblem.centred import penalised_rows
+from dcmodel.subproblem.choice import Router
+from dcmodel.subproblem.conic.program import stack
+from dcmodel.subproblem.convex import ConvexSubproblem, Request
+
+_STRUCTURED = 100  # unknowns, from which a structured route beats a conic solver on one step
+
+
+@dataclass
+class StepProblem:
+    """Minimise the local split of objective·z + ‖Fd‖²/2 + the rows' weighted violations.
+
+    Attributes:
+        factor: F.
+        rows: Over the model's z. Each is at most zero, or zero where it is an `equality`.
+        weights: The cost of each row's violation. A row with an infinite one must hold.
+        reach: The largest move of each entry.
+        feasible: The point meets the convex constraints, so what it misses them by is rounding.
+    """
+
+    split: LocalSplit
+    objective: Array
+    factor: sp.csr_array
+    rows: Rows
+    equality: Array
+    weights: Array
+    reach: Array
+    feasible: bool = True
+    integers: Array = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
+
+
+class StepSolution(NamedTuple):
+    """The new x, the gain that the model promises, and the solver's error in it."""
+
+    x: Array
+    predicted: float
+    noise: float
+    multipliers: Multipliers | None
+    route: str
+    limit: Halt | None
+
+
+def solve_step(
+    problem: StepProblem, solver: str | None, options: Mapping[str, Any], deadline: float
+) -> StepSolution:
+    split, (matrix, offset) = problem.split, problem.rows
+    conditions, x = split.compiled.conditions, split.x
+    # An equality is two inequalities, each with an upper form of its own.
+    equal = np.flatnonzero(problem.equality)
+    owner = np.concatenate([np.arange(offset.size), equal])
+    signs = np.where(np.arange(owner.size) < offset.size, 1.0, -1.0)
+    sides = sp.vstack([matrix, -matrix[equal], sp.csr_array(problem.objective[None])], format="csr")
+    above = split.above(Rows(sides, np.append(offset[owner] * signs, 0.0)))
+    graph, convex = split.step_graph(problem.factor)
+    above = widened(above, graph.size)
+    cost = above.take(np.array([owner.size])).matrix.toarray()[0]
+    cost[-1] = 0.5 * bool(problem.factor.nnz)
+    weights = problem.weights[owner]
+    firm, soft = np.flatnonzero(np.isinf(weights)), np.flatnonzero(np.isfinite(weights))
+    convex = stack([convex, above.take(firm)], graph.size)
+    equality = np.append(conditions.equality, np.zeros(firm.size, dtype=bool))
+    lower = np.maximum(conditions.lower - x, -problem.reach)
+    upper = np.minimum(conditions.upper - x, problem.reach)
+    lower[problem.integers] = np.ceil(lower[problem.integers])
+    upper[problem.integers] = np.floor(upper[problem.integers])
+    penalised, linearised = penalised_rows(graph, above.take(soft))
+    units = StepUnits(
+        np.minimum(split.scales.lengths, np.where(problem.reach > 0, problem.reach, np.inf))
+    )
+    subproblem, needed = ConvexSubproblem(
+        graph,
+        cost,
+        lower,
+        upper,
+        convex,
+        equality,
+        penalised if soft.size else None,
+        units,
+        problem.integers,
+    ).pruned()
+    tape, nowhere = Tape(subproblem.graph), np.zeros(x.size)
+    here = tape.forward(nowhere).z
+    if problem.feasible:
+        matrix, offset = subproblem.convex_constraints
+        missed = matrix @ here + offset
+        met = Rows(matrix, offset - np.where(equality, missed, missed.clip(0)))
+        subproblem = replace(subproblem, convex_constraints=met)
+
+    def value(z: Array) -> float:
+        if subproblem.dc_constraints is None:
+            return float(subproblem.cost.dot(z))
+        matrix, offset = subproblem.dc_constraints.g
+        return float(subproblem.cost.dot(z) + weights[soft].dot((matrix @ z + offset).clip(0)))
+
+    request = Request(
+        w=nowhere,
+        near=nowhere,
+        feasible=problem.feasible,
+        linearised=linearised if soft.size else None,
+        constraint_weights=weights[soft] if soft.size else None,
+        deadline=deadline,
+        failures=Counter(),
+    )
+    router = Router(subproblem, solver, options, Cache())
+    if x.size < _STRUCTURED and not problem.integers.size:
+        router.structured = None
+    answer, _, route = router.solve(request, lambda answer: None)
+    y = (x + answer.x).clip(conditions.lower, conditions.upper)
+    y = np.where(answer.x <= conditions.lower - x, conditions.lower, y)
+    y = np.where(answer.x >= conditions.upper - x, conditions.upper, y)
+    multipliers = None
+    if answer.multipliers is not None:
+        found, own = answer.multipliers(), conditions.equality.size
+        by_side = np.zeros(owner.size)
+        by_side[firm], by_side[soft] = found.convex_constraints[own:], found.dc_constraints
+        renumbered = np.cumsum(needed) - 1
+
+        def of_input(entry: int) -> Array | None:
+            place = entry if needed[entry] else split.places[entry]
+            return found.of_input(int(renumbered[place])) if needed[place] else None
+
+        multipliers = Multipliers(
+            convex_constraints=found.convex_constraints[:own],
+            bounds=found.bounds
+            * (
+                (y == conditions.lower)
+                | (y == conditions.upper)
+                | (np.abs(answer.x) < problem.reach / 2)
+            ),
+            dc_constraints=np.bincount(owner, by_side * signs, problem.rows.size),
+            of_input=of_input,
+        )
+    predicted = value(here) - value(tape.forward(answer.x).z)
+    return StepSolution(y, predicted, answer.noise, multipliers, route, answer.limit)
