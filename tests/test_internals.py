@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from dcmodel.expressions import internals
-from dcmodel.expressions.walk import analyse
+from dcmodel.expressions.analysis import analyse
 
 
 def test_own_domain_leaves_out_the_operands():

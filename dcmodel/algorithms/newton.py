@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from dcmodel.algorithms.constraints import FIRM_WEIGHT
 from dcmodel.algorithms.protocol import ConvexModel, Point, SubproblemSolution
 from dcmodel.algorithms.strategy import Step, Strategy
 
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 class _Attempts:
     due: int = 0  # the iteration from which the next may be made
     made: int = 0
+    restarts: int = 0
     last: SubproblemSolution | None = None
 
 
@@ -24,70 +26,105 @@ class Newton(Strategy):
 
     Attributes:
         aim: The residual at which that point is critical.
-        restarts: From random points, made while no feasible point is known.
+        restarts: From random points. They are made only while no feasible point is known: one
+            after each attempt, and the rest before the run gives up.
+        rounds: Of an attempt. Each is scaled anew where the last one ended.
         rest: Iterations between two attempts. It doubles each time.
         headroom: How far above the multipliers the penalty weight is then set.
+        tie: The share of φ's terms by which an accepted point may be higher.
     """
 
     aim: float
     restarts: int = 0
+    rounds: int = 3
     rest: int = 4
     headroom: float = 3.0
+    tie: float = 1e-8
 
     def propose(self, run: "Descent", model: ConvexModel) -> SubproblemSolution | None:
         attempts, x, k = run.state(_Attempts), model.centre, len(run.history)
         last = attempts.last
         if last is not None and last.point is x and self._is_critical(last):
             return last  # A point that meets the first-order conditions minimises its own model.
-        if k < attempts.due or x.objective == math.inf:
+        if k < attempts.due or x.objective == math.inf or not run.oracle.has_newton():
             return None
         attempts.due = k + self.rest * 2**attempts.made
         attempts.made += 1
-        found = self._from(run, x, warm=x.feasible and (k > 0 or run.settings.keep_basin))
-        assert run.best is not None
-        for _ in range(self.restarts if attempts.made == 1 and not run.best.feasible else 0):
-            if found is None or found.point.feasible:
-                break
-            start = run.oracle.draw(run.prober.rng)
-            found = found if start is None else self._from(run, start, warm=False) or found
+        found = self._attempt(run, x, warm=x.feasible and (k > 0 or run.settings.keep_basin))
+        found = found or self._restart(run)
         run.oracle.tangent(x)
-        if found is None or not self._improves(found, x):
-            return None
-        if run.weight and self._is_critical(found):
-            run.weight = max(run.weight, self.headroom * found.needed)
-        attempts.last = found
+        return found and self._accept(run, found)
+
+    def resume(self, run: "Descent", step: Step) -> Point | None:
+        assert run.best is not None
+        while not run.best.feasible and run.state(_Attempts).restarts < self.restarts:
+            if (found := self._restart(run)) is not None:
+                run.consider(found.point)
+                return self._accept(run, found).point
+        return None
+
+    def _accept(self, run: "Descent", found: SubproblemSolution) -> SubproblemSolution:
+        if run.weight:
+            needed = found.needed if self._is_critical(found) else FIRM_WEIGHT
+            run.weight = max(run.weight, self.headroom * needed)
+        run.state(_Attempts).last = found
         return found
 
-    def _from(self, run: "Descent", x: Point, warm: bool) -> SubproblemSolution | None:
-        """One method, and the other if that falls short."""
-        oracle, tol = run.oracle, run.settings.tol
-        first = oracle.newton(x.x, warm, tol)
-        if first is None or (self._is_critical(first) and self._improves(first, x)):
-            return first
-        y = first.point
-        nearer = self._improves(first, x) or (
-            not x.feasible and y.objective < math.inf and y.excess < x.excess
-        )
-        second = oracle.newton(y.x if nearer else x.x, nearer or not warm, tol)
-        if second is not None and self._improves(second, y if y.feasible else x):
-            return second
-        return first
+    def _restart(self, run: "Descent") -> SubproblemSolution | None:
+        attempts = run.state(_Attempts)
+        if (run.best is not None and run.best.feasible) or attempts.restarts >= self.restarts:
+            return None
+        attempts.restarts += 1
+        start = run.oracle.draw(run.prober.rng.spawn(1)[0]) if run.oracle.has_newton() else None
+        return start and self._attempt(run, start, warm=False)
+
+    def _attempt(self, run: "Descent", x: Point, warm: bool) -> SubproblemSolution | None:
+        """The best feasible point of a few rounds, if it is no worse than x."""
+        best, start, cold = None, x, False
+        for _ in range(self.rounds):
+            found = run.oracle.newton(start.x, warm, run.settings.tol)
+            if found is None:
+                break
+            y, cold = found.point, cold or not warm
+            if self._improves(y, x if best is None else best.point):
+                best = found
+                if self._is_critical(found):
+                    break
+            nearer = not start.feasible and y.objective < math.inf and y.excess < start.excess / 2
+            if (
+                nearer
+                or (best is found and not (warm and start.feasible))
+                or not (warm or y.feasible)
+            ):
+                start, warm = y, True
+            elif warm and cold:
+                break
+            else:
+                warm = not warm
+        return best
 
     def _is_critical(self, solution: SubproblemSolution) -> bool:
         return solution.residual is not None and solution.residual <= self.aim
 
-    def _improves(self, solution: SubproblemSolution, x: Point) -> bool:
-        y = solution.point
-        return y.feasible and (not x.feasible or y.objective <= x.objective + solution.noise)
+    def _improves(self, y: Point, x: Point) -> bool:
+        higher = x.feasible and y.objective > x.objective + self.tie * x.magnitude
+        return y.feasible and not higher
 
 
 @dataclass(frozen=True)
 class LeaveSlowSplit(Strategy):
-    """Hands a smooth model over to Newton steps, once its split has crawled for long enough."""
+    """Hands a smooth model over to Newton steps, once its split has crawled for long enough.
 
-    patience: int = 200
+    Attributes:
+        patience: Iterations, where each calls a conic solver and so costs about a Newton step.
+        cheap_patience: The same on any other route.
+    """
+
+    patience: int = 60
+    cheap_patience: int = 1_000
 
     def advance(self, run: "Descent", step: Step, point: Point) -> Point:
-        if len(run.history) == self.patience and run.oracle.has_newton():
+        patience = self.patience if run.oracle.costly else self.cheap_patience
+        if len(run.history) % patience == 0 and run.oracle.has_newton():
             return run.switch(point) or point
         return point

@@ -55,6 +55,8 @@ def preset_for(settings: Settings, oracle: Oracle) -> Preset:
     solved_once = oracle.convex and prox == 0
     aim = aim_for(settings.tol)
     refinements: list[Strategy] = [InfeasibilityCheck(), ReturnToBest()]
+    if auto and oracle.local:
+        refinements.insert(0, Newton(aim, restarts=_NEWTON_RESTARTS * settings.thorough))
     if auto and settings.thorough:
         refinements.append(OtherSubgradients())
     if oracle.boostable and not solved_once:
@@ -63,9 +65,7 @@ def preset_for(settings: Settings, oracle: Oracle) -> Preset:
             refinements += [Extrapolation(), EdgeDamping()]
         if auto and settings.thorough and oracle.penalised and not oracle.local:
             refinements.append(WeightReset())
-    if auto and oracle.local:
-        refinements.append(Newton(aim, restarts=_NEWTON_RESTARTS * settings.thorough))
-    elif auto:
+    if auto and not oracle.local:
         refinements.append(LeaveSlowSplit())
     return Preset(
         majorization=LocalSplit(prox)

@@ -150,6 +150,7 @@ class Oracle(Protocol):
     penalised: bool  # there are DC constraints
     boostable: bool  # false with integer variables
     local: bool  # the split is made anew at each point, and holds only near it
+    costly: bool = False  # each subproblem goes to a conic solver
     timings: Timings
     route: str  # what solved the last subproblem
 

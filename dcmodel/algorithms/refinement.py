@@ -136,7 +136,7 @@ class EdgeDamping(Strategy):
         damped, x, oracle = run.state(_Damped), step.x, run.oracle
         if damped.steps >= self.most_steps or not oracle.on_steep_edge(point):
             return point
-        if oracle.on_steep_edge(x):
+        if oracle.on_steep_edge(x) or step.solution.residual is not None:
             return point
         damped.steps += 1
         inside = oracle.adopt(x.x + self.share * (step.y.x - x.x))

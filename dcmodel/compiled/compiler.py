@@ -68,7 +68,7 @@ class Snapshot:
         return rejoined(self.model, self.split)
 
     def form(self, any_split: bool = False) -> Compiled:
-        """The split if it is tight, or with `any_split` if there is one, and else the typed form."""
+        """The split if it is tight, or with `any_split` if there is one. Else the typed form."""
         model = self.model
         return (
             self.split if model.has_tight_split or (any_split and model.has_split) else self.typed

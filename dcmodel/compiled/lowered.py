@@ -1,35 +1,32 @@
 """From a checked model to numbers, as typed or as split."""
 
-import scipy.sparse as sp
-from dcmodel.records import Array
-from dcmodel.modeling.splitting.splitter import zeros
-import threading
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from dcmodel.cache import Cache
 from dcmodel.compiled.model import Compiled
-from dcmodel.errors import ModelError
 from dcmodel.evaluation.conditions import ConditionRows, RowKinds
 from dcmodel.evaluation.form import Form
 from dcmodel.evaluation.graph import Rows
 from dcmodel.evaluation.layout import Layout
-from dcmodel.evaluation.lowering.data import Stale
 from dcmodel.evaluation.lowering.driver import Lowering
-from dcmodel.expressions.constants import parameter_value, same_values
 from dcmodel.expressions.printing import show, show_constraint
+from dcmodel.modeling.bounds import Bound
 from dcmodel.modeling.constraints import Condition
 from dcmodel.modeling.model import Model
+from dcmodel.modeling.splitting.splitter import zeros
+from dcmodel.records import Array
 from dcmodel.scaling.origin import find_origin
 from dcmodel.scaling.shift import shifted, shifted_graph
 
 
 def describe(condition: Condition) -> str:
-    text = show_constraint(condition.source)
+    source = condition.source
+    text = show_constraint(source.constraint() if isinstance(source, Bound) else source)
     return text if condition.owner is None else f"{text} (the domain of {show(condition.owner)})"
 
 
@@ -60,7 +57,9 @@ class LoweredModel:
         self, model: Model, typed: bool, layout: Layout, values: Mapping[int, Any]
     ) -> None:
         lowering = Lowering(layout, values)
-        g, h, conditions = (model.objective, zeros(()), model.conditions) if typed else model.split[:3]
+        g, h, conditions = (
+            (model.objective, zeros(()), model.conditions) if typed else model.split[:3]
+        )
         objective = [
             lowering.lower(part, name if model.typed is None else "the objective").real
             for part, name in ((g, "g"), (h, "h"))
@@ -68,6 +67,9 @@ class LoweredModel:
         numbers = {id(constraint): number for number, constraint in enumerate(model.constraints)}
         convex, concave = [], []
         for condition in conditions:
+            if isinstance(bound := condition.g, Bound):
+                convex.append(lowering.bound(bound.variable, bound.side, bound.limit))
+                continue
             number = numbers.get(id(condition.source))
             where = "a bound or domain" if number is None else f"constraint {number}"
             convex.append(Form.stack(lowering.lower(condition.g, where, True).forms()))
@@ -127,16 +129,25 @@ def rejoined(model: Model, split: Compiled) -> Compiled:
     stated = rows.g
     if rows.h.size:
         spread = sp.eye_array(rows.g.size, format="csr")[:, np.flatnonzero(rows.kinds.dc)]
-        stated = Rows(stated.matrix - spread @ rows.h.matrix, stated.offset - spread @ rows.h.offset)
+        stated = Rows(
+            stated.matrix - spread @ rows.h.matrix, stated.offset - spread @ rows.h.offset
+        )
         stated = stated.take(np.flatnonzero(halves[rows.kinds.condition]))
 
     def nothing(count: int) -> Rows:
         return Rows(sp.csr_array((count, graph.size)), np.zeros(count))
 
     conditions = ConditionRows(
-        stated, nothing(int(kinds.dc.sum())), kinds, _Names(model.conditions), graph.n, rows.integers
+        stated,
+        nothing(int(kinds.dc.sum())),
+        kinds,
+        _Names(model.conditions),
+        graph.n,
+        rows.integers,
     )
     objective = Rows(sp.csr_array(split.phi.weights[None]), np.array([split.constant]))
     cache = split.cache.part("typed")
     cache.get("tape", lambda: split.tape, graph)
-    return Compiled(split.layout, graph, objective, nothing(1), conditions, split.sense, True, cache)
+    return Compiled(
+        split.layout, graph, objective, nothing(1), conditions, split.sense, True, cache
+    )

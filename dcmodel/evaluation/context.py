@@ -15,6 +15,7 @@ from dcmodel.evaluation.lowering.builder import Builder
 from dcmodel.evaluation.lowering.coefficients import Coefficients
 from dcmodel.evaluation.lowering.data import Data
 from dcmodel.evaluation.lowering.inputs import Inputs
+from dcmodel.evaluation.lowering.scalars import Scalar, as_form
 from dcmodel.evaluation.operation import LinearOperation, Operation
 from dcmodel.expressions.constants import first_bad_entry, same_values
 from dcmodel.expressions.printing import show
@@ -93,6 +94,7 @@ class Context:
         self.builder = Builder(n)
         self.inputs = Inputs(Coefficients(self.builder), values)
         self.lowered: dict[int, Parts] = {}
+        self.scalars: dict[int, Scalar] = {}  # nodes that may never be needed as forms
         self.norms: dict[int, tuple[Form, int]] = {}  # a Euclidean norm's input, for its square
         self.where = "the objective"
         self.infinity_allowed = False
@@ -134,6 +136,8 @@ class Context:
 
     def parts(self, node: cp.Expression) -> Parts:
         """An operand, which has been lowered already unless it is constant."""
+        if id(node) not in self.lowered and id(node) in self.scalars:
+            self.lowered[id(node)] = Parts(as_form(self.scalars[id(node)]))
         if id(node) not in self.lowered:
             return Parts(*(part.form() for part in self.real_and_imag(node, may_be_bound=True)))
         return self.lowered[id(node)]

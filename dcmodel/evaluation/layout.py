@@ -73,9 +73,10 @@ class Layout:
         self.n = 0
         whole = []
         for variable in variables:
-            marked = _whole_entries(variable)
-            block = _block(variable, self.n, isometric=not marked.any())
-            whole.append(block.real.source[marked & (block.real.weight != 0)])
+            marked = whole_entries(variable)
+            block = _block(variable, self.n, isometric=marked is None)
+            if marked is not None:
+                whole.append(block.real.source[marked & (block.real.weight != 0)])
             self.blocks.append(block)
             self.n = block.stop
         self.integers = np.unique(np.concatenate([np.zeros(0, dtype=np.intp), *whole]))
@@ -120,13 +121,26 @@ def marked_entries(variable: cp.Variable, attribute: str) -> Array:
     return marked.reshape(variable.shape)
 
 
-def _whole_entries(variable: cp.Variable) -> Array:
+def whole_entries(variable: cp.Variable) -> Array | None:
+    """A flat mask of the variable's integer entries, or None if it has none."""
+    if variable.attributes["boolean"] is False and variable.attributes["integer"] is False:
+        return None
     marked = marked_entries(variable, "boolean") | marked_entries(variable, "integer")
-    return np.ravel(marked, order="F")
+    return np.ravel(marked, order="F") if marked.any() else None
 
 
 def _block(variable: cp.Variable, start: int, isometric: bool) -> Block:
     attributes, shape = variable.attributes, variable.shape
+    if variable.ndim < 2 and variable.sparse_idx is None and not variable.is_complex():
+        stop = start + variable.size
+        return Block(
+            variable.id,
+            shape,
+            start,
+            stop,
+            Embedding(np.arange(start, stop), np.ones(stop - start)),
+            None,
+        )
     position = np.arange(variable.size)
     weight = imag_weight = np.ones(variable.size)
     owner = position

@@ -15,7 +15,8 @@ from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver
 
 clarabel_cones = dims_to_solver_cones
 
-_CACHES = [f"is_{name}__cache__" for name in ("convex", "concave", "nonneg", "nonpos")]
+_CACHES = [f"is_{name}__cache__" for name in ("constant", "convex", "concave", "nonneg", "nonpos")]
+_TRAITS = "dcmodel__cache__"  # With this ending, copies of the node leave it behind.
 
 
 def own_domain(node: cp.Expression) -> list[cp.Constraint]:
@@ -32,10 +33,18 @@ def leaf_value(leaf: cp.Expression) -> Any:
     return dense
 
 
-def is_analysed(node: cp.Expression) -> bool:
-    """Whether CVXPY has cached this node's convexity, concavity and sign."""
-    cache = vars(node)
-    return _CACHES[0] in cache and all(() in cache.get(name, ()) for name in _CACHES)
+def known_traits(node: cp.Expression) -> Any:
+    """What `tell_traits` stored, or None."""
+    return node.__dict__.get(_TRAITS)
+
+
+def tell_traits(node: cp.Expression, traits: Any, to_cvxpy: bool = False) -> None:
+    """Store a node's `Traits`, and if asked, put them in CVXPY's own caches."""
+    cache = node.__dict__
+    cache[_TRAITS] = traits
+    if to_cvxpy:
+        for name, answer in zip(_CACHES, traits):
+            cache.setdefault(name, {})[()] = answer
 
 
 def tell_definiteness(matrix: cp.Constant, test: Callable[[Any], tuple[bool, bool] | None]) -> None:

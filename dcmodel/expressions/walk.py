@@ -3,12 +3,10 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import cvxpy as cp
+import numpy as np
 from cvxpy.atoms.elementwise.power import Power, PowerApprox
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
-
-from dcmodel.expressions.definiteness import definiteness
-from dcmodel.expressions.internals import is_analysed, tell_definiteness
 
 Children = Callable[[cp.Expression], Sequence[cp.Expression]]
 
@@ -61,26 +59,9 @@ def has_parameters(expression: cp.Expression) -> bool:
     return bool(parameters_of(expression))
 
 
-def analyse(expression: cp.Expression) -> cp.Expression:
-    """Fill CVXPY's caches of sign and curvature from the leaves up, so that no query recurses."""
-    for node in post_order([expression], _unanalysed_operands):
-        if node.args:
-            node.is_constant()
-            if type(node) is cp.QuadForm:
-                _settle_definiteness(node.args[1])
-            node.is_nonneg()
-            node.is_nonpos()
-            node.is_convex()
-            node.is_concave()
-            node.is_affine()
-    return expression
-
-
-def _unanalysed_operands(node: cp.Expression) -> list[cp.Expression]:
-    return [arg for arg in operands(node) if arg.args and not is_analysed(arg)]
-
-
-def _settle_definiteness(matrix: cp.Expression) -> None:
-    # CVXPY's own test makes a sparse matrix dense, and its tolerance depends on the units.
-    if isinstance(matrix, cp.Constant) and matrix.size > 1:
-        tell_definiteness(matrix, definiteness)
+def plain_number(node: cp.Expression) -> float | None:
+    """The value of a constant that is a single real number."""
+    if type(node) is not cp.Constant or node.shape:
+        return None
+    value = node.value
+    return float(value) if getattr(value, "dtype", None) == np.float64 else None

@@ -12,10 +12,13 @@ from cvxpy.transforms.indicator import indicator
 
 from dcmodel.errors import ModelError
 from dcmodel.evaluation.layout import marked_entries
+from dcmodel.evaluation.lowering.scalars import ARITHMETIC
+from dcmodel.expressions.analysis import analyse
 from dcmodel.expressions.exponents import takes_any_sign
 from dcmodel.expressions.internals import own_domain
 from dcmodel.expressions.printing import shorten, show_constraint
-from dcmodel.expressions.walk import analyse, parameters_of
+from dcmodel.expressions.walk import parameters_of
+from dcmodel.modeling.bounds import Bound, plain_bounds
 from dcmodel.modeling.cones import cone_rows
 from dcmodel.modeling.splitting.splitter import Splitter, negate, zeros
 
@@ -39,10 +42,10 @@ class Condition:
         owner: The atom whose domain this is, if it is one.
     """
 
-    g: cp.Expression
+    g: cp.Expression | Bound
     h: cp.Expression | None
     equality: bool
-    source: cp.Constraint
+    source: cp.Constraint | Bound
     sign: float
     owner: cp.Expression | None
 
@@ -66,14 +69,18 @@ def as_constraints(constraints: Any) -> list[cp.Constraint]:
     return flat
 
 
-def domain_of(node: cp.Expression, dcp: bool = False) -> list[cp.Constraint]:
+def domain_of(node: cp.Expression, dcp: bool = False) -> list[Any]:
     """What a single atom or variable requires, less what CVXPY's sign analysis shows to hold.
 
     Args:
         dcp: Plain CVXPY solves the model. Only then may a fraction such as 4/3 be the exponent of a
             negative number, as it may in the canonical form although its value is NaN.
     """
+    if type(node) in ARITHMETIC:
+        return []
     if isinstance(node, cp.Variable):
+        if (bounds := plain_bounds(node)) is not None:
+            return bounds
         boolean = marked_entries(node, "boolean")
         entries = node if boolean.all() else node[boolean] if boolean.any() else None
         return [*node.domain, *([] if entries is None else [entries >= 0, entries <= 1])]

@@ -10,10 +10,12 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.binary_operators import MulExpression
 
 from dcmodel.errors import ModelError
-from dcmodel.evaluation.layout import marked_entries
+from dcmodel.evaluation.layout import marked_entries, whole_entries
+from dcmodel.expressions.analysis import analyse
 from dcmodel.expressions.internals import reserve_ids
 from dcmodel.expressions.printing import show
-from dcmodel.expressions.walk import analyse, operands, post_order
+from dcmodel.expressions.walk import operands, post_order
+from dcmodel.modeling.bounds import Bound
 from dcmodel.modeling.constraints import (
     Condition,
     as_constraints,
@@ -115,7 +117,7 @@ class Model:
     @cached_property
     def has_tight_split(self) -> bool:
         """With integer variables any split will do, as only it takes long steps in them."""
-        whole = any(map(_has_integers, self.variables))
+        whole = any(whole_entries(variable) is not None for variable in self.variables)
         return (whole or not self.loose_parts) and self.has_split
 
     def _make_split(self) -> Split:
@@ -154,6 +156,9 @@ class Model:
 
         visit(objective)
         for constraint, owner in pending:  # It grows as domains are found.
+            if isinstance(constraint, Bound):
+                self.conditions.append(Condition(constraint, None, False, constraint, 1.0, None))
+                continue
             exponents = exponent_parameters(constraint)
             self.cone_exponents += exponents
             visit([*constraint.args, *exponents])
@@ -182,13 +187,6 @@ class Model:
     def __setstate__(self, state: dict[str, Any]) -> None:
         reserve_ids(1 + max(variable.id for variable in state["variables"]))
         Model.__init__(self, *(state[name] for name in ("g", "h", "constraints", "sense", "typed")))
-
-
-def _has_integers(variable: cp.Variable) -> bool:
-    attributes = variable.attributes
-    if attributes["integer"] is False and attributes["boolean"] is False:
-        return False
-    return _is_boolean(variable) or bool(marked_entries(variable, "integer").any())
 
 
 def _is_boolean(node: cp.Expression) -> bool:

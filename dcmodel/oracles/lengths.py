@@ -24,7 +24,8 @@ class Scales(NamedTuple):
 
 def objective_floor(compiled: Compiled, x: Array) -> float:
     """The least size of the objective. A guess at its typical size must not excuse large errors."""
-    typical = compiled.phi.sizes.dot(compiled.typical(compiled.units.near(x)))
+    lengths = np.maximum(compiled.units.near(x), compiled.units.cautious)
+    typical = compiled.phi.sizes.dot(compiled.typical(lengths))
     return _VANISHED * min(1.0, float(typical) or 1.0)
 
 

@@ -32,6 +32,7 @@ _DOMAIN_STEPS = 20
 _DOMAIN_DRAWS = 20
 _DOMAIN_MARGIN = 0.1  # of a domain row's terms, by which a repair aims inside
 _SHRINKING = 0.3  # from one start to the next, for as long as the values overflow
+_ELASTIC = 1e3  # the cost of a violation in that check, in the objective's terms for the row's
 _DOUBTFUL = 1e-6  # a solver's error, relative to the objective's terms
 _CHECK_RADIUS = 10.0  # beyond any step that its proximal term would allow
 
@@ -252,9 +253,7 @@ class LocalOracle(CompiledOracle):
         began, near = perf_counter(), self.adopt(x)
         self._keep_sides(near.memo.forward)
         try:
-            found = newton_solution(
-                program, near.memo.forward, self.sides, warm, tol, self.deadline
-            )
+            found = newton_solution(program, near.memo.forward, warm, tol, self.deadline)
         finally:
             self.timings.subproblem += perf_counter() - began
         if found is None:
@@ -278,13 +277,18 @@ class LocalOracle(CompiledOracle):
         # The constraints may stay as far violated as they are, and no further.
         values = matrix @ split.z + offset
         offset = offset - np.where(self.conditions.dc_equality, values, values.clip(0))
-        problem = self._check(
-            split, self.compiled.g, size, Rows(matrix, offset), np.full(values.size, np.inf)
-        )
-        problem.factor = sp.vstack(
-            [problem.factor, split.convex_curvature(self.compiled.g)], format="csr"
-        )
-        return self._rate(problem, size, solution.point.magnitude)
+        rows, rate = Rows(matrix, offset), math.inf
+        curvature = split.convex_curvature(self.compiled.g)
+        terms = self.compiled.dc_constraints.sizes(np.abs(split.z))
+        elastic = np.where(terms > 0, _ELASTIC * size / terms, np.inf)
+        # Elastic rows leave a solver room inside. Firm ones also allow very large multipliers.
+        for weights in (elastic, np.full(values.size, np.inf))[: 1 + bool(values.size)]:
+            problem = self._check(split, self.compiled.g, size, rows, weights)
+            problem.factor = sp.vstack([problem.factor, curvature], format="csr")
+            rate = min(rate, self._rate(problem, size, solution.point.magnitude))
+            if rate <= enough:
+                break
+        return rate
 
     def violation_residual(self, point: Point) -> float:
         split = LocalSplit(self.compiled, point.memo.forward)

@@ -10,14 +10,15 @@ import scipy.sparse as sp
 
 from dcmodel.algorithms.protocol import Halt, Multipliers
 from dcmodel.cache import Cache
+from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.graph import Rows
 from dcmodel.evaluation.passes.tape import Tape
 from dcmodel.oracles.local_split import LocalSplit, widened
-from dcmodel.records import Array
+from dcmodel.records import Array, Status
 from dcmodel.scaling.units import StepUnits
 from dcmodel.subproblem.centred import penalised_rows
 from dcmodel.subproblem.choice import Router
-from dcmodel.subproblem.conic.program import stack
+from dcmodel.subproblem.conic.program import rescaled, stack
 from dcmodel.subproblem.convex import ConvexSubproblem, Request
 
 _STRUCTURED = 100  # unknowns, from which a structured route beats a conic solver on one step
@@ -72,7 +73,12 @@ def solve_step(
     above = widened(above, graph.size)
     cost = above.take(np.array([owner.size])).matrix.toarray()[0]
     cost[-1] = 0.5 * bool(problem.factor.nnz)
-    weights = problem.weights[owner]
+    # A row that holds an exponential can be too large for a solver even to square.
+    sizes = np.append(_row_sizes(above, split.scales.lengths)[:-1], 1.0)
+    above = rescaled(above, 1 / sizes, np.ones(graph.size))
+    weights = problem.weights[owner] * sizes[:-1]
+    if not np.isfinite(above.matrix.data.sum() + above.offset.sum() + problem.factor.data.sum()):
+        raise Halt(Status.SOLVER_ERROR, "The derivatives overflow at this point. Add bounds.")
     firm, soft = np.flatnonzero(np.isinf(weights)), np.flatnonzero(np.isfinite(weights))
     convex = stack([convex, above.take(firm)], graph.size)
     equality = np.append(conditions.equality, np.zeros(firm.size, dtype=bool))
@@ -144,8 +150,17 @@ def solve_step(
                 | (y == conditions.upper)
                 | (np.abs(answer.x) < problem.reach / 2)
             ),
-            dc_constraints=np.bincount(owner, by_side * signs, problem.rows.size),
+            dc_constraints=np.bincount(owner, by_side * signs / sizes[:-1], problem.rows.size),
             of_input=of_input,
         )
     predicted = value(here) - value(tape.forward(answer.x).z)
     return StepSolution(y, predicted, answer.noise, multipliers, route, answer.limit)
+
+
+def _row_sizes(rows: Rows, lengths: Array) -> Array:
+    """For each row, the power of two nearest to its value or to its change over these lengths."""
+    matrix, sizes = rows.matrix, np.abs(rows.offset)
+    on_step = matrix.indices < lengths.size
+    changes = np.abs(matrix.data[on_step]) * lengths[matrix.indices[on_step]]
+    np.maximum.at(sizes, entry_rows(matrix.indptr)[on_step], changes)
+    return np.ldexp(1.0, np.frexp(sizes)[1])

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.operation import Operation
-from dcmodel.evaluation.passes.derivatives import Jacobians
+from dcmodel.evaluation.passes.derivatives import Jacobians, small_as_dense
 from dcmodel.evaluation.passes.maps import Map
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.oracles.local_split import derivatives_of, polarity
@@ -49,7 +49,9 @@ class SmoothProgram:
         self.compiled, self.tape = compiled, compiled.tape
         self.derivatives = compiled.derived(derivatives_of)
         self.rows = stack([conditions.convex_constraints, conditions.difference], self.tape.size)
-        self.values = Map(self.rows)
+        self.values, self.matrix = Map(self.rows), self.rows.matrix
+        if self.derivatives.dense:
+            self.matrix = small_as_dense(self.matrix, self.tape.n)
         self.equality = np.concatenate([conditions.equality, conditions.dc_equality])
         self.free = conditions.lower < conditions.upper
         self.free[compiled.layout.integers] = False

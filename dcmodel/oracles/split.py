@@ -88,13 +88,18 @@ class SplitOracle(CompiledOracle):
         y = solution.point
         if not self.boostable and self.convex:
             return 0.0  # Branch and bound has its own proof.
-        if not self.penalised:
-            # Where g bends at about the size of its terms, a slope s gains s²/2 over that size.
-            gain = 0.0 if self.convex else max(x.objective - y.objective, 0.0)
-            for size in self._objective_sizes(y):
-                bound = math.sqrt(2 * gain * max(y.magnitude, size)) / size if size else math.inf
-                if bound <= enough and solution.noise <= _ACCURATE * size:
-                    return bound
+        terms, gain = y.magnitude, 0.0 if self.convex else x.objective - y.objective
+        if self.penalised and solution.multipliers is not None:
+            duals, rows = solution.multipliers().dc_constraints, self.compiled.dc_constraints
+            terms += float(np.abs(duals).dot(rows.sizes(np.abs(y.memo.forward.z))))
+            gain += float(duals.dot(self.dc_violations(x.memo.forward.z)))
+        # Where the split bends at about the size of its terms, a slope s gains s²/2 over that size.
+        known = not self.penalised or solution.multipliers is not None
+        for size in self._objective_sizes(y) if known else ():
+            bend = max(terms, size) / size**2 if size**2 else math.inf
+            bound = math.sqrt(2 * max(gain, 0.0) * bend)
+            if bound <= enough and solution.noise * bend <= _ACCURATE:
+                return bound
         point = self.judge.adopt(y.x)
         return self.judge.residual(point, SubproblemSolution(point), enough)
 
@@ -160,6 +165,7 @@ class SplitOracle(CompiledOracle):
         finally:
             elapsed = perf_counter() - began
             self.timings.subproblem += elapsed - (self.timings.evaluation - evaluating)
+        self.costly = self.router.structured is None
         if not self.boostable and near.merit(weight) < point.merit(weight):
             point = near  # Branch and bound that stops at a gap or a limit may not have met it.
         needed = self._needed_weight(answer)

@@ -73,7 +73,7 @@ class Units:
         return np.where(hints > 0, hints, 1.0)
 
     @cached_property
-    def _cautious(self) -> Array:
+    def cautious(self) -> Array:
         """The smallest credible length: too large a one costs accuracy that nothing recovers."""
         if self.by_atoms.all():
             return self.by_atoms
@@ -83,7 +83,7 @@ class Units:
 
     def near(self, x: Array) -> Array:
         """Each variable's size at x, with a floor for one that happens to be near zero."""
-        largest, cautious = self.layout.largest(x), self._cautious
+        largest, cautious = self.layout.largest(x), self.cautious
         fullest = float((largest / cautious).max())
         # Without constants in its atoms, a model may truly live far below its coefficients.
         share = min(max(_NEAR_ZERO * fullest, _LEAST_SHARE), _NEAR_ZERO) if fullest > 0 else 1.0

@@ -1,19 +1,21 @@
 """The second derivatives of a smooth part. No offset enters them, so a sweep often keeps them."""
 
-from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from dcmodel.evaluation.atoms.exponential import Exp
 from dcmodel.evaluation.atoms.norms import QuadForm
+from dcmodel.evaluation.atoms.powers import Power
 from dcmodel.evaluation.graph import Batch, Graph
 from dcmodel.evaluation.operation import LinearOperation
-from dcmodel.evaluation.passes.tape import Tape
+from dcmodel.evaluation.passes.tape import Pass, Tape
 from dcmodel.records import Array
 
 _SPARSE = 20  # entries to each nonzero, below which a dense product is the quicker
+UNBOUNDED_CURVATURE = Exp | Power
 
 
 class Hessian:
@@ -25,20 +27,20 @@ class Hessian:
 
     @cached_property
     def curvature(self) -> Array:
-        """About the diagonal, where no curved operation reads another."""
+        """The diagonal of a quadratic, and about that of any other bounded curvature."""
         return self._diagonal(self.weights, None)
 
     def diagonal_at(self, tape: Tape, x: Array) -> Array:
-        """The same where some do. A square of a square is as curved as its input is large."""
+        """The same near x, for exponentials, powers, and operations that read others."""
         forward = tape.forward(x)
         adjoint = tape.adjoint(forward, self.weights, reversed(range(len(tape.steps))))
-        return self._diagonal(np.abs(adjoint), partial(tape.subgradients, forward))
+        return self._diagonal(np.abs(adjoint), (tape, forward))
 
     @cached_property
     def _squared_inputs(self) -> list[Any]:
         return [batch.input.matrix.power(2).T for batch in self.graph.batches]
 
-    def _diagonal(self, adjoint: Array, slopes: Callable[[int], Array] | None) -> Array:
+    def _diagonal(self, adjoint: Array, at: tuple[Tape, Pass] | None) -> Array:
         squares = np.zeros(self.graph.size)
         for index, batch in reversed(list(enumerate(self.graph.batches))):
             operation, weights = batch.operation, 2 * adjoint[batch.span]
@@ -46,10 +48,13 @@ class Hessian:
                 rows = operation.vjp_squares(squares[batch.span], batch.width)
             elif isinstance(operation, QuadForm):
                 rows = np.outer(operation.matrix.diagonal(), weights).ravel()
+            elif at is not None and isinstance(operation, UNBOUNDED_CURVATURE):
+                bends = operation.curvature(at[1].inputs[index], at[1].z[batch.span]).diagonal
+                rows = np.ravel(bends * adjoint[batch.span])
             else:
                 rows = np.tile(weights, batch.width)
-            if slopes is not None and not operation.linear:
-                rows += (slopes(index) ** 2 * squares[batch.span]).ravel()
+            if at is not None and not operation.linear:
+                rows += (at[0].subgradients(at[1], index) ** 2 * squares[batch.span]).ravel()
             squares += self._squared_inputs[index] @ rows
         return squares[: self.graph.n] + self.diagonal
 

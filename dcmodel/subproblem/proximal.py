@@ -119,11 +119,11 @@ class ProximalRoute:
         return self.terms.admissible(np.where(metric > 0, metric, metric[metric > 0].min()))
 
     def _iterates(self, request: Request) -> Iterator[_Iterate]:
-        """The steps, begun afresh wherever nested atoms have changed the curvature."""
+        """The steps, begun afresh wherever the curvature has changed."""
         x, metric = request.near, self._metric(request.near, request.prox)
         while True:
             for count, now in enumerate(self._steps(request, x, metric), 1):
-                if self.smooth.nested and (
+                if self.smooth.varying and (
                     count % _METRIC_EVERY == 0 or now.residual <= _TIGHT * now.size
                 ):
                     here = self._metric(now.x, request.prox)

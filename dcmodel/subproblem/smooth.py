@@ -9,7 +9,7 @@ from dcmodel.evaluation.atoms.norms import QuadForm, SumSquares
 from dcmodel.evaluation.graph import Graph
 from dcmodel.evaluation.passes.tape import Tape
 from dcmodel.records import Array
-from dcmodel.subproblem.hessian import Hessian
+from dcmodel.subproblem.hessian import UNBOUNDED_CURVATURE, Hessian
 from dcmodel.subproblem.structure import Structure
 
 
@@ -28,6 +28,8 @@ class Smooth:
         self.nested = not all(affine[b.input.matrix.indices].all() for b in self.graph.batches)
         squares = all(isinstance(b.operation, SumSquares | QuadForm) for b in self.curved)
         self.quadratic = squares and not self.nested
+        unbounded = any(isinstance(b.operation, UNBOUNDED_CURVATURE) for b in self.curved)
+        self.varying = self.nested or unbounded  # by orders of magnitude, in curvature
         self.tape = Tape(self.graph, cache.part("maps"))
         self.order = list(reversed(range(len(self.graph.batches))))
 
@@ -39,7 +41,7 @@ class Smooth:
 
     def curvature(self, x: Array) -> Array:
         """About the Hessian's diagonal near x: enough to make the steps independent of units."""
-        return self.hessian.diagonal_at(self.tape, x) if self.nested else self.hessian.curvature
+        return self.hessian.diagonal_at(self.tape, x) if self.varying else self.hessian.curvature
 
     @cached_property
     def gradient_at_zero(self) -> Array:

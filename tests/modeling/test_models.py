@@ -171,7 +171,7 @@ def test_the_domain_of_an_odd_power_is_kept_and_explained():
     problem = dc.Problem.from_cvxpy(cp.Problem(cp.Minimize(x**3 - x**2), [x >= -5]))
     assert problem.solve().value == pytest.approx(-4 / 27)
     assert "x >= 0 (the domain of x**3)" in problem.explain()
-    assert "signed cube" in problem.explain()
+    assert "dcmodel.power(u, p)" in problem.explain()
     assert solve(cp.Minimize(x * x**2), [x >= -2, x <= -1]).value == pytest.approx(-8)
     # Here the domain is itself a DC constraint.
     assert solve(cp.Minimize((x**2 - 1) ** 3 + x**2), x0=2).value == pytest.approx(1, abs=1e-6)

@@ -170,7 +170,7 @@ x = cp.Variable(2, name="x")
     ("expression", "culprit"),
     [
         (cp.norm1(x) + 3 * cp.exp(-cp.square(x[0])), r"splits exp\(-x\[0\]\*\*2\) into"),
-        (1 + x[0] / x[1], r"splits x\[0\] / x\[1\] into.*inv_pos"),
+        (1 + x[0] / x[1], r"splits x\[0\] / x\[1\] into.*sign of its denominator"),
         (cp.sum(cp.sqrt(cp.abs(x))), r"splits sqrt\(abs\(x\)\) into"),
         (cp.norm(cp.abs(x) - 1), "Square it"),
         (cp.log(cp.abs(x[0])), "c > 0"),

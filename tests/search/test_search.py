@@ -154,7 +154,7 @@ def test_functions_search_in_parallel():
 def test_variables_inside_an_exotic_atom_do_not_collide_on_a_worker(monkeypatch):
     x, s = cp.Variable(), cp.Variable(nonneg=True)
     problem = dc.Problem(cp.perspective(cp.square(x), s) + s, cp.abs(x), [x >= 1])
-    stored = pickle.dumps(problem._compiler.current())
+    stored = pickle.dumps(problem._compiler.current().split)
     used = cp.Variable().id
     monkeypatch.setattr(cp.lin_ops.lin_utils.ID_COUNTER, "count", 1)  # as in a new process
     pickle.loads(stored)

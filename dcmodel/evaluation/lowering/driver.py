@@ -1,20 +1,27 @@
 """From CVXPY expressions to a graph. A node that several share is lowered once."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.index import index
+from cvxpy.atoms.affine.unary_operators import NegExpression
 
 # Imported for their entries in the table of rules.
 from dcmodel.evaluation.atoms import exponential, inverses, perspective, powers, trigonometric  # noqa: F401
+from dcmodel.evaluation.atoms.bilinear import Product
 from dcmodel.evaluation.atoms.fallback import fall_back
 from dcmodel.evaluation.context import RULES, Context, Parts
 from dcmodel.evaluation.form import Form
 from dcmodel.evaluation.layout import Layout
+from dcmodel.evaluation.lowering.scalars import ARITHMETIC, MOST_TERMS, Scalar, as_form, combined
 from dcmodel.evaluation.lowering.template import Template
+from dcmodel.expressions.analysis import analyse
 from dcmodel.expressions.constants import applied, dense
-from dcmodel.expressions.walk import analyse, operands, post_order
+from dcmodel.expressions.internals import known_traits
+from dcmodel.expressions.walk import operands, plain_number, post_order
 
 
 class Lowering(Context):
@@ -31,8 +38,58 @@ class Lowering(Context):
         self.roots.append(analyse(expression))
         if not expression.is_constant():
             for node in post_order([expression], _varying_operands, self.seen):
-                self.lowered[id(node)] = self._lower_node(node)
+                scalar = None if node.shape else self._lower_scalar(node)
+                if scalar is None:
+                    self.lowered[id(node)] = self._lower_node(node)
+                else:
+                    self.scalars[id(node)] = scalar
         return self.parts(expression)
+
+    def bound(self, variable: cp.Variable, side: float, limit: Any) -> Form:
+        """The rows side·(variable − limit)."""
+        source, weight = self.blocks[variable.id].real
+        offset = np.full(variable.shape, -side * limit).ravel(order="F")
+        return Form(np.arange(source.size + 1), source, side * weight, offset)
+
+    def _lower_scalar(self, node: cp.Expression) -> Scalar | None:
+        if type(node) is index:
+            return self._entry(node)
+        if type(node) not in ARITHMETIC:
+            return None
+        operands = []
+        for arg in node.args:
+            if (operand := self._scalar(arg)) is None:
+                return None
+            operands.append(operand)
+        scalar = combined(node, operands)
+        if scalar is None and type(node) is cp.multiply and all(one.terms for one in operands):
+            return Scalar.of(self.apply(Product(), as_form(*operands), 1))
+        return scalar
+
+    def _entry(self, node: Any) -> Scalar | None:
+        """One entry of a real variable."""
+        variable = node.args[0]
+        if type(variable) is not cp.Variable or self.blocks[variable.id].imag is not None:
+            return None
+        place = self.positions(variable.shape)[node.get_data()[-1]]
+        source, weight = self.blocks[variable.id].real
+        return Scalar({int(source[place]): float(weight[place])}, 0.0)
+
+    def _scalar(self, node: cp.Expression) -> Scalar | None:
+        key = id(node)
+        if key in self.scalars:
+            return self.scalars[key]
+        if key in self.lowered:
+            real, imag = self.lowered[key]
+            if imag is not None or node.shape or real.col.size > MOST_TERMS:
+                return None
+            self.scalars[key] = Scalar.of(real)
+            return self.scalars[key]
+        negated = type(node) is NegExpression
+        number = plain_number(node.args[0] if negated else node)
+        if number is None or not math.isfinite(number):
+            return None
+        return Scalar({}, -number if negated else number)
 
     def finish(self, outputs: Sequence[Form]) -> Template:
         return Template(self.builder, self.inputs, outputs)
@@ -62,4 +119,4 @@ class Lowering(Context):
 
 def _varying_operands(node: cp.Expression) -> Sequence[cp.Expression]:
     args = node.args[0].args if powers.sums_squares(node) else operands(node)
-    return [arg for arg in args if not arg.is_constant()]
+    return [arg for arg in args if not known_traits(arg).constant]

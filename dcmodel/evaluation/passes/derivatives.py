@@ -16,6 +16,7 @@ from dcmodel.evaluation.passes.tape import Pass, Tape
 from dcmodel.records import Array
 
 _DENSE_WORK = 3e7  # multiplications for one Hessian, below which SciPy's overhead would dominate
+_SMALL = 100_000  # multiplications, which take about as long as a call to SciPy
 _DENSE_FILL = 8  # entries of a dense Jacobian, for each number that the model stores
 
 
@@ -49,13 +50,18 @@ class Derivatives:
         """Each batch's input, over the entries of z that come before it."""
         return [_leading(batch.input.matrix, batch.start) for batch in self.graph.batches]
 
+    @cached_property
+    def _operators(self) -> list[Any]:
+        """The same, dense where SciPy's overhead would exceed the work."""
+        return [small_as_dense(reader, self.n) if self.dense else reader for reader in self.readers]
+
     def jacobians(self, forward: Pass, structure: bool = False) -> Jacobians:
         """With `structure`, positive numbers wherever an entry can be other than zero."""
         z: Any = (
             np.eye(self.tape.size, self.n) if self.dense else sp.eye_array(self.n, format="csr")
         )
         inputs = []
-        for index, (batch, reader) in enumerate(zip(self.graph.batches, self.readers)):
+        for index, (batch, reader) in enumerate(zip(self.graph.batches, self._operators)):
             u = (abs(reader) if structure else reader) @ (z[: batch.start] if self.dense else z)
             inputs.append(u)
             outputs = self._outputs(forward, index, u, structure)
@@ -121,6 +127,11 @@ class Derivatives:
             separate = all(part is None for part in curvature[1:])
             work += ((counts if separate else counts.sum(axis=0)) ** 2).sum()
         return self.n**2 if self.dense else min(work, self.n**2)
+
+
+def small_as_dense(matrix: sp.csr_array, columns: int) -> Any:
+    """The matrix in whichever form is the quicker to multiply with that many dense columns."""
+    return matrix.toarray() if matrix.shape[0] * matrix.shape[1] * columns <= _SMALL else matrix
 
 
 def _leading(matrix: sp.csr_array, columns: int) -> sp.csr_array:

@@ -9,8 +9,9 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.wraps import nonneg_wrap
 from cvxpy.atoms.elementwise.power import Power
 
+from dcmodel.expressions.analysis import analyse
 from dcmodel.expressions.internals import with_arguments
-from dcmodel.expressions.walk import analyse, operands, post_order
+from dcmodel.expressions.walk import operands, post_order
 from dcmodel.modeling.splitting.linear import MONOTONE, reapplied
 from dcmodel.modeling.splitting.splitter import fit, no_rule, zeros
 

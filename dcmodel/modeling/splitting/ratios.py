@@ -12,8 +12,9 @@ from cvxpy.atoms.elementwise.power import Power
 
 from dcmodel.evaluation.atoms.norms import factorise
 from dcmodel.evaluation.context import along_axis, positions
+from dcmodel.expressions.analysis import analyse
 from dcmodel.expressions.constants import constant_value, dense
-from dcmodel.expressions.walk import analyse, has_parameters
+from dcmodel.expressions.walk import has_parameters
 from dcmodel.modeling.splitting.splitter import Splitter, fit, negate, rewrites, total
 
 Rewritten = cp.Expression | None

@@ -9,10 +9,11 @@ from cvxpy.atoms.affine.index import index, special_index
 from cvxpy.atoms.affine.promote import Promote
 from cvxpy.constraints import Inequality
 
+from dcmodel.expressions.analysis import analyse
 from dcmodel.expressions.constants import constant_value, dense
 from dcmodel.expressions.internals import with_arguments
 from dcmodel.expressions.likeness import typed_alike
-from dcmodel.expressions.walk import analyse, has_parameters, post_order
+from dcmodel.expressions.walk import has_parameters, post_order
 from dcmodel.records import Array
 
 

@@ -13,8 +13,9 @@ from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.pnorm import Pnorm
 
 from dcmodel.errors import ModelError
+from dcmodel.expressions.analysis import analyse
 from dcmodel.expressions.printing import shorten, show
-from dcmodel.expressions.walk import analyse, operands, post_order
+from dcmodel.expressions.walk import operands, post_order
 from dcmodel.modeling.splitting.signs import Signs
 
 MOST_ENTRIES = 20_000_000  # in the expansion of one matrix product

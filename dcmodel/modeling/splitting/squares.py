@@ -6,9 +6,10 @@ import cvxpy as cp
 from cvxpy.atoms.elementwise.power import Power, PowerApprox
 from cvxpy.atoms.pnorm import Pnorm, PnormApprox
 
+from dcmodel.expressions.analysis import analyse
 from dcmodel.expressions.constants import constant_value, dense
 from dcmodel.expressions.log_gap import log_gap
-from dcmodel.expressions.walk import analyse, has_parameters
+from dcmodel.expressions.walk import has_parameters
 from dcmodel.modeling.splitting.linear import weighted
 from dcmodel.modeling.splitting.minorants import peel
 from dcmodel.modeling.splitting.splitter import (

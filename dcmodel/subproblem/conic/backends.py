@@ -15,6 +15,7 @@ from dcmodel.evaluation.atoms.norms import factorise
 from dcmodel.records import Array, Status
 from dcmodel.subproblem.conic.cones import ConeData, Tangents
 from dcmodel.subproblem.conic.program import Scaled
+from dcmodel.subproblem.convex import Unsolved
 
 Verdict = Literal["solved", "inexact", "infeasible", "unbounded", "limited", "failed"]
 TOLERANCE = 1e-10  # asked of the interior-point solvers
@@ -212,6 +213,10 @@ class Scs:
             return scs.SCS({"P": self.P, "A": matrix, "b": b, "c": q}, cone, **options)
         except TypeError as error:
             raise _bad_option("SCS", error) from error
+        except ValueError as error:
+            if np.isfinite(q.sum() + b.sum() + matrix.data.sum() + self.P.data.sum()):
+                raise
+            raise Unsolved("the data overflows") from error
 
     def solve(
         self, q: Array, tangents: Tangents | None, seconds: float, memory: dict

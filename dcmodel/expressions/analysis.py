@@ -1,0 +1,90 @@
+"""Signs and curvature by the DCP rules, worked out from the leaves up."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import cvxpy as cp
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.index import index
+from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.unary_operators import NegExpression
+
+from dcmodel.expressions.definiteness import definiteness
+from dcmodel.expressions.internals import known_traits, tell_definiteness, tell_traits
+from dcmodel.expressions.walk import operands, plain_number
+
+
+class Traits(NamedTuple):
+    constant: bool
+    convex: bool
+    concave: bool
+    nonneg: bool
+    nonpos: bool
+
+
+def analyse(expression: cp.Expression) -> cp.Expression:
+    """Fill CVXPY's caches of sign and curvature, so that no query recurses."""
+    stack = [expression]
+    while stack:
+        node = stack[-1]
+        if known_traits(node) is not None:
+            stack.pop()
+            continue
+        args = operands(node)
+        traits = [known_traits(arg) for arg in args]
+        if None in traits:
+            stack += [arg for arg, known in zip(args, traits) if known is None]
+            continue
+        # Arithmetic is most of a model built in a loop, and CVXPY is slow to ask about it.
+        rule = _ARITHMETIC.get(type(node)) if 0 not in node.shape else None
+        tell_traits(node, rule(*traits) if rule else _asked(node), to_cvxpy=rule is not None)
+    return expression
+
+
+def _asked(node: cp.Expression) -> Traits:
+    if (number := plain_number(node)) is not None and number == number:
+        return Traits(True, True, True, number >= 0, number <= 0)
+    if type(node) is cp.QuadForm:
+        matrix = node.args[1]
+        # CVXPY's own test makes a sparse matrix dense, and its tolerance depends on the units.
+        if isinstance(matrix, cp.Constant) and matrix.size > 1:
+            tell_definiteness(matrix, definiteness)
+    answers = node.is_constant, node.is_convex, node.is_concave, node.is_nonneg, node.is_nonpos
+    return Traits(*[bool(answer()) for answer in answers])
+
+
+def _sum(*terms: Traits) -> Traits:
+    return terms[0] if len(terms) == 1 else Traits(*[all(column) for column in zip(*terms)])
+
+
+def _negation(u: Traits) -> Traits:
+    return Traits(u.constant, u.concave, u.convex, u.nonpos, u.nonneg)
+
+
+def _product(a: Traits, b: Traits) -> Traits:
+    zero = (a.nonneg and a.nonpos) or (b.nonneg and b.nonpos)
+    nonneg = zero or (a.nonneg and b.nonneg) or (a.nonpos and b.nonpos)
+    nonpos = zero or (a.nonneg and b.nonpos) or (a.nonpos and b.nonneg)
+    factor, u = (a, b) if a.constant else (b, a)
+    affine = u.convex and u.concave
+    convex = affine or (u.convex and factor.nonneg) or (u.concave and factor.nonpos)
+    concave = affine or (u.concave and factor.nonneg) or (u.convex and factor.nonpos)
+    linear = factor.constant
+    return Traits(a.constant and b.constant, linear and convex, linear and concave, nonneg, nonpos)
+
+
+def _quotient(a: Traits, b: Traits) -> Traits:
+    traits = _product(a, b)
+    return traits if b.constant else traits._replace(convex=False, concave=False)
+
+
+_ARITHMETIC: dict[type, Callable[..., Traits]] = {
+    AddExpression: _sum,
+    index: _sum,
+    Promote: _sum,
+    NegExpression: _negation,
+    cp.multiply: _product,
+    MulExpression: _product,
+    DivExpression: _quotient,
+}

@@ -1,0 +1,39 @@
+"""A variable's own bounds, read as numbers. Stating each as a constraint would be far slower."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+_MATRIX_CONES = ("PSD", "NSD")
+
+
+@dataclass(frozen=True, eq=False)
+class Bound:
+    """side·(variable − limit) ≤ 0."""
+
+    variable: cp.Variable
+    side: float
+    limit: Any
+
+    def constraint(self) -> cp.Constraint:
+        return self.variable <= self.limit if self.side > 0 else self.variable >= self.limit
+
+
+def plain_bounds(variable: cp.Variable) -> list[Bound] | None:
+    """The variable's whole domain, or None if that is more than numbers for each entry."""
+    attributes, limits = variable.attributes, variable.bounds or ()
+    special = attributes["boolean"] is not False or any(attributes[name] for name in _MATRIX_CONES)
+    dense = all(isinstance(limit, np.ndarray | float | int) for limit in limits)
+    if special or not dense or variable.is_complex() or not variable.size:
+        return None
+    bounds = []
+    if attributes["nonneg"] or attributes["pos"]:
+        bounds.append(Bound(variable, -1.0, 0.0))
+    if attributes["nonpos"] or attributes["neg"]:
+        bounds.append(Bound(variable, 1.0, 0.0))
+    for side, limit in zip((-1.0, 1.0), limits):
+        if np.count_nonzero(limit != side * np.inf):
+            bounds.append(Bound(variable, side, np.asarray(limit, dtype=float)))
+    return bounds

@@ -1,0 +1,146 @@
+"""Uno, called in this process on a scaled program."""
+
+import math
+import threading
+import time
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from dcmodel.oracles.scaled import ScaledProgram
+from dcmodel.oracles.smooth import Pattern
+from dcmodel.records import Array
+
+_LOCK = threading.Lock()  # Uno's linear algebra keeps global state.
+_ACTIVE_SET = 200  # unknowns, up to which the dense quadratic programs of SQP are quick
+_FEW_ITERATIONS = 80  # where SQP can take over
+_MANY_ITERATIONS = 1_000
+# A high first barrier smooths over shallow minima, and a low one keeps to the start's basin.
+_COLD_BARRIER = 1.0
+_WARM_BARRIER = 1e-6
+# Without room inside its constraints, an interior method stops moving long before it converges.
+_AT_REST = 1e-6
+_RESTING = 4  # iterations
+_ACCURACY = 1e-2  # asked of Uno, relative to the user's tolerance
+_FINEST = 1e-11
+_FEASIBLE = 1e-9
+
+
+@cache
+def unopy() -> Any:
+    """The module, or None if it cannot be imported."""
+    try:
+        import unopy
+    except ImportError:
+        return None
+    return unopy
+
+
+class _Watch:
+    """Ends the solve on Ctrl-C, at the deadline, or once the iterates rest."""
+
+    def __init__(self, deadline: float, may_rest: bool) -> None:
+        self.deadline, self.may_rest = deadline, may_rest
+        self.raised: BaseException | None = None
+        self.last: Array | float = math.inf
+        self.resting = 0
+
+    def __call__(self, u: Array, *_: Any) -> bool:
+        if self.may_rest:
+            self.resting = self.resting + 1 if np.abs(u - self.last).max() < _AT_REST else 0
+            self.last = u.copy()
+        late = time.perf_counter() >= self.deadline
+        return late or self.raised is not None or self.resting >= _RESTING
+
+    def value(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Uno reads any exception as a point to step back from, so the others are carried out."""
+        try:
+            return function(*arguments)
+        except FloatingPointError:
+            raise
+        except BaseException as error:
+            self.raised = error
+            raise
+
+    def fill(self, function: Callable[..., Array], *arguments: Any) -> None:
+        values = self.value(function, *arguments[:-1])
+        if not math.isfinite(values.sum()):
+            raise FloatingPointError
+        arguments[-1][:] = values
+
+
+def _model(program: ScaledProgram, jacobian: Pattern, hessian: Pattern, watch: _Watch) -> Any:
+    uno, smooth = unopy(), program.program
+    number = np.cumsum(smooth.free) - 1
+    model = uno.Model(
+        uno.PROBLEM_NONLINEAR,
+        program.free.size,
+        program.lower,
+        program.upper,
+        uno.ZERO_BASED_INDEXING,
+    )
+    objective = partial(watch.value, program.objective)
+    model.set_objective(uno.MINIMIZE, objective, partial(watch.fill, program.gradient))
+    if smooth.rows.size:
+        program.scale_rows(jacobian)
+        model.set_constraints(
+            smooth.rows.size,
+            partial(watch.fill, program.constraints),
+            np.where(smooth.equality, 0.0, -np.inf),
+            np.zeros(smooth.rows.size),
+            jacobian.keys.size,
+            jacobian.rows,
+            number[jacobian.columns],
+            partial(watch.fill, partial(program.jacobian, pattern=jacobian)),
+        )
+    model.set_lagrangian_hessian(
+        hessian.keys.size,
+        uno.LOWER_TRIANGLE,
+        number[hessian.rows],
+        number[hessian.columns],
+        partial(watch.fill, partial(program.hessian, pattern=hessian)),
+    )
+    model.set_lagrangian_sign_convention(uno.MULTIPLIER_POSITIVE)
+    model.set_initial_primal_iterate(program.first())
+    return model
+
+
+def solve_by_uno(
+    program: ScaledProgram,
+    patterns: tuple[Pattern, Pattern],
+    warm: bool,
+    tol: float,
+    deadline: float,
+) -> tuple[Array, Array]:
+    """The last point and its multipliers: by SQP if warm, and else by an interior method."""
+    uno, n = unopy(), program.free.size
+    small = n <= _ACTIVE_SET
+    watch = _Watch(deadline, may_rest=small and not warm)
+    accuracy = max(_ACCURACY * tol, _FINEST)
+    options = {
+        "logger": "SILENT",
+        "max_iterations": _FEW_ITERATIONS if small else _MANY_ITERATIONS,
+        "primal_tolerance": min(accuracy, _FEASIBLE),
+        "dual_tolerance": accuracy,
+        "bound_relaxation_factor": 0.0,  # A bound may be the edge of a domain.
+        "barrier_initial_parameter": _WARM_BARRIER if warm else _COLD_BARRIER,
+    }
+    if warm:
+        options["barrier_push_variable_to_interior_k1"] = _WARM_BARRIER
+        options["barrier_push_variable_to_interior_k2"] = _WARM_BARRIER
+    solver = uno.UnoSolver()
+    solver.set_preset("filtersqp" if warm and small else "ipopt")
+    for name, value in options.items():
+        solver.set_option(name, value)
+    solver.set_termination_callback(watch)
+    model = _model(program, *patterns, watch)
+    with _LOCK:
+        result = solver.optimize(model)
+    if watch.raised is not None:
+        raise watch.raised
+    if result.optimization_status == uno.OptimizationStatus.USER_INTERRUPTION:
+        raise KeyboardInterrupt
+    duals = np.array(result.constraint_dual_solution)[: program.row_units.size]
+    return np.array(result.primal_solution)[:n], duals
