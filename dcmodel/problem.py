@@ -6,14 +6,15 @@ from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from dcmodel.algorithms.constraints import FIRM_WEIGHT
 from dcmodel.algorithms.descent import Descent
 from dcmodel.algorithms.factory import check_stationarity
 from dcmodel.algorithms.methods import Method, label
-from dcmodel.algorithms.presets import takes_any_split
+from dcmodel.algorithms.presets import is_textbook
 from dcmodel.algorithms.run import Runner
-from dcmodel.algorithms.settings import Callback, Settings
+from dcmodel.algorithms.settings import Callback, Settings, Start
 from dcmodel.compiled.compiler import Compiler
 from dcmodel.display import explanation
 from dcmodel.display.text import Text, html_table, plain_table
@@ -138,6 +139,7 @@ class Problem:
         callback: Callback | None = None,
         trace: bool = False,
         verbose: bool = False,
+        penalty: float | None = None,
     ) -> Result:
         """Descend once to a critical point, and set each variable's `.value`.
 
@@ -157,10 +159,13 @@ class Problem:
             callback: Receives each `Iteration`, and stops the run by returning true.
             trace: Keep x, w, y and the trial steps in each `Iteration`.
             verbose: Print a line for each iteration.
+            penalty: The first weight on nonconvex constraints, as a pure number. A low one lets
+                the objective steer the early steps. It is 0.01, or for `"auto"` 1,000 from a
+                feasible `x0`, which keeps the run in that basin.
         """
         settings = Settings.checked(
             method, sigma=sigma, tol=tol, max_iter=max_iter, time_limit=time_limit, seed=seed,
-            callback=callback, trace=trace, verbose=verbose,
+            callback=callback, trace=trace, verbose=verbose, penalty=penalty,
         )  # fmt: skip
         descent, finish = self._descent(settings, x0, solver, solver_options)
         descent.run()
@@ -222,7 +227,7 @@ class Problem:
                 a notebook.
             round_size: How many descents are planned at once, and so can run side by side. By
                 default it starts at 4 and grows. Set it on a large cluster.
-            **options: `sigma`, `tol`, `max_iter`, `trace` and `verbose`, as in `solve`.
+            **options: `sigma`, `tol`, `max_iter`, `penalty`, `trace` and `verbose`, as in `solve`.
 
         Example:
             >>> import cvxpy as cp, dcmodel as dc
@@ -236,7 +241,7 @@ class Problem:
             method, time_limit=time_limit, seed=seed, callback=callback, **options
         )
         factory, start, seconds = self._prepare(x0, settings, solver, solver_options)
-        result, polish = Search(factory, start, settings, effort).run()
+        result, polish = Search(factory, start, self._with_start(settings, x0), effort).run()
         result.timings.compile = seconds
         write_back(self._model, polish)
         return result
@@ -284,12 +289,21 @@ class Problem:
         solver = resolve_solver(solver, options)
         values = given_values(self._model.variables, x0)
         began = time.perf_counter()
-        any_split = takes_any_split(settings.method)
-        factory = CompiledFactory.of(self._compiler.current(), any_split, solver, options)
+        textbook = is_textbook(settings.method)
+        factory = CompiledFactory.of(self._compiler.current(), textbook, solver, options)
         if not factory.compiled.typed:
             factory.compiled.router(solver, factory.options)
         seconds, self._unreported = self._unreported + time.perf_counter() - began, 0.0
-        return factory, starting_point(factory.compiled, values, settings.seed), seconds
+        return (
+            factory,
+            starting_point(factory.compiled, values, settings.seed, careful=not textbook),
+            seconds,
+        )
+
+    def _with_start(self, settings: Settings, x0: Any) -> Settings:
+        if not given_values(self._model.variables, x0):
+            return settings
+        return replace(settings, start=Start.INHERITED if x0 is None else Start.GIVEN)
 
     def _descent(
         self, settings: Settings, x0: Any, solver: str | None, options: Mapping[str, Any] | None
@@ -299,8 +313,11 @@ class Problem:
         warm, self._warm = self._warm, None
         if x0 is None and warm is not None and warm.leads_to(oracle.origin + start):
             oracle.memory = warm.memory
-        chosen = len(given_values(self._model.variables, x0)) == len(self._model.variables)
-        descent = Descent(oracle, start, replace(settings, keep_basin=chosen))
+        given = given_values(self._model.variables, x0)
+        if 0 < len(given) < len(self._model.variables) and not is_textbook(settings.method):
+            layout = factory.compiled.layout
+            oracle.held = np.repeat([block.id in given for block in layout.blocks], layout.lengths)
+        descent = Descent(oracle, start, self._with_start(settings, x0))
         oracle.timings.compile = seconds
 
         def finish() -> Result:

@@ -14,7 +14,8 @@ from dcmodel.display.narration import narrate
 from dcmodel.display.text import Text, counted, html_table, plain_table
 from dcmodel.records import Array, History, Run, Stationarity, Status, Timings
 
-FORMAT = 1  # of a pickled result
+FORMAT = 2  # of a pickled result
+_ADDED_IN_FORMAT_2 = {"residual": math.nan, "_bound": None, "proved": False}
 
 
 @dataclass(repr=False, eq=False)
@@ -38,6 +39,9 @@ class Result:
         route: What solved the last subproblem.
         sigma: The σ that was added to both parts.
         maximised: Whether the model was a maximisation.
+        residual: How far the point is from meeting the first-order conditions of the model as
+            typed, as a pure number, or NaN if the run ended before that check.
+        proved: Whether `Problem.prove` closed the gap at this point.
     """
 
     status: Status
@@ -54,6 +58,24 @@ class Result:
     maximised: bool
     _values: dict[int, Array]
     _check: Callable[[int], Stationarity] | None
+    residual: float = field(default=math.nan, kw_only=True)
+    proved: bool = field(default=False, kw_only=True)
+    _bound: float | None = field(default=None, kw_only=True)
+
+    @property
+    def bound(self) -> float:
+        """A value that no feasible point beats, from `Problem.prove`. Infinite if none is known."""
+        if self._bound is None:
+            return math.inf if self.maximised else -math.inf
+        return self._bound
+
+    @property
+    def gap(self) -> float:
+        """|value − bound| / |value|, and infinite without a feasible point."""
+        distance = abs(self.value - self.bound) if self.feasible else math.inf
+        if not distance < math.inf:
+            return math.inf
+        return distance / abs(self.value) if self.value else math.inf if distance else 0.0
 
     @property
     def iterations(self) -> int:
@@ -94,12 +116,15 @@ class Result:
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state.pop("format") > FORMAT:
             raise ValueError("This result was stored by a later dcmodel. Upgrade to read it.")
-        vars(self).update(state)
+        vars(self).update(_ADDED_IN_FORMAT_2 | state)
 
     def _rows(self) -> list[tuple[str, str]]:
         rows = [("status", f"{self.status}: {self.message}"), ("value", f"{self.value:.10g}")]
         rows += [("iterations", f"{self.iterations:,}"), ("criticality", f"{self.criticality:.3g}")]
-        return [*rows, ("violation", f"{self.violation:.3g}")]
+        rows.append(("violation", f"{self.violation:.3g}"))
+        if self._bound is not None:
+            rows.append(("bound", f"{self.bound:.10g}, a gap of {self.gap:.2g}"))
+        return rows
 
     def _title(self) -> str:
         return f"{type(self).__name__} of {self.method}" + (f", by {self.route}" * bool(self.route))
@@ -184,4 +209,5 @@ def result_of(runner: Runner, factory: OracleFactory, method: str) -> Result:
         status, runner.message, value, shown, best is not None and best.feasible, violation,
         runner.history, oracle.timings, method, oracle.route, runner.settings.sigma,
         oracle.sense < 0, values, partial(check_stationarity, factory, x, runner.weight_used),
+        residual=runner.residual if status in (Status.CONVERGED, Status.STALLED) else math.nan,
     )  # fmt: skip

@@ -54,6 +54,8 @@ class ExactPenalty(Unconstrained):
     """Adds the weight times the violations to φ, and adapts the weight as the run goes.
 
     Attributes:
+        first: The first weight.
+        first_if_feasible: The same from a start that meets the constraints.
         creep: The factor of an increase while the run still moves.
         leap: That of an increase once it has stalled.
         headroom: How far above the multipliers the weight should stay. Much more shortens the
@@ -68,6 +70,7 @@ class ExactPenalty(Unconstrained):
     """
 
     first: float = FIRST_WEIGHT
+    first_if_feasible: float = FIRST_WEIGHT
     smallest: float = 1e-3
     largest: float = 1e7
     creep: float = 2.0
@@ -82,7 +85,7 @@ class ExactPenalty(Unconstrained):
     damping: float = 1e-3
 
     def begin(self, run: "Descent", x: Point) -> None:
-        run.weight = self.first
+        run.weight = self.first_if_feasible if x.feasible else self.first
 
     def solve(self, run: "Descent", model: ConvexModel) -> SubproblemSolution:
         """Solve the subproblem, raising a weight that is too low to bound it."""

@@ -4,11 +4,13 @@ from typing import Protocol
 
 import numpy as np
 
+from dcmodel.algorithms.checks import ACCEPTABLE
 from dcmodel.algorithms.probing import NEAR, Prober
-from dcmodel.algorithms.protocol import Halt, Oracle
+from dcmodel.algorithms.protocol import Halt, Oracle, Point, SubproblemSolution
 from dcmodel.algorithms.sampling import Sampler
 from dcmodel.records import Array, Stationarity, Status
 
+_NEARBY = 1e-2  # of the lengths, so that a local split does not reach another basin
 _AXES = 8  # entries that are shifted one at a time
 _NO_GAIN = 1e-8  # of φ's terms, as the point itself is only so accurate
 
@@ -27,16 +29,17 @@ class OracleFactory(Protocol):
 
 
 def check_stationarity(factory: OracleFactory, x: Array, weight: float, seed: int) -> Stationarity:
-    """Solve the subproblem for the subgradients of h at and just around x."""
+    """Make the first-order check, and solve the subproblem for subgradients of h around x."""
     oracle = factory.oracle(np.inf)
     with np.errstate(all="ignore"):
         point = oracle.start(x)
-        prober = Prober(oracle, np.random.default_rng(seed), skip_own=False)
+        prober = Prober(oracle, np.random.default_rng(seed), skip_own=False, radius=_NEARBY)
         shifts = [
             0 * x,
             *prober.nearby(point, thorough=True),
             *prober.along_axes(oracle.sizes(x), [NEAR], _AXES),
         ]
+        residual = _residual(oracle, point)
         try:
             found = prober.descend(point, shifts, weight, noise=_NO_GAIN * point.magnitude)
         except Halt as halt:
@@ -44,4 +47,12 @@ def check_stationarity(factory: OracleFactory, x: Array, weight: float, seed: in
                 raise ValueError(f"The check could not be made. {halt.message}") from None
             return Stationarity(False, np.inf, prober.tried)
     gain = 0.0 if found is None else point.merit(weight) - found[1].point.merit(weight)
-    return Stationarity(found is None, gain, prober.tried)
+    return Stationarity(found is None and residual <= ACCEPTABLE, gain, prober.tried)
+
+
+def _residual(oracle: Oracle, point: Point) -> float:
+    if not point.feasible:
+        return np.inf
+    typed = oracle.as_typed() or oracle
+    point = typed.adopt(point.x)
+    return typed.residual(point, SubproblemSolution(point), ACCEPTABLE)

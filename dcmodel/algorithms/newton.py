@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from dcmodel.algorithms.constraints import FIRM_WEIGHT
 from dcmodel.algorithms.protocol import ConvexModel, Point, SubproblemSolution
+from dcmodel.algorithms.settings import Start
 from dcmodel.algorithms.strategy import Step, Strategy
 
 if TYPE_CHECKING:
@@ -50,7 +51,9 @@ class Newton(Strategy):
             return None
         attempts.due = k + self.rest * 2**attempts.made
         attempts.made += 1
-        found = self._attempt(run, x, warm=x.feasible and (k > 0 or run.settings.keep_basin))
+        found = self._attempt(
+            run, x, warm=x.feasible and (k > 0 or run.settings.start != Start.DRAWN)
+        )
         found = found or self._restart(run)
         run.oracle.tangent(x)
         return found and self._accept(run, found)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from dcmodel.algorithms.checks import FirstOrderCheck, InfeasibilityCheck, aim_for
-from dcmodel.algorithms.constraints import ExactPenalty, Unconstrained
+from dcmodel.algorithms.constraints import FIRM_WEIGHT, FIRST_WEIGHT, ExactPenalty, Unconstrained
 from dcmodel.algorithms.divergence import Divergence, FollowDivergence
 from dcmodel.algorithms.linesearch import LineSearch, ScaleFreeSearch, TextbookSearch
 from dcmodel.algorithms.majorization import FixedSplit, LocalSplit
@@ -12,13 +12,15 @@ from dcmodel.algorithms.methods import PPMDC, Auto, Boosted, Method, NmBDCA
 from dcmodel.algorithms.newton import LeaveSlowSplit, Newton
 from dcmodel.algorithms.protocol import Oracle
 from dcmodel.algorithms.refinement import (
+    ConvexRelative,
     EdgeDamping,
     Extrapolation,
     OtherSubgradients,
     ReturnToBest,
+    SupportFit,
     WeightReset,
 )
-from dcmodel.algorithms.settings import Settings
+from dcmodel.algorithms.settings import Settings, Start
 from dcmodel.algorithms.strategy import Strategy
 from dcmodel.algorithms.termination import AbsoluteStep, RelativeStep, Termination
 from dcmodel.algorithms.trial import resolve_trial
@@ -42,8 +44,8 @@ class Preset:
         return self.termination, Divergence(), self.constraints, *self.refinements
 
 
-def takes_any_split(method: Method) -> bool:
-    """A named method runs on the global split wherever there is one, however loose."""
+def is_textbook(method: Method) -> bool:
+    """Such a method takes one random start, and the global split wherever there is one."""
     return not isinstance(method, Auto)
 
 
@@ -53,6 +55,8 @@ def preset_for(settings: Settings, oracle: Oracle) -> Preset:
     # Adding σ/2‖x‖² to g and h changes the subproblem just as a proximal term does.
     prox = settings.sigma + (method.alpha if isinstance(method, PPMDC) else 0.0)
     solved_once = oracle.convex and prox == 0
+    first = settings.penalty or FIRST_WEIGHT
+    keeps_basin = auto and settings.start == Start.GIVEN and settings.penalty is None
     aim = aim_for(settings.tol)
     refinements: list[Strategy] = [InfeasibilityCheck(), ReturnToBest()]
     if auto and oracle.local:
@@ -64,17 +68,22 @@ def preset_for(settings: Settings, oracle: Oracle) -> Preset:
         if auto:
             refinements += [Extrapolation(), EdgeDamping()]
         if auto and settings.thorough and oracle.penalised and not oracle.local:
-            refinements.append(WeightReset())
+            strays = settings.penalty is None
+            refinements += [WeightReset(only_from_infeasible=keeps_basin)] * strays
+        if auto and settings.start == Start.DRAWN and settings.thorough:
+            refinements.append(ConvexRelative())
     if auto and not oracle.local:
         refinements.append(LeaveSlowSplit())
     return Preset(
         majorization=LocalSplit(prox)
         if oracle.local
         else FixedSplit(prox, auto and not solved_once),
-        constraints=ExactPenalty(settings.weight) if oracle.penalised else Unconstrained(),
+        constraints=ExactPenalty(first, FIRM_WEIGHT if keeps_basin else first)
+        if oracle.penalised
+        else Unconstrained(),
         line_search=_line_search(method) if oracle.boostable else LineSearch(),
         termination=RelativeStep(settings.tol) if auto else AbsoluteStep(settings.tol),
-        refinements=(*refinements, FirstOrderCheck(aim)),
+        refinements=(*refinements, SupportFit(), FirstOrderCheck(aim)),
     )
 
 

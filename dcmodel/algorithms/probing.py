@@ -39,6 +39,7 @@ class Prober:
     rng: np.random.Generator
     prox: float = 0.0
     skip_own: bool = True  # the subgradient at x itself, whose subproblem is already solved
+    radius: float = 1.0  # of the steps of a local split
     tried: int = 0
 
     def descend(
@@ -54,7 +55,7 @@ class Prober:
                 continue
             seen.append(tangent.w)
             self.tried += 1
-            model = ConvexModel(x, tangent, self.prox, weight, loose=True)
+            model = ConvexModel(x, tangent, self.prox, weight, loose=True, radius=self.radius)
             try:
                 solution = self.oracle.argmin(model)
             except Halt as halt:

@@ -204,6 +204,17 @@ class Oracle(Protocol):
         """Whether a concave term is infinitely steep there, so that no tangent would leave it."""
         return False
 
+    def has_convex_relative(self) -> bool:
+        """Whether h only caps the terms of g, so that g alone is a sensible model too."""
+        return False
+
+    def on_support(self, point: Point, weight: float) -> Point | None:
+        """Hold at zero, from now on, the entries that a limit on the nonzeros leaves out.
+
+        Returns the minimiser of the point's convex model there, or None if nothing changes.
+        """
+        return None
+
     def draw(self, rng: np.random.Generator) -> Point | None:
         """A random start."""
         return None

@@ -1,12 +1,13 @@
-"""What may improve on a critical point."""
+"""What may lead a run to a better critical point."""
 
 import time
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from dcmodel.algorithms.protocol import Point, norm
+from dcmodel.algorithms.protocol import ConvexModel, Halt, Point, SubproblemSolution, Tangent, norm
 from dcmodel.algorithms.strategy import Escape, Step, Strategy
 from dcmodel.algorithms.termination import Progress
+from dcmodel.records import Status
 
 if TYPE_CHECKING:
     from dcmodel.algorithms.descent import Descent
@@ -92,8 +93,10 @@ class WeightReset(Strategy):
 
     Attributes:
         reserve: How many times the iterations and seconds used so far must be left.
+        only_from_infeasible: Leave a run in the basin of a feasible start.
     """
 
+    only_from_infeasible: bool = False
     most_unknowns: int = 1000
     reserve: int = 5
 
@@ -104,6 +107,8 @@ class WeightReset(Strategy):
             and self.reserve * len(run.history) < settings.max_iter
             and self.reserve * (now - run.began) < settings.deadline - now
         )
+        if self.only_from_infeasible and run.first.feasible:
+            return None
         earlier, margin = run.state(_Resets).values, _margin(run, step)
         improved = len(earlier) < 2 and all(y.objective < one - margin for one in earlier)
         if not (has_budget and improved):
@@ -141,3 +146,35 @@ class EdgeDamping(Strategy):
         damped.steps += 1
         inside = oracle.adopt(x.x + self.share * (step.y.x - x.x))
         return inside if inside.merit(run.weight) < x.merit(run.weight) else point
+
+
+@dataclass(frozen=True)
+class ConvexRelative(Strategy):
+    """Begins a capped loss at the minimum of the loss without its cap, which is g alone.
+
+    At a random point every term may be capped, and then φ is flat.
+    """
+
+    def propose(self, run: "Descent", model: ConvexModel) -> SubproblemSolution | None:
+        if run.history or not run.oracle.has_convex_relative():
+            return None
+        try:
+            solution = run.oracle.argmin(model._replace(tangent=Tangent(0 * model.tangent.w)))
+        except Halt as halt:
+            if halt.status not in (Status.UNBOUNDED, Status.SOLVER_ERROR):
+                raise
+            return None
+        return solution if solution.point.objective < model.centre.objective else None
+
+
+@dataclass(frozen=True)
+class SupportFit(Strategy):
+    """Under a limit on the nonzeros, sets the other entries to exactly zero, and fits the rest."""
+
+    def resume(self, run: "Descent", step: Step) -> Point | None:
+        point = run.oracle.on_support(step.y, run.weight)
+        if point is not None:
+            run.best = (
+                point  # An earlier one may be lower, through entries that are not quite zero.
+            )
+        return point

@@ -24,16 +24,19 @@ class Anchors(NamedTuple):
     places: Array
     varied: Array  # whether an entry has enough distinct ones to draw from
     spread: Array
+    leader: Array  # the first of the entries that one distance reads together with this one
 
     @staticmethod
-    def of(entries: Array, places: Array, n: int) -> "Anchors":
+    def of(entries: Array, places: Array, leader: Array) -> "Anchors":
+        n = leader.size
         counts = np.bincount(entries, minlength=n)
         mean = np.bincount(entries, places, n) / np.maximum(counts, 1)
         squares = np.bincount(entries, (places - mean[entries]) ** 2, n)
         spread = np.sqrt(squares / np.maximum(counts, 1))
         varied = (counts >= _VARIED) & (spread > _DISTINCT * np.abs(mean))
+        varied = (counts >= _VARIED) & (np.bincount(leader, varied, n) > 0)[leader]
         order = np.argsort(entries, kind="stable")
-        return Anchors(counts.cumsum() - counts, counts, places[order], varied, spread)
+        return Anchors(counts.cumsum() - counts, counts, places[order], varied, spread, leader)
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ class Sampler:
     Attributes:
         lengths: The width of that normal law.
         variables: For each variable, where its entries are in x, as (parts, rows, columns).
+        groups: The entries that share a length, where those are not just the variables.
     """
 
     lower: Array
@@ -50,6 +54,7 @@ class Sampler:
     lengths: Array
     variables: list[Array]
     anchors: Anchors | None = None
+    groups: list[Array] | None = None
 
     def draw(
         self,
@@ -73,8 +78,10 @@ class Sampler:
         boxed = upper - lower <= _FORMAL * np.maximum(lengths, self.lengths[entries])
         x[boxed] = lower[boxed] + uniform[boxed] * (upper - lower)[boxed]
         if self.anchors is not None and self.anchors.varied.any():
-            first, counts, places, varied, spread = self.anchors
+            first, counts, places, varied, spread, leader = self.anchors
             share = np.full(entries.size, uniform[0]) if together else uniform
+            if entries.size == leader.size and not together:
+                share = uniform[leader]  # Such entries start at one point of the data.
             picked = first[entries] + (share * counts[entries]).astype(np.intp)
             anchored = varied[entries]
             x[anchored] = places[picked[anchored]] + _JITTER * (spread[entries] * noise)[anchored]

@@ -4,15 +4,23 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum
 from typing import Any
 
-from dcmodel.algorithms.constraints import FIRST_WEIGHT
 from dcmodel.algorithms.methods import Method, resolve_method
 from dcmodel.algorithms.protocol import Halt
 from dcmodel.errors import require_count, require_number
 from dcmodel.records import Iteration, Status
 
 Callback = Callable[[Iteration], Any]
+
+
+class Start(Enum):
+    """Where the start comes from, which tells how far a run should stray from it."""
+
+    DRAWN = "at random"
+    INHERITED = "from the variables' values, as an earlier solve leaves them"
+    GIVEN = "as x0"
 
 
 @dataclass(frozen=True)
@@ -28,9 +36,9 @@ class Settings:
     callback: Callback | None
     trace: bool
     verbose: bool
-    weight: float = FIRST_WEIGHT
+    penalty: float | None = None  # the first weight on the DC constraints
     thorough: bool = True  # whether "auto" looks past a critical point; a search does so itself
-    keep_basin: bool = False  # whether the start was chosen, and not drawn at random
+    start: Start = Start.DRAWN
     check_below: float = math.inf  # A search checks only the points that improve on its best.
 
     @classmethod
@@ -46,11 +54,14 @@ class Settings:
         callback: Callable[[Any], Any] | None = None,
         trace: bool = False,
         verbose: bool = False,
+        penalty: float | None = None,
     ) -> "Settings":
         """Check the user's options, and start the clock."""
         require_number("sigma", sigma, low_allowed=True)
         require_number("tol", tol, low_allowed=True)
         require_count("max_iter", max_iter, 0)
+        if penalty is not None:
+            require_number("penalty", penalty)
         if seed is not None:
             require_count("seed", seed, 0)
         if time_limit is not None:
@@ -68,6 +79,7 @@ class Settings:
             callback,
             trace,
             verbose,
+            penalty,
         )
 
 

@@ -20,6 +20,7 @@ from dcmodel.modeling.constraints import Condition
 from dcmodel.modeling.model import Model
 from dcmodel.modeling.splitting.splitter import zeros
 from dcmodel.records import Array
+from dcmodel.scaling.groups import groups_of
 from dcmodel.scaling.origin import find_origin
 from dcmodel.scaling.shift import shifted, shifted_graph
 
@@ -91,9 +92,17 @@ class LoweredModel:
         layout = self.layout
         graph, (g, h, upper, lower) = self.template.numbers(changed)
         conditions = self._conditions("as stated", upper, lower)
+        groups = self.cache.get(
+            "groups",
+            partial(groups_of, graph, conditions, layout),
+            graph.linear_part(),
+            conditions.g.matrix,
+            conditions.h.matrix,
+            conditions.upper - conditions.lower,
+        )
         if origin is None:
             with np.errstate(all="ignore"):
-                find = partial(find_origin, graph, conditions, layout)
+                find = partial(find_origin, graph, conditions, groups, self.typed)
                 origin = self.cache.get("origin", find, graph, conditions)
         if origin is not None and origin.any():
             layout = layout.moved_to(origin)
@@ -101,7 +110,7 @@ class LoweredModel:
             g, h, upper, lower = (shifted(rows, origin) for rows in (g, h, upper, lower))
             conditions = self._conditions("shifted", upper, lower)
         cache = self.cache.part("compiled")
-        return Compiled(layout, graph, g, h, conditions, self.sense, self.typed, cache)
+        return Compiled(layout, groups, graph, g, h, conditions, self.sense, self.typed, cache)
 
     def _conditions(self, key: str, g: Rows, h: Rows) -> ConditionRows:
         fixed = self.kinds, self.names, self.layout.n, self.layout.integers
@@ -149,5 +158,13 @@ def rejoined(model: Model, split: Compiled) -> Compiled:
     cache = split.cache.part("typed")
     cache.get("tape", lambda: split.tape, graph)
     return Compiled(
-        split.layout, graph, objective, nothing(1), conditions, split.sense, True, cache
+        split.layout,
+        split.units.groups,
+        graph,
+        objective,
+        nothing(1),
+        conditions,
+        split.sense,
+        True,
+        cache,
     )

@@ -17,6 +17,7 @@ from dcmodel.evaluation.passes.maps import Map
 from dcmodel.evaluation.passes.tape import Tape
 from dcmodel.expressions.internals import next_id, reserve_ids
 from dcmodel.records import Array
+from dcmodel.scaling.groups import Groups
 from dcmodel.scaling.magnitudes import magnitudes, with_coarse_offsets
 from dcmodel.scaling.units import Units
 from dcmodel.subproblem.choice import Router
@@ -58,6 +59,7 @@ class Compiled:
     def __init__(
         self,
         layout: Layout,
+        groups: Groups,
         graph: Graph,
         g: Rows,
         h: Rows,
@@ -66,7 +68,7 @@ class Compiled:
         typed: bool,
         cache: Cache | None = None,
     ) -> None:
-        self._state = layout, graph, g, h, conditions, sense, typed
+        self._state = layout, groups, graph, g, h, conditions, sense, typed
         self.typed = typed
         self.layout, self.graph, self.conditions, self.sense = layout, graph, conditions, sense
         self.cache = cache = cache or Cache()
@@ -83,7 +85,7 @@ class Compiled:
         self.bounded = bool(conditions.bound_rows.size)
         linear_h = all(graph.batches[index].operation.linear for index in self.h_batches)
         self.convex = linear_h and not self.dc_constraints.size and not typed
-        self.units = cache.get("units", partial(Units, graph, hints, layout), graph, hints)
+        self.units = cache.get("units", partial(Units, graph, hints, groups), graph, hints, groups)
         self.projections: dict[float, Router | None] = {}  # by margin, for repairs
         self._routers: dict[Any, Router] = {}
         self._derived: dict[Callable, Any] = {}

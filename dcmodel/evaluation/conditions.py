@@ -112,10 +112,9 @@ class ConditionRows:
     def duals(self, multipliers: Multipliers) -> Array:
         """A multiplier for each row. That of a bound goes to the first row that sets it."""
         duals = np.zeros(self.g.size)
-        duals[self.convex_rows], duals[self.dc_rows] = (
-            multipliers.convex_constraints,
-            multipliers.dc_constraints,
-        )
+        duals[self.convex_rows] = multipliers.convex_constraints
+        if multipliers.dc_constraints.size:
+            duals[self.dc_rows] = multipliers.dc_constraints
         rows = self.bound_rows
         level, floor, cap = self._sides(rows, self.g.offset)
         entry = self.entry[rows]

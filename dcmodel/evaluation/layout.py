@@ -105,10 +105,6 @@ class Layout:
                 x[block.start : block.stop] -= self.origin[block.start : block.stop]
         return x
 
-    def largest(self, x: Array) -> Array:
-        """The largest absolute entry of each variable."""
-        return np.maximum.reduceat(np.abs(x), self.starts)
-
 
 def marked_entries(variable: cp.Variable, attribute: str) -> Array:
     """A mask of the variable's `boolean` or `integer` entries."""

@@ -1,6 +1,7 @@
 """The entry points that take plain functions: `minimize` and `subgradient_method`."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -10,7 +11,7 @@ from dcmodel.algorithms.descent import Descent
 from dcmodel.algorithms.methods import Method, NmBDCA, label
 from dcmodel.algorithms.nu import Harmonic
 from dcmodel.algorithms.protocol import Rule
-from dcmodel.algorithms.settings import Settings
+from dcmodel.algorithms.settings import Settings, Start
 from dcmodel.algorithms.subgradient import SubgradientDescent
 from dcmodel.compiled.compiler import Compiler
 from dcmodel.errors import ModelError, require_number
@@ -74,7 +75,7 @@ def minimize(
     """
     settings, start = Settings.checked(method, **options), _start(x0)
     functions = Functions(g, h, start, *_box(bounds, start), h_subgradient, g_gradient, argmin)
-    flat = start.flatten(order="F")
+    flat, settings = start.flatten(order="F"), replace(settings, start=Start.GIVEN)
     if budget is not None or n_jobs is not None:
         effort = Effort(budget, 1 if n_jobs is None else n_jobs, progress=progress)
         return Search(functions, flat, settings, effort).run()[0]

@@ -14,7 +14,7 @@ from dcmodel.algorithms.protocol import (
     Point,
     Ray,
 )
-from dcmodel.compiled.model import Compiled
+from dcmodel.compiled.model import Compiled, Measured
 from dcmodel.evaluation.operation import HUGE
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array, Status, Timings
@@ -28,6 +28,7 @@ _EPSILON = 1e-3  # the largest constant that may stand for zero
 _UNMET = 1e-3  # the share of a larger constant by which its row may be missed
 _VANISHED = 0.1  # of the tolerance, for a row that is judged against its typical size
 _ONE_UNIT = 16.0  # Rows within this factor in size share one weight.
+_CANCELLED = 1e-2  # the share of their size at which such terms count
 _ON_EDGE = 1e-8  # of the largest input of the same kind
 _NO_STEP = 1e-6  # a share of a step that is only a solver's error
 _AT_REST = 1e-12  # the share of a direction below which an entry does not move
@@ -56,6 +57,7 @@ class CompiledOracle(Oracle):
         self.constraint_weights = np.ones(compiled.dc_constraints.size)
         self.route = ""
         self.local = compiled.typed
+        self.held: Array | None = None  # the entries of the start that the user gave, if only some
 
     def start(self, x0: Array) -> Point:
         if self.conditions.conflict:
@@ -68,7 +70,7 @@ class CompiledOracle(Oracle):
         # Clipped onto the edge of a domain, a start may have no subgradient, or never leave.
         if math.isfinite(point.objective) and self._inside_domain(x0):
             return point
-        for repaired in repairs(self.compiled, x0, self.deadline):
+        for repaired in repairs(self.compiled, x0, self.deadline, self.held):
             self.set_constraint_weights(repaired)
             point = self._point(self.compiled.tape.forward(repaired), SOLVER_TOLERANCE)
             if math.isfinite(point.objective):
@@ -164,10 +166,18 @@ class CompiledOracle(Oracle):
                 return True
         return False
 
-    def _within(self, failing: Array, rows: Any, tolerance: float, z: Array, x: Array) -> bool:
+    def _row_sizes(self, rows: Measured, z: Array) -> Array:
+        """The size of each row's terms. Linear ones that cancel may only be an offset's."""
+        if rows is not self.compiled.dc_constraints:
+            return rows.sizes(np.abs(z))
+        curved = np.where(self.compiled.affine_entries, 0.0, z)
+        net = np.abs(rows.values(z - curved)) + rows.sizes.linear(np.abs(curved))
+        return net + _CANCELLED * (rows.sizes(np.abs(z)) - net)
+
+    def _within(self, failing: Array, rows: Measured, tolerance: float, z: Array, x: Array) -> bool:
         if failing.max() <= 0:
             return True
-        beyond = failing - tolerance * rows.sizes(np.abs(z))
+        beyond = failing - tolerance * self._row_sizes(rows, z)
         if beyond.max() <= 0:
             return True
         # Where all of a row's terms vanish, what is left is judged against their typical size.

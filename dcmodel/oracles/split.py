@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property, partial
 from time import perf_counter
 from typing import Any
@@ -16,11 +17,13 @@ from dcmodel.algorithms.protocol import (
     SubproblemSolution,
     Tangent,
 )
+from dcmodel.cache import Cache
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.oracles.base import SOLVER_TOLERANCE, CompiledOracle
 from dcmodel.oracles.lengths import objective_floor
 from dcmodel.oracles.local import LocalOracle
+from dcmodel.oracles.patterns import cardinalities, has_caps
 from dcmodel.records import Array, Status
 from dcmodel.subproblem.choice import Router
 from dcmodel.subproblem.convex import Linearised, Request, RouteSolution, Unsolved
@@ -53,6 +56,7 @@ class SplitOracle(CompiledOracle):
     ) -> None:
         super().__init__(compiled, solver, options, deadline)
         self.typed, self.rewritten = typed, rewritten
+        self.restricted = False  # to a support
 
     @cached_property
     def router(self) -> Router:
@@ -70,6 +74,35 @@ class SplitOracle(CompiledOracle):
 
     def has_newton(self) -> bool:
         return self.boostable and self.judge.has_newton()
+
+    def has_convex_relative(self) -> bool:
+        return not self.penalised and has_caps(self.compiled)
+
+    def on_support(self, point: Point, weight: float) -> Point | None:
+        limits = self.compiled.derived(cardinalities) if self.penalised else []
+        if self.restricted or not limits:
+            return None
+        subproblem, free = self.compiled.subproblem, self.router
+        lower, upper = subproblem.lower.copy(), subproblem.upper.copy()
+        for limit in limits:
+            out = limit.left_out(point.x)
+            lower[limit.entries[out]] = upper[limit.entries[out]] = limit.zeros[out]
+        self.restricted = True
+        if (lower < subproblem.lower).any() or (upper > subproblem.upper).any():
+            return None
+        others = subproblem.dc_constraints if len(limits) < self.constraint_weights.size else None
+        subproblem = replace(subproblem, lower=lower, upper=upper, dc_constraints=others)
+        self.router = Router(subproblem, self.solver, self.options, Cache())
+        near = self.evaluate(point.x.clip(lower, upper))
+        try:
+            fitted = self.argmin(ConvexModel(near, self.tangent(point), weight=weight)).point
+            if fitted.feasible:
+                return fitted
+        except Halt as halt:
+            if halt.status not in (Status.INFEASIBLE, Status.SOLVER_ERROR):
+                raise
+        self.router = free
+        return None
 
     def doubts(self, halt: Halt) -> bool:
         if halt.status == Status.UNBOUNDED:
@@ -91,6 +124,7 @@ class SplitOracle(CompiledOracle):
         terms, gain = y.magnitude, 0.0 if self.convex else x.objective - y.objective
         if self.penalised and solution.multipliers is not None:
             duals, rows = solution.multipliers().dc_constraints, self.compiled.dc_constraints
+            duals = duals if duals.size else np.zeros(rows.size)
             terms += float(np.abs(duals).dot(rows.sizes(np.abs(y.memo.forward.z))))
             gain += float(duals.dot(self.dc_violations(x.memo.forward.z)))
         # Where the split bends at about the size of its terms, a slope s gains s²/2 over that size.
@@ -145,8 +179,9 @@ class SplitOracle(CompiledOracle):
 
     def argmin(self, model: ConvexModel) -> SubproblemSolution:
         near, weight = model.centre, model.weight
+        linearised = self.router.subproblem.dc_constraints and model.tangent.constraints
         began, evaluating = perf_counter(), self.timings.evaluation
-        constraint_weights = weight * self.constraint_weights if self.penalised else None
+        constraint_weights = weight * self.constraint_weights if linearised else None
         request = Request(
             w=model.tangent.w,
             near=near.x,
@@ -154,7 +189,7 @@ class SplitOracle(CompiledOracle):
             loose=model.loose,
             feasible=near.objective < math.inf,
             satisfied=near.satisfied,
-            linearised=model.tangent.constraints,
+            linearised=linearised,
             constraint_weights=constraint_weights,
             deadline=self.deadline,
             memory=self.memory,

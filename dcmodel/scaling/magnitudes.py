@@ -81,8 +81,8 @@ class _Votes:
         return np.exp(self.logs[span] / np.maximum(counts, 1)) * (counts > 0)
 
 
-def unit_hints(graph: Graph, constraints: list[Rows], starts: Array, source: str) -> Array:
-    """A length for each variable, which starts at `starts`, or 0 where the model gives no hint.
+def unit_votes(graph: Graph, constraints: list[Rows], source: str) -> tuple[Array, Array]:
+    """For each entry of x, the sum of the logarithms of the lengths hinted at, and their number.
 
     Args:
         source: `"atoms"` asks when the variable rivals the constants inside atoms,
@@ -108,6 +108,4 @@ def unit_hints(graph: Graph, constraints: list[Rows], starts: Array, source: str
             root = np.power(wanted, 1 / operation.degree, out=0 * wanted, where=wanted > 0)
             inherited = np.tile(root, batch.width)
         votes.add(batch.input.matrix, np.where(own > 0, own, inherited))
-    logs = np.add.reduceat(votes.logs[: graph.n], starts)
-    counts = np.add.reduceat(votes.counts[: graph.n], starts)
-    return np.exp(logs / np.maximum(counts, 1)) * (counts > 0)
+    return votes.logs[: graph.n], votes.counts[: graph.n]

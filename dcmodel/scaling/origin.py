@@ -4,33 +4,45 @@ Solvers and tolerances judge an error against the size of x. Were that a million
 distances that matter, they would pass points that are neither critical nor feasible.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse as sp
 
 from dcmodel.evaluation.conditions import ConditionRows
 from dcmodel.evaluation.form import add_at
 from dcmodel.evaluation.graph import Graph, Rows
-from dcmodel.evaluation.layout import Layout
 from dcmodel.records import Array
 from dcmodel.scaling.fit import EXACT, Fit
+from dcmodel.scaling.groups import Groups
 from dcmodel.scaling.shift import FAR, shifted, shifted_graph
 from dcmodel.scaling.units import Units
 
 # Any close fit looks far off beside its residuals, so a fit alone must show more.
 _FAR_FIT = 8 * FAR
+_NOT_NEAR = 8  # times the distances within the data, from where a random start would be far off
 
 
-def find_origin(graph: Graph, conditions: ConditionRows, layout: Layout) -> Array | None:
-    """A point near which the input of every atom is small, for the variables where it is far."""
-    n, stated, kinds = layout.n, conditions.g, conditions.kinds
+def find_origin(
+    graph: Graph, conditions: ConditionRows, groups: Groups, eager: bool
+) -> Array | None:
+    """A point near which the input of every atom is small, for the entries where it is far.
+
+    Args:
+        eager: Move even where it is not very far. Nothing in a local split depends on the origin.
+    """
+    n, stated, kinds = graph.n, groups.in_units(conditions.g), conditions.kinds
     if not (stated.offset.any() or any(batch.input.offset.any() for batch in graph.batches)):
         return None
+    far, units = _NOT_NEAR if eager else FAR, groups.spread(groups.units)
+    hints = [groups.in_units(rows) for rows in conditions.stated]
+    graph, groups = groups.graph_in_units(graph), replace(groups, units=np.ones(groups.units.size))
     convex = np.isfinite(stated.offset) & ~kinds.dc
     vanishing, placed, floating = _comparisons(graph)
     if kinds.equality.any():
         vanishing.append(stated.take(np.flatnonzero(convex & kinds.equality)))
     guess, free = np.zeros(graph.size), placed.copy()
-    guess[:n], counts, clustered = _mean_places(vanishing, layout)
+    guess[:n], counts, clustered = _mean_places(vanishing, groups, far)
     free[:n] = counts == 0
     if not (clustered or free[:n].any()):
         return None
@@ -38,53 +50,53 @@ def find_origin(graph: Graph, conditions: ConditionRows, layout: Layout) -> Arra
     fit = None
     if free.any():
         if floating:
-            guess[:n] += _mean_places(floating, layout)[0] * free[:n]
+            guess[:n] += _mean_places(floating, groups, far)[0] * free[:n]
         fit = Fit(graph, vanishing, limits, placed, free)
         fit.solve(guess)
-    reach, fitted = layout.largest(guess[:n]), layout.largest(free[:n])
-    ratio = np.where(fitted, _FAR_FIT, FAR)
-    wanted = np.zeros(graph.size, dtype=bool)
-    wanted[:n] = ((reach > 0) & (clustered | fitted)).repeat(layout.lengths)
-    if not wanted.any():
+    reach, fitted = groups.largest(guess[:n]), groups.largest(free[:n])
+    ratio = np.where(fitted & (not eager), _FAR_FIT, far)
+    moving = (reach > 0) & (clustered | fitted)
+    if not moving.any():
         return None
+    wanted = np.pad(groups.spread(moving), (0, graph.size - n))
     if fit is None or (wanted & ~free).any():
         fit = Fit(graph, vanishing, limits, placed, wanted)
-    spread = _spread(fit, guess, layout)
-    candidates = wanted[layout.starts] & (reach > FAR * spread)
+    spread = _spread(fit, guess, groups)
+    candidates = moving & (reach > far * spread)
     if not (candidates & (reach > ratio * spread)).any():
         return None
-    by_convex, by_dc = _constraint_lengths(graph, conditions, layout, guess[:n])
+    by_convex, by_dc, by_atoms = _lengths_around(graph, hints, groups, guess[:n])
     # A DC constraint can push x away. A convex one may be loose, so it is only a last resort.
     spread = np.maximum(spread, by_dc)
     spread = np.where(spread > 0, spread, by_convex)
+    if eager or (units != 1).any():
+        spread = np.where(spread > 0, spread, np.where(by_atoms > 0, by_atoms, 1.0))
     shown = candidates & (spread > 0) & (reach > ratio * spread)
     if not shown.any():
         return None
     # A variable that only follows the others, as a bound on them does, must move with them.
     spread = np.where(spread > 0, spread, reach * (spread[shown] / reach[shown]).min())
-    far = candidates & (reach > FAR * spread)
-    return _rounded(guess[:n], spread, layout) * far.repeat(layout.lengths)
-
-
-def _constraint_lengths(
-    graph: Graph, conditions: ConditionRows, layout: Layout, guess: Array
-) -> list[Array]:
-    """How far from the guess the convex constraints matter, signs aside, and the DC ones."""
-    moved, origin = shifted_graph(graph, guess, EXACT)
-    convex, dc = conditions.stated
-    convex = convex.take(np.flatnonzero((convex.offset != 0) | (np.diff(convex.matrix.indptr) > 1)))
-    return [
-        Units(moved, [shifted(rows, origin, EXACT)], layout).by_constraints for rows in (convex, dc)
-    ]
-
-
-def _rounded(guess: Array, spread: Array, layout: Layout) -> Array:
-    """On a coarse grid the shift rounds nothing, and a sweep seldom moves it."""
-    grid = np.ldexp(1.0, np.frexp(spread)[1]).repeat(layout.lengths)
-    origin = np.round(guess / grid) * grid
-    origin[np.abs(origin) < FAR / 4 * grid] = 0.0
-    origin[layout.integers] = origin[layout.integers].round()
+    # On a coarse grid the shift rounds nothing, and a sweep seldom moves it.
+    grid = groups.spread(np.ldexp(1.0, np.frexp(spread)[1]))
+    origin = np.round(guess[:n] / grid) * grid
+    origin *= (
+        (np.abs(origin) >= far / 4 * grid)
+        * groups.spread(candidates & (reach > far * spread))
+        * units
+    )
+    origin[conditions.integers] = origin[conditions.integers].round()
     return origin
+
+
+def _lengths_around(graph: Graph, stated: list[Rows], groups: Groups, guess: Array) -> list[Array]:
+    """How far from the guess the convex constraints matter, signs aside, the DC ones, and atoms."""
+    moved, origin = shifted_graph(graph, guess, EXACT)
+    convex, dc = stated
+    convex = convex.take(np.flatnonzero((convex.offset != 0) | (np.diff(convex.matrix.indptr) > 1)))
+    by_convex, by_dc = (
+        Units(moved, [shifted(rows, origin, EXACT)], groups) for rows in (convex, dc)
+    )
+    return [by_convex.by_constraints, by_dc.by_constraints, by_dc.by_atoms]
 
 
 def _comparisons(graph: Graph) -> tuple[list[Rows], Array, list[Rows]]:
@@ -126,18 +138,18 @@ def _less_output(matrix: sp.csr_array, start: int, chosen: Array, drift: float) 
     return sp.csr_array((data, indices, pointers), shape=matrix.shape)
 
 
-def _mean_places(vanishing: list[Rows], layout: Layout) -> tuple[Array, Array, bool]:
-    """Each entry's mean place, its number of places, and whether some variable's lie close."""
-    n = layout.n
+def _mean_places(vanishing: list[Rows], groups: Groups, far: float) -> tuple[Array, Array, bool]:
+    """Each entry's mean place, its number of places, and whether some group's lie close."""
+    n = groups.labels.size
     counts, sums, squares = np.zeros((3, n))
     for matrix, offset in vanishing:
         if matrix.indices.min(initial=n) < n:
             entries, places = _places(matrix, offset, n)
             add_at(entries, (counts, np.ones(places.size)), (sums, places), (squares, places**2))
     means = sums / np.maximum(counts, 1)
-    scatter = np.add.reduceat(squares - sums * means, layout.starts)
-    variances = scatter / np.maximum(np.add.reduceat(counts, layout.starts), 1)
-    return means, counts, bool((layout.largest(means) ** 2 > FAR**2 * variances.clip(0)).any())
+    scatter = groups.total(squares - sums * means)
+    variances = scatter / np.maximum(groups.total(counts), 1)
+    return means, counts, bool((groups.largest(means) ** 2 > far**2 * variances.clip(0)).any())
 
 
 def _places(matrix: sp.csr_array, offset: Array, n: int) -> tuple[Array, Array]:
@@ -154,7 +166,7 @@ def _places(matrix: sp.csr_array, offset: Array, n: int) -> tuple[Array, Array]:
     return entries, -offset / slopes
 
 
-def _spread(fit: Fit, guess: Array, layout: Layout) -> Array:
-    """For each variable, the typical move of one entry that would make one of its rows vanish."""
-    squares, slopes = (np.add.reduceat(t[: layout.n], layout.starts) for t in fit.distances(guess))
+def _spread(fit: Fit, guess: Array, groups: Groups) -> Array:
+    """For each group, the typical move of one entry that would make one of its rows vanish."""
+    squares, slopes = (groups.total(t[: groups.labels.size]) for t in fit.distances(guess))
     return np.sqrt(squares / np.where(slopes > 0, slopes, 1.0))

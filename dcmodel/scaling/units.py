@@ -1,4 +1,4 @@
-"""The length at which each variable lives, so that nothing depends on the user's units."""
+"""The length at which each entry of x lives, so that nothing depends on the user's units."""
 
 from functools import cached_property
 from typing import Protocol
@@ -6,9 +6,9 @@ from typing import Protocol
 import numpy as np
 
 from dcmodel.evaluation.graph import Graph, Rows
-from dcmodel.evaluation.layout import Layout
 from dcmodel.records import Array
-from dcmodel.scaling.magnitudes import unit_hints
+from dcmodel.scaling.groups import Groups
+from dcmodel.scaling.magnitudes import unit_votes
 
 _NEAR_ZERO = 1e-2  # of its length: the least size of a variable that happens to be small
 _LEAST_SHARE = 1e-8  # the same where no constant in an atom vouches for that length
@@ -43,13 +43,15 @@ class StepUnits:
 
 
 class Units:
-    """Reads a length for each variable from the model's data, and from the point in hand."""
+    """Reads a length for each group of entries from the model's data and the point in hand."""
 
-    def __init__(self, graph: Graph, constraints: list[Rows], layout: Layout) -> None:
-        self.graph, self.constraints, self.layout = graph, constraints, layout
+    def __init__(self, graph: Graph, constraints: list[Rows], groups: Groups) -> None:
+        self.graph, self.groups = groups.graph_in_units(graph), groups
+        self.constraints = [groups.in_units(rows) for rows in constraints]
 
     def _hints(self, source: str) -> Array:
-        return unit_hints(self.graph, self.constraints, self.layout.starts, source)
+        logs, counts = map(self.groups.total, unit_votes(self.graph, self.constraints, source))
+        return np.exp(logs / np.maximum(counts, 1)) * (counts > 0) * self.groups.units
 
     @cached_property
     def by_atoms(self) -> Array:
@@ -70,7 +72,7 @@ class Units:
     @cached_property
     def _by_coefficients(self) -> Array:
         hints = self._hints("coefficients")
-        return np.where(hints > 0, hints, 1.0)
+        return np.where(hints > 0, hints, self.groups.units)
 
     @cached_property
     def cautious(self) -> Array:
@@ -82,8 +84,8 @@ class Units:
         )
 
     def near(self, x: Array) -> Array:
-        """Each variable's size at x, with a floor for one that happens to be near zero."""
-        largest, cautious = self.layout.largest(x), self.cautious
+        """Each group's size at x, with a floor for one that happens to be near zero."""
+        largest, cautious = self.groups.largest(x), self.cautious
         fullest = float((largest / cautious).max())
         # Without constants in its atoms, a model may truly live far below its coefficients.
         share = min(max(_NEAR_ZERO * fullest, _LEAST_SHARE), _NEAR_ZERO) if fullest > 0 else 1.0
@@ -92,5 +94,5 @@ class Units:
         )
 
     def spread(self, lengths: Array) -> Array:
-        """One length for each entry of x, from one for each variable."""
-        return lengths.repeat(self.layout.lengths)
+        """One length for each entry of x, from one for each group."""
+        return self.groups.spread(lengths)

@@ -12,7 +12,7 @@ import numpy as np
 from dcmodel.algorithms.descent import Descent
 from dcmodel.algorithms.factory import OracleFactory
 from dcmodel.algorithms.methods import label
-from dcmodel.algorithms.settings import Settings
+from dcmodel.algorithms.settings import Settings, Start
 from dcmodel.errors import require_count
 from dcmodel.records import Array, Run, Status, Timings
 from dcmodel.result import SearchResult, result_of
@@ -122,9 +122,9 @@ class Search:
     def _polish(self) -> Descent:
         """Descend once more from the winner, in full. After an early end, only evaluate it."""
         best = self.planner.best
-        settings = replace(self.settings, verbose=False)
+        settings = replace(self.settings, verbose=False, start=Start.INHERITED)
         if best is not None and best.weight:
-            settings = replace(settings, weight=best.weight)
+            settings = replace(settings, penalty=best.weight)
         if self.ending is not None:
             settings = replace(settings, max_iter=0)
         x = self.x0 if best is None or best.x is None else best.x

@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dcmodel.algorithms.constraints import FIRST_WEIGHT
 from dcmodel.algorithms.descent import Descent
 from dcmodel.algorithms.factory import OracleFactory
 from dcmodel.algorithms.protocol import Halt
-from dcmodel.algorithms.settings import Settings
+from dcmodel.algorithms.settings import Settings, Start
 from dcmodel.errors import ModelError
 from dcmodel.records import Array, Iteration, Status, Timings
 from dcmodel.search.moves import MOVES, MoveContext
@@ -91,12 +92,16 @@ def _descend(factory: OracleFactory, settings: Settings, job: Job) -> JobResult:
     with np.errstate(all="ignore"):
         x0 = job.parent if job.move == "start" else MOVES[job.move](here)
     # A low weight lets a run wander far, and a high one keeps it near its start. Try both.
-    weight = settings.weight
+    weight, start = settings.penalty, settings.start
+    if job.move != "start":  # A Newton method may keep near a move's start, or leave it.
+        start = Start.INHERITED if job.move != "fresh" and job.index % 2 else Start.DRAWN
     if job.move not in ("start", "fresh") and job.weight:
+        weight = weight or FIRST_WEIGHT
         weight *= max(job.weight / weight, 1.0) ** rng.random()
     hopeless = Hopeless(job.target, oracle.sense, oracle.constant)
     settings = replace(
-        settings, tol=max(settings.tol, ROUGH_TOL), seed=rng, callback=hopeless, weight=weight,
+        settings, tol=max(settings.tol, ROUGH_TOL), seed=rng, callback=hopeless,
+        penalty=weight, start=start,
         trace=False, verbose=False, thorough=job.move == "start",
         check_below=job.target + oracle.constant,
     )  # fmt: skip

@@ -93,10 +93,10 @@ class Planner:
         return (1 - _PRIOR) * rates / rates.sum() + _PRIOR * prior
 
     def _lengths(self) -> Array:
-        """For each variable, the larger of the model's length and the spread of the points seen."""
+        """For each group, the larger of the model's length and the spread of the points seen."""
         lengths = self.sampler.lengths.copy()
         points = np.array([self.x0, *(one.x for one in self.elite)])
-        for entries in self.sampler.variables:
+        for entries in self.sampler.groups or self.sampler.variables:
             seen = np.sqrt((points[:, entries.ravel()] ** 2).mean(axis=1))
             lengths[entries] = max(lengths[entries].max(), seen[0], np.median(seen))
         return np.minimum(lengths, self.sampler.upper - self.sampler.lower)

@@ -7,38 +7,63 @@ import numpy as np
 
 from dcmodel.algorithms.sampling import Anchors, Sampler
 from dcmodel.compiled.model import Compiled
-from dcmodel.evaluation.atoms.norms import Abs
+from dcmodel.evaluation.atoms.norms import Abs, Euclidean
 from dcmodel.records import Array
 from dcmodel.subproblem.structure import singles
 
 _NEAR_ZERO = 1e-3  # of a random start
+_DRAWS = 12
+_DRAWN_ENTRIES = 100_000  # of z, over all draws, so that they cost less than a few iterations
 
 
-def starting_point(compiled: Compiled, values: Mapping[int, Array], seed: Any) -> Array:
-    """The given values, with a seeded random draw for each variable that has none."""
-    layout = compiled.layout
-    x = np.zeros(layout.n)
-    if len(values) < len(layout.blocks):
-        x = compiled.derived(sampler_for).draw(np.random.default_rng(seed))
-        # A sparse model is best entered near zero: from far out, h cancels the whole penalty.
-        for batch in compiled.graph.batches:
-            if isinstance(batch.operation, Abs):
-                entry, slope, offset, _ = singles(batch, layout.n)
-                sparse = entry[0, (slope[0] != 0) & (compiled.g[batch.span] > 0) & (offset[0] == 0)]
-                x[sparse] *= _NEAR_ZERO
+def starting_point(
+    compiled: Compiled, values: Mapping[int, Array], seed: Any, careful: bool = False
+) -> Array:
+    """The given values, with a seeded random draw for each variable that has none.
+
+    Args:
+        careful: Make several draws. Without constraints, take the lowest. With them, take their
+            mean, as the middle of the box is no worse a guess and leaves room on every side.
+    """
+    layout, conditions = compiled.layout, compiled.conditions
+    if len(values) >= len(layout.blocks):
+        return layout.write(values, np.zeros(layout.n))
+    sampler, rng = compiled.derived(sampler_for), np.random.default_rng(seed)
+    count = int(np.clip(_DRAWN_ENTRIES // compiled.graph.size, 1, _DRAWS)) if careful else 1
+    draws = np.array([sampler.draw(rng) for _ in range(count)])
+    # A sparse model is best entered near zero: from far out, h cancels the whole penalty.
+    for batch in compiled.graph.batches:
+        if isinstance(batch.operation, Abs):
+            entry, slope, offset, _ = singles(batch, layout.n)
+            sparse = entry[0, (slope[0] != 0) & (compiled.g[batch.span] > 0) & (offset[0] == 0)]
+            draws[:, sparse] *= _NEAR_ZERO
+    x = draws[0]
+    if count > 1 and (conditions.convex_rows.size or conditions.dc_rows.size):
+        x = np.where(np.isfinite(sampler.upper - sampler.lower), draws.mean(axis=0), x)
+    elif count > 1 and not compiled.convex:
+        with np.errstate(all="ignore"):
+            passes = (compiled.tape.forward(layout.write(values, draw)) for draw in draws)
+            objectives = [compiled.phi(forward.z)[0] for forward in passes]
+        x = draws[np.nan_to_num(objectives, nan=np.inf).argmin()]
     return layout.write(values, x)
 
 
 def sampler_for(compiled: Compiled) -> Sampler:
-    layout, rows = compiled.layout, compiled.conditions
-    entries, places = [np.zeros(0, dtype=np.intp)], [np.zeros(0)]
+    layout, rows, groups = compiled.layout, compiled.conditions, compiled.units.groups
+    entries, places, leader = [np.zeros(0, dtype=np.intp)], [np.zeros(0)], np.arange(layout.n)
     for batch in compiled.graph.batches:
         if not batch.operation.linear:
             entry, slope, offset, ok = singles(batch, layout.n)
-            used = ((slope != 0) & (offset != 0) & ok).T
+            data = offset != 0
+            if isinstance(batch.operation, Euclidean) and batch.width > 1:
+                distances = ok & data.any(axis=0) & slope.all(axis=0)
+                data = data | distances  # A coordinate of the data may be zero.
+                leader[entry[:, distances]] = entry[0, distances]
+            used = ((slope != 0) & data & ok).T
             entries.append(entry.T[used])
             places.append(-offset.T[used] / slope.T[used])
-    anchors = Anchors.of(np.concatenate(entries), np.concatenate(places), layout.n)
+    anchors = Anchors.of(np.concatenate(entries), np.concatenate(places), leader)
     lengths = compiled.units.spread(compiled.units.natural)
     variables = [block.entries() for block in layout.blocks]
-    return Sampler(rows.lower, rows.upper, lengths, variables, anchors)
+    by_unit = None if groups.order is None else np.split(groups.order, groups.starts[1:])
+    return Sampler(rows.lower, rows.upper, lengths, variables, anchors, by_unit)

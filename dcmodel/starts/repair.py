@@ -1,28 +1,43 @@
 """Moving a start into the domain and the convex constraints."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from dcmodel.algorithms.protocol import Halt
+from dcmodel.cache import Cache
 from dcmodel.compiled.model import Compiled
 from dcmodel.errors import ModelError
 from dcmodel.evaluation.graph import Rows
 from dcmodel.records import Array, Status
+from dcmodel.scaling.units import Units
 from dcmodel.subproblem.choice import Router
-from dcmodel.subproblem.convex import Request
+from dcmodel.subproblem.convex import ConvexSubproblem, Request
 
 _MARGINS = (1e-2, 1e-5, 0.0)  # inside each domain, relative to the size of its row
 
 
-def repairs(compiled: Compiled, x0: Array, deadline: float) -> Iterator[Array]:
+def repairs(
+    compiled: Compiled, x0: Array, deadline: float, held: Array | None = None
+) -> Iterator[Array]:
     """The feasible points nearest to x0, ever closer to the edge of the domain.
 
     With integer variables there are none to be had cheaply, and the first subproblem repairs.
+
+    Args:
+        held: Marks the entries that the user gave. They move only if the others are not enough.
     """
     if compiled.layout.integers.size:
         return
+    if held is not None and not compiled.conditions.kinds.domain.any():
+        rows = compiled.conditions
+        x = x0.clip(rows.lower, rows.upper)
+        box = np.where(held, x, rows.lower), np.where(held, x, rows.upper)
+        projection = _router(compiled, box, rows.convex_constraints, Cache())
+        with suppress(Halt, ModelError):
+            yield _nearest(projection, compiled, x0, deadline)
     projections = compiled.projections
     for margin in _MARGINS if compiled.conditions.kinds.domain.any() else _MARGINS[-1:]:
         if margin not in projections:
@@ -30,9 +45,8 @@ def repairs(compiled: Compiled, x0: Array, deadline: float) -> Iterator[Array]:
         projection = projections[margin]
         if projection is None:
             continue
-        request = Request(np.zeros(x0.size), x0, prox=1.0, deadline=deadline)
         try:
-            yield projection.solve(request, lambda answer: None)[0].x
+            yield _nearest(projection, compiled, x0, deadline)
         except ModelError:
             return  # The subproblem itself will say what CVXPY cannot take.
         except Halt as halt:
@@ -51,13 +65,37 @@ def _projection(compiled: Compiled, margin: float) -> Router | None:
     if (lower > upper).any():
         return None
     convex_constraints = Rows(rows.convex_constraints.matrix, offset[rows.convex_rows])
-    nothing = np.zeros(compiled.graph.size)
-    subproblem = replace(
-        compiled.subproblem,
-        cost=nothing,
-        lower=lower,
-        upper=upper,
-        convex_constraints=convex_constraints,
-        dc_constraints=None,
+    cache = compiled.cache.part(("projection", margin))
+    return _router(compiled, (lower, upper), convex_constraints, cache)
+
+
+def _router(compiled: Compiled, box: tuple[Array, Array], rows: Rows, cache: Cache) -> Router:
+    """The projection, in units where the entries are alike."""
+    groups, conditions = compiled.units.groups, compiled.conditions
+    graph, units, rows = (
+        groups.graph_in_units(compiled.graph),
+        groups.spread(groups.units),
+        groups.in_units(rows),
     )
-    return Router(subproblem, None, {}, compiled.cache.part(("projection", margin)), curved=True)
+    scales = compiled.units
+    if not groups.uniform:
+        scales = Units(graph, scales.constraints, replace(groups, units=np.ones(groups.units.size)))
+    subproblem = ConvexSubproblem(
+        graph=graph,
+        cost=np.zeros(graph.size),
+        lower=box[0] / units,
+        upper=box[1] / units,
+        convex_constraints=rows,
+        equality=conditions.equality,
+        dc_constraints=None,
+        units=scales,
+        integers=conditions.integers,
+    )
+    return Router(subproblem, None, {}, cache, curved=True)
+
+
+def _nearest(projection: Router, compiled: Compiled, x0: Array, deadline: float) -> Array:
+    groups = compiled.units.groups
+    units = groups.spread(groups.units)
+    request = Request(np.zeros(x0.size), x0 / units, prox=1.0, deadline=deadline)
+    return projection.solve(request, lambda answer: None)[0].x * units
