@@ -27,7 +27,7 @@ from dcmodel.scaling.shift import shifted, shifted_graph
 
 def describe(condition: Condition) -> str:
     source = condition.source
-    text = show_constraint(source.constraint() if isinstance(source, Bound) else source)
+    text = str(source) if isinstance(source, Bound) else show_constraint(source)
     return text if condition.owner is None else f"{text} (the domain of {show(condition.owner)})"
 
 

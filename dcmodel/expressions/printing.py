@@ -1,5 +1,6 @@
 """Short text for expressions of any size. CVXPY's own recurses, and prints all of the data."""
 
+import math
 from typing import Any
 
 import cvxpy as cp
@@ -58,7 +59,7 @@ class _Printer:
     def text(self, node: cp.Expression, depth: int) -> str:
         self.budget -= 1
         if isinstance(node, cp.Constant):
-            return _constant(node)
+            return show_data(node.value)
         if isinstance(node, cp.Variable | cp.Parameter):
             return shorten(node.name(), _NAME)
         if depth == 0 or self.budget < 0:
@@ -110,11 +111,12 @@ def _is_one(node: cp.Expression) -> bool:
     return isinstance(node, cp.Constant) and node.size == 1 and dense(node.value).item() == 1
 
 
-def _constant(node: cp.Constant) -> str:
-    if node.size > 4 or node.ndim > 1:
-        return f"<{'x'.join(map(str, node.shape))} array>"
-    words = [f"{entry:g}" for entry in np.ravel(dense(node.value))]
-    return f"[{', '.join(words)}]" if node.ndim else words[0]
+def show_data(value: Any) -> str:
+    shape = np.shape(value)
+    if math.prod(shape) > 4 or len(shape) > 1:
+        return f"<{'x'.join(map(str, shape))} array>"
+    words = [f"{entry:g}" for entry in np.ravel(dense(value))]
+    return f"[{', '.join(words)}]" if shape else words[0]
 
 
 def _key(key: Any) -> str:

@@ -6,6 +6,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from dcmodel.expressions.printing import show, show_data
+
 _MATRIX_CONES = ("PSD", "NSD")
 
 
@@ -17,8 +19,8 @@ class Bound:
     side: float
     limit: Any
 
-    def constraint(self) -> cp.Constraint:
-        return self.variable <= self.limit if self.side > 0 else self.variable >= self.limit
+    def __str__(self) -> str:
+        return f"{show(self.variable)} {'<=' if self.side > 0 else '>='} {show_data(self.limit)}"
 
 
 def plain_bounds(variable: cp.Variable) -> list[Bound] | None:

@@ -12,6 +12,7 @@ from dcmodel.records import Array
 from dcmodel.scaling.steps import step_lengths
 
 _VANISHED = 1e-2  # of a sum's typical size: what it counts as where all its terms vanish
+_CANCELLING = 1e-3  # the share of the terms below which their sum may be the truer size
 _SHORTEST = 1e-9  # a length, relative to the entry itself, below which steps are lost in rounding
 
 
@@ -51,8 +52,18 @@ def scales_at(compiled: Compiled, forward: Pass) -> Scales:
     lengths = np.minimum(lengths, np.where(width > 0, width, np.inf))
     lengths = np.maximum(lengths, _SHORTEST * np.abs(x))
     linear = np.where(compiled.affine_entries, compiled.g, 0.0)
-    curved = np.abs(compiled.g - linear).dot(np.abs(z))
+    curved = _curved_size(compiled, compiled.g - linear, z, lengths)
     if linear[tape.n :].any():
         linear = tape.gradient(forward, linear, tape.reaching(linear))
     slopes = np.abs(linear[: tape.n]) * (width > 0)
     return Scales(lengths, float(curved + slopes.dot(lengths)) + floor)
+
+
+def _curved_size(compiled: Compiled, weights: Array, z: Array, lengths: Array) -> float:
+    """The size of the nonlinear terms, unless they cancel not just here but nearby too."""
+    terms, net = float(np.abs(weights).dot(np.abs(z))), abs(float(weights.dot(z)))
+    if net >= _CANCELLING * terms:
+        return terms
+    x, shift = z[: lengths.size], lengths * np.cos(np.arange(lengths.size) ** 2) / 2
+    nearby = [weights.dot(compiled.tape.forward(x + step).z) for step in (shift, -shift)]
+    return float(np.fmin(terms, net + np.abs(nearby).sum()))

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dcmodel.algorithms.protocol import (
+    ROUNDING,
     ConvexModel,
     Halt,
     Point,
@@ -132,7 +133,7 @@ class SplitOracle(CompiledOracle):
         for size in self._objective_sizes(y) if known else ():
             bend = max(terms, size) / size**2 if size**2 else math.inf
             bound = math.sqrt(2 * max(gain, 0.0) * bend)
-            if bound <= enough and solution.noise * bend <= _ACCURATE:
+            if bound <= enough and (solution.noise + ROUNDING * terms) * bend <= _ACCURATE:
                 return bound
         point = self.judge.adopt(y.x)
         return self.judge.residual(point, SubproblemSolution(point), enough)

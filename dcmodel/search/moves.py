@@ -82,7 +82,18 @@ def one_stretch(here: MoveContext) -> Array:
 
 def mirror(here: MoveContext) -> Array:
     """Reflect a stretch in the middle of its bounds, or in 0. Many models have that symmetry."""
-    x, entries = here.parent.copy(), _stretch(here)
+    return _reflected(here, _stretch(here))
+
+
+def signs(here: MoveContext) -> Array:
+    """Reflect a few entries wherever they are. Under a sum of moduli, each orthant is a basin."""
+    n = here.parent.size
+    count = max(1, round(n ** here.rng.uniform(0.0, 0.5)))
+    return _reflected(here, here.rng.choice(n, count, replace=False))
+
+
+def _reflected(here: MoveContext, entries: Array) -> Array:
+    x = here.parent.copy()
     lower, upper = here.sampler.lower[entries], here.sampler.upper[entries]
     x[entries] = (np.where(np.isfinite(lower + upper), lower + upper, 0.0) - x[entries]).clip(
         lower, upper
@@ -113,6 +124,7 @@ MOVES: dict[str, Callable[[MoveContext], Array]] = {
     "many entries": partial(some_entries, least=0.5, most=0.95),
     "stretch": one_stretch,
     "mirror": mirror,
+    "signs": signs,
     "row": partial(one_line, axis=1),
     "column": partial(one_line, axis=2),
     "variable": one_variable,

@@ -50,7 +50,8 @@ class Hessian:
                 rows = np.outer(operation.matrix.diagonal(), weights).ravel()
             elif at is not None and isinstance(operation, UNBOUNDED_CURVATURE):
                 bends = operation.curvature(at[1].inputs[index], at[1].z[batch.span]).diagonal
-                rows = np.ravel(bends * adjoint[batch.span])
+                # One value for them all: an entry that is flat here may be steep a step away.
+                rows = adjoint[batch.span] * np.max(bends)
             else:
                 rows = np.tile(weights, batch.width)
             if at is not None and not operation.linear:

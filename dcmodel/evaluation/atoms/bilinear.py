@@ -9,9 +9,11 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from dcmodel.evaluation.atoms.norms import SumSquares
 from dcmodel.evaluation.context import Context, Parts, positions
 from dcmodel.evaluation.form import Form
 from dcmodel.evaluation.operation import Curvature, Operation
+from dcmodel.expressions.likeness import typed_alike
 from dcmodel.records import Array
 
 WRITTEN_OUT = 20_000  # terms, up to which a matrix product is a sum of single products
@@ -150,21 +152,12 @@ def matrix_product(context: Context, a: Form, b: Form, left: tuple, right: tuple
 
 
 def product_of_variables(context: Context, node: Any) -> Parts:
-    """`multiply`, `@`, `kron` or `convolve`."""
+    """`multiply` or `@`. CVXPY allows no other product of two such factors."""
     left, right = node.args
+    if type(node) is cp.multiply and not node.is_complex() and typed_alike(left, right):
+        return Parts(context.each(SumSquares(), context.form(left)))
     if type(node) is cp.multiply or (left.ndim == 0 or right.ndim == 0):
         return entrywise(context, *(context.broadcast(arg, node.shape) for arg in node.args))
 
-    def product(a: Form, b: Form) -> Form:
-        if type(node) is cp.kron:
-            first = np.kron(positions(left.shape), np.ones(right.shape, dtype=np.intp))
-            second = np.kron(np.ones(left.shape, dtype=np.intp), positions(right.shape))
-            return _terms(context, first.ravel("F"), second.ravel("F"), a, b)
-        if isinstance(node, cp.conv | cp.convolve):
-            first, second = np.divmod(np.arange(a.size * b.size), b.size)
-            order = np.argsort(first + second, kind="stable")
-            pointers = (first + second)[order].searchsorted(np.arange(node.size + 1))
-            return _terms(context, first[order], second[order], a, b).sum_runs(pointers)
-        return matrix_product(context, a, b, left.shape, right.shape)
-
+    product = partial(matrix_product, context, left=left.shape, right=right.shape)
     return complex_product(context.parts(left), context.parts(right), product)

@@ -13,6 +13,7 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from dcmodel.evaluation.atoms import exponential, inverses, perspective, powers, trigonometric  # noqa: F401
 from dcmodel.evaluation.atoms.bilinear import Product
 from dcmodel.evaluation.atoms.fallback import fall_back
+from dcmodel.evaluation.atoms.norms import SumSquares
 from dcmodel.evaluation.context import RULES, Context, Parts
 from dcmodel.evaluation.form import Form
 from dcmodel.evaluation.layout import Layout
@@ -63,8 +64,20 @@ class Lowering(Context):
             operands.append(operand)
         scalar = combined(node, operands)
         if scalar is None and type(node) is cp.multiply and all(one.terms for one in operands):
-            return Scalar.of(self.apply(Product(), as_form(*operands), 1))
+            return self._product(*operands)
         return scalar
+
+    def _product(self, a: Scalar, b: Scalar) -> Scalar:
+        """A multiple of x·x is a square, which is convex and never negative."""
+        if (
+            len(a.terms) == 1
+            and a.terms.keys() == b.terms.keys()
+            and not (a.constant or b.constant)
+        ):
+            ((column, first),), (second,) = a.terms.items(), b.terms.values()
+            square = self.apply(SumSquares(), as_form(Scalar({column: 1.0}, 0.0)), 1)
+            return Scalar.of(square).scaled(first * second)
+        return Scalar.of(self.apply(Product(), as_form(a, b), 1))
 
     def _entry(self, node: Any) -> Scalar | None:
         """One entry of a real variable."""

@@ -12,7 +12,7 @@ from dcmodel.expressions.walk import operands, post_order
 from dcmodel.modeling.splitting.products import is_quadratic_form
 from dcmodel.modeling.splitting.splitter import RULES, is_classified
 
-_PRODUCTS = (cp.multiply, MulExpression, cp.kron, cp.conv, cp.convolve)
+_PRODUCTS = (cp.multiply, MulExpression)
 _SQUARES = (Power, cp.quad_over_lin, cp.huber, cp.Pnorm)
 
 

@@ -1,0 +1,159 @@
+"""Second derivatives, and how Uno is called."""
+
+import os
+import signal
+import time
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import dcmodel as dc
+from dcmodel.evaluation.passes import derivatives
+from dcmodel.oracles import newton, scaled
+from dcmodel.oracles.smooth import Pattern
+
+from support import Taped, solve
+
+x, X = cp.Variable(3, pos=True), cp.Variable((3, 3))
+Q = np.array([[1.0, 2, 0], [2, -1, 1], [0, 1, 3]])
+SMOOTH = [
+    cp.exp(x), cp.log(x), cp.entr(x), cp.rel_entr(x, x[::-1] + 1), cp.logistic(x), cp.xexp(x),
+    cp.log_sum_exp(X, axis=0), cp.norm(X, axis=1), cp.pnorm(x, 3), cp.pnorm(x, 0.5), cp.sqrt(x),
+    cp.quad_over_lin(x, X[0, 0]), cp.quad_form(x, Q), cp.quad_form(x, Q @ Q), x**3, x**-1.5, x**4,
+    cp.geo_mean(x), cp.huber(x, 0.5), cp.prod(X, axis=0), cp.cumprod(x), X @ X, x @ X, X / x[0],
+    x / X[0], cp.gmatmul(Q, x), cp.dist_ratio(x, np.zeros(3), np.ones(3)),
+    cp.nlp.sin(cp.cumsum(cp.vec(X, order="F"))),
+    cp.abs(cp.multiply(x + 1j * X[0], X[1] - 1j)), cp.exp(cp.norm(X @ x) / cp.sum_squares(x)),
+    *(getattr(cp.nlp, name)(x) for name in cp.nlp.__all__),
+]  # fmt: skip
+S = (X + X.T) / 20
+FIRST_ORDER = [
+    cp.eye_minus_inv(X / 4), cp.pf_eigenvalue(X), cp.condition_number(S + np.eye(3)),
+    cp.gen_lambda_max(S + cp.diag(x), S + np.eye(3)),
+    (np.ones((30, 3)) @ X @ np.eye(3, 30)) @ (np.eye(30, 3) @ X @ np.ones((3, 30))),
+]  # fmt: skip
+
+
+def differences(function, point):
+    steps = 1e-6 * np.eye(point.size)
+    return np.array([function(point + step) - function(point - step) for step in steps]).T / 2e-6
+
+
+def taped(expression):
+    rng = np.random.default_rng(0)
+    x.value, X.value = rng.uniform(0.2, 0.9, 3), rng.uniform(0.2, 0.9, (3, 3))
+    return Taped(expression, [x, X]), rng.normal(size=expression.shape)
+
+
+@pytest.mark.parametrize("expression", SMOOTH + FIRST_ORDER)
+def test_values_and_gradients(expression):
+    tape, weights = taped(expression)
+    np.testing.assert_allclose(tape.value(tape.x()), expression.value, rtol=1e-9)
+    expected = differences(lambda point: np.sum(weights * tape.value(point)), tape.x())
+    np.testing.assert_allclose(tape.subgradient(tape.x(), weights), expected, rtol=1e-5, atol=1e-6)
+    jacobians = derivatives.Derivatives(tape.tape).jacobians(tape.tape.forward(tape.x()))
+    forwards = np.ravel(weights, order="F") @ tape.rows[0].matrix @ jacobians.z
+    np.testing.assert_allclose(forwards, expected, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("dense", [True, False])
+@pytest.mark.parametrize("expression", SMOOTH)
+def test_hessians_and_their_patterns(expression, dense):
+    tape, weights = taped(expression)
+    passes, forward = derivatives.Derivatives(tape.tape), tape.tape.forward(tape.x())
+    passes.dense = dense
+    cost = np.ravel(weights, order="F") @ tape.rows[0].matrix
+    adjoint = tape.tape.adjoint(forward, cost, tape.tape.reaching(cost))
+    hessian = passes.hessian(forward, passes.jacobians(forward), adjoint)
+    structure = passes.jacobians(forward, structure=True)
+    structure = passes.hessian(forward, structure, np.ones(adjoint.size), structure=True)
+    pattern = Pattern(structure, np.ones(12, dtype=bool))
+    found = sp.coo_array((pattern.entries(hessian), (pattern.rows, pattern.columns)), (12, 12))
+    expected = differences(lambda point: tape.subgradient(point, weights), tape.x())
+    np.testing.assert_allclose(found.toarray(), expected, rtol=1e-5, atol=1e-5)
+
+
+def chain(n=50, level=1.0):
+    v = cp.Variable(n)
+    return cp.Minimize(cp.sum_squares(v - 2)), [cp.multiply(v[1:], v[:-1]) == level], v
+
+
+def test_uno_prints_nothing(capfd):
+    assert solve(*chain()[:2]).route == "Newton (Uno)"
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("failure", [None, RuntimeError, FloatingPointError])
+def test_the_loop_goes_on_without_uno(failure, monkeypatch):
+    expected = solve(*chain(6)[:2], x0=np.arange(1, 7)).value
+
+    def failing(*_):
+        raise failure
+
+    if failure is None:
+        monkeypatch.setattr(newton, "unopy", lambda: None)
+    else:
+        monkeypatch.setattr(newton, "solve_by_uno", failing)
+    result = solve(*chain(6)[:2], x0=np.arange(1, 7))
+    assert (result.status, result.route) == ("converged", "CLARABEL")
+    assert result.value == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_wrong_answer_from_uno_is_not_taken(monkeypatch):
+    monkeypatch.setattr(
+        newton, "solve_by_uno", lambda program, *_: (program.first(), 0 * program.row_units)
+    )
+    result = solve(*chain(2)[:2], x0=[4, 0.25])
+    assert (result.status, result.value) == ("converged", pytest.approx(2, rel=1e-5))
+
+
+def interfere(monkeypatch, action):
+    """Act inside the first Hessian that Uno asks for, and count those calls."""
+    calls, original = [], scaled.ScaledProgram.hessian
+
+    def hessian(*arguments, **keywords):
+        calls.append(1)
+        if len(calls) == 1:
+            action()
+        return original(*arguments, **keywords)
+
+    monkeypatch.setattr(scaled.ScaledProgram, "hessian", hessian)
+    return calls
+
+
+def test_ctrl_c_inside_uno(monkeypatch):
+    calls = interfere(monkeypatch, lambda: os.kill(os.getpid(), signal.SIGINT))
+    assert solve(*chain()[:2]).status == "interrupted"
+    assert len(calls) == 1
+
+
+def test_the_time_limit_reaches_uno(monkeypatch):
+    calls = interfere(monkeypatch, lambda: time.sleep(1))
+    assert solve(*chain()[:2], time_limit=1).status == "time_limit"
+    assert len(calls) <= 2
+
+
+def test_newton_follows_a_parameter(lowerings):
+    level = cp.Parameter(value=1.0)
+    objective, constraints, v = chain(2, level)
+    problem = dc.Problem.from_cvxpy(cp.Problem(objective, constraints))
+    for level.value in (2.0, 3.0, 9.0):
+        assert problem.solve().route == "Newton (Uno)"
+        np.testing.assert_allclose(v.value, level.value**0.5, rtol=1e-6)
+    assert len(lowerings) == 1
+
+
+def test_a_long_chain_stays_sparse():
+    objective, constraints, v = chain(20_000, 3.0)
+    result = solve(objective, constraints, x0=np.full(20_000, 2.0))
+    assert (result.status, result.route) == ("converged", "Newton (Uno)")
+    np.testing.assert_allclose(v.value, 3**0.5, rtol=1e-6)
+
+
+def test_a_search_sends_the_model_as_typed_to_its_workers():
+    results = [
+        dc.Problem.from_cvxpy(cp.Problem(*chain(4)[:2])).search(budget=8, n_jobs=n) for n in (1, 2)
+    ]
+    assert [run.value for run in results[0].runs] == [run.value for run in results[1].runs]

@@ -1,0 +1,70 @@
+"""Starts that make sense."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from sklearn.datasets import load_digits, load_wine
+
+import dcmodel as dc
+
+from support import solve
+
+
+def detour(side, **options):
+    """A path past a disc that lies a little above the straight line."""
+    path, length, t = cp.Variable((21, 2)), cp.Variable(), np.linspace(0, 1, 21)
+    constraints = [path[0] == 0, path[-1] == [10, 0], cp.norm(cp.diff(path), axis=1) <= length / 20]
+    constraints.append(cp.norm(path - np.array([5, 0.5]), axis=1) >= 2)
+    start = np.column_stack([10 * t, side * 4 * np.sin(np.pi * t)])
+    result = solve(cp.Minimize(length), constraints, x0={path: start}, **options)
+    assert result.status == "converged"
+    return result, np.sign(path.value[10, 1])
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_feasible_start_chooses_the_basin(side):
+    assert detour(side)[1] == side
+
+
+def test_the_first_penalty_weight_can_be_set():
+    result, side = detour(1, penalty=1e-3)
+    assert (result.history[0].weight, side) == (1e-3, -1)
+    with pytest.raises(ValueError, match="penalty must be"):
+        detour(1, penalty=0)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_centre_of_k_means_is_empty(seed):
+    digits, centres = load_digits().data[:600], cp.Variable((10, 64))
+    distances = cp.vstack([cp.sum(cp.square(digits - centres[j]), axis=1) for j in range(10)])
+    solve(cp.Minimize(cp.sum(cp.min(distances, axis=0))), seed=seed)
+    assert np.unique(distances.value.argmin(axis=0)).size == 10
+
+
+WINE, KIND = load_wine(return_X_y=True)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_truncated_square_finds_the_inliers_of_raw_data(seed):
+    w, b = cp.Variable(12), cp.Variable()
+    residual = WINE[:, 1:] @ w + b - WINE[:, 0]
+    solve(cp.Minimize(cp.sum(dc.truncated_square(residual, 1.0))), seed=seed)
+    assert np.mean(np.abs(residual.value) < 1) > 0.9
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_ramp_loss_separates_raw_data(seed):
+    w, b = cp.Variable(13), cp.Variable()
+    margins = cp.multiply(np.where(KIND == 1, 1, -1), WINE @ w + b)
+    solve(cp.Minimize(cp.sum(dc.ramp(margins)) + cp.sum_squares(w)), seed=seed)
+    assert np.mean(margins.value > 0) > 0.95
+
+
+@pytest.mark.parametrize("k", [1, 3, 6])
+@pytest.mark.parametrize("target", [0, 4, 6, 12])
+def test_at_most_nonzeros_gives_exact_zeros_and_the_best_fit(k, target):
+    A, y, w = np.delete(WINE, target, axis=1), WINE[:, target], cp.Variable(12)
+    result = solve(cp.Minimize(cp.sum_squares(A @ w - y)), [dc.at_most_nonzeros(w, k)])
+    support = np.flatnonzero(w.value)
+    assert result.status == "converged" and 0 < support.size <= k
+    np.testing.assert_allclose(w.value[support], np.linalg.lstsq(A[:, support], y)[0], rtol=1e-6)
