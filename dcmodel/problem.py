@@ -22,6 +22,7 @@ from dcmodel.errors import ModelError
 from dcmodel.modeling.model import Model
 from dcmodel.oracles.factory import CompiledFactory
 from dcmodel.oracles.write_back import write_back
+from dcmodel.proof.driver import Goal, Proof
 from dcmodel.records import Array, Evaluation, Iteration, Run, Stationarity
 from dcmodel.result import Result, SearchResult, result_of
 from dcmodel.search.driver import Effort, Search
@@ -244,6 +245,59 @@ class Problem:
         result, polish = Search(factory, start, self._with_start(settings, x0), effort).run()
         result.timings.compile = seconds
         write_back(self._model, polish)
+        return result
+
+    def prove(
+        self,
+        gap: float = 1e-4,
+        *,
+        atol: float = 1e-6,
+        time_limit: float | None = 60,
+        x0: Any = None,
+        seed: int | None = 0,
+        n_jobs: int = 1,
+        method: str | Method = "auto",
+        solver: str | None = None,
+        solver_options: Mapping[str, Any] | None = None,
+        progress: bool | None = None,
+        **options: Any,
+    ) -> Result:
+        """Search, and bound the optimum from the other side, until the two meet. Set the variables.
+
+        The result's `proved` says whether |value − bound| ≤ max(gap·|value|, atol) at a feasible
+        point. The arithmetic is floating-point, so that holds to the solvers' tolerances.
+
+        Args:
+            gap: The relative gap to close.
+            atol: The absolute gap that will also do.
+            time_limit: The most seconds. The best point and bound so far are then returned.
+            x0: The start of the first descent.
+            seed: For the search.
+            n_jobs: The number of the search's workers.
+            method: The method of each descent.
+            solver: As in `solve`.
+            solver_options: As in `solve`.
+            progress: Whether to show a bar with the value, the bound and the gap.
+            **options: `sigma`, `tol`, `max_iter`, `penalty` and `verbose`, as in `search`.
+
+        Example:
+            >>> import cvxpy as cp, dcmodel as dc
+            >>> x = cp.Variable(2, bounds=[-1, 2])
+            >>> result = dc.Problem(cp.sum(x), cp.sum_squares(x)).prove()
+            >>> round(result.value, 6), result.proved
+            (-4.0, True)
+        """
+        goal, effort = Goal(gap, atol), Effort(None, n_jobs, progress=progress)
+        settings = Settings.checked(method, time_limit=time_limit, seed=seed, **options)
+        factory, start, seconds = self._prepare(x0, settings, solver, solver_options)
+        owners = np.repeat(
+            [v.name() for v in self._model.variables], factory.compiled.layout.lengths
+        )
+        result, best = Proof(
+            factory, start, self._with_start(settings, x0), effort, goal, owners
+        ).run()
+        result.timings.compile = seconds
+        write_back(self._model, best)
         return result
 
     def stationarity(self, point: Any = None, *, seed: int = 0) -> Stationarity:

@@ -146,6 +146,14 @@ class Run:
     best: float
 
 
+class Milestone(NamedTuple):
+    """The best value and the bound, in the model's own sense, when either improved in a proof."""
+
+    seconds: float
+    value: float
+    bound: float
+
+
 @dataclass(frozen=True)
 class Stationarity:
     """Whether another subgradient of h gave descent. True where none did.

@@ -28,6 +28,7 @@ _STATUSES = {
 _OWN_OPTIONS = {
     *inspect.signature(Problem.solve).parameters,
     *inspect.signature(Problem.search).parameters,
+    *inspect.signature(Problem.prove).parameters,
 } - {"self", "method", "options"}
 # These steer CVXPY's own compiler, which never sees the model's data here.
 _COMPILING = {"canon_backend", "ignore_dpp", "enforce_dpp", "use_quad_obj", "bibtex"}
@@ -45,7 +46,7 @@ class _Attached:
 
 
 def solve_dc(problem: cp.Problem, algorithm: str | Method = "auto", **options: Any) -> float:
-    """Solve by `Problem.solve`, or by `Problem.search` where `budget` or `n_jobs` is given."""
+    """Call `solve`, or `search` if `budget` or `n_jobs` is given, or `prove` if `gap` is."""
     began = time.perf_counter()
     attached = problem._dcmodel = getattr(problem, "_dcmodel", None) or _Attached()
     try:
@@ -60,10 +61,13 @@ def solve_dc(problem: cp.Problem, algorithm: str | Method = "auto", **options: A
     if not options.pop("warm_start", True) and options.get("x0") is None:
         options["x0"] = dict.fromkeys(split.variables())
     run = split.search if "budget" in options or "n_jobs" in options else split.solve
-    result = run(algorithm, **_translated(problem, options))
+    run = split.prove if "gap" in options else run
+    result = run(method=algorithm, **_translated(problem, options))
 
     variables = split.variables() + split._model.empty_variables
     status, value = _STATUSES.get(result.status, cp.USER_LIMIT), result.value
+    if "gap" in options and not result.proved and status not in (cp.INFEASIBLE, cp.UNBOUNDED):
+        status = cp.USER_LIMIT
     if result.status == Status.LOCALLY_INFEASIBLE:
         value = -math.inf if result.maximised else math.inf
     if result.status in (Status.INFEASIBLE, Status.UNBOUNDED):
@@ -74,7 +78,7 @@ def solve_dc(problem: cp.Problem, algorithm: str | Method = "auto", **options: A
         problem, status, value, variables, solver_name="DCMODEL", num_iters=result.iterations,
         setup_time=compiling, solve_time=elapsed - compiling, extra_stats=result,
     )  # fmt: skip
-    if result.status == Status.SOLVER_ERROR:
+    if status == cp.SOLVER_ERROR:
         raise cp.SolverError(f"{result.message} The best point so far is in the variables.")
     return value
 

@@ -12,10 +12,10 @@ from dcmodel.algorithms.factory import OracleFactory, check_stationarity
 from dcmodel.algorithms.run import Runner
 from dcmodel.display.narration import narrate
 from dcmodel.display.text import Text, counted, html_table, plain_table
-from dcmodel.records import Array, History, Run, Stationarity, Status, Timings
+from dcmodel.records import Array, History, Milestone, Run, Stationarity, Status, Timings
 
 FORMAT = 2  # of a pickled result
-_ADDED_IN_FORMAT_2 = {"residual": math.nan, "_bound": None, "proved": False}
+_ADDED_IN_FORMAT_2 = {"residual": math.nan, "_bound": None, "proved": False, "milestones": ()}
 
 
 @dataclass(repr=False, eq=False)
@@ -42,6 +42,7 @@ class Result:
         residual: How far the point is from meeting the first-order conditions of the model as
             typed, as a pure number, or NaN if the run ended before that check.
         proved: Whether `Problem.prove` closed the gap at this point.
+        milestones: How the value and the bound of that proof closed in.
     """
 
     status: Status
@@ -60,6 +61,7 @@ class Result:
     _check: Callable[[int], Stationarity] | None
     residual: float = field(default=math.nan, kw_only=True)
     proved: bool = field(default=False, kw_only=True)
+    milestones: tuple[Milestone, ...] = field(default=(), kw_only=True)
     _bound: float | None = field(default=None, kw_only=True)
 
     @property

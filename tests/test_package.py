@@ -18,7 +18,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     "errors", "records", "cache", "algorithms", "nu", "expressions", "evaluation", "scaling",
     "modeling", "subproblem", "compiled", "starts", "oracles", "display", "result", "search",
-    "problem", "functions", "register", "teaching",
+    "proof", "problem", "functions", "register", "teaching",
 ]  # fmt: skip
 
 

@@ -37,7 +37,7 @@ class FixedSplit:
 
 @dataclass
 class TrustRegion:
-    radius: float = 0.5  # in the model's own lengths at the point
+    radius: float | None = None
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,9 @@ class LocalSplit(FixedSplit):
         acceptable: The share of the promised gain that a step must keep.
         good: The share that makes the region grow.
         smallest: The radius at which the run has come to rest.
+        newton: Correct a step by Newton's method, with its integer entries held.
+        first: The first radius, in the model's own lengths at the point.
+        first_with_integers: The same where it must let a binary entry change.
     """
 
     acceptable: float = 0.05
@@ -56,9 +59,14 @@ class LocalSplit(FixedSplit):
     shrinking: float = 0.25
     smallest: float = 1e-12
     largest: float = 1e3
+    newton: bool = False
+    first: float = 0.5
+    first_with_integers: float = 1.0
 
     def minimise(self, run: "Descent", model: ConvexModel) -> Step:
         region, x = run.state(TrustRegion), model.centre
+        if region.radius is None:
+            region.radius = self.first if run.oracle.boostable else self.first_with_integers
         while True:
             model = model._replace(radius=region.radius)
             try:
@@ -73,7 +81,9 @@ class LocalSplit(FixedSplit):
             promised, noise = solution.predicted, noise_between(x, solution, run.weight)
             if not promised > noise or region.radius < self.smallest:
                 return self._at_rest(run, model, solution, noise)
-            if self._gain(run, x, solution) < self.good * promised and run.oracle.penalised:
+            if self._gain(run, x, solution) < self.good * promised and (
+                run.oracle.penalised or self.newton
+            ):
                 solution = self._corrected(run, model, solution)
             gain = self._gain(run, x, solution)
             if gain >= self.acceptable * promised:
@@ -91,14 +101,22 @@ class LocalSplit(FixedSplit):
         self, run: "Descent", model: ConvexModel, solution: SubproblemSolution
     ) -> SubproblemSolution:
         """The second-order correction, which bends the step back onto curved constraints."""
+        y = solution.point
         try:
-            other = run.oracle.argmin(model._replace(weight=run.weight, correction=solution.point))
+            other = (
+                run.oracle.newton(y.x, True, run.settings.tol)
+                if self.newton and y.objective < math.inf
+                else None
+            )
+            other = other or run.oracle.argmin(model._replace(weight=run.weight, correction=y))
         except Halt as halt:
             if halt.status != Status.SOLVER_ERROR:
                 raise
             return solution
         better = other.point.merit(run.weight) < solution.point.merit(run.weight)
-        return other if better and run.preset.constraints.admits(run, other.point) else solution
+        if not (better and run.preset.constraints.admits(run, other.point)):
+            return solution
+        return other._replace(reach=solution.reach, residual=None)
 
     def _at_rest(
         self, run: "Descent", model: ConvexModel, solution: SubproblemSolution, noise: float
@@ -106,5 +124,5 @@ class LocalSplit(FixedSplit):
         x, y = model.centre, solution.point
         if self._gain(run, x, solution) < -noise or (x.feasible and not y.feasible):
             solution = solution._replace(point=x)
-        run.state(TrustRegion).radius = TrustRegion.radius
+        run.state(TrustRegion).radius = None
         return run.measure(model, solution)._replace(critical=True)

@@ -45,7 +45,12 @@ class Newton(Strategy):
     def propose(self, run: "Descent", model: ConvexModel) -> SubproblemSolution | None:
         attempts, x, k = run.state(_Attempts), model.centre, len(run.history)
         last = attempts.last
-        if last is not None and last.point is x and self._is_critical(last):
+        if (
+            last is not None
+            and last.point is x
+            and self._is_critical(last)
+            and run.oracle.boostable
+        ):
             return last  # A point that meets the first-order conditions minimises its own model.
         if k < attempts.due or x.objective == math.inf or not run.oracle.has_newton():
             return None
@@ -131,3 +136,22 @@ class LeaveSlowSplit(Strategy):
         if len(run.history) % patience == 0 and run.oracle.has_newton():
             return run.switch(point) or point
         return point
+
+
+@dataclass(frozen=True)
+class RoundRelaxation(Strategy):
+    """Begins a model with integer variables beside a solution that ignores their being whole."""
+
+    def propose(self, run: "Descent", model: ConvexModel) -> SubproblemSolution | None:
+        if run.history:
+            return None
+        x, tol = model.centre, run.settings.tol
+        rounded = run.oracle.from_relaxation(x.x, FIRM_WEIGHT, tol)
+        found = None if rounded is None else run.oracle.newton(rounded.x, False, tol)
+        run.oracle.tangent(x)
+        if found is not None and found.point.feasible:
+            rounded = found.point
+        if rounded is None or not rounded.merit(FIRM_WEIGHT) < x.merit(FIRM_WEIGHT):
+            return None
+        run.weight = run.weight and FIRM_WEIGHT
+        return SubproblemSolution(rounded)

@@ -9,7 +9,7 @@ from dcmodel.algorithms.divergence import Divergence, FollowDivergence
 from dcmodel.algorithms.linesearch import LineSearch, ScaleFreeSearch, TextbookSearch
 from dcmodel.algorithms.majorization import FixedSplit, LocalSplit
 from dcmodel.algorithms.methods import PPMDC, Auto, Boosted, Method, NmBDCA
-from dcmodel.algorithms.newton import LeaveSlowSplit, Newton
+from dcmodel.algorithms.newton import LeaveSlowSplit, Newton, RoundRelaxation
 from dcmodel.algorithms.protocol import Oracle
 from dcmodel.algorithms.refinement import (
     ConvexRelative,
@@ -61,6 +61,8 @@ def preset_for(settings: Settings, oracle: Oracle) -> Preset:
     refinements: list[Strategy] = [InfeasibilityCheck(), ReturnToBest()]
     if auto and oracle.local:
         refinements.insert(0, Newton(aim, restarts=_NEWTON_RESTARTS * settings.thorough))
+    if auto and oracle.local and not oracle.boostable and settings.start == Start.DRAWN:
+        refinements.insert(0, RoundRelaxation())
     if auto and settings.thorough:
         refinements.append(OtherSubgradients())
     if oracle.boostable and not solved_once:
@@ -75,7 +77,7 @@ def preset_for(settings: Settings, oracle: Oracle) -> Preset:
     if auto and not oracle.local:
         refinements.append(LeaveSlowSplit())
     return Preset(
-        majorization=LocalSplit(prox)
+        majorization=LocalSplit(prox, newton=auto and not oracle.boostable)
         if oracle.local
         else FixedSplit(prox, auto and not solved_once),
         constraints=ExactPenalty(first, FIRM_WEIGHT if keeps_basin else first)

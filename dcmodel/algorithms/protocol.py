@@ -177,6 +177,10 @@ class Oracle(Protocol):
         """Where a Newton method ends from x, if one applies. A `warm` one keeps to x's basin."""
         return None
 
+    def from_relaxation(self, x: Array, weight: float, tol: float) -> Point | None:
+        """Let Newton's method move the integer entries too, and round them by one convex model."""
+        return None
+
     def as_typed(self) -> "Oracle | None":
         """The same run on local splits of the model as typed, unless it is on them already."""
         return None

@@ -10,7 +10,7 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.binary_operators import MulExpression
 
 from dcmodel.errors import ModelError
-from dcmodel.evaluation.layout import marked_entries, whole_entries
+from dcmodel.evaluation.layout import marked_entries
 from dcmodel.expressions.analysis import analyse
 from dcmodel.expressions.internals import reserve_ids
 from dcmodel.expressions.printing import show
@@ -116,9 +116,7 @@ class Model:
 
     @cached_property
     def has_tight_split(self) -> bool:
-        """With integer variables any split will do, as only it takes long steps in them."""
-        whole = any(whole_entries(variable) is not None for variable in self.variables)
-        return (whole or not self.loose_parts) and self.has_split
+        return not self.loose_parts and self.has_split
 
     def _make_split(self) -> Split:
         signs = Signs(self.constraints)

@@ -23,7 +23,7 @@ from dcmodel.oracles.base import DC_TOLERANCE, SOLVER_TOLERANCE, CompiledOracle
 from dcmodel.oracles.local_split import LocalSplit
 from dcmodel.oracles.local_step import StepProblem, StepSolution, solve_step
 from dcmodel.oracles.newton import newton_solution
-from dcmodel.oracles.smooth import smooth_program
+from dcmodel.oracles.smooth import relaxed_program, smooth_program
 from dcmodel.records import Array, Status
 from dcmodel.starts.drawn import sampler_for
 
@@ -231,6 +231,37 @@ class LocalOracle(CompiledOracle):
             predicted=step.predicted,
             reach=float(np.abs((point.x - split.x) / split.scales.lengths).max()),
         )
+
+    def from_relaxation(self, x: Array, weight: float, tol: float) -> Point | None:
+        program = self.compiled.derived(relaxed_program)
+        found = program and newton_solution(
+            program, self.adopt(x).memo.forward, False, tol, self.deadline
+        )
+        if found is None:
+            return None
+        split = LocalSplit(self.compiled, found.forward)
+        rows, weights = self._dc_rows(split, weight * self.constraint_weights)
+        problem = StepProblem(
+            split=split,
+            objective=self.compiled.g,
+            factor=sp.csr_array((0, x.size)),
+            rows=rows,
+            equality=self.conditions.dc_equality,
+            weights=weights,
+            reach=np.full(x.size, np.inf),
+            feasible=False,
+            integers=self.compiled.layout.integers,
+        )
+        problem.reach[problem.integers] = 1.0  # Each is rounded one way or the other.
+        problem.reach = np.minimum(
+            problem.reach, _CHECK_RADIUS * np.maximum(split.scales.lengths, 1.0)
+        )
+        try:
+            return self.adopt(self._solve(problem).x)
+        except Halt as halt:
+            if halt.status in (Status.TIME_LIMIT, Status.INTERRUPTED):
+                raise
+            return None
 
     def _needed_weight(self, duals: Array) -> float:
         return float((np.abs(duals) / self.constraint_weights).max(initial=0.0))

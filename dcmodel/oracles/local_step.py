@@ -15,12 +15,14 @@ from dcmodel.evaluation.graph import Rows
 from dcmodel.evaluation.passes.tape import Tape
 from dcmodel.oracles.local_split import LocalSplit, widened
 from dcmodel.records import Array, Status
+from dcmodel.scaling.shift import shifted, shifted_graph
 from dcmodel.scaling.units import StepUnits
 from dcmodel.subproblem.centred import penalised_rows
 from dcmodel.subproblem.choice import Router
 from dcmodel.subproblem.conic.program import rescaled, stack
 from dcmodel.subproblem.convex import ConvexSubproblem, Request
 
+_WHOLE = 1e-9  # by which a bound on an integer entry may miss a whole number
 _STRUCTURED = 100  # unknowns, from which a structured route beats a conic solver on one step
 
 
@@ -84,8 +86,15 @@ def solve_step(
     equality = np.append(conditions.equality, np.zeros(firm.size, dtype=bool))
     lower = np.maximum(conditions.lower - x, -problem.reach)
     upper = np.minimum(conditions.upper - x, problem.reach)
-    lower[problem.integers] = np.ceil(lower[problem.integers])
-    upper[problem.integers] = np.floor(upper[problem.integers])
+    whole = problem.integers
+    # A step in an integer entry is a whole number only from a whole number.
+    fractions = np.zeros(x.size)
+    fractions[whole] = x[whole] - x[whole].round()
+    if fractions.any():
+        graph, origin = shifted_graph(graph, -fractions, error=0.0)
+        convex, above = shifted(convex, origin), shifted(above, origin)
+        x, lower, upper = x - fractions, lower + fractions, upper + fractions
+    lower[whole], upper[whole] = np.ceil(lower[whole] - _WHOLE), np.floor(upper[whole] + _WHOLE)
     penalised, linearised = penalised_rows(graph, above.take(soft))
     units = StepUnits(
         np.minimum(split.scales.lengths, np.where(problem.reach > 0, problem.reach, np.inf))

@@ -7,6 +7,7 @@ import numpy as np
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.atoms.norms import Abs
 from dcmodel.evaluation.atoms.order import Max, SumLargest
+from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.graph import Batch
 from dcmodel.records import Array
 from dcmodel.subproblem.structure import singles
@@ -41,33 +42,45 @@ class Cardinality(NamedTuple):
 def cardinalities(compiled: Compiled) -> list[Cardinality]:
     """The rows that bound a sum of moduli by the sum of its largest terms."""
     rows, found = compiled.conditions, []
-    g, h = rows.dc_g.matrix, rows.dc_h.matrix
-    candidates = (np.diff(h.indptr) == 1) & (rows.dc_g.offset == rows.dc_h.offset)
-    for row in np.flatnonzero(candidates & (np.diff(g.indptr) > 1)):
-        columns = g.indices[g.indptr[row] : g.indptr[row + 1]]
-        largest, moduli = (_batch_of(compiled, c) for c in (h.indices[h.indptr[row]], columns[0]))
-        if largest is None or moduli is None or columns.max() >= moduli.stop:
+    matrix, offset = rows.difference
+    subtracted = np.bincount(entry_rows(matrix.indptr), matrix.data < 0, offset.size)
+    candidates = (
+        (subtracted == 1) & (offset == 0) & (np.diff(matrix.indptr) > 2) & ~rows.dc_equality
+    )
+    for row in np.flatnonzero(candidates):
+        span = slice(matrix.indptr[row], matrix.indptr[row + 1])
+        weights, added = matrix.data[span], matrix.data[span] > 0
+        columns, (top,) = matrix.indices[span][added], matrix.indices[span][~added]
+        largest, moduli = _batch_of(compiled, top), _batch_of(compiled, columns.min())
+        if (
+            largest is None
+            or moduli is None
+            or columns.max() >= moduli.stop
+            or np.ptp(np.abs(weights))
+        ):
             continue
         if not (
             isinstance(largest.operation, Max | SumLargest) and isinstance(moduli.operation, Abs)
         ):
             continue
         most = getattr(largest.operation, "k", 1)
-        entry, slope, offset, ok = (
-            part[..., columns - moduli.start] for part in singles(moduli, compiled.graph.n)
-        )
-        alike = (g.data[g.indptr[row] : g.indptr[row + 1]] == h.data[h.indptr[row]]).all()
-        if (
-            alike
-            and largest.width == columns.size
-            and most == int(most)
-            and ok.all()
-            and slope.all()
-        ):
-            found.append(
-                Cardinality(int(row), int(most), entry[0], slope[0], -offset[0] / slope[0] + 0.0)
-            )
+        entry, slope, shift, ok = singles(moduli, compiled.graph.n).of(columns - moduli.start)
+        if not (largest.width == columns.size and most == int(most) and ok.all() and slope.all()):
+            continue
+        limit = Cardinality(int(row), int(most), entry[0], slope[0], -shift[0] / slope[0] + 0.0)
+        if _ranks_the_same_terms(compiled, largest, top, limit):
+            found.append(limit)
     return found
+
+
+def _ranks_the_same_terms(compiled: Compiled, largest: Batch, top: int, limit: Cardinality) -> bool:
+    """Whether the inputs of the sum of the largest are those moduli, as a random point shows."""
+    x = np.random.default_rng(0).standard_normal(compiled.graph.n)
+    x = np.where(compiled.conditions.lower >= 0, np.abs(x), x)
+    matrix, offset = largest.input.take(largest.rows_of(np.array([top - largest.start])))
+    with np.errstate(all="ignore"):
+        ranked = np.sort(matrix @ compiled.tape.forward(x).z + offset)
+    return np.allclose(ranked, np.sort(np.abs(limit.slopes * (x[limit.entries] - limit.zeros))))
 
 
 def _batch_of(compiled: Compiled, entry: int) -> Batch | None:

@@ -44,7 +44,7 @@ class Pattern:
 class SmoothProgram:
     """The objective and all rows, convex ones first, over the entries of x that are `free`."""
 
-    def __init__(self, compiled: Compiled) -> None:
+    def __init__(self, compiled: Compiled, relaxed: bool) -> None:
         conditions = compiled.conditions
         self.compiled, self.tape = compiled, compiled.tape
         self.derivatives = compiled.derived(derivatives_of)
@@ -54,7 +54,7 @@ class SmoothProgram:
             self.matrix = small_as_dense(self.matrix, self.tape.n)
         self.equality = np.concatenate([conditions.equality, conditions.dc_equality])
         self.free = conditions.lower < conditions.upper
-        self.free[compiled.layout.integers] = False
+        self.free[compiled.layout.integers] &= relaxed
         self.backwards = list(reversed(range(len(compiled.graph.batches))))
 
     @cached_property
@@ -87,12 +87,17 @@ class SmoothProgram:
         return self.derivatives.hessian(forward, jacobians, adjoint)
 
 
-def smooth_program(compiled: Compiled) -> SmoothProgram | None:
+def relaxed_program(compiled: Compiled) -> SmoothProgram | None:
+    """The smooth program in which integer entries are free too."""
+    return smooth_program(compiled, relaxed=True)
+
+
+def smooth_program(compiled: Compiled, relaxed: bool = False) -> SmoothProgram | None:
     """The program, unless it has a kink at which a minimum could lie.
 
     No minimum lies on a kink of h, so a Newton method meets only the smooth piece around it.
     """
-    program = SmoothProgram(compiled)
+    program = SmoothProgram(compiled, relaxed)
     kinked = [
         batch.span
         for batch in compiled.graph.batches

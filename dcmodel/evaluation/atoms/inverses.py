@@ -8,8 +8,8 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
+from dcmodel.evaluation.atoms.arithmetic import INVERSE
 from dcmodel.evaluation.atoms.bilinear import Product, matrix_product
-from dcmodel.evaluation.atoms.quotients import INVERSE
 from dcmodel.evaluation.atoms.spectral import LargestEigenvalues, real_matrices, unpack
 from dcmodel.evaluation.context import Context, lowers
 from dcmodel.evaluation.form import Form

@@ -6,9 +6,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.binary_operators import MulExpression
 
-from dcmodel.evaluation.atoms.bilinear import entrywise, product_of_variables
 from dcmodel.evaluation.context import Context, Parts, lowers, positions
 from dcmodel.evaluation.form import Form
 from dcmodel.evaluation.lowering.data import Data
@@ -122,7 +120,7 @@ def left_multiply(context: Context, data: Data, form: Form) -> Form:
 
 def multiply(context: Context, node: Any) -> Parts:
     constant, operand, _ = _factors(node)
-    return times(context, constant, context.broadcast(operand, node.shape), node.shape)
+    return by_data(context, constant, context.broadcast(operand, node.shape), node.shape)
 
 
 def _has_zero(value: Any) -> bool:
@@ -185,6 +183,7 @@ def _batched(context: Context, node: Any, data: Data, form: Form) -> Form:
     return _combine(context, data, form, np.arange(node.size + 1) * inner, rows, entries)
 
 
+@lowers(cp.kron)
 def kronecker(context: Context, node: Any) -> Parts:
     constant, operand, on_left = _factors(node)
     labels = positions(operand.shape)
@@ -200,6 +199,7 @@ def kronecker(context: Context, node: Any) -> Parts:
     return _times(context.real_and_imag(constant), context.parts(operand), product)
 
 
+@lowers(cp.conv, cp.convolve)
 def convolve(context: Context, node: Any) -> Parts:
     constant, operand, _ = _factors(node)
 
@@ -212,25 +212,6 @@ def convolve(context: Context, node: Any) -> Parts:
     return _times(context.real_and_imag(constant), context.parts(operand), product)
 
 
-_WITH_DATA = {
-    cp.multiply: multiply,
-    MulExpression: matmul,
-    cp.kron: kronecker,
-    cp.conv: convolve,
-    cp.convolve: convolve,
-}
-
-
-@lowers(*_WITH_DATA)
-def any_product(context: Context, node: Any) -> Parts:
-    left, right = node.args
-    if left.is_constant() or right.is_constant():
-        return _WITH_DATA[type(node)](context, node)
-    return product_of_variables(context, node)
-
-
-def times(context: Context, factor: cp.Expression, parts: Parts, shape: tuple[int, ...]) -> Parts:
-    """The entries of `parts`, which has that shape, each times one of the factor's."""
-    if factor.is_constant():
-        return _times(context.real_and_imag(factor), parts, lambda a, u: a.times(u, shape))
-    return entrywise(context, context.broadcast(factor, shape), parts)
+def by_data(context: Context, factor: cp.Expression, parts: Parts, shape: tuple[int, ...]) -> Parts:
+    """The entries of `parts`, which has that shape, each times one of a constant factor's."""
+    return _times(context.real_and_imag(factor), parts, lambda a, u: a.times(u, shape))

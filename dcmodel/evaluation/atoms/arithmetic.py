@@ -1,22 +1,30 @@
-"""Quotients, and products of many factors."""
+"""The rules for products and quotients of any factors."""
 
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.binary_operators import DivExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.prod import Prod
 
-from dcmodel.evaluation.atoms.bilinear import Product, Reciprocal, entrywise
+from dcmodel.evaluation.atoms.bilinear import Product, Reciprocal, entrywise, product_of_variables
 from dcmodel.evaluation.atoms.linear import scan
 from dcmodel.evaluation.atoms.norms import Norm2, SumSquares
 from dcmodel.evaluation.atoms.powers import Power
-from dcmodel.evaluation.atoms.products import divide, times
+from dcmodel.evaluation.atoms.products import by_data, divide, matmul, multiply
 from dcmodel.evaluation.context import Context, Parts, lowers
 from dcmodel.evaluation.form import Form
 
 INVERSE = Power(-1.0, approx=True)  # 1/u for u > 0
+
+
+@lowers(cp.multiply, MulExpression)
+def product(context: Context, node: Any) -> Parts:
+    left, right = node.args
+    if not (left.is_constant() or right.is_constant()):
+        return product_of_variables(context, node)
+    return multiply(context, node) if type(node) is cp.multiply else matmul(context, node)
 
 
 def _reciprocal(context: Context, denominator: cp.Expression) -> Parts:
@@ -42,7 +50,9 @@ def quotient(context: Context, node: Any) -> Parts:
     if denominator.size != node.size:
         rows = np.broadcast_to(context.positions(denominator.shape), node.shape).ravel(order="F")
         inverse = inverse.map(lambda form: form.take(rows))
-    return times(context, numerator, inverse, node.shape)
+    if numerator.is_constant():
+        return by_data(context, numerator, inverse, node.shape)
+    return entrywise(context, context.broadcast(numerator, node.shape), inverse)
 
 
 @lowers(cp.dist_ratio)

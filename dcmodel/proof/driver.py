@@ -1,0 +1,254 @@
+"""Shares the time among the search and the sources of bounds, until the gap closes."""
+
+import math
+import time
+from collections import defaultdict
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.algorithms.constraints import FIRM_WEIGHT
+from dcmodel.algorithms.descent import Descent
+from dcmodel.algorithms.methods import label
+from dcmodel.algorithms.protocol import ROUNDING
+from dcmodel.algorithms.settings import Settings, Start
+from dcmodel.errors import require_number
+from dcmodel.evaluation.graph import Rows
+from dcmodel.oracles.factory import CompiledFactory
+from dcmodel.proof import envelopes, scip, semidefinite
+from dcmodel.proof.intervals import Box, tightened
+from dcmodel.proof.obstacles import obstacle
+from dcmodel.proof.prover import Finding, Incumbent, Prover
+from dcmodel.records import Array, Milestone, Status
+from dcmodel.result import Result, result_of
+from dcmodel.search.driver import DEFAULT_BUDGET, Effort, Search
+from dcmodel.search.progress import gap_bar
+
+# Shares of the time: for the search, the prover with the best bound so far, and any other.
+_SEARCHING = 0.2
+_LEADING = 0.7
+_TRAILING = 0.1
+_FIRST_DESCENTS = 4
+_FIRST_SLICE = 0.1  # of the time limit
+_LONGEST_SLICE = 2.0  # seconds, so that a bar moves and Ctrl-C is heard
+_RESERVE = 0.02  # of the time limit, for checking the last point
+_CUTOFF = 1e-6  # of the best value: what tightening leaves above it, as it is only so feasible
+_CONTRADICTION = 1e-4  # of its terms: a bound this far above a feasible point is a solver's fault
+_ENDINGS = (Status.INFEASIBLE, Status.UNBOUNDED, Status.INTERRUPTED)
+
+
+@dataclass(frozen=True)
+class Goal:
+    """A gap is closed once |value − bound| ≤ max(gap·|value|, atol)."""
+
+    gap: float
+    atol: float
+
+    def __post_init__(self) -> None:
+        require_number("gap", self.gap, low_allowed=True)
+        require_number("atol", self.atol, low_allowed=True)
+
+    def allowed(self, value: float) -> float:
+        return max(self.gap * abs(value), self.atol)
+
+
+class Proof:
+    """One call of `prove`. Its values are of the objective as minimised, with its constant.
+
+    Args:
+        names: For each entry of x, the name of its variable.
+    """
+
+    def __init__(
+        self,
+        factory: CompiledFactory,
+        x0: Array,
+        settings: Settings,
+        effort: Effort,
+        goal: Goal,
+        names: Array,
+    ) -> None:
+        self.factory, self.x0, self.settings = factory, x0, settings
+        self.effort, self.goal, self.names = effort, goal, names
+        self.typed = factory.typed()
+        self.began = time.perf_counter()
+        self.limit = settings.deadline - self.began
+        self.best: Descent | None = None
+        self.value, self.bound, self.source = math.inf, -math.inf, ""
+        self.box: Box | None = None
+        self.provers: list[Prover] = []
+        self.milestones: list[Milestone] = []
+        self.searches = 0
+        self.ending: Descent | None = None  # one whose status settles the matter
+        self.interrupted = False
+
+    @property
+    def left(self) -> float:
+        reserve = _RESERVE * self.limit if self.limit < math.inf else 0.0
+        return self.settings.deadline - time.perf_counter() - reserve
+
+    @property
+    def closed(self) -> bool:
+        if self.value == math.inf:
+            return self.bound == math.inf
+        return self.value - self.bound <= self.goal.allowed(self.value)
+
+    @property
+    def over(self) -> bool:
+        return self.closed or self.ending is not None or self.left <= 0
+
+    @property
+    def incumbent(self) -> Incumbent:
+        if self.best is None or self.best.best is None or self.value == math.inf:
+            return Incumbent()
+        value = self.value - self.typed.constant
+        return Incumbent(self.best.best.x, value, value - self.goal.allowed(self.value))
+
+    def run(self) -> tuple[Result, Descent]:
+        with gap_bar(self.limit, self.effort.progress) as self.show, np.errstate(all="ignore"):
+            try:
+                self._search(_SEARCHING * self.limit, _FIRST_DESCENTS)
+                self._relax()
+                self._take_turns()
+            except KeyboardInterrupt:
+                self.interrupted = True
+        best = (
+            self.ending if self.ending and self.ending.status != Status.INTERRUPTED else self.best
+        )
+        best = best or self._descent(self.x0, max_iter=0).run()
+        best.status, best.message = self._verdict(best)
+        sense, result = self.typed.sense, result_of(best, self.factory, label(self.settings.method))
+        result.proved = self.closed and self.value < math.inf and best.status != Status.UNBOUNDED
+        bound = {Status.INFEASIBLE: math.inf, Status.UNBOUNDED: -math.inf}.get(best.status)
+        result._bound = sense * (min(self.bound, self.value) if bound is None else bound)
+        result.milestones = tuple(self.milestones)
+        return result, best
+
+    def _descent(self, x: Array, **changes: object) -> Descent:
+        settings = replace(self.settings, start=Start.INHERITED, thorough=False, **changes)  # type: ignore[arg-type]
+        return Descent(self.factory.oracle(settings.deadline), x, settings)
+
+    def _search(self, seconds: float, budget: int | None = None) -> None:
+        deadline = min(time.perf_counter() + seconds, self.settings.deadline)
+        seed = None if self.settings.seed is None else self.settings.seed + self.searches
+        settings = replace(self.settings, deadline=deadline, seed=seed)
+        x, self.searches = self.incumbent.x, self.searches + 1
+        if x is not None:
+            settings = replace(settings, start=Start.INHERITED)
+        effort = replace(self.effort, budget=budget, progress=False)
+        if budget == _FIRST_DESCENTS:
+            effort = replace(effort, n_jobs=1)
+        self._offer(Search(self.factory, self.x0 if x is None else x, settings, effort).run()[1])
+
+    def _offer(self, descent: Descent) -> None:
+        """Keep the descent if its point is the best."""
+        point = descent.best
+        if descent.status in _ENDINGS:
+            self.ending = descent
+        if self.best is None:
+            self.best = descent
+        if (
+            point is not None
+            and point.feasible
+            and point.objective + descent.oracle.constant < self.value
+        ):
+            self.best, self.value = descent, point.objective + descent.oracle.constant
+            if self.bound > self.value + _CONTRADICTION * (point.magnitude + abs(self.value) + 1):
+                self.bound = -math.inf
+            self._note()
+
+    def _learn(self, finding: Finding, source: str) -> None:
+        bound = finding.bound + self.typed.constant
+        if bound > self.bound:
+            self.bound, self.source = min(bound, self.value), source
+            self._note()
+        if finding.x is not None and not self.closed:
+            deadline = min(time.perf_counter() + _FIRST_SLICE * self.limit, self.settings.deadline)
+            self._offer(self._descent(finding.x, deadline=deadline, penalty=FIRM_WEIGHT).run())
+
+    def _note(self) -> None:
+        sense, seconds = self.typed.sense, time.perf_counter() - self.began
+        self.milestones.append(
+            Milestone(seconds, sense * self.value, sense * min(self.bound, self.value))
+        )
+        self.show(self.milestones[-1])
+
+    def _relax(self) -> None:
+        """The quick bounds, and then the provers that can go on from them."""
+        best, typed = self.best, self.typed
+        if (
+            best is not None
+            and best.oracle.convex
+            and best.solution is not None
+            and not best.oracle.boostable
+        ):
+            error = best.solution.noise + ROUNDING * best.solution.point.magnitude
+            if not self.factory.options:  # A gap of the solver's own would not be known here.
+                self._learn(Finding(self.incumbent.value - error), "the mixed-integer solver")
+        if self.over:
+            return
+        value = self.incumbent.value
+        self.box = box = tightened(typed, value + _CUTOFF * (1 + abs(value) + abs(self.value)))
+        if box is None:
+            self.box = box = tightened(typed, math.inf)
+        if box is None:
+            # Otherwise the point is feasible only within its tolerance, and nothing is known.
+            self._learn(
+                Finding(math.inf if value == math.inf else -math.inf), "interval arithmetic"
+            )
+            return
+        objective = Rows(sp.csr_array(typed.g[None]), np.zeros(1))
+        self._learn(Finding(float(box.of(objective).low[0])), "interval arithmetic")
+        if not self.over and envelopes.fits(typed, self.left):
+            finding = envelopes.envelope_bound(typed, box, self.incumbent.x, self.left)
+            self._learn(finding, "the convex relaxation")
+        if not self.over and semidefinite.suits(typed, self.left):
+            self.provers.append(semidefinite.Semidefinite(typed, box))
+        if scip.is_installed() and scip.can_take(typed, self.left):
+            # Beyond bounds, constraints mostly leave SCIP the stronger, so then it goes first.
+            place = 0 if typed.convex_constraints.size + typed.dc_constraints.size else 1
+            self.provers.insert(place, scip.Scip(typed, box, self.goal.gap, self.goal.atol))
+
+    def _take_turns(self) -> None:
+        spent: dict[Prover | None, float] = defaultdict(float)
+        spent[None] = time.perf_counter() - self.began
+        bounds: dict[Prover, float] = dict.fromkeys(self.provers, -math.inf)
+        while not self.over and (working := [one for one in self.provers if not one.finished]):
+            leader = max(working, key=bounds.__getitem__)
+            shares: dict[Prover | None, float] = dict.fromkeys(working, _TRAILING)
+            shares |= {leader: _LEADING, None: _SEARCHING}
+            seconds = min(_FIRST_SLICE * self.limit, _LONGEST_SLICE, self.left)
+            turn = min(shares, key=lambda one: (spent[one] + seconds / 2) / shares[one])
+            began = time.perf_counter()
+            if turn is None:
+                self._search(seconds)
+            else:
+                finding = turn.advance(seconds, self.incumbent)
+                bounds[turn] = max(bounds[turn], finding.bound)
+                self._learn(finding, turn.name)
+            spent[turn] += time.perf_counter() - began
+        if not self.over:
+            self._search(self.left, DEFAULT_BUDGET)
+
+    def _verdict(self, best: Descent) -> tuple[Status, str]:
+        if best.status in (Status.INFEASIBLE, Status.UNBOUNDED):
+            return best.status, best.message
+        if self.closed and self.value == math.inf:
+            return Status.INFEASIBLE, f"No point is feasible, as {self.source} shows."
+        if self.closed:
+            return Status.CONVERGED, f"Proved optimal within the gap, by {self.source}."
+        status, words = best.status, "The gap is open, and no method here can narrow it further."
+        if self.interrupted or self.ending is not None:
+            status, words = Status.INTERRUPTED, "Interrupted by Ctrl-C, with the gap still open."
+        elif self.left <= 0:
+            status, words = Status.TIME_LIMIT, "The time limit passed with the gap still open."
+        sentences = [words]
+        if self.bound == -math.inf and self.box is not None:
+            sentences.append(obstacle(self.typed, self.box, self.names))
+        for prover in self.provers:
+            if lacking := ", ".join(sorted(getattr(prover, "untranslated", ()))):
+                sentences.append(f"SCIP has no form for the operation {lacking}.")
+        if not scip.is_installed():
+            sentences.append("Install pyscipopt, or the extra prove, for branch and bound.")
+        return status, " ".join(filter(None, sentences))

@@ -1,0 +1,209 @@
+"""Bounds on every entry of z, by interval arithmetic forwards and backwards through the graph."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.compiled.model import Compiled
+from dcmodel.evaluation.atoms.bilinear import Product, Reciprocal
+from dcmodel.evaluation.atoms.exponential import Exp, NegLog, RelEntr
+from dcmodel.evaluation.atoms.norms import Abs, Norm2, QuadForm, SumSquares
+from dcmodel.evaluation.atoms.order import Max
+from dcmodel.evaluation.atoms.powers import Power
+from dcmodel.evaluation.atoms.trigonometric import Elementary
+from dcmodel.evaluation.form import entry_rows
+from dcmodel.evaluation.graph import Batch, Rows
+from dcmodel.evaluation.operation import LinearOperation, Operation
+from dcmodel.records import Array
+from dcmodel.subproblem.conic.program import stack
+
+_OUTWARD = 1e-11  # of the terms of a bound, by which it is widened to cover their rounding
+_USELESS = 1e15  # A bound beyond this is dropped.
+_EMPTY = 1e-7  # by which two bounds must cross, relative to their size, to prove that
+_ROUNDS = 12
+_PROGRESS = 0.01  # the share of some interval that a round must remove, to earn another
+
+
+class Box(NamedTuple):
+    low: Array
+    high: Array
+
+    def of(self, rows: Rows) -> "Box":
+        """The range of affine rows."""
+        owner, low, high = _term_ranges(rows.matrix, self)
+        ends = []
+        for terms, side in ((low, -1), (high, 1)):
+            total = np.bincount(owner, terms + side * _OUTWARD * np.abs(terms), rows.size)
+            ends.append(np.where(np.isnan(total), side * np.inf, total) + rows.offset)
+        return Box(*ends)
+
+    def of_input(self, batch: Batch) -> "Box":
+        return Box(*(end.reshape(batch.width, batch.count) for end in self.of(batch.input)))
+
+    def narrow(self, places: Any, low: Array, high: Array) -> None:
+        """In place. NaN says nothing."""
+        low = np.where(np.abs(low) < _USELESS, low - _OUTWARD * np.abs(low), -np.inf)
+        high = np.where(np.abs(high) < _USELESS, high + _OUTWARD * np.abs(high), np.inf)
+        np.maximum.at(self.low, places, low)
+        np.minimum.at(self.high, places, high)
+
+    def sizes(self) -> "Box":
+        """The range of the moduli."""
+        least = np.maximum(np.maximum(self.low, -self.high), 0.0)
+        return Box(least, np.maximum(-self.low, self.high))
+
+
+def _term_ranges(matrix: sp.csr_array, box: Box) -> tuple[Array, Array, Array]:
+    ends = matrix.data * box.low[matrix.indices], matrix.data * box.high[matrix.indices]
+    low, high = (np.where(matrix.data == 0, 0.0, pick(*ends)) for pick in (np.minimum, np.maximum))
+    return entry_rows(matrix.indptr), low, high
+
+
+def _require(box: Box, rows: Rows, low: Array, high: Array) -> None:
+    """Narrow the box to what lets each row lie between its limits."""
+    matrix = rows.matrix
+    owner, *ranges = _term_ranges(matrix, box)
+    ends = []
+    for terms, limit, side in ((ranges[1], low, -1), (ranges[0], high, 1)):
+        infinite = ~np.isfinite(terms)
+        finite = np.where(infinite, 0.0, terms)
+        others = np.bincount(owner, finite, rows.size)[owner] - finite
+        error = np.bincount(owner, np.abs(finite), rows.size) + np.abs(rows.offset) + np.abs(limit)
+        room = (limit - rows.offset + side * _OUTWARD * error)[owner] - others
+        unknown = np.bincount(owner, infinite, rows.size)[owner] > infinite
+        ends.append(np.where(unknown, side * np.inf, room) / matrix.data)
+    box.narrow(matrix.indices, *np.where(matrix.data > 0, ends, ends[::-1]))
+
+
+def _product(a: Box, b: Box) -> Box:
+    corners = np.array([one * other for one in a for other in b])
+    corners[np.isnan(corners)] = 0.0  # An infinite end is never reached.
+    return Box(corners.min(axis=0), corners.max(axis=0))
+
+
+def _reciprocal(u: Box) -> Box:
+    positive, negative = (u.low >= 0) & (u.high > 0), (u.high <= 0) & (u.low < 0)
+    low = np.where(positive | (u.high < 0), 1 / u.high, -np.inf)
+    return Box(low, np.where(negative | (u.low > 0), 1 / u.low, np.inf))
+
+
+def _wave(u: Box, phase: float) -> Box:
+    """The range of sin(u + phase)."""
+    ends = np.sin([u.low + phase, u.high + phase])
+
+    def reaches(angle: float) -> Array:
+        turns = (np.array(u) + phase - angle) / math.tau
+        return np.floor(turns[1]) >= turns[0]
+
+    low = np.where(reaches(-math.pi / 2), -1.0, ends.min(axis=0))
+    return Box(low, np.where(reaches(math.pi / 2), 1.0, ends.max(axis=0)))
+
+
+def _range(operation: Operation, u: Box) -> Box | None:
+    first = Box(u.low[0], u.high[0])
+    if isinstance(operation, Product):
+        return _product(first, Box(u.low[1], u.high[1]))
+    if isinstance(operation, Reciprocal):
+        return _reciprocal(first)
+    if isinstance(operation, Elementary) and not operation.monotone:
+        return _wave(first, math.pi / 2 * (operation.name == "cos"))
+    if isinstance(operation, RelEntr):
+        ends = [operation.value(np.stack([end[0], u.low[1]])) for end in u]
+        return Box(-u.high[1] / math.e, np.where(u.low[1] > 0, np.maximum(*ends), np.inf))
+    if isinstance(operation, QuadForm):
+        sizes = u.sizes().high
+        most = (sizes * (abs(operation.matrix) @ sizes)).sum(axis=0)
+        return Box(np.zeros(most.size) if operation.convex else -most, most)
+    if operation.monotone or operation.even:
+        low, high = map(operation.value, u.sizes() if operation.even else u)
+        return Box(high, low) if operation.monotone < 0 else Box(low, high)
+    return None
+
+
+def _preimage(operation: Operation, u: Box, value: Box) -> Box | None:
+    """What the inputs must lie in, for the value to lie in its interval."""
+    if isinstance(operation, Product):
+        other = Box(u.low[::-1], u.high[::-1])
+        apart = (other.low > 0) | (other.high < 0) | (value.low > 0) | (value.high < 0)
+        low, high = _product(Box(*np.broadcast_arrays(*value, u.low)[:2]), _reciprocal(other))
+        return Box(np.where(apart, low, -np.inf), np.where(apart, high, np.inf))
+    if isinstance(operation, Reciprocal):
+        return _reciprocal(value)
+    if isinstance(operation, Exp):
+        return Box(np.log(value.low), np.log(value.high))
+    if isinstance(operation, NegLog):
+        return Box(np.exp(-value.high), np.exp(-value.low))
+    if isinstance(operation, Max):
+        return Box(np.full(1, -np.inf), value.high)
+    if isinstance(operation, Power) and not operation.even:
+        sizes = Box(-value.high, -value.low) if 0 < operation.p < 1 else value
+        ends = np.maximum(sizes, 0.0) ** (1 / operation.p)
+        return Box(ends.min(axis=0), ends.max(axis=0))
+    if isinstance(operation, Abs | Norm2 | SumSquares | Power):
+        least, most = np.maximum(value, 0.0) ** (1 / operation.degree)
+        if len(u.low) > 1:
+            return Box(-most, most)
+        least = least * (1 - _EMPTY)
+        return Box(np.where(u.low > -least, least, -most), np.where(u.high < least, -least, most))
+    return None
+
+
+def _linear_rows(batch: Batch) -> Rows:
+    assert isinstance(batch.operation, LinearOperation)
+    matrix = batch.operation.matrix(batch.width)
+    return Rows(sp.csr_array(matrix @ batch.input.matrix), matrix @ batch.input.offset)
+
+
+def defining_rows(compiled: Compiled) -> dict[int, Rows]:
+    """The output of each linear operation as rows over z, by where it starts."""
+    return {b.start: _linear_rows(b) for b in compiled.graph.batches if b.operation.linear}
+
+
+def all_rows(compiled: Compiled) -> tuple[Rows, Array]:
+    """The constraints other than bounds, and a mask of the equalities."""
+    rows = compiled.conditions
+    both = stack([rows.convex_constraints, rows.difference], compiled.graph.size)
+    return both, np.concatenate([rows.equality, rows.dc_equality])
+
+
+def tightened(compiled: Compiled, cutoff: float) -> Box | None:
+    """A box around each feasible z with an objective of at most `cutoff`, or None if empty."""
+    graph, conditions = compiled.graph, compiled.conditions
+    box = Box(np.full(graph.size, -np.inf), np.full(graph.size, np.inf))
+    box.low[: graph.n], box.high[: graph.n] = conditions.lower, conditions.upper
+    rows, equality = all_rows(compiled)
+    objective = Rows(sp.csr_array(compiled.g[None]), np.zeros(1))
+    linear, whole = compiled.derived(defining_rows), conditions.integers
+    for _ in range(_ROUNDS):
+        before = box.high - box.low
+        for batch in graph.batches:
+            operation, places = batch.operation, np.arange(batch.start, batch.stop)
+            found = (
+                box.of(linear[batch.start])
+                if operation.linear
+                else _range(operation, box.of_input(batch))
+            )
+            if found is not None:
+                box.narrow(places, *found)
+            if operation.nonneg:
+                box.low[places] = box.low[places].clip(0)
+        _require(box, rows, np.where(equality, 0.0, -np.inf), np.zeros(rows.size))
+        _require(box, objective, np.full(1, -np.inf), np.full(1, cutoff))
+        for batch in reversed(graph.batches):
+            value, u = Box(box.low[batch.span], box.high[batch.span]), box.of_input(batch)
+            if batch.operation.linear:
+                _require(box, linear[batch.start], *value)
+            elif (found := _preimage(batch.operation, u, value)) is not None:
+                _require(
+                    box, batch.input, *(np.broadcast_to(end, u.low.shape).ravel() for end in found)
+                )
+        box.low[whole] = np.ceil(box.low[whole] - _EMPTY)
+        box.high[whole] = np.floor(box.high[whole] + _EMPTY)
+        if (box.low - box.high > _EMPTY * (1 + np.abs(box.low))).any():
+            return None
+        box = Box(np.minimum(*box), np.maximum(*box))
+        if not (box.high - box.low < (1 - _PROGRESS) * before).any():
+            break
+    return box

@@ -1,0 +1,34 @@
+"""What every source of bounds has in common."""
+
+import math
+from typing import NamedTuple, Protocol
+
+from dcmodel.records import Array
+
+MEMORY = 4 * 2**30  # bytes that a relaxation may take
+
+
+class Incumbent(NamedTuple):
+    """The best feasible point, and a value that a bound need not exceed to close the gap.
+
+    Values are of the objective as it is minimised, less its constant.
+    """
+
+    x: Array | None = None
+    value: float = math.inf
+    enough: float = math.inf
+
+
+class Finding(NamedTuple):
+    """A lower bound, which is +∞ if no point is feasible, and a point worth descending from."""
+
+    bound: float = -math.inf
+    x: Array | None = None
+
+
+class Prover(Protocol):
+    name: str
+    finished: bool
+
+    def advance(self, seconds: float, incumbent: Incumbent) -> Finding:
+        """Work for about this long, going on from where the last call stopped."""
