@@ -1,7 +1,7 @@
 """Every constraint, domain and variable attribute as rows g − h ≤ 0 or g = 0."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
@@ -118,6 +118,13 @@ def conditions_of(
         convex = expression.is_affine() if equality else expression.is_convex()
         h = None if convex else zeros(expression.shape)
         yield Condition(expression, h, equality, constraint, sign, owner)
+
+
+def as_linearised(typed: Condition) -> Condition:
+    """A curved condition marked for local splits, since few solvers take integers with cones."""
+    if typed.h is not None or isinstance(typed.g, Bound) or typed.g.is_affine():
+        return typed
+    return replace(typed, h=zeros(typed.g.shape))
 
 
 def split_condition(typed: Condition, splitter: Splitter) -> Iterator[Condition]:

@@ -10,7 +10,7 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.binary_operators import MulExpression
 
 from dcmodel.errors import ModelError
-from dcmodel.evaluation.layout import marked_entries
+from dcmodel.evaluation.layout import marked_entries, whole_entries
 from dcmodel.expressions.analysis import analyse
 from dcmodel.expressions.internals import reserve_ids
 from dcmodel.expressions.printing import show
@@ -19,6 +19,7 @@ from dcmodel.modeling.bounds import Bound
 from dcmodel.modeling.constraints import (
     Condition,
     as_constraints,
+    as_linearised,
     conditions_of,
     domain_of,
     exponent_parameters,
@@ -79,6 +80,8 @@ class Model:
         self._collect(self.given or [typed])
         if not self.variables:
             raise NoVariables("The model has no variables, so there is nothing to solve for.")
+        if any(whole_entries(variable) is not None for variable in self.variables):
+            self.conditions = list(map(as_linearised, self.conditions))
 
     @classmethod
     def from_cvxpy(cls, problem: cp.Problem) -> "Model":

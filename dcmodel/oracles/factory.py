@@ -15,6 +15,7 @@ from dcmodel.oracles.local import LocalOracle
 from dcmodel.oracles.split import SplitOracle
 from dcmodel.records import Array, Evaluation
 from dcmodel.starts.drawn import sampler_for
+from dcmodel.subproblem.conic.solvers import UnsuitableSolver
 
 
 @dataclass
@@ -42,6 +43,11 @@ class CompiledFactory:
         options: Mapping[str, Any] | None = None,
     ) -> "CompiledFactory":
         compiled = snapshot.form(any_split)
+        if not compiled.typed and solver is None and compiled.layout.integers.size:
+            try:
+                compiled.router(solver, options or {})
+            except UnsuitableSolver:
+                compiled = snapshot.typed  # Its subproblems are linear.
         rewritten = not compiled.typed and snapshot.model.split.rewritten
         return cls(compiled, lambda: snapshot.typed, rewritten, solver, dict(options or {}))
 

@@ -153,7 +153,9 @@ class LocalOracle(CompiledOracle):
         return self._tangent(point.memo.forward)
 
     def tangent_at(self, x: Array) -> Tangent:
-        forward = self.compiled.tape.forward(x.clip(self.conditions.lower, self.conditions.upper))
+        x, whole = x.clip(self.conditions.lower, self.conditions.upper), self.conditions.integers
+        x[whole] = x[whole].round()
+        forward = self.compiled.tape.forward(x)
         if not np.isfinite(forward.z).all():
             raise Halt(Status.SOLVER_ERROR, "A term is not finite at this point.")
         return self._tangent(forward)

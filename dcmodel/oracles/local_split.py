@@ -50,6 +50,7 @@ def _exact_entries(compiled: Compiled) -> Array:
     """Mark the entries of z whose operations stay exact."""
     rows = compiled.conditions
     rising, falling = polarity(compiled, (rows.difference, rows.dc_equality))
+    continuous = not rows.integers.size
     exact = np.zeros(rising.size, dtype=bool)
     for batch in compiled.graph.batches:
         operation, span = batch.operation, batch.span
@@ -57,7 +58,7 @@ def _exact_entries(compiled: Compiled) -> Array:
             continue
         if _is_kinked(operation):
             exact[span] = rising[span] if exact[span].size == batch.count else rising[span].any()
-        elif operation.steep or compiled.graph.n > DENSE_CURVATURE:
+        elif continuous and (operation.steep or compiled.graph.n > DENSE_CURVATURE):
             exact[span] = rising[span] & ~falling[span]
     return exact
 
