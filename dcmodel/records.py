@@ -1,7 +1,7 @@
 """The plain records that a run leaves behind.
 
 Users pickle these, so their module, names and fields are a stored format: a new field needs a
-default.
+new `result.FORMAT`, with a migration.
 """
 
 from dataclasses import dataclass, fields

@@ -1,6 +1,7 @@
 """The shape of the package, its stored format, and its manual."""
 
 import ast
+import math
 import pickle
 import re
 import subprocess
@@ -62,6 +63,24 @@ def test_results_stored_in_format_1_open():
     assert "accepted" in solved.narrate(0) and solved.timings.compile > 0
     assert (len(searched.runs), searched.hits, searched.runs[0].move) == (3, 3, "start")
     assert "descents" in repr(searched)
+    assert (solved.bound, solved.gap, solved.proved) == (-math.inf, math.inf, False)
+    assert math.isnan(searched.residual) and searched.milestones == ()
+
+
+def test_results_stored_in_format_2_open():
+    solved, proved = pickle.loads((ROOT / "tests/data/results_format_2.pickle").read_bytes())
+    assert (solved.status, solved.value, solved.proved) == ("converged", pytest.approx(2), False)
+    assert solved.residual < 1e-4
+    assert (proved.value, proved.bound, proved.proved) == (pytest.approx(4), pytest.approx(4), True)
+    assert proved.milestones[-1].bound == proved.bound and "bound" in repr(proved)
+
+
+def test_a_problem_stored_with_its_split_opens():
+    """The first release kept the split, and the conditions made from it, in the pickle."""
+    for problem, value in zip(
+        pickle.loads((ROOT / "tests/data/problems.pickle").read_bytes()), (-1.125, 2)
+    ):
+        assert problem.solve().value == pytest.approx(value)
 
 
 def test_a_result_from_a_later_format_is_refused():

@@ -56,9 +56,11 @@ class Newton(Strategy):
             return None
         attempts.due = k + self.rest * 2**attempts.made
         attempts.made += 1
-        found = self._attempt(
-            run, x, warm=x.feasible and (k > 0 or run.settings.start != Start.DRAWN)
+        start = run.settings.start
+        warm = (
+            x.feasible if k else start == Start.INHERITED or (start == Start.GIVEN and x.feasible)
         )
+        found = self._attempt(run, x, warm)
         found = found or self._restart(run)
         run.oracle.tangent(x)
         return found and self._accept(run, found)

@@ -20,15 +20,15 @@ from dcmodel.proof import envelopes, scip, semidefinite
 from dcmodel.proof.intervals import Box, tightened
 from dcmodel.proof.obstacles import obstacle
 from dcmodel.proof.prover import Finding, Incumbent, Prover
-from dcmodel.records import Array, Milestone, Status
+from dcmodel.records import Array, Milestone, Run, Status
 from dcmodel.result import Result, result_of
 from dcmodel.search.driver import DEFAULT_BUDGET, Effort, Search
 from dcmodel.search.progress import gap_bar
 
 # Shares of the time: for the search, the prover with the best bound so far, and any other.
-_SEARCHING = 0.2
-_LEADING = 0.7
-_TRAILING = 0.1
+_SEARCHING = 0.15
+_LEADING = 0.8
+_TRAILING = 0.05
 _FIRST_DESCENTS = 4
 _FIRST_SLICE = 0.1  # of the time limit
 _LONGEST_SLICE = 2.0  # seconds, so that a bar moves and Ctrl-C is heard
@@ -136,10 +136,15 @@ class Proof:
         x, self.searches = self.incumbent.x, self.searches + 1
         if x is not None:
             settings = replace(settings, start=Start.INHERITED)
+        settings = replace(settings, callback=self._closes_gap)
         effort = replace(self.effort, budget=budget, progress=False)
         if budget == _FIRST_DESCENTS:
             effort = replace(effort, n_jobs=1)
         self._offer(Search(self.factory, self.x0 if x is None else x, settings, effort).run()[1])
+
+    def _closes_gap(self, run: Run) -> bool:
+        value = self.typed.sense * run.value
+        return run.feasible and value - self.bound <= self.goal.allowed(value) / 2
 
     def _offer(self, descent: Descent) -> None:
         """Keep the descent if its point is the best."""
@@ -219,7 +224,8 @@ class Proof:
             shares: dict[Prover | None, float] = dict.fromkeys(working, _TRAILING)
             shares |= {leader: _LEADING, None: _SEARCHING}
             seconds = min(_FIRST_SLICE * self.limit, _LONGEST_SLICE, self.left)
-            turn = min(shares, key=lambda one: (spent[one] + seconds / 2) / shares[one])
+            turn = min(shares, key=lambda one: spent[one] / shares[one])
+            seconds *= 1.0 if turn is leader else 0.5
             began = time.perf_counter()
             if turn is None:
                 self._search(seconds)

@@ -18,6 +18,7 @@ from dcmodel.proof.translation import Translation
 _STORED_EACH_SECOND = 100_000  # numbers of the model, that can be handed to SCIP
 _TOLERANCES = (1e-6, 1e-9)  # The second is for where SCIP's own slack keeps our gap open.
 _CUTOFF = 1e-5  # of the best value: how far above it SCIP may prune, given that slack
+_NO_BOUND = 1e15  # Beyond this, SCIP's number stands for infinity.
 _STANDARD_STREAMS = (1, 2)
 
 
@@ -111,6 +112,6 @@ class Scip:
         if status != "timelimit":
             self.translation = None
             self.finished = not self.tolerances or status not in ("optimal", "gaplimit")
-        if status != "infeasible" and (model.isInfinity(abs(bound)) or "unb" in status):
+        if status != "infeasible" and (abs(bound) > _NO_BOUND or "unb" in status):
             bound = -math.inf
         return Finding(bound - self.compiled.constant, x)

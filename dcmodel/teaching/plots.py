@@ -13,7 +13,7 @@ from dcmodel.problem import Problem
 from dcmodel.records import Array, Iteration
 from dcmodel.result import Result, SearchResult
 
-__all__ = ["convergence", "convex_model", "path", "search_progress", "search_ray"]
+__all__ = ["convergence", "convex_model", "gap", "path", "search_progress", "search_ray"]
 
 Model = Problem | tuple[Callable[[Array], float], Callable[[Array], float]]
 BLUE, ORANGE, GREEN, RED = "#0072b2", "#e69f00", "#009e73", "#d55e00"
@@ -210,4 +210,18 @@ def search_progress(result: SearchResult, effort: str = "descents", ax: Any = No
     ax.step(np.maximum.accumulate(spent), best, where="post", color=BLUE, label="best so far")
     ax.set(xlabel=effort, ylabel="objective")
     ax.legend()
+    return ax
+
+
+def gap(result: Result, ax: Any = None) -> Any:
+    """The best value and the bound of a proof, closing in on each other over time."""
+    if not result.milestones:
+        raise ValueError("This result has no bound. Use the result of Problem.prove.")
+    ax, table = _axes(ax), np.array(result.milestones)
+    seconds, values, bounds = np.where(np.isfinite(table), table, np.nan).T
+    ax.step(seconds, values, ".-", where="post", color=BLUE, label="best value")
+    ax.step(seconds, bounds, ".--", where="post", color=ORANGE, label="bound")
+    ax.fill_between(seconds, values, bounds, step="post", color="0.9")
+    ax.set(xlabel="seconds", ylabel="objective")
+    ax.legend(fontsize="small")
     return ax

@@ -1,8 +1,9 @@
-"""A MINLPLib instance in CVXPY, in CasADi, and in plain floats for judging a point."""
+"""A MINLPLib instance in CVXPY, in CasADi, in SCIP, and in plain floats for judging a point."""
 
 import ast
 import math
 import operator
+from functools import partial
 from types import SimpleNamespace
 
 import cvxpy as cp
@@ -10,6 +11,7 @@ import cvxpy as cp
 import dcmodel as dc
 
 _BINARY = {ast.Mult: operator.mul, ast.Div: operator.truediv}
+_COMPARE = {"<=": operator.le, ">=": operator.ge, "==": operator.eq}
 _FLOATS = SimpleNamespace(**{**vars(math), "abs": abs, "power": math.pow})
 
 
@@ -73,9 +75,8 @@ def in_cvxpy(instance: dict) -> tuple[cp.Problem, list[cp.Variable]]:
     for (name, *_, integer), low, high in zip(instance["variables"], *_box(instance)):
         bounds = [low, high] if math.isfinite(low) or math.isfinite(high) else None
         variables[name] = cp.Variable(name=name, bounds=bounds, nonneg=low >= 0, integer=integer)
-    compare = {"<=": operator.le, ">=": operator.ge, "==": operator.eq}
     constraints = [
-        compare[relation](_evaluate(left, variables, _CVXPY), right)
+        _COMPARE[relation](_evaluate(left, variables, _CVXPY), right)
         for left, relation, right in instance["constraints"]
     ]
     goal = cp.Maximize if instance["sense"] == "max" else cp.Minimize
@@ -120,3 +121,23 @@ def verdict(instance: dict, point: list) -> tuple[bool, bool]:
         return False, False
     excess = -excess if instance["sense"] == "max" else excess
     return True, excess <= 1e-4 * max(1, abs(instance["best"]))
+
+
+def in_scip(instance: dict, scip) -> tuple:
+    """The model, which minimises, and its variables."""
+    model, values = scip.Model(), {}
+    library = SimpleNamespace(**{**vars(scip), "abs": abs, "power": partial(_scip_power, scip)})
+    for name, low, high, integer in instance["variables"]:
+        values[name] = model.addVar(lb=low, ub=high, vtype="I" if integer else "C")
+    for left, relation, right in instance["constraints"]:
+        model.addCons(_COMPARE[relation](_evaluate(left, values, library), right))
+    objective, level = _evaluate(instance["objective"], values, library), model.addVar(lb=None)
+    model.addCons((-objective if instance["sense"] == "max" else objective) <= level)
+    model.setObjective(level)
+    return model, list(values.values())
+
+
+def _scip_power(scip, base, p):
+    if isinstance(p, float):
+        return scip.scip.buildGenExprObj(base) ** p
+    return scip.exp(p * (math.log(base) if isinstance(base, float) else scip.log(base)))

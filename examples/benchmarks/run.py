@@ -7,6 +7,7 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 import nonlinear
+import proving
 import searching
 import size
 import speed
@@ -27,6 +28,8 @@ SUITES = {
     "search-boxqp": searching.box_qps,
     "search-clustering": searching.clustering,
     "search-parallel": searching.parallel,
+    "prove-minlplib": proving.minlplib,
+    "prove-boxqp": proving.box_qps,
 }
 
 

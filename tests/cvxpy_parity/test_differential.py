@@ -172,3 +172,8 @@ def test_random_convex_models_agree_with_cvxpy(first):
     verdicts = [disagreement(seed) for seed in range(first, first + 40)]
     assert [verdict for verdict in verdicts if verdict] == []
     assert verdicts.count("") > 20
+
+
+@pytest.mark.parametrize("seed", [806])
+def test_models_that_a_longer_run_found(seed):
+    assert disagreement(seed) == ""

@@ -164,8 +164,8 @@ class ConicRoute:
         outcome, scaled, unit = self._call(request, None)
         if outcome.verdict == "limited":
             raise limit_reached(self.name, outcome)
-        if outcome.u is None:
-            return None
+        if outcome.u is None or np.abs(outcome.u[: sizes.size] / sizes).max() > _FLUNG:
+            return None  # A regularised solver stops far out on a ray, and calls that a solution.
         answer = self._answer(outcome, scaled, unit, outcome.u[: self.subproblem.n])
         return answer._replace(doubtful=False)
 
