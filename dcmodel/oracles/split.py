@@ -33,6 +33,7 @@ from dcmodel.subproblem.convex import Linearised, Request, RouteSolution, Unsolv
 _ACCURATE = 1e-6
 _PLAIN_GAIN = 1e-2
 _REFINEMENTS = 2
+_FEASIBLE = 1e-8  # Large multipliers turn any more violation than this into a wrong value.
 _EDGE_VALUE = 1e3  # stands for an infinite h on the edge of its domain
 _OVERFLOW = 1e100
 _HALVINGS = 20
@@ -225,7 +226,8 @@ class SplitOracle(CompiledOracle):
                 raise (halt if second.status == Status.SOLVER_ERROR else second) from None
         for _ in range(_REFINEMENTS if self.boostable and answer.tight else 0):
             gain = 0.0 if self.convex else near.merit(weight) - point.merit(weight)
-            if answer.noise <= max(_ACCURATE * point.magnitude, _PLAIN_GAIN * gain):
+            miss = self._miss(point) if self.convex else 0.0
+            if answer.noise <= max(_ACCURATE * point.magnitude, _PLAIN_GAIN * gain) and not miss:
                 break
             try:
                 refined = router.solve_from(answer.x, request, check)
@@ -233,10 +235,19 @@ class SplitOracle(CompiledOracle):
                 if halt.status in (Status.TIME_LIMIT, Status.INTERRUPTED):
                     raise
                 break
-            if not refined[0].noise < answer.noise:
+            if not (refined[0].noise < answer.noise or self._miss(refined[1]) < miss):
                 break
             answer, point, route = refined
         return answer, point, route
+
+    def _miss(self, point: Point) -> float:
+        """The largest violation of a convex constraint that is more than a good solver leaves."""
+        values, rows = point.memo.convex_constraints, self.compiled.convex_constraints
+        if values is None:
+            return 0.0
+        failing = np.where(self.conditions.equality, np.abs(values), values)
+        beyond = failing - _FEASIBLE * (1 + rows.sizes(np.abs(point.memo.forward.z)))
+        return float(beyond.max(initial=0.0))
 
     def _needed_weight(self, answer: RouteSolution) -> float:
         """The two halves of an equality both push, and only their difference needs the weight."""

@@ -11,7 +11,7 @@ from importlib.util import find_spec
 import numpy as np
 
 from dcmodel.compiled.model import Compiled
-from dcmodel.proof.intervals import Box
+from dcmodel.proof.intervals import Box, tightened
 from dcmodel.proof.prover import Finding, Incumbent
 from dcmodel.proof.translation import Translation
 
@@ -57,7 +57,7 @@ class Scip:
         self.tolerances = list(_TOLERANCES)
         self.translation: Translation | None = None
         self.untranslated: set[str] = set()
-        self.finished = False
+        self.finished = self.doubted = False
         self.cutoff = self.offered = self.reported = math.inf
 
     def advance(self, seconds: float, incumbent: Incumbent) -> Finding:
@@ -79,6 +79,8 @@ class Scip:
         self.offered = self.reported = math.inf
         value = incumbent.value + self.compiled.constant
         self.cutoff = value + _CUTOFF * (1 + abs(value))
+        if self.doubted:
+            self.cutoff = math.inf
         if self.cutoff < math.inf:
             model.setObjlimit(self.cutoff)
         return translation
@@ -105,6 +107,12 @@ class Scip:
         status, x = model.getStatus(), None
         if status == "userinterrupt":
             raise KeyboardInterrupt  # SCIP takes the signal itself.
+        if status == "infeasible" and incumbent.x is not None:
+            # Our own point refutes that. Try once more, with nothing cut off.
+            box = tightened(self.compiled, math.inf)
+            self.finished, self.doubted = self.doubted or box is None, True
+            self.translation, self.box, self.tolerances = None, box or self.box, [_TOLERANCES[0]]
+            return Finding()
         if model.getNSols() and model.getSolObjVal(best := model.getBestSol()) < self.reported:
             self.reported = model.getSolObjVal(best)
             x = np.array([model.getSolVal(best, variable) for variable in translation.x])

@@ -134,6 +134,12 @@ class Translation:
         expression = term.expression
         if _is_linear(expression) and len(expression.terms) <= max(longest, 2):
             return expression
+        return self._as_variable(term)
+
+    def _as_variable(self, term: Term) -> Any:
+        expression = term.expression
+        if _is_linear(expression) and [c for c in expression.terms.values() if c] in ([], [1.0]):
+            return expression
         term.expression = self._variable(term.low, term.high, term.value)
         self.model.addCons(term.expression == expression)
         return term.expression
@@ -164,7 +170,9 @@ class Translation:
                 return squares
             return scip.sqrt(squares) if kind is norms.Norm2 else self._over(squares, u[-1], entry)
         formula = _FORMULAS.get(operation.name if kind is Elementary else kind)
-        u = [scip.scip.buildGenExprObj(self._named(term)) for term in terms] if formula else []
+        # SCIP keeps off a pole or an edge reliably only where that is a variable's bound.
+        named = self._as_variable if operation.steep or operation.pole else self._named
+        u = [scip.scip.buildGenExprObj(named(term)) for term in terms] if formula else []
         return formula and formula(scip, operation, *u)
 
     def _over(self, top: Any, bottom: Any, entry: int) -> Any:

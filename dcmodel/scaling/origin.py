@@ -65,12 +65,14 @@ def find_origin(
     candidates = moving & (reach > far * spread)
     if not (candidates & (reach > ratio * spread)).any():
         return None
+    ratio = np.where(spread > 0, ratio, far)  # Its length will not come from the fit.
     by_convex, by_dc, by_atoms = _lengths_around(graph, hints, groups, guess[:n])
     # A DC constraint can push x away. A convex one may be loose, so it is only a last resort.
     spread = np.maximum(spread, by_dc)
     spread = np.where(spread > 0, spread, by_convex)
+    spread = np.where(spread > 0, spread, by_atoms)
     if eager or (units != 1).any():
-        spread = np.where(spread > 0, spread, np.where(by_atoms > 0, by_atoms, 1.0))
+        spread = np.where(spread > 0, spread, 1.0)
     shown = candidates & (spread > 0) & (reach > ratio * spread)
     if not shown.any():
         return None

@@ -174,6 +174,6 @@ def test_random_convex_models_agree_with_cvxpy(first):
     assert verdicts.count("") > 20
 
 
-@pytest.mark.parametrize("seed", [806])
+@pytest.mark.parametrize("seed", [806, 3030, 3673, 4133, 4615])
 def test_models_that_a_longer_run_found(seed):
     assert disagreement(seed) == ""

@@ -83,12 +83,15 @@ class Program:
 
     The linear rows are, in order: convex equalities, fixed entries, definitions, convex
     inequalities, upper bounds, lower bounds, signs of slacks, and linearised DC constraints.
+
+    Args:
+        branching: The solver uses branch and bound even without integers.
     """
 
-    def __init__(self, subproblem: ConvexSubproblem) -> None:
+    def __init__(self, subproblem: ConvexSubproblem, branching: bool = False) -> None:
         subproblem, quadratics, self.kept_entries = _extract_quadratics(subproblem)
         self.subproblem, self.n = subproblem, subproblem.n
-        lifted = [term for term in quadratics if _needs_residuals(term, subproblem)]
+        lifted = [term for term in quadratics if _needs_residuals(term, subproblem, branching)]
         self.residuals = stack([term.rows for term in lifted], subproblem.graph.size)
         self.penalised = (
             0 if subproblem.dc_constraints is None else subproblem.dc_constraints.g.size
@@ -270,10 +273,10 @@ def _extract_quadratics(
     return subproblem, terms, np.flatnonzero(needed)
 
 
-def _needs_residuals(term: _Quadratic, subproblem: ConvexSubproblem) -> bool:
+def _needs_residuals(term: _Quadratic, subproblem: ConvexSubproblem, branching: bool) -> bool:
     """Whether multiplying the term out would fill in, or cost branch and bound its digits."""
     matrix = term.rows.matrix
-    if subproblem.integers.size:
+    if branching or subproblem.integers.size:
         # Squares of single binary entries are linear, which is better still.
         return (
             np.diff(matrix.indptr).max() > 1

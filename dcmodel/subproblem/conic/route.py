@@ -62,10 +62,10 @@ def limit_reached(solver: str, outcome: SolverOutput) -> Halt:
 class ConicWorkspace:
     """What the routes of all solvers share."""
 
-    def __init__(self, subproblem: ConvexSubproblem, cache: Cache) -> None:
+    def __init__(self, subproblem: ConvexSubproblem, cache: Cache, branching: bool = False) -> None:
         self.subproblem, self.program, self.walker = (
             subproblem,
-            Program(subproblem),
+            Program(subproblem, branching),
             RayWalker(subproblem),
         )
         stored = self.program.linear.matrix.nnz + self.program.atoms.matrix.nnz

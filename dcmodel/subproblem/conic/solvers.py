@@ -37,7 +37,7 @@ def conic_routes(
     else:
         names = ["CLARABEL", "SCS", "ECOS"]
         reason = "the subproblem has no structure that a quicker route could use"
-    workspace = ConicWorkspace(subproblem, cache)
+    workspace = ConicWorkspace(subproblem, cache, branching=solver == "SCIP")
     kind = MixedIntegerRoute if subproblem.integers.size else ConicRoute
     routes = [kind(workspace, name, options, reason) for name in names]
     while routes and not routes[0].fits():
