@@ -71,7 +71,9 @@ class Twin:
         self.boxed = rng.random() < 0.5
         self.pull = 0.0 if self.boxed and rng.random() < 0.5 else rng.uniform(0.3, 1)
         choices = TERMS + STEEP_TERMS
-        self.terms = [self._term(rng, choices if self.boxed else TERMS) for _ in range(rng.integers(1, 3))]
+        self.terms = [
+            self._term(rng, choices if self.boxed else TERMS) for _ in range(rng.integers(1, 3))
+        ]
         self.rows = []
         for _ in range(rng.integers(0, 3)):
             term = self._term(rng, choices)
@@ -112,7 +114,10 @@ class Twin:
         """The most by which SLSQP or sampling lowers the objective, with no more violation."""
         box, allowed = self._box(x, radius), self.misses(x) + 1e-10
         constraints = [
-            {"type": "eq" if equality else "ineq", "fun": lambda x, t=term, c=level: c - t(NUMPY, x)}
+            {
+                "type": "eq" if equality else "ineq",
+                "fun": lambda x, t=term, c=level: c - t(NUMPY, x),
+            }
             for term, level, equality in self.rows
         ]
         points = list(rng.uniform(box.lb, box.ub, (30, self.n)))

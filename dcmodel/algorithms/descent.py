@@ -30,6 +30,8 @@ class Descent(Runner):
         values: φ at each iterate so far.
     """
 
+    first: Point  # the start
+
     def __init__(
         self, oracle: Oracle, x0: Array, settings: Settings, preset: Preset | None = None
     ) -> None:

@@ -86,7 +86,7 @@ class Newton(Strategy):
             return None
         attempts.restarts += 1
         start = run.oracle.draw(run.prober.rng.spawn(1)[0]) if run.oracle.has_newton() else None
-        return start and self._attempt(run, start, warm=False)
+        return None if start is None else self._attempt(run, start, warm=False)
 
     def _attempt(self, run: "Descent", x: Point, warm: bool) -> SubproblemSolution | None:
         """The best feasible point of a few rounds, if it is no worse than x."""

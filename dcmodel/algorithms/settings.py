@@ -33,7 +33,7 @@ class Settings:
     max_iter: int
     deadline: float
     seed: Any
-    callback: Callback | None
+    callback: Callable[[Any], Any] | None  # of an `Iteration`, or in a search of a `Run`
     trace: bool
     verbose: bool
     penalty: float | None = None  # the first weight on the DC constraints

@@ -64,7 +64,8 @@ def explain(model: Model, compiled: Compiled | None, solver: str | None) -> Text
         goal = "Maximise" if model.sense < 0 else "Minimise"
         split = "Its negative is" if model.sense < 0 else "It is"
         lines = [f"{goal} {show(model.typed)}", *[f"{split} split as φ = g − h."] * tight]
-    for name, part in zip("gh", model.split if tight else model.given or ()):
+    parts = model.split[:2] if tight else model.given or ()
+    for name, part in zip("gh", parts):
         lines.append(f"  {name} = {show(part)}   ({part.curvature.lower()})")
     if not tight:
         lines += _local_parts(model)

@@ -236,9 +236,9 @@ class LocalOracle(CompiledOracle):
 
     def from_relaxation(self, x: Array, weight: float, tol: float) -> Point | None:
         program = self.compiled.derived(relaxed_program)
-        found = program and newton_solution(
-            program, self.adopt(x).memo.forward, False, tol, self.deadline
-        )
+        if program is None:
+            return None
+        found = newton_solution(program, self.adopt(x).memo.forward, False, tol, self.deadline)
         if found is None:
             return None
         split = LocalSplit(self.compiled, found.forward)

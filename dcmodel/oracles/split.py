@@ -33,6 +33,7 @@ from dcmodel.subproblem.convex import Linearised, Request, RouteSolution, Unsolv
 _ACCURATE = 1e-6
 _PLAIN_GAIN = 1e-2
 _REFINEMENTS = 2
+_LONG_SUM = 32  # roundings, up to which a gain between two long sums counts as error
 _FEASIBLE = 1e-8  # Large multipliers turn any more violation than this into a wrong value.
 _EDGE_VALUE = 1e3  # stands for an infinite h on the edge of its domain
 _OVERFLOW = 1e100
@@ -131,10 +132,12 @@ class SplitOracle(CompiledOracle):
             gain += float(duals.dot(self.dc_violations(x.memo.forward.z)))
         # Where the split bends at about the size of its terms, a slope s gains s²/2 over that size.
         known = not self.penalised or solution.multipliers is not None
+        lost = min(max(gain, 0.0), _LONG_SUM * ROUNDING * terms)
+        error = solution.noise + ROUNDING * terms + lost
         for size in self._objective_sizes(y) if known else ():
             bend = max(terms, size) / size**2 if size**2 else math.inf
-            bound = math.sqrt(2 * max(gain, 0.0) * bend)
-            if bound <= enough and (solution.noise + ROUNDING * terms) * bend <= _ACCURATE:
+            bound = math.sqrt(2 * max(gain - lost, 0.0) * bend)
+            if bound <= enough and error * bend <= _ACCURATE:
                 return bound
         point = self.judge.adopt(y.x)
         return self.judge.residual(point, SubproblemSolution(point), enough)
@@ -264,8 +267,9 @@ class SplitOracle(CompiledOracle):
         forward = tape.forward(answer.x)
         if self.penalised and self.boostable and near.objective < math.inf:
             # A nearly flat tangent can send y to where h overflows. Part of the way descends too.
+            limit = max(_OVERFLOW, self.compiled.dc_h(near.memo.forward.z).max())
             for _ in range(_HALVINGS):
-                if self.compiled.dc_h(forward.z).max() < _OVERFLOW:
+                if self.compiled.dc_h(forward.z).max() <= limit:
                     break
                 forward = tape.forward((forward.z[: near.x.size] + near.x) / 2)
         point = self._back_inside(self._point(forward, SOLVER_TOLERANCE), near)

@@ -65,7 +65,9 @@ def _duals(model: Model, compiled: Compiled, runner: Runner) -> dict[int, Array 
 
 
 def _row_dual(condition: Condition, multipliers: Array) -> Any:
-    values, source, size = condition.sign * multipliers, condition.source, condition.g.size
+    source: Any = condition.source
+    row: Any = condition.g
+    values, size = condition.sign * multipliers, row.size
     if values.size > size:
         values = values[:size] + 1j * values[size:]
     if size != source.size:  # a bound on a norm, which became a bound on each entry

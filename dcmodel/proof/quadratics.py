@@ -154,7 +154,9 @@ def lifted(compiled: Compiled, box: Box, triangle: Triangle) -> Lifted:
     for entry in np.flatnonzero(~boxed):
         for end, side in ((low[entry], -1), (high[entry], 1)):
             if math.isfinite(end):
-                linear.append((side * _vector(n, middle[entry] - end, entry, radius[entry]), False))
+                linear.append(
+                    (side * _vector(n, middle[entry] - end, int(entry), radius[entry]), False)
+                )
     for product, is_equality in _products(linear, boxed):
         rows.append(triangle.packed((product + product.T) / 2))
         equal.append(is_equality)

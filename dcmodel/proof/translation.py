@@ -114,7 +114,9 @@ class Translation:
             return lambda z: matrix.data[span].dot(z[matrix.indices[span]]) + offset[row]
 
         ranges = zip(self._sums(batch.input), *(end.tolist() for end in self.box.of(batch.input)))
-        inputs = [Term(*known, value(row)) for row, known in enumerate(ranges)]
+        inputs = [
+            Term(total, low, high, value(row)) for row, (total, low, high) in enumerate(ranges)
+        ]
         outputs = []
         for entry in range(batch.start, batch.stop):
             output = self.scip.Expr()

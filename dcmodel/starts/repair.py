@@ -35,9 +35,9 @@ def repairs(
         rows = compiled.conditions
         x = x0.clip(rows.lower, rows.upper)
         box = np.where(held, x, rows.lower), np.where(held, x, rows.upper)
-        projection = _router(compiled, box, rows.convex_constraints, Cache())
+        of_the_rest = _router(compiled, box, rows.convex_constraints, Cache())
         with suppress(Halt, ModelError):
-            yield _nearest(projection, compiled, x0, deadline)
+            yield _nearest(of_the_rest, compiled, x0, deadline)
     projections = compiled.projections
     for margin in _MARGINS if compiled.conditions.kinds.domain.any() else _MARGINS[-1:]:
         if margin not in projections:

@@ -50,6 +50,7 @@ class Hessian:
                 rows = np.outer(operation.matrix.diagonal(), weights).ravel()
             elif at is not None and isinstance(operation, UNBOUNDED_CURVATURE):
                 bends = operation.curvature(at[1].inputs[index], at[1].z[batch.span]).diagonal
+                assert bends is not None
                 # One value for them all: an entry that is flat here may be steep a step away.
                 rows = adjoint[batch.span] * np.max(bends)
             else:

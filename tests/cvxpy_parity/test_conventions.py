@@ -100,8 +100,13 @@ def test_advice_fits_what_is_installed(monkeypatch):
         dc.Problem(cp.norm(n - 0.3), 0).solve(solver="HIGHS")
     assert "install " not in str(caught.value)
     with pytest.raises(dc.ModelError, match="exponential") as caught:
-        dc.Problem(cp.log_sum_exp(n) + cp.norm1(n), 0).solve()
+        dc.Problem(cp.log_sum_exp(n) + cp.norm1(n), 0).solve(solver="SCIP")
     assert "install " not in str(caught.value)
     monkeypatch.setattr(choice, "installed_solvers", lambda: ["CLARABEL", "HIGHS"])
     with pytest.raises(dc.ModelError, match="pip install pyscipopt"):
         dc.Problem(cp.norm(n - 0.3), cp.norm1(n) / 9).solve()
+
+
+def test_integers_under_an_exponential_cone_are_solved_by_local_splits():
+    n = cp.Variable(2, integer=True)
+    assert dc.Problem(cp.log_sum_exp(n) + cp.norm1(n), 0).solve().value == pytest.approx(np.log(2))

@@ -62,7 +62,8 @@ def test_a_limit_keeps_the_best_point(options, status):
 
 
 def test_the_earlier_time_limit_holds():
-    assert options_for("SCIP", {"scip_params": {"limits/time": 9}}, 2) == {"limits/time": 2}
+    given = {"scip_params": {"limits/time": 9, "limits/absgap": 0.1}}
+    assert options_for("SCIP", given, 2) == {"limits/time": 2, "limits/absgap": 0.1}
     assert options_for("GUROBI", {"TimeLimit": 1}, 2) == {"TimeLimit": 1}
     assert options_for("MOSEK", {}, 2) == {"mosek_params": {"MSK_DPAR_OPTIMIZER_MAX_TIME": 2}}
 

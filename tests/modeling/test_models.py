@@ -68,6 +68,7 @@ def test_a_violation_that_levels_off_does_not_let_the_run_flee(x0):
     x = cp.Variable()
     result = solve(cp.Minimize(x), [cp.exp(x) >= 5], x0=x0)
     assert (result.status, result.value) == ("converged", pytest.approx(np.log(5)))
+    assert result.iterations < 100
 
 
 def test_locally_infeasible_names_the_constraint():

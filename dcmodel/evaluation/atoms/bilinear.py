@@ -118,7 +118,8 @@ def _factor_positions(left: tuple[int, ...], right: tuple[int, ...]) -> tuple[Ar
     b = positions((*right, 1) if len(right) == 1 else right)
     a, b = np.broadcast_arrays(a[..., :, :, None], b[..., None, :, :])
     inner = a.shape[-2]
-    return tuple(np.moveaxis(side, -2, 0).reshape((inner, -1), order="F") for side in (a, b))
+    a, b = (np.moveaxis(side, -2, 0).reshape((inner, -1), order="F") for side in (a, b))
+    return a, b
 
 
 def complex_product(a: Parts, b: Parts, product: Callable[[Form, Form], Form]) -> Parts:

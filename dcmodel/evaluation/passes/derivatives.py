@@ -148,5 +148,8 @@ def _weighted(left: Any, weights: Array, right: Any) -> Any:
 
 
 def _structure(curvature: Curvature) -> Curvature:
-    ones = (None if part is None else np.ones(part.shape) for part in curvature[:3])
-    return Curvature(*ones, matrix=None if curvature.matrix is None else abs(curvature.matrix))
+    diagonal, cross, outer = (
+        None if part is None else np.ones(part.shape) for part in curvature[:3]
+    )
+    matrix = None if curvature.matrix is None else abs(curvature.matrix)
+    return Curvature(diagonal, cross, outer, matrix)

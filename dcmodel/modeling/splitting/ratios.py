@@ -1,6 +1,6 @@
 """The exact splits that users work out by hand, for quotients, their logarithms and roots."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -17,7 +17,7 @@ from dcmodel.expressions.constants import constant_value, dense
 from dcmodel.expressions.walk import has_parameters
 from dcmodel.modeling.splitting.splitter import Splitter, fit, negate, rewrites, total
 
-Rewritten = cp.Expression | None
+Rewritten: TypeAlias = cp.Expression | None
 
 
 def _varying(node: cp.Expression) -> list[cp.Expression]:
