@@ -29,6 +29,7 @@ class Newton(Strategy):
         aim: The residual at which that point is critical.
         restarts: From random points. They are made only while no feasible point is known: one
             after each attempt, and the rest before the run gives up.
+        persistent: Try the slower interior method where steps near the start have failed.
         rounds: Of an attempt. Each is scaled anew where the last one ended.
         rest: Iterations between two attempts. It doubles each time.
         headroom: How far above the multipliers the penalty weight is then set.
@@ -37,6 +38,7 @@ class Newton(Strategy):
 
     aim: float
     restarts: int = 0
+    persistent: bool = True
     rounds: int = 3
     rest: int = 4
     headroom: float = 3.0
@@ -57,9 +59,8 @@ class Newton(Strategy):
         attempts.due = k + self.rest * 2**attempts.made
         attempts.made += 1
         start = run.settings.start
-        warm = (
-            x.feasible if k else start == Start.INHERITED or (start == Start.GIVEN and x.feasible)
-        )
+        at_first = start == Start.INHERITED or (start == Start.GIVEN and x.feasible)
+        warm = x.feasible if k else at_first
         found = self._attempt(run, x, warm)
         found = found or self._restart(run)
         run.oracle.tangent(x)
@@ -107,7 +108,7 @@ class Newton(Strategy):
                 or not (warm or y.feasible)
             ):
                 start, warm = y, True
-            elif warm and cold:
+            elif warm and (cold or not self.persistent):
                 break
             else:
                 warm = not warm

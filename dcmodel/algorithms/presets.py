@@ -60,7 +60,8 @@ def preset_for(settings: Settings, oracle: Oracle) -> Preset:
     aim = aim_for(settings.tol)
     refinements: list[Strategy] = [InfeasibilityCheck(), ReturnToBest()]
     if auto and oracle.local:
-        refinements.insert(0, Newton(aim, restarts=_NEWTON_RESTARTS * settings.thorough))
+        restarts = _NEWTON_RESTARTS * settings.thorough
+        refinements.insert(0, Newton(aim, restarts, persistent=settings.thorough))
     if auto and oracle.local and not oracle.boostable and settings.start == Start.DRAWN:
         refinements.insert(0, RoundRelaxation())
     if auto and settings.thorough:

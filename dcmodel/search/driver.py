@@ -61,7 +61,7 @@ class Search:
         seed = (
             int(np.random.default_rng().integers(2**63)) if settings.seed is None else settings.seed
         )
-        self.planner = Planner(factory.sampler, x0, seed, effort.round_size)
+        self.planner = Planner(factory.sampler, self.oracle, x0, seed, effort.round_size)
         self.runs: list[Run] = []
         self.timings = Timings()
         self.ending: tuple[Status, str] | None = None

@@ -9,13 +9,18 @@ import numpy as np
 from dcmodel.algorithms.constraints import FIRST_WEIGHT
 from dcmodel.algorithms.descent import Descent
 from dcmodel.algorithms.factory import OracleFactory
+from dcmodel.algorithms.presets import is_textbook
 from dcmodel.algorithms.protocol import Halt
 from dcmodel.algorithms.settings import Settings, Start
 from dcmodel.errors import ModelError
 from dcmodel.records import Array, Iteration, Status, Timings
-from dcmodel.search.moves import MOVES, MoveContext
+from dcmodel.search.moves import MOVES, MoveContext, by_newton
 
 ROUGH_TOL = 1e-5  # Only the winner is polished to the user's tolerance.
+_FAR_TURNS = 6  # One descent in so many may leave its start. That costs several of the others.
+# Where Newton's method has failed on a small model, another start is quicker than convex steps.
+_SMALL = 200
+_NEWTON_PATIENCE = 2
 
 
 @dataclass(frozen=True)
@@ -56,16 +61,22 @@ class JobResult:
 
 
 class Hopeless:
-    """Stops a descent whose pace would not reach the target in a hundred more iterations."""
+    """Stops a descent whose pace would not reach the target in a hundred more iterations.
+
+    Args:
+        limit: The iteration at which to stop it in any case.
+    """
 
     PATIENCE, WINDOW, HORIZON = 20, 8, 100
 
-    def __init__(self, target: float, sense: float, constant: float) -> None:
-        self.target, self.sense = target + constant, sense
+    def __init__(self, target: float, sense: float, constant: float, limit: float) -> None:
+        self.target, self.sense, self.limit = target + constant, sense, limit
         self.values: list[float] = []
 
     def __call__(self, row: Iteration) -> bool:
         self.values.append(self.sense * row.dca_value)
+        if row.k >= self.limit:
+            return True
         if row.k < self.PATIENCE or row.weight:  # Under a penalty, the values say little.
             return False
         pace = abs(self.values[-self.WINDOW - 1] - self.values[-1]) / self.WINDOW
@@ -94,11 +105,13 @@ def _descend(factory: OracleFactory, settings: Settings, job: Job) -> JobResult:
     # A low weight lets a run wander far, and a high one keeps it near its start. Try both.
     weight, start = settings.penalty, settings.start
     if job.move != "start":  # A Newton method may keep near a move's start, or leave it.
-        start = Start.INHERITED if job.move != "fresh" and job.index % 2 else Start.DRAWN
+        start = Start.DRAWN if job.index % _FAR_TURNS == 0 else Start.INHERITED
     if job.move not in ("start", "fresh") and job.weight:
         weight = weight or FIRST_WEIGHT
         weight *= max(job.weight / weight, 1.0) ** rng.random()
-    hopeless = Hopeless(job.target, oracle.sense, oracle.constant)
+    hurried = by_newton(oracle) and x0.size <= _SMALL and not is_textbook(settings.method)
+    limit = _NEWTON_PATIENCE if hurried else math.inf
+    hopeless = Hopeless(job.target, oracle.sense, oracle.constant, limit)
     settings = replace(
         settings, tol=max(settings.tol, ROUGH_TOL), seed=rng, callback=hopeless,
         penalty=weight, start=start,

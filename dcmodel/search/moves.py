@@ -7,13 +7,15 @@ from functools import partial
 import numpy as np
 
 from dcmodel.algorithms.probing import Prober
-from dcmodel.algorithms.protocol import Oracle
+from dcmodel.algorithms.protocol import ConvexModel, Oracle
 from dcmodel.algorithms.sampling import Sampler
 from dcmodel.records import Array
 
 _PROBE_RADII = (1e-3, 1.0, 3.0)  # across a kink, to a neighbouring basin, and beyond
 _CLEAR_GAIN = 1e-7  # of φ's terms, as the parent is only roughly critical
 _SHORTEST_STRETCH = 0.2  # as a power of the number of entries
+_OUTWARDS = 100.0  # the longest such move, in lengths
+_MILD = 10.0  # the largest penalty weight that still lets a step leave the constraints
 _FAVOURED = 5.0  # the first share of a move that suits the shape of the variables
 
 
@@ -43,6 +45,21 @@ def fresh(here: MoveContext) -> Array:
     return here.sampler.draw(here.rng, seen=here.lengths * 3 ** here.rng.uniform(-1, 1))
 
 
+def penalised(here: MoveContext) -> Array:
+    """Take two convex steps from a new start, under a penalty so mild that the objective leads.
+
+    Newton's method heads for the nearest feasible point, which is often a trivial one.
+    """
+    oracle, weight = here.oracle, _MILD ** here.rng.uniform(-0.5, 1.0)
+    point = oracle.start(fresh(here))
+    for _ in range(2):
+        model = ConvexModel(point, oracle.tangent(point), weight=weight, radius=1.0)
+        step, weight = oracle.argmin(model).point, 3 * weight
+        point = step if step.objective < np.inf else point
+        here.effort += 2
+    return point.x
+
+
 def relinearise(here: MoveContext) -> Array:
     """Linearise h at shifts of single entries, near and far, and keep what lowers φ."""
     point = here.oracle.start(here.parent)
@@ -58,6 +75,15 @@ def relinearise(here: MoveContext) -> Array:
 def shake(here: MoveContext, radius: float) -> Array:
     """Move all entries."""
     x = here.parent + radius * here.lengths * here.rng.standard_normal(here.parent.size)
+    return x.clip(here.sampler.lower, here.sampler.upper)
+
+
+def outwards(here: MoveContext) -> Array:
+    """Go far in a random direction. The repair ends on the boundary, where concave minima lie."""
+    n, radius = here.parent.size, _OUTWARDS ** here.rng.uniform(0.5, 1.0)
+    moving = here.rng.random(n) < n ** -here.rng.uniform(0.0, 0.5)
+    moving[here.rng.integers(n)] = True
+    x = here.parent + radius * here.lengths * here.rng.standard_normal(n) * moving
     return x.clip(here.sampler.lower, here.sampler.upper)
 
 
@@ -117,9 +143,11 @@ def one_variable(here: MoveContext) -> Array:
 
 MOVES: dict[str, Callable[[MoveContext], Array]] = {
     "fresh": fresh,
+    "penalised": penalised,
     "relinearise": relinearise,
     "nudge": partial(shake, radius=0.05),
     "shake": partial(shake, radius=0.4),
+    "outwards": outwards,
     "few entries": partial(some_entries, least=0.0, most=0.5),
     "many entries": partial(some_entries, least=0.5, most=0.95),
     "stretch": one_stretch,
@@ -131,16 +159,26 @@ MOVES: dict[str, Callable[[MoveContext], Array]] = {
 }
 
 
-def moves_for(sampler: Sampler) -> dict[str, float]:
-    """The moves that make sense for these variables, each with its share at the outset."""
+def by_newton(oracle: Oracle) -> bool:
+    """Whether a descent is one Newton solve, when all goes well."""
+    return oracle.local and oracle.boostable and oracle.has_newton()
+
+
+def moves_for(sampler: Sampler, oracle: Oracle) -> dict[str, float]:
+    """The moves that make sense for this model, each with its share at the outset."""
     shares = dict.fromkeys(MOVES, 1.0)
+    if by_newton(oracle):  # One probe would cost several whole descents.
+        del shares["relinearise"]
+        shares["fresh"] = shares["outwards"] = shares["penalised"] = _FAVOURED
+    if not (by_newton(oracle) and oracle.penalised):
+        del shares["penalised"]
     if not _matrices(sampler):
         del shares["row"], shares["column"]
     else:
         # The shorter lines of a matrix are the more likely to be the objects of the model.
         tall = sum(np.sign(entries.shape[1] - entries.shape[2]) for entries in _matrices(sampler))
         shares["row" if tall >= 0 else "column"] = _FAVOURED
-    if len(sampler.variables) == 1:
+    if len(sampler.variables) in (1, sampler.lower.size):
         del shares["variable"]
     else:
         shares["variable"] = min(len(sampler.variables), _FAVOURED)

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from dcmodel.algorithms.protocol import Oracle
 from dcmodel.algorithms.sampling import Sampler
 from dcmodel.records import Array
 from dcmodel.search.jobs import Job, JobResult
@@ -34,10 +35,12 @@ def _ties(one: JobResult, other: JobResult) -> bool:
 
 
 class Planner:
-    def __init__(self, sampler: Sampler, x0: Array, seed: int, round_size: int | None) -> None:
+    def __init__(
+        self, sampler: Sampler, oracle: Oracle, x0: Array, seed: int, round_size: int | None
+    ) -> None:
         self.sampler, self.x0, self.seed, self.round_size = sampler, x0, seed, round_size
         self.rng = np.random.default_rng(seed)
-        shares = moves_for(sampler)
+        shares = moves_for(sampler, oracle)
         self.moves, self.prior = list(shares), np.array(list(shares.values()))
         self.wins, self.tries, self.effort = (np.zeros(len(shares)) for _ in range(3))
         self.elite: list[JobResult] = []  # the best distinct outcomes, best first
@@ -66,7 +69,8 @@ class Planner:
             names = ["fresh" if self.planned + i else "start" for i in range(count)]
         else:
             names = list(self.rng.choice(self.moves, count, p=self._shares()))
-            if self.relinearised != self.improved_at and self.x0.size <= _FEW:
+            probing = "relinearise" in self.moves and self.x0.size <= _FEW
+            if probing and self.relinearised != self.improved_at:
                 names[0], self.relinearised = "relinearise", self.improved_at
         lengths = self._lengths()
         jobs = [self._job(self.planned + i, str(name), lengths, i) for i, name in enumerate(names)]

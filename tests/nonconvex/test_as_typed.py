@@ -163,7 +163,7 @@ def quasiconvex_models():
 
 
 @pytest.mark.parametrize(
-    ("index", "expected"), enumerate([(2 * np.e) ** -0.5, 0.25, (1 + 5**0.5) ** 2 / 4, 2, 3])
+    ("index", "expected"), list(enumerate([(2 * np.e) ** -0.5, 0.25, (1 + 5**0.5) ** 2 / 4, 2, 3]))
 )
 def test_quasiconvex_programs(index, expected):
     assert value_of(*quasiconvex_models()[index], qcp=True) == pytest.approx(expected, rel=1e-5)
