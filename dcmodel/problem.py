@@ -2,33 +2,32 @@
 
 import time
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from dcmodel.algorithms.constraints import FIRM_WEIGHT
-from dcmodel.algorithms.descent import Descent
 from dcmodel.algorithms.factory import check_stationarity
-from dcmodel.algorithms.methods import Method, label
-from dcmodel.algorithms.presets import is_textbook
+from dcmodel.algorithms.methods import Method
 from dcmodel.algorithms.run import Runner
-from dcmodel.algorithms.settings import Callback, Settings, Start
+from dcmodel.algorithms.settings import Callback, Settings
 from dcmodel.compiled.compiler import Compiler
 from dcmodel.display import explanation
 from dcmodel.display.text import Text, html_table, plain_table
 from dcmodel.errors import ModelError
+from dcmodel.launch import Launcher
+from dcmodel.modeling.cautions import warn_of_hidden_signs
 from dcmodel.modeling.model import Model
+from dcmodel.options import DESCENT_OPTIONS, checks_options
 from dcmodel.oracles.factory import CompiledFactory
 from dcmodel.oracles.write_back import write_back
 from dcmodel.proof.driver import Goal, Proof
-from dcmodel.records import Array, Evaluation, Iteration, Run, Stationarity
-from dcmodel.result import Result, SearchResult, result_of
+from dcmodel.records import Evaluation, Iteration, Run, Stationarity
+from dcmodel.result import Result, SearchResult
 from dcmodel.search.driver import Effort, Search
 from dcmodel.starts.drawn import starting_point
 from dcmodel.starts.given import given_values
-from dcmodel.starts.warm_start import WarmStart
 from dcmodel.subproblem.choice import resolve_solver
 
 
@@ -97,10 +96,8 @@ class Problem:
 
     def _adopt(self, model: Model, began: float) -> None:
         self._model, self._compiler = model, Compiler(model)
-        self._warm: WarmStart | None = None
-        if self._compiler.ready:
-            self._compiler.current().form()
-        self._unreported = time.perf_counter() - began  # The first result owns this time.
+        self._launcher = Launcher(self._compiler, began)
+        warn_of_hidden_signs(model)
 
     @property
     def g(self) -> cp.Expression:
@@ -125,6 +122,7 @@ class Problem:
         """The parameters."""
         return list(self._model.parameters)
 
+    @checks_options()
     def solve(
         self,
         method: str | Method = "auto",
@@ -168,10 +166,12 @@ class Problem:
             method, sigma=sigma, tol=tol, max_iter=max_iter, time_limit=time_limit, seed=seed,
             callback=callback, trace=trace, verbose=verbose, penalty=penalty,
         )  # fmt: skip
-        descent, finish = self._descent(settings, x0, solver, solver_options)
+        launch = self._launcher.prepare(settings, x0, solver, solver_options)
+        descent, finish = self._launcher.descent(launch)
         descent.run()
         return finish()
 
+    @checks_options(DESCENT_OPTIONS)
     def iterate(
         self,
         method: str | Method = "auto",
@@ -192,8 +192,10 @@ class Problem:
             (array([4.]), array([2.]))
         """
         settings = Settings.checked(method, trace=trace, **options)
-        return Steps(*self._descent(settings, x0, solver, solver_options))
+        launch = self._launcher.prepare(settings, x0, solver, solver_options)
+        return Steps(*self._launcher.descent(launch))
 
+    @checks_options(DESCENT_OPTIONS)
     def search(
         self,
         method: str | Method = "auto",
@@ -241,12 +243,13 @@ class Problem:
         settings = Settings.checked(
             method, time_limit=time_limit, seed=seed, callback=callback, **options
         )
-        factory, start, seconds = self._prepare(x0, settings, solver, solver_options)
-        result, polish = Search(factory, start, self._with_start(settings, x0), effort).run()
-        result.timings.compile = seconds
+        launch = self._launcher.prepare(settings, x0, solver, solver_options)
+        result, polish = Search(launch.factory, launch.start, launch.settings, effort).run()
+        launch.stamp(result)
         write_back(self._model, polish)
         return result
 
+    @checks_options(DESCENT_OPTIONS)
     def prove(
         self,
         gap: float = 1e-4,
@@ -289,14 +292,12 @@ class Problem:
         """
         goal, effort = Goal(gap, atol), Effort(None, n_jobs, progress=progress)
         settings = Settings.checked(method, time_limit=time_limit, seed=seed, **options)
-        factory, start, seconds = self._prepare(x0, settings, solver, solver_options)
-        owners = np.repeat(
-            [v.name() for v in self._model.variables], factory.compiled.layout.lengths
-        )
-        result, best = Proof(
-            factory, start, self._with_start(settings, x0), effort, goal, owners
-        ).run()
-        result.timings.compile = seconds
+        launch = self._launcher.prepare(settings, x0, solver, solver_options)
+        names = [variable.name() for variable in self._model.variables]
+        owners = np.repeat(names, launch.factory.compiled.layout.lengths)
+        proof = Proof(launch.factory, launch.start, launch.settings, effort, goal, owners)
+        result, best = proof.run()
+        result.timings.compile = launch.compile_seconds
         write_back(self._model, best)
         return result
 
@@ -309,8 +310,8 @@ class Problem:
         """
         if isinstance(point, Result):
             point = {variable: point[variable] for variable in self._model.variables}
-        factory, x, _ = self._prepare(point, Settings.checked("auto", seed=seed), None, None)
-        return check_stationarity(factory, x, FIRM_WEIGHT, seed)
+        launch = self._launcher.prepare(Settings.checked("auto", seed=seed), point)
+        return check_stationarity(launch.factory, launch.start, FIRM_WEIGHT, seed)
 
     def evaluate(self, point: Any = None) -> Evaluation:
         """The objective, g, h and a subgradient of h at a point, without setting any variable.
@@ -335,52 +336,6 @@ class Problem:
         """The model, its split, its domains, the subproblem, and the route chosen to solve it."""
         compiled = self._compiler.current().form() if self._compiler.ready else None
         return explanation.explain(self._model, compiled, resolve_solver(solver, None))
-
-    def _prepare(
-        self, x0: Any, settings: Settings, solver: str | None, options: Mapping[str, Any] | None
-    ) -> tuple[CompiledFactory, Array, float]:
-        """The compiled model with its solver, the start, and the seconds spent compiling."""
-        solver = resolve_solver(solver, options)
-        values = given_values(self._model.variables, x0)
-        began = time.perf_counter()
-        textbook = is_textbook(settings.method)
-        factory = CompiledFactory.of(self._compiler.current(), textbook, solver, options)
-        if not factory.compiled.typed:
-            factory.compiled.router(solver, factory.options)
-        seconds, self._unreported = self._unreported + time.perf_counter() - began, 0.0
-        return (
-            factory,
-            starting_point(factory.compiled, values, settings.seed, careful=not textbook),
-            seconds,
-        )
-
-    def _with_start(self, settings: Settings, x0: Any) -> Settings:
-        if not given_values(self._model.variables, x0):
-            return settings
-        return replace(settings, start=Start.INHERITED if x0 is None else Start.GIVEN)
-
-    def _descent(
-        self, settings: Settings, x0: Any, solver: str | None, options: Mapping[str, Any] | None
-    ) -> tuple[Descent, Callable[[], Result]]:
-        factory, start, seconds = self._prepare(x0, settings, solver, options)
-        oracle = factory.oracle(settings.deadline)
-        warm, self._warm = self._warm, None
-        if x0 is None and warm is not None and warm.leads_to(oracle.origin + start):
-            oracle.memory = warm.memory
-        given = given_values(self._model.variables, x0)
-        if 0 < len(given) < len(self._model.variables) and not is_textbook(settings.method):
-            layout = factory.compiled.layout
-            oracle.held = np.repeat([block.id in given for block in layout.blocks], layout.lengths)
-        descent = Descent(oracle, start, self._with_start(settings, x0))
-        oracle.timings.compile = seconds
-
-        def finish() -> Result:
-            write_back(self._model, descent)
-            if descent.best is not None:
-                self._warm = WarmStart(oracle.origin + descent.best.x, dict(oracle.memory))
-            return result_of(descent, factory, label(settings.method))
-
-        return descent, finish
 
     def __getstate__(self) -> dict[str, Any]:
         return {"model": self._model}  # Solver objects do not pickle, and copies get new ids.

@@ -1,9 +1,9 @@
 """`cp.Problem.solve(method="dc")`. Nothing else in the package changes CVXPY."""
 
-import difflib
 import inspect
 import math
 import time
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import cvxpy as cp
@@ -13,6 +13,7 @@ from dcmodel.expressions.internals import canonicalize_as, store_outcome
 from dcmodel.expressions.log_gap import as_kl_div, log_gap
 from dcmodel.modeling.jumps import Jump
 from dcmodel.modeling.model import NoVariables
+from dcmodel.options import advice
 from dcmodel.problem import Problem
 from dcmodel.records import Status
 from dcmodel.subproblem.conic.interfaces import NESTED_OPTIONS
@@ -33,7 +34,7 @@ _OWN_OPTIONS = {
 # These steer CVXPY's own compiler, which never sees the model's data here.
 _COMPILING = {"canon_backend", "ignore_dpp", "enforce_dpp", "use_quad_obj", "bibtex"}
 _COMPILING |= {"nlp", "gp", "qcp"}  # Such models are solved as typed.
-_MISTYPED = 0.75  # how like one of our options a name must be, to be taken for a slip
+_OURS_ALONE = {"budget", "n_jobs", "round_size", "solver_options"}  # No solver has one like these.
 
 
 class _Attached:
@@ -90,11 +91,19 @@ def _translated(problem: cp.Problem, options: dict[str, Any]) -> dict[str, Any]:
     ours = {name: value for name, value in options.items() if name in _OWN_OPTIONS}
     theirs = {k: v for k, v in options.items() if k not in _OWN_OPTIONS and k not in _COMPILING}
     verbose = {"verbose": True} if theirs.pop("solver_verbose", False) else {}
-    if theirs and ours.get("solver") is None:
+    if ours.get("solver") is not None:
+        _refuse_slips(theirs.keys() - {"parallel"}, _OURS_ALONE)  # HiGHS has that one too.
+    elif theirs:
         ours["solver"] = _intended_solver(problem, list(theirs))
     if theirs or verbose:
         ours["solver_options"] = {**theirs, **verbose, **(ours.get("solver_options") or {})}
     return ours
+
+
+def _refuse_slips(names: Iterable[str], known: Collection[str]) -> None:
+    for name in names:
+        if hint := advice(name, known):
+            raise TypeError(f"There is no option {name}. {hint}")
 
 
 def _intended_solver(problem: cp.Problem, names: list[str]) -> str:
@@ -102,9 +111,7 @@ def _intended_solver(problem: cp.Problem, names: list[str]) -> str:
     for solver, name in NESTED_OPTIONS.items():
         if name in names:
             return solver
-    for name in names:
-        if close := difflib.get_close_matches(name, _OWN_OPTIONS, n=1, cutoff=_MISTYPED):
-            raise TypeError(f"There is no option {name}. Did you mean {close[0]}?")
+    _refuse_slips(names, {*_OWN_OPTIONS, "algorithm", "warm_start"})
     if not problem.is_dcp():
         raise TypeError(
             f"There is no option {names[0]}. If it is a solver's, name the solver with solver=."

@@ -15,7 +15,13 @@ from dcmodel.display.text import Text, counted, html_table, plain_table
 from dcmodel.records import Array, History, Milestone, Run, Stationarity, Status, Timings
 
 FORMAT = 2  # of a pickled result
-_ADDED_IN_FORMAT_2 = {"residual": math.nan, "_bound": None, "proved": False, "milestones": ()}
+_ADDED_IN_FORMAT_2 = {
+    "residual": math.nan,
+    "resumed": False,
+    "_bound": None,
+    "proved": False,
+    "milestones": (),
+}
 
 
 @dataclass(repr=False, eq=False)
@@ -41,6 +47,7 @@ class Result:
         maximised: Whether the model was a maximisation.
         residual: How far the point is from meeting the first-order conditions of the model as
             typed, as a pure number, or NaN if the run ended before that check.
+        resumed: Whether the run had no `x0`, and so went on from the variables' earlier values.
         proved: Whether `Problem.prove` closed the gap at this point.
         milestones: How the value and the bound of that proof closed in.
     """
@@ -60,6 +67,7 @@ class Result:
     _values: dict[int, Array]
     _check: Callable[[int], Stationarity] | None
     residual: float = field(default=math.nan, kw_only=True)
+    resumed: bool = field(default=False, kw_only=True)
     proved: bool = field(default=False, kw_only=True)
     milestones: tuple[Milestone, ...] = field(default=(), kw_only=True)
     _bound: float | None = field(default=None, kw_only=True)

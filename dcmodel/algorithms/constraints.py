@@ -35,6 +35,7 @@ class Unconstrained(Strategy):
     def restart(self, run: "Descent") -> Point:
         """Go back to the best point."""
         assert run.best is not None
+        run.announce("Restart from the best point.")
         return run.best
 
     def reset_weight(self, run: "Descent") -> None:
@@ -155,6 +156,8 @@ class ExactPenalty(Unconstrained):
         """
         x = run.best if run.best is not None and run.best.feasible else run.first
         state = run.state(PenaltyState)
+        place = "start" if x is run.first else "best point"
+        run.announce(f"Restart from the {place}, with a firm weight.")
         state.restarts += 1
         state.violation_limit = max(x.excess, self.tightening**state.restarts * x.magnitude)
         run.weight = FIRM_WEIGHT
@@ -162,6 +165,7 @@ class ExactPenalty(Unconstrained):
         return x
 
     def reset_weight(self, run: "Descent") -> None:
+        run.announce("Restart from here with a low weight, in search of a better point.")
         run.weight = FIRST_WEIGHT
         vars(run.state(PenaltyState)).update(vars(PenaltyState()))
 

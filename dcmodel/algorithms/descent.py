@@ -60,6 +60,7 @@ class Descent(Runner):
         if typed is None or point is None or point.objective == math.inf:
             return None
         self.oracle, self.preset = typed, preset_for(self.settings, typed)
+        self.announce("Going on with local splits of the model as typed.")
         vars(self).pop("prober", None)
         best, self.best, self.first = self.best, None, typed.adopt(self.first.x)
         for known in (self.first, point) if best is None else (typed.adopt(best.x), point):

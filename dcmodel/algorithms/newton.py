@@ -62,6 +62,8 @@ class Newton(Strategy):
         at_first = start == Start.INHERITED or (start == Start.GIVEN and x.feasible)
         warm = x.feasible if k else at_first
         found = self._attempt(run, x, warm)
+        if found is None:
+            run.announce("Newton steps found no better feasible point.")
         found = found or self._restart(run)
         run.oracle.tangent(x)
         return found and self._accept(run, found)
@@ -78,6 +80,7 @@ class Newton(Strategy):
         if run.weight:
             needed = found.needed if self._is_critical(found) else FIRM_WEIGHT
             run.weight = max(run.weight, self.headroom * needed)
+        run.announce("Newton steps, accepted.")
         run.state(_Attempts).last = found
         return found
 
@@ -86,6 +89,7 @@ class Newton(Strategy):
         if (run.best is not None and run.best.feasible) or attempts.restarts >= self.restarts:
             return None
         attempts.restarts += 1
+        run.announce("Restart of Newton steps from a random point.")
         start = run.oracle.draw(run.prober.rng.spawn(1)[0]) if run.oracle.has_newton() else None
         return None if start is None else self._attempt(run, start, warm=False)
 

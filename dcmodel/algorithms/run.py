@@ -6,14 +6,11 @@ from typing import Self
 
 import numpy as np
 
+from dcmodel.algorithms import log
 from dcmodel.algorithms.linesearch import Boost
 from dcmodel.algorithms.protocol import ROUNDING, Halt, Oracle, Point, SubproblemSolution
 from dcmodel.algorithms.settings import Settings
 from dcmodel.records import Array, History, Iteration, Status, Trial
-
-_HEADER = (
-    f"{'k':>5} {'phi(x)':>16} {'phi(y)':>16} {'|d|':>9} {'step':>9} {'nu':>9} {'backtracks':>10}"
-)
 
 
 class Runner:
@@ -30,6 +27,7 @@ class Runner:
         self.residual = math.nan  # of the first-order check, where one was made
         self.status = Status.STOPPED
         self.message = "The caller stopped iterating."
+        self._log_violations = oracle.penalised
 
     def iterations(self) -> Iterator[Iteration]:
         """Yield each iteration. Return on convergence; raise `Halt` for any other end."""
@@ -39,7 +37,7 @@ class Runner:
         settings = self.settings
         rows = self.iterations()
         if settings.verbose:
-            print(_HEADER)
+            print(log.header(self._log_violations))
         try:
             while True:
                 # Overflow at a trial point is expected, and is read as +∞.
@@ -47,8 +45,6 @@ class Runner:
                     row = next(rows, None)
                 if row is None:
                     break
-                if settings.verbose:
-                    print(_format_row(row))
                 stop = settings.callback is not None and settings.callback(row)
                 yield row
                 if stop:
@@ -68,6 +64,11 @@ class Runner:
         for _ in self:
             pass
         return self
+
+    def announce(self, text: str) -> None:
+        """Tell of something other than a plain step, if the run is verbose."""
+        if self.settings.verbose:
+            print(log.event(text))
 
     def out_of_iterations(self) -> Halt:
         return Halt(
@@ -119,11 +120,8 @@ class Runner:
         )
         self.history.append(row)
         self.weight_used = weight
+        if self.settings.verbose and self._log_violations:
+            print(log.penalised_line(row, shown(x.objective), self.oracle.violation(x)))
+        elif self.settings.verbose:
+            print(log.line(row))
         return row
-
-
-def _format_row(row: Iteration) -> str:
-    return (
-        f"{row.k:>5} {row.value:>16.9g} {row.dca_value:>16.9g} {row.direction_norm:>9.2e} "
-        f"{row.step:>9.3g} {row.nu:>9.2e} {row.backtracks:>10}"
-    )

@@ -18,6 +18,7 @@ from dcmodel.errors import ModelError, require_number
 from dcmodel.expressions.constants import first_bad_entry
 from dcmodel.functions.oracle import Function, Functions
 from dcmodel.modeling.model import Model
+from dcmodel.options import DESCENT_OPTIONS, checks_options
 from dcmodel.oracles.factory import CompiledFactory
 from dcmodel.oracles.write_back import write_back
 from dcmodel.records import Array
@@ -27,6 +28,7 @@ from dcmodel.starts.drawn import starting_point
 from dcmodel.starts.given import given_values
 
 
+@checks_options(DESCENT_OPTIONS)
 def minimize(
     g: Function,
     h: Function,
@@ -83,6 +85,7 @@ def minimize(
     return result_of(descent, functions, label(settings.method))
 
 
+@checks_options(DESCENT_OPTIONS)
 def subgradient_method(
     f: Any,
     x0: Any = None,

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from dcmodel.algorithms import log
 from dcmodel.algorithms.descent import Descent
 from dcmodel.algorithms.factory import OracleFactory
 from dcmodel.algorithms.methods import label
@@ -82,6 +83,8 @@ class Search:
 
     def _explore(self) -> None:
         settings, planner = self.settings, self.planner
+        if settings.verbose:
+            print(log.RUN_HEADER)
         if self.seconds < math.inf:  # Keep a little time for the polish.
             settings = replace(settings, deadline=settings.deadline - _POLISH_SHARE * self.seconds)
         # A convex model has one local minimum, and the first descent finds it.
@@ -112,7 +115,7 @@ class Search:
             self.timings.subproblem += outcome.timings.subproblem
             self.timings.evaluation += outcome.timings.evaluation
         if self.settings.verbose:
-            print(f"{run.index:>5} {run.move:<13} {value:>16.9g} {lowest:>16.9g}  {run.status}")
+            print(log.run_line(run))
         if outcome.status in _FINAL:
             self.ending = outcome.status, outcome.message
         elif self.callback is not None and self.callback(run):

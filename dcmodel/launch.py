@@ -1,0 +1,99 @@
+"""From a call's options to a descent that is ready to run."""
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dcmodel.algorithms.descent import Descent
+from dcmodel.algorithms.methods import label
+from dcmodel.algorithms.presets import is_textbook
+from dcmodel.algorithms.settings import Settings, Start
+from dcmodel.compiled.compiler import Compiler
+from dcmodel.oracles.factory import CompiledFactory
+from dcmodel.oracles.write_back import write_back
+from dcmodel.records import Array
+from dcmodel.result import Result, result_of
+from dcmodel.starts.drawn import starting_point
+from dcmodel.starts.given import given_values
+from dcmodel.starts.warm_start import WarmStart
+from dcmodel.subproblem.choice import resolve_solver
+
+_RESUMED = " It resumed from the variables' earlier values: give x0 to start afresh."
+
+
+class Launch(NamedTuple):
+    """A compiled model with its solver, a start, and the settings that know its kind."""
+
+    factory: CompiledFactory
+    start: Array
+    settings: Settings
+    given: Mapping[int, Array]
+    compile_seconds: float
+
+    def stamp(self, result: Result) -> None:
+        """Add to the result what only the launch knows."""
+        result.timings.compile = self.compile_seconds
+        if self.settings.start == Start.INHERITED:
+            result.resumed = True
+            result.message += _RESUMED
+
+
+class Launcher:
+    """What one call on a problem leaves for the next: its compiled forms and its warm start.
+
+    Args:
+        began: When the work on the model began. The first result owns that time.
+    """
+
+    def __init__(self, compiler: Compiler, began: float) -> None:
+        self.compiler, self.model = compiler, compiler.model
+        self.warm: WarmStart | None = None
+        if compiler.ready:
+            compiler.current().form()
+        self.unreported = time.perf_counter() - began
+
+    def prepare(
+        self,
+        settings: Settings,
+        x0: Any,
+        solver: str | None = None,
+        options: Mapping[str, Any] | None = None,
+    ) -> Launch:
+        solver = resolve_solver(solver, options)
+        given = given_values(self.model.variables, x0)
+        began = time.perf_counter()
+        textbook = is_textbook(settings.method)
+        factory = CompiledFactory.of(self.compiler.current(), textbook, solver, options)
+        if not factory.compiled.typed:
+            factory.compiled.router(solver, factory.options)
+        seconds = self.unreported + time.perf_counter() - began
+        self.unreported = 0.0
+        start = starting_point(factory.compiled, given, settings.seed, careful=not textbook)
+        if given:
+            settings = replace(settings, start=Start.INHERITED if x0 is None else Start.GIVEN)
+        return Launch(factory, start, settings, given, seconds)
+
+    def descent(self, launch: Launch) -> tuple[Descent, Callable[[], Result]]:
+        """The descent, and a function that sets the variables and gives its result so far."""
+        factory, start, settings, given, _ = launch
+        oracle = factory.oracle(settings.deadline)
+        warm, self.warm = self.warm, None
+        if settings.start == Start.INHERITED and warm and warm.leads_to(oracle.origin + start):
+            oracle.memory = warm.memory
+        if 0 < len(given) < len(self.model.variables) and not is_textbook(settings.method):
+            layout = factory.compiled.layout
+            oracle.held = np.repeat([block.id in given for block in layout.blocks], layout.lengths)
+        descent = Descent(oracle, start, settings)
+
+        def finish() -> Result:
+            write_back(self.model, descent)
+            if descent.best is not None:
+                self.warm = WarmStart(oracle.origin + descent.best.x, dict(oracle.memory))
+            result = result_of(descent, factory, label(settings.method))
+            launch.stamp(result)
+            return result
+
+        return descent, finish
