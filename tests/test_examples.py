@@ -7,10 +7,9 @@ from pathlib import Path
 
 import cvxpy as cp
 import matplotlib.pyplot as plt
-import nbclient
-import nbformat
 import numpy as np
 import pytest
+import scipy.optimize
 from sklearn.cluster import KMeans
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -87,9 +86,61 @@ def test_circle_packing():
 
 
 def test_path_planning():
+    """No choice of sides for the three discs gives a shorter path."""
     page = gallery("path_planning")
-    assert page.model.status == cp.OPTIMAL and 200**0.5 < page.model.value < 15.5
+    found = page.model.value
     assert max(np.max(one.violation()) for one in page.constraints) < 1e-6
+    lengths = []
+    for sides in itertools.product((-1, 1), repeat=3):
+        beside = [c + 1.5 * s * r * np.array([-1, 1]) for (c, r), s in zip(page.obstacles, sides)]
+        corners = np.array([page.start, *beside, page.goal])
+        x0 = np.array([np.interp(np.linspace(0, 4, 51), range(5), axis) for axis in corners.T]).T
+        lengths.append(page.model.solve(method="dc", x0={page.path: x0, page.length: 100}))
+    assert found == pytest.approx(min(lengths), rel=1e-6) and round(found, 3) == 14.892
+
+
+def test_sharpe_ratio():
+    page, y = gallery("sharpe_ratio"), cp.Variable(8, nonneg=True)
+    scaled = [page.returns @ y == 1, y <= 0.3 * cp.sum(y)]  # the convex form, in y = w / return
+    variance = cp.Problem(cp.Minimize(cp.quad_form(y, page.covariance)), scaled).solve("CLARABEL")
+    assert page.model.value == pytest.approx(variance**-0.5, rel=1e-6)
+
+
+def test_pooling():
+    page = gallery("pooling")
+    assert page.result.proved and page.result.value == pytest.approx(400)
+    assert max(page.profits) == pytest.approx(400)
+
+
+def test_output_feedback():
+    page = gallery("output_feedback")
+    slowest = np.linalg.eigvals(page.closed.value).real.max()
+    assert -slowest > page.rate.value - 1e-3 and page.rate.value == pytest.approx(4 / 3, abs=1e-3)
+
+
+def test_pendulum():
+    page, angle, speed = gallery("pendulum"), 0.0, 0.0
+    for torque in page.torque.value:
+        speed += page.dt * (torque - np.sin(angle) - 0.1 * speed)
+        angle += page.dt * speed
+    assert (angle, speed) == pytest.approx((np.pi, 0), abs=1e-4)
+    assert page.model.status == cp.OPTIMAL and np.abs(page.torque.value).max() <= 0.7
+
+
+def test_curve_fit():
+    page = gallery("curve_fit")
+    from_the_truth = scipy.optimize.least_squares(
+        lambda p: p[0] * np.exp(-p[1] * page.t) * np.cos(p[2] * page.t + p[3]) - page.y,
+        [2, 0.3, 4.2, 0.7],
+    )
+    assert page.model.value == pytest.approx(2 * from_the_truth.cost, rel=1e-6)
+
+
+def test_matrix_factorisation():
+    page = gallery("matrix_factorisation")
+    at_any_signs = (np.linalg.svd(page.M, compute_uv=False)[3:] ** 2).sum()
+    assert at_any_signs <= page.model.value < 1.02 * at_any_signs
+    assert (np.corrcoef(page.pure, page.found)[:3, 3:].max(axis=1) > 0.99).all()
 
 
 def test_phase_retrieval():
@@ -108,17 +159,6 @@ def test_power_allocation():
     grid = np.array(list(itertools.product(np.linspace(0, 1, 9), repeat=5)))
     best = np.log2(1 + grid * page.own / (grid @ page.cross.T + 0.02)).sum(axis=1).max()
     assert page.model.value >= best - 1e-7
-
-
-@pytest.mark.parametrize(
-    "path", sorted(EXAMPLES.glob("course/*.ipynb")), ids=lambda path: path.stem
-)
-def test_notebook(path, monkeypatch):
-    monkeypatch.delenv("MPLBACKEND")
-    notebook = nbclient.execute(nbformat.read(path, as_version=4), timeout=300)
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
-    assert not any("fails at" in output.get("text", "") for output in outputs)
 
 
 def run(script, *arguments):

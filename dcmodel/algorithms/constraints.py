@@ -100,7 +100,9 @@ class ExactPenalty(Unconstrained):
                 if not self._increase(run, self.leap):
                     return self._bounded_step(run, model, halt)
                 continue
-            if self.admits(run, solution.point) or not self._increase(run, self.leap):
+            # A local model can be wrong although it meets its own rows. No weight mends that.
+            blameless = run.oracle.local and solution.needed < self.outweighed * run.weight
+            if blameless or self.admits(run, solution.point) or not self._increase(run, self.leap):
                 return solution
 
     def _bounded_step(self, run: "Descent", model: ConvexModel, halt: Halt) -> SubproblemSolution:

@@ -185,7 +185,7 @@ class LocalOracle(CompiledOracle):
         lengths, feasible = split.scales.lengths, x.objective < math.inf
         (matrix, offset), weights = self._dc_rows(split, model.weight * self.constraint_weights)
         if model.correction is not None:
-            offset = offset + self._linearisation_errors(split, model.correction)
+            split = split.corrected_at(model.correction.memo.forward)
         factor = split.convex_curvature(compiled.g + self.duals @ matrix)
         if model.prox:
             factor = sp.vstack(
@@ -267,14 +267,6 @@ class LocalOracle(CompiledOracle):
 
     def _needed_weight(self, duals: Array) -> float:
         return float((np.abs(duals) / self.constraint_weights).max(initial=0.0))
-
-    def _linearisation_errors(self, split: LocalSplit, y: Point) -> Array:
-        """What each DC constraint's linearisation missed at y, with its kinks left out."""
-        matrix = self.conditions.difference.matrix
-        slopes = (matrix @ split.forms.linear)[:, : y.x.size]
-        errors = matrix @ (y.memo.forward.z - split.z) - slopes @ (y.x - split.x)
-        smooth = np.diff(split.forms.mapped(abs(matrix)).upper[:, y.x.size :].indptr) == 0
-        return np.where(np.isfinite(errors) & smooth, errors, 0.0)
 
     def has_newton(self) -> bool:
         return self.compiled.derived(smooth_program) is not None

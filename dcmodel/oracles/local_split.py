@@ -89,9 +89,15 @@ class Forms(NamedTuple):
 
 
 class LocalSplit:
-    """The forms at one point. Its graph begins with the model's own, for the convex constraints."""
+    """The forms at one point. Its graph begins with the model's own, for the convex constraints.
 
-    def __init__(self, compiled: Compiled, forward: Pass) -> None:
+    Args:
+        trial: A point at which each linearised operation is made exact, by a shift. That is the
+            second-order correction, which bends a step back onto curved constraints.
+    """
+
+    def __init__(self, compiled: Compiled, forward: Pass, trial: Pass | None = None) -> None:
+        self.trial = trial
         self.compiled, self.forward, self.graph = compiled, forward, compiled.graph
         self.x, self.z = (
             forward.z[: self.graph.n],
@@ -107,6 +113,11 @@ class LocalSplit:
             batch.input.size for batch in self.graph.batches if self.exact[batch.span].any()
         )
         self.one = self.size + np.count_nonzero(self.exact) + inputs
+
+    def corrected_at(self, trial: Pass) -> "LocalSplit":
+        corrected = LocalSplit(self.compiled, self.forward, trial)
+        corrected.scales = self.scales
+        return corrected
 
     @cached_property
     def scales(self) -> Scales:
@@ -134,11 +145,25 @@ class LocalSplit:
             slopes = np.nan_to_num(
                 self.compiled.tape.subgradients(self.forward, index), posinf=HUGE, neginf=-HUGE
             )
-            outputs = u.mapped(slope_matrix(batch, slopes, self.derivatives.patterns[index]))
+            jacobian = slope_matrix(batch, slopes, self.derivatives.patterns[index])
+            outputs = u.mapped(jacobian)
+            if self.trial is not None and not batch.operation.linear:
+                outputs = self._corrected(batch, jacobian, outputs, self.trial.z)
             if self.exact[batch.span].any():
                 outputs = outputs._replace(upper=self._exact_upper(index, u, outputs))
             forms = forms.joined(outputs)
         return forms
+
+    def _corrected(self, batch: Batch, jacobian: Any, outputs: Forms, z: Array) -> Forms:
+        change = z - self.z
+        errors = change[batch.span] - jacobian @ (batch.input.matrix @ change)
+        rows = np.flatnonzero(np.isfinite(errors) & ~self.exact[batch.span])
+        places = rows, np.full(rows.size, self.one)
+        shift = sp.csr_array((errors[rows], places), shape=outputs.linear.shape)
+        linear = outputs.linear + shift
+        if outputs.upper is outputs.lower:
+            return Forms(linear, linear, linear)
+        return Forms(linear, outputs.upper + shift, outputs.lower + shift)
 
     def _exact_upper(self, index: int, u: Forms, outputs: Forms) -> sp.csr_array:
         batch = self.graph.batches[index]

@@ -1,4 +1,12 @@
-"""Which bits were sent through a noisy channel? Rounding least squares gets some of them wrong."""
+r"""Which bits were sent through a noisy channel?
+
+Rounding the least-squares estimate gets some of them wrong. Asking for entries of $\pm 1$ from the
+start does better, and needs no integer variables:
+
+$$
+\min_x \; \|Hx - y\|^2 \quad \text{subject to} \quad x_i^2 = 1.
+$$
+"""
 
 import cvxpy as cp
 import matplotlib.pyplot as plt

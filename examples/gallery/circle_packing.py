@@ -1,4 +1,15 @@
-"""What is the smallest square that holds ten given circles?"""
+r"""How small a square can be found that holds ten given circles?
+
+With centres $c_i$ and radii $r_i$, the circles stay inside a square of half side $s$, and apart:
+
+$$
+\min_{c, s} \; s \quad \text{subject to} \quad
+\|c_i\|_\infty + r_i \le s, \quad \|c_i - c_j\| \ge r_i + r_j.
+$$
+
+The model has a great many local minima. This short search finds a good packing, and a longer one
+may find a better.
+"""
 
 import itertools
 

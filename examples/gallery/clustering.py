@@ -1,4 +1,13 @@
-"""Where should six depots stand, so that the squared distances to the nearest one are least?"""
+r"""Where should six depots stand, so that the squared distances to the nearest one are least?
+
+This is the k-means problem, for homes $a_i$ and depots $c_j$:
+
+$$
+\min_c \; \sum_i \min_j \|a_i - c_j\|^2.
+$$
+
+A minimum of convex terms is their sum less the sum of all but the smallest, so it has a DC split.
+"""
 
 import cvxpy as cp
 import matplotlib.pyplot as plt

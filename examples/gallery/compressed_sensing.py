@@ -1,7 +1,13 @@
-"""Can a sparse signal be recovered from few measurements, when columns are nearly parallel?
+r"""Can a sparse signal be recovered from few measurements, when columns are nearly parallel?
 
-Minimising ‖x‖₁ smears each spike over its neighbours. ‖x‖₁ − ‖x‖₂ prefers to keep it in one entry.
-It does not always succeed: other seeds give signals that neither recovers.
+Minimising $\|x\|_1$ smears each spike over its neighbours. Subtracting the Euclidean norm makes the
+model prefer to keep it in one entry:
+
+$$
+\min_x \; \|x\|_1 - \|x\|_2 \quad \text{subject to} \quad Ax = b.
+$$
+
+It does not always succeed: other seeds give signals that neither model recovers.
 """
 
 import cvxpy as cp

@@ -1,4 +1,13 @@
-"""Where are twelve sensors, given noisy ranges to their neighbours and to four beacons?"""
+r"""Where are twelve sensors, given noisy ranges to their neighbours and to four beacons?
+
+The positions $p_i$ should match each measured range $r_{ij}$, and those of the beacons are known:
+
+$$
+\min_p \; \sum_{(i, j)} \left( \|p_i - p_j\| - r_{ij} \right)^2.
+$$
+
+One descent may fold part of the network over, so `budget=` asks for a search.
+"""
 
 import cvxpy as cp
 import matplotlib.pyplot as plt

@@ -1,4 +1,14 @@
-"""What is the shortest path past round obstacles? Its 51 waypoints must stay outside them."""
+r"""What is the shortest path past round obstacles?
+
+Its 51 waypoints $p_k$ are at most $L/50$ apart, and must stay outside each disc:
+
+$$
+\min_{p, L} \; L \quad \text{subject to} \quad
+\|p_{k+1} - p_k\| \le L / 50, \quad \|p_k - c_j\| \ge r_j.
+$$
+
+Each choice of sides on which to pass the three discs is a local minimum, so this needs a search.
+"""
 
 import cvxpy as cp
 import matplotlib.pyplot as plt
@@ -13,8 +23,7 @@ path, length = cp.Variable((51, 2)), cp.Variable()
 constraints = [path[0] == start, path[-1] == goal, cp.norm(cp.diff(path), axis=1) <= length / 50]
 constraints += [cp.norm(path - np.array(centre), axis=1) >= radius for centre, radius in obstacles]
 model = cp.Problem(cp.Minimize(length), constraints)
-# One descent keeps to the sides of the obstacles that its start suggests, so search.
-model.solve(method="dc", x0={path: np.linspace(start, goal, 51)}, budget=12)
+model.solve(method="dc", x0={path: np.linspace(start, goal, 51)}, budget=60)
 print(f"Length {model.value:.3f}, against {np.linalg.norm(goal - start):.3f} in a straight line")
 
 _, ax = plt.subplots(layout="constrained")

@@ -1,4 +1,11 @@
-"""Can a complex signal be recovered from the magnitudes of its measurements alone?"""
+r"""Can a complex signal be recovered from the magnitudes of its measurements alone?
+
+Each measurement gives $b_i = |a_i^\top z|$ and loses the phase. Least squares on the magnitudes is
+
+$$
+\min_{z \in \mathbb{C}^n} \; \sum_i \left( |a_i^\top z| - b_i \right)^2.
+$$
+"""
 
 import cvxpy as cp
 import matplotlib.pyplot as plt

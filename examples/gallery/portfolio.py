@@ -1,4 +1,13 @@
-"""What is the best trade of risk against return, holding at most four of sixteen assets?"""
+r"""What is the best trade of risk against return, holding at most four of sixteen assets?
+
+$$
+\max_w \; \mu^\top w - 3 \, w^\top \Sigma w
+\quad \text{subject to} \quad \sum_i w_i = 1, \; w \ge 0, \; \|w\|_0 \le 4.
+$$
+
+The last constraint counts the nonzero weights. It needs no integer variables, as it says that the
+four largest weights add up to the sum of them all.
+"""
 
 import cvxpy as cp
 import matplotlib.pyplot as plt

@@ -1,7 +1,11 @@
-"""How loud should five radio links be, when each one's signal is the others' noise?
+r"""How loud should five radio links be, when each one's signal is the others' noise?
 
-A link's rate is log(1 + signal / noise) = log(signal + noise) − log(noise): a difference of
-concave functions of the powers.
+Link $i$ sends with the power $p_i$, and hears the noise $n_i = 0.02 + \sum_{j \ne i} G_{ij} p_j$.
+The total rate is a difference of concave functions of the powers:
+
+$$
+\max_{0 \le p \le 1} \; \sum_i \log_2 (G_{ii} p_i + n_i) - \log_2 n_i.
+$$
 """
 
 import cvxpy as cp

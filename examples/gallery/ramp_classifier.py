@@ -1,4 +1,12 @@
-"""Can a linear classifier ignore wrong labels? They pull on a hinge loss, but not on a ramp."""
+r"""Can a linear classifier ignore wrong labels?
+
+A point far on the wrong side pulls hard on a hinge loss. The ramp loss stops growing at 1, so such
+a point has no pull. With the margins $m_i = y_i (w^\top a_i + b)$, the model is
+
+$$
+\min_{w, b} \; \tfrac12 \|w\|^2 + \sum_i \min(\max(1 - m_i, 0), 1).
+$$
+"""
 
 import cvxpy as cp
 import matplotlib.pyplot as plt

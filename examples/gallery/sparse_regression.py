@@ -1,6 +1,12 @@
-"""Which measurements predict the progress of diabetes, and by how much?
+r"""Which measurements predict the progress of diabetes, and by how much?
 
-The lasso shrinks the coefficients that it keeps. MCP levels off, so it leaves large ones alone.
+The lasso shrinks the coefficients that it keeps. The minimax concave penalty (MCP) levels off, so
+it leaves large ones alone. For each of forty values of $\lambda$ we solve
+
+$$
+\min_x \; \frac{1}{2m} \|Ax - b\|^2 + \operatorname{mcp}(x; \lambda, \gamma = 3).
+$$
+
 The data is that of Efron, Hastie, Johnstone and Tibshirani (2004), as scikit-learn ships it.
 """
 
