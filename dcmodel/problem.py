@@ -66,7 +66,7 @@ class Problem:
     Raises:
         ModelError: If g or h is not convex or not scalar, or the data is not finite.
 
-    Example:
+    Examples:
         >>> import cvxpy as cp, dcmodel as dc
         >>> x = cp.Variable(2)
         >>> g = cp.sum_squares(x) + cp.norm1(x) - 2.5 * x[0]
@@ -83,7 +83,7 @@ class Problem:
     def from_cvxpy(cls, problem: cp.Problem) -> "Problem":
         """Split a CVXPY problem's objective and constraints. Values keep the problem's own sense.
 
-        Example:
+        Examples:
             >>> import cvxpy as cp, dcmodel as dc
             >>> x, y = cp.Variable(nonneg=True), cp.Variable(nonneg=True)
             >>> model = cp.Problem(cp.Maximize(x * y), [x + 2 * y <= 4])
@@ -184,7 +184,7 @@ class Problem:
     ) -> Steps:
         """Step through a solve by hand. It takes the arguments of `solve`, and traces by default.
 
-        Example:
+        Examples:
             >>> import cvxpy as cp, dcmodel as dc
             >>> x = cp.Variable()
             >>> steps = dc.Problem(x**2, x**2 / 2).iterate("dca", x0=8)
@@ -232,7 +232,7 @@ class Problem:
                 default it starts at 4 and grows. Set it on a large cluster.
             **options: `sigma`, `tol`, `max_iter`, `penalty`, `trace` and `verbose`, as in `solve`.
 
-        Example:
+        Examples:
             >>> import cvxpy as cp, dcmodel as dc
             >>> x = cp.Variable()
             >>> problem = dc.Problem(x**4 + x, 3 * x**2)
@@ -283,7 +283,7 @@ class Problem:
             progress: Whether to show a bar with the value, the bound and the gap.
             **options: `sigma`, `tol`, `max_iter`, `penalty` and `verbose`, as in `search`.
 
-        Example:
+        Examples:
             >>> import cvxpy as cp, dcmodel as dc
             >>> x = cp.Variable(2, bounds=[-1, 2])
             >>> result = dc.Problem(cp.sum(x), cp.sum_squares(x)).prove()
@@ -319,7 +319,7 @@ class Problem:
         Args:
             point: Anything that `x0` may be. By default, the variables' values.
 
-        Example:
+        Examples:
             >>> import cvxpy as cp, dcmodel as dc
             >>> x = cp.Variable(2)
             >>> dc.Problem(cp.sum_squares(x), cp.norm1(x)).evaluate([3, -1])

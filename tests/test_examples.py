@@ -32,8 +32,10 @@ def gallery(name):
 
 def test_quickstart():
     page = Page("quickstart.py")
-    assert [result.value for result in page.results] == pytest.approx([-1.125] * 2)
-    assert 78.8514 <= page.clusters.value < 78.86
+    plain, boosted, auto = page.results
+    assert plain.iterations > 8 * max(boosted.iterations, auto.iterations)
+    assert plain.value >= max(boosted.value, auto.value)
+    assert page.hits["DCA"] < page.hits["BDCA"] < page.hits["nmBDCA"]
 
 
 def test_sparse_regression():

@@ -10,12 +10,23 @@ from dcmodel.errors import require_number
 
 @dataclass(frozen=True)
 class DCA:
-    """The DC algorithm: xᵏ⁺¹ = argmin g(x) − ⟨wᵏ, x⟩, with wᵏ a subgradient of h at xᵏ."""
+    r"""The DC algorithm of Pham Dinh and Souad (1986).
+
+    $$
+    x^{k+1} = \operatorname{argmin}_x \; g(x) - \langle w^k, x \rangle,
+    \qquad w^k \in \partial h(x^k)
+    $$
+    """
 
 
 @dataclass(frozen=True)
 class PPMDC:
-    """The proximal point method: DCA with (α/2)‖x − xᵏ‖² added to the subproblem.
+    r"""The proximal point method of Sun, Sampaio and Candido (2003).
+
+    $$
+    x^{k+1} = \operatorname{argmin}_x \; g(x) - \langle w^k, x \rangle
+    + \frac{\alpha}{2} \|x - x^k\|^2
+    $$
 
     Args:
         alpha: α > 0.
@@ -45,10 +56,16 @@ class Boosted:
 
 @dataclass(frozen=True)
 class BDCA(Boosted):
-    """The boosted DC algorithm: from the DCA point y, search further along d = y − x.
+    r"""The boosted DC algorithm of Aragón Artacho, Fleming and Vuong (2018).
 
-    It takes the first λ among λ̄, ζλ̄, ζ²λ̄, … with φ(y + λd) ≤ φ(y) − ρλ²‖d‖². Where g has a kink
-    there may be none, and it takes y.
+    From the DCA point $y$, it searches further along $d = y - x$. It takes the first $\lambda$
+    among $\bar\lambda, \zeta\bar\lambda, \zeta^2\bar\lambda, \dots$ with
+
+    $$
+    \phi(y + \lambda d) \le \phi(y) - \rho \lambda^2 \|d\|^2.
+    $$
+
+    Where $g$ has a kink there may be none, and it takes $y$.
 
     Args:
         rho: ρ > 0.
@@ -61,10 +78,15 @@ class BDCA(Boosted):
 
 @dataclass(frozen=True)
 class NmBDCA(Boosted):
-    """The non-monotone boosted DC algorithm, Algorithm 3 of Ferreira, Santos and Souza.
+    r"""The non-monotone boosted DC algorithm, Algorithm 3 of Ferreira, Santos and Souza.
 
-    It is BDCA with the test φ(y + λd) ≤ φ(y) − ρλ²‖d‖² + νₖ, which some λ > 0 passes whenever
-    νₖ > 0, even where neither g nor h is differentiable.
+    It is BDCA with the test
+
+    $$
+    \phi(y + \lambda d) \le \phi(y) - \rho \lambda^2 \|d\|^2 + \nu_k.
+    $$
+
+    Some $\lambda > 0$ passes it whenever $\nu_k > 0$, even where $g$ and $h$ have kinks.
 
     Args:
         rho: ρ > 0.
@@ -73,7 +95,7 @@ class NmBDCA(Boosted):
         trial: `"previous"` (the paper), `"constant"`, `"adaptive"`, or a function of a `State`.
         nu: A rule from `dcmodel.nu`, or a function of a `State`.
 
-    Example:
+    Examples:
         >>> from dcmodel import NmBDCA, nu
         >>> NmBDCA(step=4, nu=nu.Grippo(memory=3)).nu
         Grippo(memory=3)

@@ -13,7 +13,11 @@ from dcmodel.errors import require_count, require_number
 
 @dataclass(frozen=True)
 class Harmonic:
-    """νₖ = ω‖dᵏ‖² / (k + 1), the rule of the paper's experiments.
+    r"""The rule of the paper's experiments.
+
+    $$
+    \nu_k = \frac{\omega \|d^k\|^2}{k + 1}
+    $$
 
     Args:
         omega: ω > 0.
@@ -30,7 +34,11 @@ class Harmonic:
 
 @dataclass(frozen=True)
 class Logarithmic:
-    """νₖ = ω‖dᵏ‖² / ln(k + 2).
+    r"""A rule that fades more slowly.
+
+    $$
+    \nu_k = \frac{\omega \|d^k\|^2}{\ln(k + 2)}
+    $$
 
     Args:
         omega: ω > 0.
@@ -47,9 +55,14 @@ class Logarithmic:
 
 @dataclass(frozen=True)
 class ZhangHager:
-    """νₖ = Cₖ − φ(xᵏ), where Cₖ is a running average of the values.
+    r"""The rule of Zhang and Hager (2004): stay below a running average $C_k$ of the values.
 
-    Qₖ₊₁ = ηQₖ + 1 and Cₖ₊₁ = (ηQₖCₖ + φ(xᵏ⁺¹)) / Qₖ₊₁, from Q₀ = 1 and C₀ = φ(x⁰) + ν₀.
+    $$
+    \nu_k = C_k - \phi(x^k), \qquad Q_{k+1} = \eta Q_k + 1, \qquad
+    C_{k+1} = \frac{\eta Q_k C_k + \phi(x^{k+1})}{Q_{k+1}}
+    $$
+
+    It begins with $Q_0 = 1$ and $C_0 = \phi(x^0) + \nu_0$.
 
     Args:
         eta: η in [0, 1): how slowly the average forgets.
@@ -73,9 +86,13 @@ class ZhangHager:
 
 @dataclass(frozen=True)
 class Grippo:
-    """νₖ = max{φ(xᵏ), …, φ(xᵏ⁻ᴹ)} − φ(xᵏ).
+    r"""The rule of Grippo, Lampariello and Lucidi (1986): stay below the largest recent value.
 
-    It can be 0, so where g has a kink the search may find no step.
+    $$
+    \nu_k = \max \{ \phi(x^k), \dots, \phi(x^{k-M}) \} - \phi(x^k)
+    $$
+
+    It can be 0, so where $g$ has a kink the search may find no step.
 
     Args:
         memory: M ≥ 1, the number of earlier values.
@@ -93,9 +110,13 @@ class Grippo:
 
 @dataclass(frozen=True)
 class LastDecrease:
-    """νₖ₊₁ = (1 − δ)(σ + ρλₖ²)‖dᵏ‖², a share of the decrease required of the last step.
+    r"""A share of the decrease that was required of the last step.
 
-    σ is the `sigma` given to the solve.
+    $$
+    \nu_{k+1} = (1 - \delta) (\sigma + \rho \lambda_k^2) \|d^k\|^2
+    $$
+
+    Here $\sigma$ is the `sigma` given to the solve.
 
     Args:
         delta: δ in (0, 1).
@@ -119,7 +140,7 @@ class LastDecrease:
 
 @dataclass(frozen=True)
 class Summable:
-    """νₖ = sequence(k). The theory asks for a finite sum, which is not checked.
+    r"""Any sequence $\nu_k$. The theory asks for a finite sum, which is not checked.
 
     Args:
         sequence: A function of k = 0, 1, …, such as `lambda k: 0.5**k`.

@@ -67,7 +67,7 @@ def minimize(
     Returns:
         A `Result`, with the point in `result.x`.
 
-    Example:
+    Examples:
         >>> import numpy as np, dcmodel as dc
         >>> g, h = lambda x: x @ x, lambda x: np.abs(x).sum()
         >>> x0 = [0.6, -0.4]
@@ -115,7 +115,7 @@ def subgradient_method(
         nu: As in `NmBDCA`, with ‖s‖ for ‖d‖.
         **options: `tol`, `max_iter`, `time_limit`, `seed`, `callback`, `trace` and `verbose`.
 
-    Example:
+    Examples:
         >>> import cvxpy as cp, dcmodel as dc
         >>> x = cp.Variable(2)
         >>> f = cp.sum_squares(x) / 4 + cp.abs(x[0]) + 2 * cp.abs(x[1])

@@ -31,11 +31,11 @@ def _huber(x: Any, threshold: Any) -> cp.Expression:
 
 
 def power(x: Any, p: int) -> cp.Expression:
-    """xᵖ of each entry, for a whole p and x of either sign.
+    r"""$x^p$ of each entry, for a whole $p$ and $x$ of either sign.
 
-    CVXPY's own `x**3` and `x**6` also demand x ≥ 0. An even, positive power is convex.
+    CVXPY's own `x**3` and `x**6` also demand $x \ge 0$. An even, positive power is convex.
 
-    Example:
+    Examples:
         >>> import dcmodel as dc
         >>> dc.power([-2.0, 0.5], 3).value.tolist()
         [-8.0, 0.125]
@@ -52,16 +52,22 @@ def power(x: Any, p: int) -> cp.Expression:
 
 
 def scad(x: Any, lam: Any = 1.0, a: Any = 3.7) -> cp.Expression:
-    """The smoothly clipped absolute deviation, summed over the entries of x.
+    r"""The smoothly clipped absolute deviation of Fan and Li (2001), summed over the entries.
 
-    It is λ|x| up to λ, (2aλ|x| − x² − λ²) / (2(a − 1)) up to aλ, and (a + 1)λ²/2 beyond.
+    $$
+    \begin{cases}
+    \lambda |x| & |x| \le \lambda \\
+    \frac{2a\lambda |x| - x^2 - \lambda^2}{2(a - 1)} & \lambda < |x| \le a\lambda \\
+    (a + 1) \lambda^2 / 2 & a\lambda < |x|
+    \end{cases}
+    $$
 
     Args:
         x: The expression to make sparse.
         lam: λ ≥ 0.
         a: a > 1, where the penalty levels off, in units of λ.
 
-    Example:
+    Examples:
         >>> import dcmodel as dc
         >>> float(dc.scad([0.5, 10.0], lam=1, a=3).value)
         2.5
@@ -73,14 +79,21 @@ def scad(x: Any, lam: Any = 1.0, a: Any = 3.7) -> cp.Expression:
 
 
 def mcp(x: Any, lam: Any = 1.0, gamma: Any = 3.0) -> cp.Expression:
-    """The minimax concave penalty: λ|x| − x²/(2γ) up to γλ, and γλ²/2 beyond, summed.
+    r"""The minimax concave penalty of Zhang (2010), summed over the entries.
+
+    $$
+    \begin{cases}
+    \lambda |x| - x^2 / (2\gamma) & |x| \le \gamma\lambda \\
+    \gamma \lambda^2 / 2 & \gamma\lambda < |x|
+    \end{cases}
+    $$
 
     Args:
         x: The expression to make sparse.
         lam: λ ≥ 0.
         gamma: γ > 0, where the penalty levels off, in units of λ.
 
-    Example:
+    Examples:
         >>> import dcmodel as dc
         >>> float(dc.mcp([1.0, 10.0], lam=1, gamma=2).value)
         1.75
@@ -91,9 +104,9 @@ def mcp(x: Any, lam: Any = 1.0, gamma: Any = 3.0) -> cp.Expression:
 
 
 def capped_l1(x: Any, theta: Any = 1.0) -> cp.Expression:
-    """Σ min(|xᵢ|, θ), for θ > 0.
+    r"""The capped $\ell_1$ penalty $\sum_i \min(|x_i|, \theta)$, for $\theta > 0$.
 
-    Example:
+    Examples:
         >>> import dcmodel as dc
         >>> float(dc.capped_l1([0.5, -10.0], theta=1).value)
         1.5
@@ -103,9 +116,9 @@ def capped_l1(x: Any, theta: Any = 1.0) -> cp.Expression:
 
 
 def log_sum(x: Any, theta: Any = 1.0) -> cp.Expression:
-    """Σ log(1 + |xᵢ|/θ), for θ > 0.
+    r"""The log-sum penalty $\sum_i \log(1 + |x_i| / \theta)$, for $\theta > 0$.
 
-    Example:
+    Examples:
         >>> import dcmodel as dc
         >>> round(float(dc.log_sum([0.0, -1.0]).value), 4)
         0.6931
@@ -115,9 +128,11 @@ def log_sum(x: Any, theta: Any = 1.0) -> cp.Expression:
 
 
 def l1_minus_l2(x: Any, alpha: Any = 1.0) -> cp.Expression:
-    """‖x‖₁ − α‖x‖₂, over all entries. With α = 1 it is 0 where at most one entry is not.
+    r"""The penalty $\|x\|_1 - \alpha \|x\|_2$, over all entries.
 
-    Example:
+    With $\alpha = 1$ it is zero just where at most one entry is not.
+
+    Examples:
         >>> import dcmodel as dc
         >>> float(dc.l1_minus_l2([3.0, -4.0]).value)
         2.0
@@ -127,9 +142,11 @@ def l1_minus_l2(x: Any, alpha: Any = 1.0) -> cp.Expression:
 
 
 def trimmed_l1(x: Any, k: int) -> cp.Expression:
-    """The sum of |xᵢ| over all but the k largest. It is 0 where at most k entries are not.
+    r"""The sum of $|x_i|$ over all but the $k$ largest.
 
-    Example:
+    It is zero just where at most $k$ entries are not.
+
+    Examples:
         >>> import dcmodel as dc
         >>> float(dc.trimmed_l1([3.0, -4.0, 1.0], k=2).value)
         1.0
@@ -146,13 +163,17 @@ def _largest_moduli(x: Any, k: int) -> cp.Expression:
 
 
 def ramp(margin: Any, s: float = 0.0) -> cp.Expression:
-    """The ramp loss min(max(1 − margin, 0), 1 − s) of each entry: a hinge that stops growing.
+    r"""The ramp loss of each margin $m$: a hinge that stops growing.
+
+    $$
+    \min(\max(1 - m, 0), \; 1 - s)
+    $$
 
     Args:
         margin: Labels times scores.
         s: The margin below which the loss is flat, less than 1.
 
-    Example:
+    Examples:
         >>> import dcmodel as dc
         >>> dc.ramp([2.0, 0.5, -9.0]).value.tolist()
         [0.0, 0.5, 1.0]
@@ -164,9 +185,9 @@ def ramp(margin: Any, s: float = 0.0) -> cp.Expression:
 
 
 def truncated_square(residual: Any, threshold: Any = 1.0) -> cp.Expression:
-    """min(residual², threshold²) of each entry: a square loss that ignores outliers.
+    r"""$\min(r^2, t^2)$ of each residual $r$, with the threshold $t$. It ignores outliers.
 
-    Example:
+    Examples:
         >>> import dcmodel as dc
         >>> dc.truncated_square([0.5, -9.0], threshold=2).value.tolist()
         [0.25, 4.0]
@@ -178,9 +199,11 @@ def truncated_square(residual: Any, threshold: Any = 1.0) -> cp.Expression:
 
 
 def at_most_nonzeros(x: Any, k: int) -> cp.Constraint:
-    """The constraint that at most k entries of x are not zero: ‖x‖₁ ≤ its k largest moduli.
+    r"""The constraint that at most $k$ entries of $x$ are not zero.
 
-    Example:
+    It says that $\|x\|_1$ is no more than the sum of the $k$ largest $|x_i|$.
+
+    Examples:
         >>> import cvxpy as cp, dcmodel as dc
         >>> x = cp.Variable(3)
         >>> nearest = cp.Minimize(cp.sum_squares(x - [3, 1, 2]))
@@ -192,7 +215,10 @@ def at_most_nonzeros(x: Any, k: int) -> cp.Constraint:
 
 
 def rank_at_most(matrix: cp.Expression, r: int) -> cp.Constraint:
-    """The constraint rank(X) ≤ r: the nuclear norm is at most the r largest singular values."""
+    r"""The constraint $\operatorname{rank} X \le r$.
+
+    It says that the sum of all singular values is no more than that of the $r$ largest.
+    """
     require_count("r", r, 0)
     if matrix.ndim != 2:
         raise ModelError(f"rank_at_most needs a matrix, but the shape is {matrix.shape}.")
@@ -209,10 +235,10 @@ def rank_at_most(matrix: cp.Expression, r: int) -> cp.Constraint:
 
 
 def binary(x: cp.Expression) -> cp.Constraint:
-    """The constraint that each entry is 0 or 1, with no integer solver: x² = x."""
+    r"""The constraint that each entry is 0 or 1, with no integer solver: $x_i^2 = x_i$."""
     return cp.square(x) == x
 
 
 def complementary(a: cp.Expression, b: cp.Expression) -> cp.Constraint:
-    """The constraint a ≥ 0, b ≥ 0 and aᵢbᵢ = 0 for each entry: min(a, b) = 0."""
+    r"""The constraint $a_i \ge 0$, $b_i \ge 0$ and $a_i b_i = 0$, as $\min(a_i, b_i) = 0$."""
     return cp.minimum(a, b) == 0

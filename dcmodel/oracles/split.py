@@ -32,6 +32,7 @@ from dcmodel.subproblem.convex import Linearised, Request, RouteSolution, Unsolv
 # A solver's error is harmless below this share of the objective's terms, or of the step's gain.
 _ACCURATE = 1e-6
 _PLAIN_GAIN = 1e-2
+_FINE = 1e-8  # in place of the first, where it would cast doubt on a gain that may be real
 _REFINEMENTS = 2
 _LONG_SUM = 32  # roundings, up to which a gain between two long sums counts as error
 _FEASIBLE = 1e-8  # Large multipliers turn any more violation than this into a wrong value.
@@ -230,7 +231,8 @@ class SplitOracle(CompiledOracle):
         for _ in range(_REFINEMENTS if self.boostable and answer.tight else 0):
             gain = 0.0 if self.convex else near.merit(weight) - point.merit(weight)
             miss = self._miss(point) if self.convex else 0.0
-            if answer.noise <= max(_ACCURATE * point.magnitude, _PLAIN_GAIN * gain) and not miss:
+            harmless = (_FINE if gain > answer.noise else _ACCURATE) * point.magnitude
+            if answer.noise <= max(harmless, _PLAIN_GAIN * gain) and not miss:
                 break
             try:
                 refined = router.solve_from(answer.x, request, check)

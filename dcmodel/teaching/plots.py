@@ -108,7 +108,8 @@ def convex_model(
     def bound(u: Any, g_u: Any) -> Any:
         return g_u - h_x - (w[0] - sigma * x[0]) * (u - x[0]) + sigma / 2 * (u - x[0]) ** 2
 
-    ax.plot(grid, g, color=BLUE, linewidth=1, label="$g$")
+    # Wide and pale, since the bound lies exactly on g wherever the tangent of h is zero.
+    ax.plot(grid, g, color=BLUE, linewidth=5, alpha=0.35, label="$g$")
     ax.plot(grid, h, color=GREEN, linewidth=1, label="$h$")
     ax.plot(grid, g - h, color="black", linewidth=2, label=r"$\phi = g - h$")
     ax.plot(grid, bound(grid, g), "--", color=RED, label="convex upper bound")

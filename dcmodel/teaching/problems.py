@@ -153,7 +153,7 @@ PAPER_PROBLEMS = tuple(_TABLE)
 def paper_problem(name: str) -> PaperProblem:
     """Build one of the paper's problems, `"6.1"` to `"6.7"`, on a variable of its own.
 
-    Example:
+    Examples:
         >>> from dcmodel.teaching import paper_problem
         >>> example = paper_problem("6.2")
         >>> round(example.solve(example.nmbdca, x0=[0.5, 1]).value, 6), example.optimum

@@ -64,9 +64,13 @@ def _column(result: Result, name: str) -> Array:
 
 
 def dca_descent(result: Result, sigma: float) -> Comparison:
-    """φ(yᵏ) ≤ φ(xᵏ) − σ‖dᵏ‖². Assumes (H1), where σ may be 0.
+    r"""The gain of a DCA step. Assumes (H1), where σ may be 0.
 
-    Example:
+    $$
+    \phi(y^k) \le \phi(x^k) - \sigma \|d^k\|^2
+    $$
+
+    Examples:
         >>> from dcmodel.teaching import paper_problem, theory
         >>> result = paper_problem("6.2").solve("dca", x0=[5, 5])
         >>> theory.dca_descent(result, sigma=1).holds, theory.dca_descent(result, sigma=3).holds
@@ -78,7 +82,12 @@ def dca_descent(result: Result, sigma: float) -> Comparison:
 
 
 def boosted_descent(result: Result, sigma: float, rho: float) -> Comparison:
-    """φ(xᵏ⁺¹) ≤ φ(xᵏ) − (σ + ρλₖ²)‖dᵏ‖² + νₖ. Assumes (H1), where σ may be 0."""
+    r"""The gain of a boosted step. Assumes (H1), where σ may be 0.
+
+    $$
+    \phi(x^{k+1}) \le \phi(x^k) - (\sigma + \rho \lambda_k^2) \|d^k\|^2 + \nu_k
+    $$
+    """
     require_number("sigma", sigma, low_allowed=True)
     value, length, step, nu = (
         _column(result, n) for n in ("value", "direction_norm", "step", "nu")
@@ -88,7 +97,12 @@ def boosted_descent(result: Result, sigma: float, rho: float) -> Comparison:
 
 
 def least_step(method: Boosted, sigma: float, lipschitz: float) -> float:
-    """λ_min = min{λ₋₁, 2ζσ / (L + 2ρ)}. Assumes (H1), (H3), and no constraints."""
+    r"""The least step that the search accepts. Assumes (H1), (H3), and no constraints.
+
+    $$
+    \lambda_{\min} = \min \left\{ \lambda_{-1}, \; \frac{2 \zeta \sigma}{L + 2\rho} \right\}
+    $$
+    """
     require_number("sigma", sigma)
     require_number("lipschitz", lipschitz)
     return min(method.step, 2 * method.zeta * sigma / (lipschitz + 2 * method.rho))
@@ -102,7 +116,10 @@ def _searched(result: Result) -> int:
 
 
 def steps(result: Result, method: Boosted, sigma: float, lipschitz: float) -> Comparison:
-    """λₖ ≥ λ_min, until φ's changes sink into rounding. Assumes what `least_step` does."""
+    r"""$\lambda_k \ge \lambda_{\min}$, until the changes in $\phi$ sink into rounding.
+
+    Assumes what `least_step` does.
+    """
     taken = _column(result, "step")[: _searched(result)]
     return Comparison("λ_min ≤ λ", np.full(taken.size, least_step(method, sigma, lipschitz)), taken)
 
@@ -114,7 +131,11 @@ def _most_backtracks(method: Boosted, sigma: float, lipschitz: float) -> float:
 
 
 def evaluations(result: Result, method: Boosted, sigma: float, lipschitz: float) -> Comparison:
-    """Jₖ ≤ 2(k + 1) + (log λ_min − log λ₋₁) / log ζ, for the evaluations of φ up to iteration k.
+    r"""The count $J_k$ of evaluations of $\phi$ up to iteration $k$.
+
+    $$
+    J_k \le 2(k + 1) + \frac{\log \lambda_{\min} - \log \lambda_{-1}}{\log \zeta}
+    $$
 
     Assumes what `least_step` does, and the paper's trial step.
     """
@@ -134,7 +155,7 @@ def _modulus(sigma: float, method: Boosted | None, lipschitz: float | None) -> f
 
 
 def first_small_nu(rule: Harmonic | Logarithmic, sigma: float, share: float = 0.5) -> int:
-    """The k₀ from which νₖ ≤ ςσ‖dᵏ‖², for ς = `share`."""
+    r"""The $k_0$ from which $\nu_k \le \varsigma \sigma \|d^k\|^2$, with $\varsigma$ as `share`."""
     require_number("share", share, 0, 1)
     if not isinstance(rule, Harmonic | Logarithmic):
         raise ValueError("k₀ is known in advance only for the Harmonic and Logarithmic rules.")
@@ -151,9 +172,13 @@ def complexity(
     method: Boosted | None = None,
     lipschitz: float | None = None,
 ) -> Comparison:
-    """min{‖dᵏ‖ : k < N} ≤ √((φ(x⁰) − φ* + Σνₖ) / (cN)), for each N. Assumes (H1) and (H2).
+    r"""The shortest of the first $N$ steps, for each $N$. Assumes (H1) and (H2).
 
-    By default this is the bound for a summable ν: c = σ, and the sum is over the whole run.
+    $$
+    \min_{k < N} \|d^k\| \le \sqrt{\frac{\phi(x^0) - \phi^* + \sum_k \nu_k}{cN}}
+    $$
+
+    By default this is the bound for a summable $\nu$: $c = \sigma$, and the sum is over the run.
 
     Args:
         result: The run.
@@ -224,7 +249,7 @@ class Rate(NamedTuple):
 def convergence_rate(result: Result) -> Rate:
     """Estimate the rate from the tail of a run. It is a fit to the data, not a proof.
 
-    Example:
+    Examples:
         >>> from dcmodel.teaching import paper_problem, theory
         >>> rate = theory.convergence_rate(paper_problem("6.2").solve("dca", x0=[5, 5]))
         >>> rate.kind, round(rate.factor, 3)

@@ -4,6 +4,7 @@ from collections import Counter
 
 import cvxpy as cp
 import numpy as np
+import pytest
 
 import dcmodel as dc
 
@@ -45,6 +46,11 @@ def judged(seed):
         if result.feasible or gain > 5e-2 * RADIUS * (1 + twin.misses(x).max()):
             return status, f"a nearby point has less violation, by {gain:.2g}"
     return status, None
+
+
+@pytest.mark.parametrize("seed", [2494])
+def test_models_that_a_longer_run_found(seed):
+    assert judged(seed) == ("converged", None)
 
 
 def test_no_status_is_false_and_nearly_all_converge():

@@ -18,7 +18,7 @@ def split(expression: Any) -> tuple[cp.Expression, cp.Expression]:
     Raises:
         ModelError: If no rule covers a part of it. The message shows the smallest such part.
 
-    Example:
+    Examples:
         >>> import cvxpy as cp, dcmodel as dc
         >>> x, y = cp.Variable(value=3.0), cp.Variable(value=1.0)
         >>> g, h = dc.split(x * y)
