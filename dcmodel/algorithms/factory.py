@@ -5,12 +5,11 @@ from typing import Protocol
 import numpy as np
 
 from dcmodel.algorithms.checks import ACCEPTABLE
-from dcmodel.algorithms.probing import NEAR, Prober
+from dcmodel.algorithms.probing import NEAR, NEAR_RADIUS, Prober
 from dcmodel.algorithms.protocol import Halt, Oracle, Point, SubproblemSolution
 from dcmodel.algorithms.sampling import Sampler
 from dcmodel.records import Array, Stationarity, Status
 
-_NEARBY = 1e-2  # of the lengths, so that a local split does not reach another basin
 _AXES = 8  # entries that are shifted one at a time
 _NO_GAIN = 1e-8  # of φ's terms, as the point itself is only so accurate
 
@@ -33,7 +32,7 @@ def check_stationarity(factory: OracleFactory, x: Array, weight: float, seed: in
     oracle = factory.oracle(np.inf)
     with np.errstate(all="ignore"):
         point = oracle.start(x)
-        prober = Prober(oracle, np.random.default_rng(seed), skip_own=False, radius=_NEARBY)
+        prober = Prober(oracle, np.random.default_rng(seed), skip_own=False)
         shifts = [
             0 * x,
             *prober.nearby(point, thorough=True),
@@ -41,7 +40,7 @@ def check_stationarity(factory: OracleFactory, x: Array, weight: float, seed: in
         ]
         residual = _residual(oracle, point)
         try:
-            found = prober.descend(point, shifts, weight, noise=_NO_GAIN * point.magnitude)
+            found = prober.descend(point, shifts, weight, _NO_GAIN * point.magnitude, NEAR_RADIUS)
         except Halt as halt:
             if halt.status != Status.UNBOUNDED:
                 raise ValueError(f"The check could not be made. {halt.message}") from None

@@ -59,7 +59,7 @@ class BDCA(Boosted):
     r"""The boosted DC algorithm of Aragón Artacho, Fleming and Vuong (2018).
 
     From the DCA point $y$, it searches further along $d = y - x$. It takes the first $\lambda$
-    among $\bar\lambda, \zeta\bar\lambda, \zeta^2\bar\lambda, \dots$ with
+    among $t, \zeta t, \zeta^2 t, \dots$, for a trial step $t$, with
 
     $$
     \phi(y + \lambda d) \le \phi(y) - \rho \lambda^2 \|d\|^2.
@@ -71,7 +71,7 @@ class BDCA(Boosted):
         rho: ρ > 0.
         zeta: ζ in (0, 1).
         step: λ₋₁ > 0, the first trial step.
-        trial: How λ̄ is chosen: `"previous"` (the paper), `"constant"`, `"adaptive"`, or a
+        trial: How t is chosen: `"previous"` (the paper), `"constant"`, `"adaptive"`, or a
             function of a `State`.
     """
 

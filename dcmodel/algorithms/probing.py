@@ -21,6 +21,7 @@ from dcmodel.records import Array, Status
 # Wide enough to cross a kink that an interior-point solver has missed by 3e-5.
 NEAR = 1e-4
 KINK_TRIES = 8
+NEAR_RADIUS = 1e-2  # of a local step from there: short enough for a first-order model to hold
 _NARROW = 1e-6  # The last pair of shifts is far smaller, in case the sizes overstate the units.
 _FAR_RADII = (NEAR, 0.1, 1.0, 3.0, 3.0)
 # A gain is clear beyond this many times the solver's error, and this share of φ's terms.
@@ -39,13 +40,21 @@ class Prober:
     rng: np.random.Generator
     prox: float = 0.0
     skip_own: bool = True  # the subgradient at x itself, whose subproblem is already solved
-    radius: float = 1.0  # of the steps of a local split
     tried: int = 0
 
     def descend(
-        self, x: Point, shifts: Iterable[Array], weight: float, noise: float = 0.0
+        self,
+        x: Point,
+        shifts: Iterable[Array],
+        weight: float,
+        noise: float = 0.0,
+        radius: float = 1.0,
     ) -> tuple[ConvexModel, SubproblemSolution] | None:
-        """The first shift whose subproblem leads clearly below x."""
+        """The first shift whose subproblem leads clearly below x.
+
+        Args:
+            radius: Of the steps of a local split.
+        """
         seen = [self.oracle.tangent(x).w] if self.skip_own else []
         for shift in shifts:
             tangent = self._tangent(x.x + shift)
@@ -55,9 +64,9 @@ class Prober:
                 continue
             seen.append(tangent.w)
             self.tried += 1
-            model = ConvexModel(x, tangent, self.prox, weight, loose=True, radius=self.radius)
+            model = ConvexModel(x, tangent, self.prox, weight, loose=True, radius=radius)
             try:
-                solution = self.oracle.argmin(model)
+                solution = self._solve(model)
             except Halt as halt:
                 if halt.status == Status.SOLVER_ERROR or (
                     halt.status == Status.UNBOUNDED and self.oracle.penalised
@@ -71,6 +80,14 @@ class Prober:
             if gain > margin and (gain < math.inf or y.satisfied):
                 return model, solution
         return None
+
+    def _solve(self, model: ConvexModel) -> SubproblemSolution:
+        """A local step that lowers φ but leaves a curved constraint is bent back onto it."""
+        solution = self.oracle.argmin(model)
+        x, y = model.centre, solution.point
+        if self.oracle.local and not y.satisfied and y.objective < x.objective:
+            return self.oracle.argmin(model._replace(correction=y))
+        return solution
 
     def nearby(self, x: Point, thorough: bool = False) -> Iterator[Array]:
         """Tiny shifts: one, which leaves a smooth saddle, and more if h has a kink at x."""

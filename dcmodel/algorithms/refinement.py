@@ -4,6 +4,7 @@ import time
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
+from dcmodel.algorithms.probing import NEAR_RADIUS
 from dcmodel.algorithms.protocol import ConvexModel, Halt, Point, SubproblemSolution, Tangent, norm
 from dcmodel.algorithms.strategy import Escape, Step, Strategy
 from dcmodel.algorithms.termination import Progress
@@ -50,7 +51,7 @@ class OtherSubgradients(Strategy):
             return None  # Newton's method has left any saddle already.
         shifts = run.prober.nearby(step.y, thorough=not run.history)
         lower = min(step.x, step.y, key=lambda point: point.merit(run.weight))
-        return run.prober.descend(lower, shifts, run.weight)
+        return run.prober.descend(lower, shifts, run.weight, radius=NEAR_RADIUS)
 
 
 @dataclass(frozen=True)

@@ -157,7 +157,7 @@ class LocalSplit:
     def _corrected(self, batch: Batch, jacobian: Any, outputs: Forms, z: Array) -> Forms:
         change = z - self.z
         errors = change[batch.span] - jacobian @ (batch.input.matrix @ change)
-        rows = np.flatnonzero(np.isfinite(errors) & ~self.exact[batch.span])
+        rows = np.flatnonzero(np.isfinite(errors))
         places = rows, np.full(rows.size, self.one)
         shift = sp.csr_array((errors[rows], places), shape=outputs.linear.shape)
         linear = outputs.linear + shift

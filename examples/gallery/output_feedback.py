@@ -1,6 +1,6 @@
 r"""Which fixed gain steadies an unstable plant fastest, when only part of its state is measured?
 
-The plant is $\dot x = Ax + Bu$, with the feedback $u = KCx$. Every motion decays at least like
+The plant is $dx/dt = Ax + Bu$, with the feedback $u = KCx$. Every motion decays at least like
 $e^{-\alpha t}$ if some matrix $P \succeq I$ has
 
 $$

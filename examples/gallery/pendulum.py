@@ -5,7 +5,7 @@ The angle $\theta$ goes from $0$ to $\pi$ in ten seconds, at rest at both ends, 
 $$
 \min_u \int_0^{10} u^2 \, dt
 \quad \text{subject to} \quad
-\ddot\theta = u - \sin\theta - 0.1 \, \dot\theta, \quad |u| \le 0.7.
+\frac{d^2\theta}{dt^2} = u - \sin(\theta) - 0.1 \, \frac{d\theta}{dt}, \quad |u| \le 0.7.
 $$
 
 Each of 200 time steps gives two equations, typed as two array constraints. The answer is a local
@@ -29,7 +29,7 @@ constraints = [
 ]
 model = cp.Problem(cp.Minimize(dt * cp.sum_squares(torque)), constraints)
 model.solve(method="dc")
-print(f"Effort {model.value:.3f}. It first swings back to {angle.value.min():.2f} radians.")
+print(f"Effort {model.value:.3f}. On the way it swings back to {angle.value.min():.2f} radians.")
 
 times = dt * np.arange(steps + 1)
 _, ax = plt.subplots(layout="constrained")

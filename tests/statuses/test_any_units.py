@@ -48,7 +48,7 @@ def judged(seed):
     return status, None
 
 
-@pytest.mark.parametrize("seed", [2494])
+@pytest.mark.parametrize("seed", [2494, 5820, 6930, 7256])
 def test_models_that_a_longer_run_found(seed):
     assert judged(seed) == ("converged", None)
 
