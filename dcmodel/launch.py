@@ -1,7 +1,9 @@
 """From a call's options to a descent that is ready to run."""
 
+import gc
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -22,6 +24,18 @@ from dcmodel.starts.warm_start import WarmStart
 from dcmodel.subproblem.choice import resolve_solver
 
 _RESUMED = " It resumed from the variables' earlier values: give x0 to start afresh."
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """Compiling frees nothing, and each sweep of the garbage collector visits the whole model."""
+    running = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if running:
+            gc.enable()
 
 
 class Launch(NamedTuple):
@@ -67,8 +81,7 @@ class Launcher:
         began = time.perf_counter()
         textbook = is_textbook(settings.method)
         factory = CompiledFactory.of(self.compiler.current(), textbook, solver, options)
-        if not factory.compiled.typed:
-            factory.compiled.router(solver, factory.options)
+        factory.compile_route()
         seconds = self.unreported + time.perf_counter() - began
         self.unreported = 0.0
         start = starting_point(factory.compiled, given, settings.seed, careful=not textbook)

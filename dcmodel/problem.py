@@ -16,7 +16,7 @@ from dcmodel.compiled.compiler import Compiler
 from dcmodel.display import explanation
 from dcmodel.display.text import Text, html_table, plain_table
 from dcmodel.errors import ModelError
-from dcmodel.launch import Launcher
+from dcmodel.launch import Launcher, collector_paused
 from dcmodel.modeling.cautions import warn_of_hidden_signs
 from dcmodel.modeling.model import Model
 from dcmodel.options import DESCENT_OPTIONS, checks_options
@@ -77,7 +77,8 @@ class Problem:
 
     def __init__(self, g: Any, h: Any, constraints: Any = ()) -> None:
         began = time.perf_counter()
-        self._adopt(Model(g, h, constraints), began)
+        with collector_paused():
+            self._adopt(Model(g, h, constraints), began)
 
     @classmethod
     def from_cvxpy(cls, problem: cp.Problem) -> "Problem":
@@ -91,7 +92,8 @@ class Problem:
             2.0
         """
         began, self = time.perf_counter(), cls.__new__(cls)
-        self._adopt(Model.from_cvxpy(problem), began)
+        with collector_paused():
+            self._adopt(Model.from_cvxpy(problem), began)
         return self
 
     def _adopt(self, model: Model, began: float) -> None:
@@ -334,8 +336,9 @@ class Problem:
 
     def explain(self, solver: str | None = None) -> Text:
         """The model, its split, its domains, the subproblem, and the route chosen to solve it."""
-        compiled = self._compiler.current().form() if self._compiler.ready else None
-        return explanation.explain(self._model, compiled, resolve_solver(solver, None))
+        solver, compiler = resolve_solver(solver, None), self._compiler
+        factory = CompiledFactory.of(compiler.current(), solver=solver) if compiler.ready else None
+        return explanation.explain(self._model, factory.compiled if factory else None, solver)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"model": self._model}  # Solver objects do not pickle, and copies get new ids.

@@ -80,7 +80,7 @@ class Newton(Strategy):
         if run.weight:
             needed = found.needed if self._is_critical(found) else FIRM_WEIGHT
             run.weight = max(run.weight, self.headroom * needed)
-        run.announce("Newton steps, accepted.")
+        run.announce(f"A point from {run.oracle.route}, accepted.")
         run.state(_Attempts).last = found
         return found
 

@@ -162,10 +162,7 @@ class Compiled:
             if len(self._routers) >= _ROUTERS:
                 self._routers.clear()
             cache = self.cache.part("subproblems", _ROUTERS).part(key)
-            router = Router(self.subproblem, solver, dict(options), cache)
-            if not self.conditions.conflict:
-                _ = router.first  # Compile now, so that the time is not put down to solving.
-            self._routers[key] = router
+            self._routers[key] = Router(self.subproblem, solver, dict(options), cache)
         return self._routers[key]
 
 

@@ -10,7 +10,9 @@ from dcmodel.compiled.model import Compiled
 from dcmodel.display.text import Text, counted
 from dcmodel.expressions.printing import shorten, show
 from dcmodel.modeling.model import Model
+from dcmodel.oracles.accelerated import large_projectable
 from dcmodel.oracles.smooth import smooth_program
+from dcmodel.oracles.split import first_route
 
 _LISTED = 6
 _LINE = 160  # characters
@@ -55,9 +57,17 @@ def _local_parts(model: Model) -> list[str]:
     return lines
 
 
+def _local_route(compiled: Compiled) -> str:
+    if compiled.derived(large_projectable) is not None:
+        return 'proximal gradient steps first for "auto", because each constraint is a projection'
+    if compiled.derived(smooth_program) is not None:
+        return 'Newton steps first for "auto", because the model is smooth at any minimum'
+    return "a convex solver at each step, because a minimum may lie on a kink"
+
+
 def explain(model: Model, compiled: Compiled | None, solver: str | None) -> Text:
     """`compiled` is None while a parameter has no value."""
-    tight = model.has_tight_split
+    tight = model.has_tight_split if compiled is None else not compiled.typed
     conditions = model.split.conditions if tight else model.conditions
     lines = ["Minimise φ = g − h."]
     if model.typed is not None:
@@ -101,14 +111,9 @@ def explain(model: Model, compiled: Compiled | None, solver: str | None) -> Text
         lines.append(f"Route: none, as the model is infeasible. {compiled.conditions.conflict}")
     elif not tight:
         lines.append(f"  in {counted(compiled.layout.n, 'real unknown')}")
-        smooth = compiled.derived(smooth_program) is not None
-        lines.append(
-            'Route: Newton steps first for "auto", because the model is smooth at any minimum.'
-            if smooth
-            else "Route: a convex solver at each step, because a minimum may lie on a kink."
-        )
+        lines.append(f"Route: {_local_route(compiled)}.")
     else:
-        route = compiled.router(solver, {}).first
+        route = first_route(compiled, solver, {})
         lines.append(f"  in {counted(compiled.layout.n, 'real unknown')}")
         lines.append(f"Route: {route.name}, because {route.reason}.")
         if compiled.convex:

@@ -168,7 +168,7 @@ class Context:
         return form
 
     def apply(self, operation: Operation, u: Form, count: int) -> Form:
-        if not np.isfinite(u.const).all():
+        if not (math.isfinite(u.const[0]) if u.size == 1 else np.isfinite(u.const).all()):
             raise ModelError(
                 f"The data inside an atom in {self.where} has infinity. Only a bound may be "
                 "infinite."

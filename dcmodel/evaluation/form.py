@@ -13,6 +13,7 @@ from dcmodel.records import Array
 
 _NO_COLUMNS = np.zeros(0, dtype=np.intp)
 _NO_VALUES = np.zeros(0)
+_ONE_ROW, _ONE, _ZERO = np.arange(2), np.ones(1), np.zeros(1)  # A loop makes many single entries.
 LONG = 256  # entries, from which testing for a quicker path pays
 _FEW_TERMS = 8  # are not worth merging
 INT32 = np.iinfo(np.int32).max + 1
@@ -60,6 +61,8 @@ class Form:
     @staticmethod
     def entries(start: int, size: int) -> "Form":
         """z[start : start + size] itself."""
+        if size == 1:
+            return Form(_ONE_ROW, np.array([start]), _ONE, _ZERO)
         ptr = np.arange(size + 1)
         return Form(ptr, ptr[:-1] + start, np.ones(size), np.zeros(size))
 
@@ -93,8 +96,25 @@ class Form:
 
     def scaled(self, factor: float | Array) -> "Form":
         """Times a number, or entry by entry times an array."""
+        if isinstance(factor, np.ndarray) and self.size > LONG and not factor.all():
+            return self._masked(factor)
         spread = factor.repeat(np.diff(self.ptr)) if isinstance(factor, np.ndarray) else factor
         return Form(self.ptr, self.col, self.val * spread, self.const * factor)
+
+    def _masked(self, factor: Array) -> "Form":
+        """The same without the terms that become zero, so that nothing need work them out."""
+        kept = np.flatnonzero(factor)
+        positions, pointers = gather(self.ptr, kept)
+        counts, ptr = np.diff(pointers), np.zeros(self.size + 1, dtype=np.intp)
+        ptr[kept + 1] = counts
+        values = self.val[positions] * factor[kept].repeat(counts)
+        return Form(ptr.cumsum(out=ptr), self.col[positions], values, self.const * factor)
+
+    def nonzero(self) -> "Form":
+        """The entries that are not always zero, or the first if all are."""
+        kept = (self.ptr[1:] > self.ptr[:-1]) | (self.const != 0)
+        kept[0] |= not kept.any()
+        return self if kept.all() else self.take(np.flatnonzero(kept))
 
     def shifted(self, offset: float | Array) -> "Form":
         return Form(self.ptr, self.col, self.val, self.const + offset)

@@ -68,6 +68,10 @@ class Operation:
         """The size of an instance's value. Only unbatched operations have more than one."""
         return 1
 
+    def only(self, used: Array) -> "Operation | None":
+        """A cheaper operation that gives just the marked outputs, if there is one."""
+        return None
+
     def value(self, u: Array) -> Array:
         """f(u). Outside the domain, the value at a nearby point of it, or +∞."""
         raise NotImplementedError

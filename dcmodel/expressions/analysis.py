@@ -9,6 +9,7 @@ from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.affine.index import index
 from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.elementwise.power import Power, PowerApprox
 
 from dcmodel.expressions.definiteness import definiteness
 from dcmodel.expressions.internals import known_traits, tell_definiteness, tell_traits
@@ -21,6 +22,10 @@ class Traits(NamedTuple):
     concave: bool
     nonneg: bool
     nonpos: bool
+
+
+_FUNCTIONS = frozenset({cp.abs, cp.exp, cp.log, Power, PowerApprox})
+_ANSWERS: dict[tuple, Traits] = {}  # CVXPY's own, for each such atom and the traits of its operand
 
 
 def analyse(expression: cp.Expression) -> cp.Expression:
@@ -38,8 +43,27 @@ def analyse(expression: cp.Expression) -> cp.Expression:
             continue
         # Arithmetic is most of a model built in a loop, and CVXPY is slow to ask about it.
         rule = _ARITHMETIC.get(type(node)) if 0 not in node.shape else None
-        tell_traits(node, rule(*traits) if rule else _asked(node), to_cvxpy=rule is not None)
+        if rule is not None:
+            tell_traits(node, rule(*traits), to_cvxpy=True)
+        elif (kind := _kind_of_function(node)) is not None:
+            key = *kind, *traits
+            if key not in _ANSWERS:
+                _ANSWERS[key] = _asked(node)
+            tell_traits(node, _ANSWERS[key], to_cvxpy=True)
+        else:
+            tell_traits(node, _asked(node))
     return expression
+
+
+def _kind_of_function(node: cp.Expression) -> tuple | None:
+    """All that decides the traits of a common atom on a single number, besides its operand's."""
+    kind = type(node)
+    if node.shape or kind not in _FUNCTIONS:
+        return None
+    if kind not in (Power, PowerApprox):
+        return (kind,)
+    p = plain_number(node.p)
+    return (kind, p, node.max_denom) if p is not None and p.is_integer() else None
 
 
 def _asked(node: cp.Expression) -> Traits:

@@ -9,6 +9,7 @@ from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
 Children = Callable[[cp.Expression], Sequence[cp.Expression]]
+_UNUSUAL = {cp.huber, Power, PowerApprox, cp.gmatmul, cp.perspective, PartialProblem, indicator}
 
 
 def operands(node: cp.Expression) -> Sequence[cp.Expression]:
@@ -22,6 +23,8 @@ def operands(node: cp.Expression) -> Sequence[cp.Expression]:
 def inputs(node: cp.Expression) -> Sequence[cp.Expression]:
     """The operands, and the expressions that a node keeps elsewhere."""
     kind = type(node)
+    if kind not in _UNUSUAL:
+        return node.args
     if kind is cp.huber:
         return [*node.args, node.M]
     if kind in (Power, PowerApprox) and type(node.p) is not cp.Constant:
@@ -40,15 +43,18 @@ def post_order(
 ) -> Iterator[cp.Expression]:
     """Yield each node once, after its children, left to right. Skip the ids in `seen`."""
     seen = set() if seen is None else seen
-    stack = [(root, False) for root in reversed(list(roots))]
+    stack: list[tuple[cp.Expression | None, Iterator[cp.Expression]]] = [(None, iter(list(roots)))]
     while stack:
-        node, expanded = stack.pop()
-        if expanded:
-            yield node
-        elif id(node) not in seen:
-            seen.add(id(node))
-            stack.append((node, True))
-            stack.extend([(child, False) for child in reversed(children(node))])
+        for node in stack[-1][1]:
+            if id(node) not in seen:
+                seen.add(id(node))
+                if below := children(node):
+                    stack.append((node, iter(below)))
+                    break
+                yield node
+        else:
+            if (parent := stack.pop()[0]) is not None:
+                yield parent
 
 
 def parameters_of(expression: cp.Expression) -> list[cp.Parameter]:

@@ -10,12 +10,15 @@ import numpy as np
 from dcmodel.algorithms.sampling import Sampler
 from dcmodel.compiled.compiler import Snapshot
 from dcmodel.compiled.model import Compiled
+from dcmodel.oracles.accelerated import large_projectable
 from dcmodel.oracles.base import CompiledOracle
 from dcmodel.oracles.local import LocalOracle
-from dcmodel.oracles.split import SplitOracle
+from dcmodel.oracles.split import SplitOracle, first_route
 from dcmodel.records import Array, Evaluation
 from dcmodel.starts.drawn import sampler_for
 from dcmodel.subproblem.conic.solvers import UnsuitableSolver
+
+_MANY_SPHERES = 200
 
 
 @dataclass
@@ -45,15 +48,21 @@ class CompiledFactory:
         compiled = snapshot.form(any_split)
         if not compiled.typed and solver is None and compiled.layout.integers.size:
             try:
-                compiled.router(solver, options or {})
+                _compile_route(compiled, solver, options or {})
             except UnsuitableSolver:
                 compiled = snapshot.typed  # Its subproblems are linear.
+        if not (any_split or solver) and _prefers_projections(compiled, snapshot):
+            compiled = snapshot.typed
         rewritten = not compiled.typed and snapshot.model.split.rewritten
         return cls(compiled, lambda: snapshot.typed, rewritten, solver, dict(options or {}))
 
     def __getstate__(self) -> dict[str, Any]:
         """A worker has no CVXPY model to compile, so it is sent both forms."""
         return {**vars(self), "typed": partial(_itself, self.typed())}
+
+    def compile_route(self) -> None:
+        """Do that now, so that the time is not put down to solving, and a misfit is reported."""
+        _compile_route(self.compiled, self.solver, self.options)
 
     @property
     def sampler(self) -> Sampler:
@@ -83,6 +92,17 @@ class CompiledFactory:
     def unpack(self, x: Array) -> tuple[Array, dict[int, Array]]:
         layout = self.compiled.layout
         return layout.expand(x + layout.origin), layout.values(x)
+
+
+def _compile_route(compiled: Compiled, solver: str | None, options: Mapping[str, Any]) -> None:
+    if not (compiled.typed or compiled.conditions.conflict):
+        first_route(compiled, solver, options)
+
+
+def _prefers_projections(compiled: Compiled, snapshot: Snapshot) -> bool:
+    """Whether there are many spheres, each of which would cost the split a cone and a slack."""
+    many = not compiled.typed and compiled.dc_constraints.size >= _MANY_SPHERES
+    return many and snapshot.typed.derived(large_projectable) is not None
 
 
 def _itself(compiled: Compiled) -> Compiled:

@@ -19,6 +19,7 @@ from dcmodel.algorithms.protocol import (
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.graph import Rows
 from dcmodel.evaluation.passes.tape import Pass
+from dcmodel.oracles.accelerated import accelerated_solution, large_projectable
 from dcmodel.oracles.base import DC_TOLERANCE, SOLVER_TOLERANCE, CompiledOracle
 from dcmodel.oracles.local_split import LocalSplit
 from dcmodel.oracles.local_step import StepProblem, StepSolution, solve_step
@@ -34,6 +35,7 @@ _DOMAIN_MARGIN = 0.1  # of a domain row's terms, by which a repair aims inside
 _SHRINKING = 0.3  # from one start to the next, for as long as the values overflow
 _ELASTIC = 1e3  # the cost of a violation in that check, in the objective's terms for the row's
 _DOUBTFUL = 1e-6  # a solver's error, relative to the objective's terms
+_ANCHOR = 1e-3  # a proximal weight, so that no step drifts along a direction that gains nothing
 _CHECK_RADIUS = 10.0  # beyond any step that its proximal term would allow
 
 
@@ -46,7 +48,7 @@ class LocalOracle(CompiledOracle):
         self.poles = [batch.span for batch in batches if batch.operation.pole]
         self.sides: list[Array] = []  # the signs of the quotients that the run must keep
         self.duals = np.zeros(compiled.dc_constraints.size)
-        self.weighted = False
+        self.weighted = self.projected = False
 
     def set_constraint_weights(self, x: Array) -> None:
         super().set_constraint_weights(x)
@@ -187,10 +189,8 @@ class LocalOracle(CompiledOracle):
         if model.correction is not None:
             split = split.corrected_at(model.correction.memo.forward)
         factor = split.convex_curvature(compiled.g + self.duals @ matrix)
-        if model.prox:
-            factor = sp.vstack(
-                [factor, math.sqrt(model.prox) * sp.eye_array(x.x.size)], format="csr"
-            )
+        anchor = np.sqrt(model.prox + _ANCHOR * split.scales.objective / lengths.size / lengths**2)
+        factor = sp.vstack([factor, sp.diags_array(anchor)], format="csr")
         whole, reach = compiled.layout.integers, model.radius * lengths
         if whole.size:
             factor = (
@@ -269,16 +269,23 @@ class LocalOracle(CompiledOracle):
         return float((np.abs(duals) / self.constraint_weights).max(initial=0.0))
 
     def has_newton(self) -> bool:
-        return self.compiled.derived(smooth_program) is not None
+        return any(self.compiled.derived(make) for make in (smooth_program, large_projectable))
 
     def newton(self, x: Array, warm: bool, tol: float) -> SubproblemSolution | None:
-        program = self.compiled.derived(smooth_program)
-        if program is None:
+        if not self.has_newton():
             return None
+        program = self.compiled.derived(smooth_program)
+        simple = self.compiled.derived(large_projectable)
         began, near = perf_counter(), self.adopt(x)
         self._keep_sides(near.memo.forward)
         try:
-            found = newton_solution(program, near.memo.forward, warm, tol, self.deadline)
+            # Cheap steps come first. Where they fall short, a smooth model gets Newton's too.
+            if simple is not None and (program is None or not self.projected):
+                self.projected = True
+                found = accelerated_solution(simple, near.memo.forward, tol, self.deadline)
+            else:
+                assert program is not None
+                found = newton_solution(program, near.memo.forward, warm, tol, self.deadline)
         finally:
             self.timings.subproblem += perf_counter() - began
         if found is None:
@@ -299,6 +306,9 @@ class LocalOracle(CompiledOracle):
         split = LocalSplit(self.compiled, solution.point.memo.forward)
         matrix, offset = self.conditions.difference
         size = split.scales.objective
+        slopes = self._tangent(split.forward).w * split.scales.lengths
+        if (unaided := float(np.linalg.norm(slopes)) / size) <= enough:
+            return unaided  # No multiplier is needed, and so no solver.
         # The constraints may stay as far violated as they are, and no further.
         values = matrix @ split.z + offset
         offset = offset - np.where(self.conditions.dc_equality, values, values.clip(0))

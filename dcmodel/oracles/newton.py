@@ -47,7 +47,7 @@ def newton_solution(
         forward = program.forward(u)
     except (FloatingPointError, RuntimeError):
         return None
-    return _judged(smooth, forward, duals * program.unit / program.row_units, tol, route)
+    return judged(smooth, forward, duals * program.unit / program.row_units, tol, route)
 
 
 def _quasi_newton(program: ScaledProgram, tol: float, deadline: float) -> Array:
@@ -72,14 +72,24 @@ def _quasi_newton(program: ScaledProgram, tol: float, deadline: float) -> Array:
     ).x
 
 
-def _judged(
-    program: SmoothProgram, forward: Pass, duals: Array, tol: float, route: str
+def judged(
+    program: SmoothProgram,
+    forward: Pass,
+    duals: Array,
+    tol: float,
+    route: str,
+    kinks: Array | float = 0.0,
 ) -> NewtonSolution:
-    """The residual is that of the model at its own scales, whatever the solver says."""
+    """The residual is that of the model at its own scales, whatever the solver says.
+
+    Args:
+        kinks: For each entry, the slope either way that a kink at the point can take up.
+    """
     compiled, conditions = program.compiled, program.compiled.conditions
     x, (lengths, size) = forward.z[: program.tape.n], scales_at(compiled, forward)
     duals = np.nan_to_num(np.where(program.equality, duals, duals.clip(0)))
     gradient = program.gradient(forward, program.weights(1.0, duals))
+    gradient -= gradient.clip(-kinks, kinks)
     # A bound takes the slope that points at it, at the price of the distance left.
     distance = np.where(gradient > 0, x - conditions.lower, conditions.upper - x)
     slopes = (np.abs(gradient) * np.minimum(lengths, distance))[program.free]

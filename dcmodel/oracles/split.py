@@ -27,7 +27,8 @@ from dcmodel.oracles.local import LocalOracle
 from dcmodel.oracles.patterns import cardinalities, has_caps
 from dcmodel.records import Array, Status
 from dcmodel.subproblem.choice import Router
-from dcmodel.subproblem.convex import Linearised, Request, RouteSolution, Unsolved
+from dcmodel.subproblem.convex import Linearised, Request, Route, RouteSolution, Unsolved
+from dcmodel.subproblem.folded import FoldedPenalty
 
 # A solver's error is harmless below this share of the objective's terms, or of the step's gain.
 _ACCURATE = 1e-6
@@ -201,12 +202,15 @@ class SplitOracle(CompiledOracle):
             memory=self.memory,
             failures=self.failures,
         )
+        folding = self.compiled.derived(_folding) if linearised and not self.restricted else None
+        folded = folding.fold(request) if folding and self.solver is None else None
+        router, request = folded or (self.router, request)
         try:
-            answer, point, self.route = self._solve(request, near, weight)
+            answer, point, self.route = self._solve(router, request, near, weight)
         finally:
             elapsed = perf_counter() - began
             self.timings.subproblem += elapsed - (self.timings.evaluation - evaluating)
-        self.costly = self.router.structured is None
+        self.costly = router.structured is None
         if not self.boostable and near.merit(weight) < point.merit(weight):
             point = near  # Branch and bound that stops at a gap or a limit may not have met it.
         needed = self._needed_weight(answer)
@@ -215,10 +219,10 @@ class SplitOracle(CompiledOracle):
         )
 
     def _solve(
-        self, request: Request, near: Point, weight: float
+        self, router: Router, request: Request, near: Point, weight: float
     ) -> tuple[RouteSolution, Point, str]:
         """Solve, and again from the solution wherever the solver's error hides what matters."""
-        router, check = self.router, partial(self._checked, near=near)
+        check = partial(self._checked, near=near)
         try:
             answer, point, route = router.solve(request, check)
         except Halt as halt:
@@ -279,3 +283,18 @@ class SplitOracle(CompiledOracle):
         if point.objective == math.inf:
             raise Unsolved("its solution violates a constraint or the domain of g")
         return point
+
+
+def _folding(compiled: Compiled) -> FoldedPenalty | None:
+    """A sum of moduli is never below the sum of its largest terms."""
+    rows = compiled.dc_constraints.size
+    if not rows or len(compiled.derived(cardinalities)) < rows:
+        return None
+    return FoldedPenalty(compiled.subproblem, compiled.cache.part("folded"))
+
+
+def first_route(compiled: Compiled, solver: str | None, options: Mapping[str, Any]) -> Route:
+    """The route that a subproblem will try first, compiled. Raises if no solver can take it."""
+    folding = compiled.derived(_folding) if solver is None else None
+    folded = folding and folding.router(np.ones(compiled.dc_constraints.size)).structured
+    return folded or compiled.router(solver, options).first

@@ -14,6 +14,7 @@ from dcmodel.subproblem.structure import singles
 _NEAR_ZERO = 1e-3  # of a random start
 _DRAWS = 12
 _DRAWN_ENTRIES = 100_000  # of z, over all draws, so that they cost less than a few iterations
+_STORED_EACH = 20  # stored numbers, which cost as much as one such entry
 
 
 def starting_point(
@@ -29,7 +30,8 @@ def starting_point(
     if len(values) >= len(layout.blocks):
         return layout.write(values, np.zeros(layout.n))
     sampler, rng = compiled.derived(sampler_for), np.random.default_rng(seed)
-    count = int(np.clip(_DRAWN_ENTRIES // compiled.graph.size, 1, _DRAWS)) if careful else 1
+    work = compiled.graph.size + sum(b.stored for b in compiled.graph.batches) // _STORED_EACH
+    count = int(np.clip(_DRAWN_ENTRIES // work, 1, _DRAWS)) if careful else 1
     draws = np.array([sampler.draw(rng) for _ in range(count)])
     # A sparse model is best entered near zero: from far out, h cancels the whole penalty.
     for batch in compiled.graph.batches:

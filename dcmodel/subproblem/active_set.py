@@ -28,6 +28,17 @@ _RIDGE = 1e-13
 # Pivots for each entry, and spare ones, after which the method must be cycling.
 _PIVOTS = 20
 _SPARE_PIVOTS = 50
+_MOST_SKIPS = 3  # in a row, of the pass over all the data
+_SKIPS = "checks skipped"
+
+
+class ActiveSolution(NamedTuple):
+    """The gradient and the equality's multiplier mean something only if it is `tight`."""
+
+    x: Array
+    gradient: Array
+    theta: float
+    tight: bool
 
 
 class _WorkingSet(NamedTuple):
@@ -42,8 +53,8 @@ class ActiveSet:
         self.smooth, self.terms, self.normal = smooth, terms, normal
         self.n = smooth.graph.n
 
-    def solve(self, x: Array, request: Request) -> tuple[Array, Array, float] | None:
-        """From a feasible x: the minimiser, the gradient there and the multiplier, or None."""
+    def solve(self, x: Array, request: Request) -> ActiveSolution | None:
+        """From a feasible x, the minimiser, or None on failure."""
         terms, w, x, theta = self.terms, request.linear_term(), x.copy(), 0.0
         base = np.abs(w) + np.abs(self.smooth.gradient_at_zero) + terms.l1
         for round_ in range(_ROUNDS):
@@ -59,6 +70,8 @@ class ActiveSet:
                 solved = self._solve_on(last, x, gradient, _TOLERANCE * base, request.prox)
                 if solved is not None:
                     theta = solved
+                    if self._may_skip_check(x, request):
+                        return ActiveSolution(x, gradient, theta, tight=False)
                     continue
             gradient = self.smooth.gradient(x) + request.prox * x - w
             if self.normal is not None and round_ == 0 and self.normal[free].any():
@@ -69,13 +82,20 @@ class ActiveSet:
             tolerance = _TOLERANCE * scale + _FLOOR * scale.max()
             violation = _violations(terms, x, reduced)[0] - tolerance
             if violation.max() <= 0:
-                return x, gradient, theta
+                return ActiveSolution(x, gradient, theta, tight=True)
             working = self._working_set(free, violation, request.memory)
             solved = self._solve_on(working, x, gradient, tolerance / 2, request.prox)
             if solved is None:
                 return None
             theta = solved
         return None
+
+    def _may_skip_check(self, x: Array, request: Request) -> bool:
+        """A descent within the working set will do, though the rest is checked now and then."""
+        skips = request.memory.get(_SKIPS, 0) + 1
+        skip = request.loose and skips <= _MOST_SKIPS and not np.array_equal(x, request.near)
+        request.memory[_SKIPS] = skips * skip
+        return skip
 
     def _solve_on(
         self, working: _WorkingSet, x: Array, gradient: Array, tolerance: Array, prox: float

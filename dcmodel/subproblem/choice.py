@@ -15,6 +15,7 @@ from dcmodel.subproblem.centred import centred
 from dcmodel.subproblem.conic.solvers import UnsuitableSolver, conic_routes
 from dcmodel.subproblem.convex import ConvexSubproblem, Request, Route, RouteSolution, Unsolved
 from dcmodel.subproblem.factorised import FactorisedRoute
+from dcmodel.subproblem.hinges import hinge_route
 from dcmodel.subproblem.proximal import ProximalRoute
 from dcmodel.subproblem.separable import SeparableRoute
 from dcmodel.subproblem.smooth import Smooth
@@ -44,7 +45,7 @@ def structured_route(subproblem: ConvexSubproblem, curved: bool, cache: Cache) -
     """The route that the structure allows, if any. `curved` promises a proximal term."""
     structure = read_structure(subproblem)
     if structure is None:
-        return None
+        return hinge_route(subproblem, cache)
     smooth, rows = Smooth(subproblem.graph, structure, cache), structure.linear_rows
     blocks = bool(structure.groups) or structure.ball is not None
     if not (smooth.curved or blocks or subproblem.convex_constraints.size):

@@ -103,7 +103,7 @@ class ProximalRoute:
             return None
         solved = self.active_set.solve(x, request)
         request.failures[ActiveSet] += solved is None and x.size > MOST_FREE
-        return None if solved is None else self._answer(*solved, tight=True)
+        return None if solved is None else self._answer(*solved)
 
     def _answer(
         self, x: Array, gradient: Array, theta: float, tight: bool, noise: float = 0.0

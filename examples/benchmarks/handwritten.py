@@ -89,3 +89,48 @@ def sensing(a, b, weight, x0):
         return z
 
     return boosted_dca(evaluate, dca_point, x0)
+
+
+def alternating_least_squares(data, mask, u, v):
+    """Each half step solves one small system for each row, on that row's entries alone."""
+    seen, rank = sp.csr_array(mask * 1.0), len(v)
+    values, (rows, columns) = sp.csr_array(mask * data), mask.nonzero()
+    targets, v, last = data[rows, columns], v.T, np.inf
+
+    def fitted(seen, values, other):
+        grams = seen @ (other[:, :, None] * other[:, None]).reshape(len(other), -1)
+        return np.linalg.solve(grams.reshape(-1, rank, rank), (values @ other)[..., None])[..., 0]
+
+    while True:
+        u = fitted(seen, values, v)
+        v = fitted(seen.T, values.T, u)
+        value = ((np.einsum("ij,ij->i", u[rows], v[columns]) - targets) ** 2).sum()
+        if last - value <= 1e-7 * value:
+            return value
+        last = value
+
+
+def dictionary(data, weight, atoms, codes):
+    """A proximal gradient step on the codes, and then a projected one on the atoms."""
+    last = np.inf
+    while True:
+        step = 1 / np.linalg.norm(atoms, 2) ** 2
+        codes = codes - step * atoms.T @ (atoms @ codes - data)
+        codes = np.sign(codes) * (np.abs(codes) - step * weight).clip(0)
+        atoms = atoms - (atoms @ codes - data) @ codes.T / np.linalg.norm(codes, 2) ** 2
+        atoms /= np.linalg.norm(atoms, axis=0).clip(1)
+        value = ((atoms @ codes - data) ** 2).sum() / 2 + weight * np.abs(codes).sum()
+        if last - value <= 1e-9 * value:
+            return value
+        last = value
+
+
+def largest_holdings(covariance, returns, most):
+    """Solve without the limit, and then again on the assets with the largest weights."""
+    held = np.arange(len(returns))
+    for _ in range(2):
+        w, risk = cp.Variable(held.size, nonneg=True), cp.psd_wrap(covariance[np.ix_(held, held)])
+        objective = cp.Minimize(cp.quad_form(w, risk) - returns[held] @ w)
+        value = cp.Problem(objective, [cp.sum(w) == 1]).solve(solver="CLARABEL")
+        held = held[np.argsort(-w.value)[:most]]
+    return value

@@ -10,6 +10,7 @@ import nonlinear
 import proving
 import searching
 import size
+import specialists
 import speed
 import sweeps
 
@@ -18,6 +19,7 @@ SUITES = {
     "dccp": speed.dccp,
     "numpy": speed.by_hand,
     "skglm": speed.skglm,
+    "specialists": specialists.specialists,
     "sweeps": sweeps.sweeps,
     "solvers": speed.solvers,
     "large": size.large,

@@ -17,6 +17,14 @@ def clustering(path, every):
     return models.clustering(read_points(path)[::every], 10)[0]
 
 
+def clustering_by_maxima(path):
+    """As it is often printed: h is the largest of the k sums that leave one centre out."""
+    points, centres = read_points(path), cp.Variable((10, 2))
+    rows = [cp.sum(cp.square(points - centres[j : j + 1]), axis=1) for j in range(10)]
+    others = [sum(rows[:j] + rows[j + 1 :]) for j in range(10)]
+    return cp.Problem(cp.Minimize(cp.sum(sum(rows)) - cp.sum(cp.maximum(*others))))
+
+
 def sensing():
     _, g, h, _ = models.sensing(*models.sparse_sensing_data(20_000, 100_000, 1_000_000))
     return cp.Problem(cp.Minimize(g - h))
@@ -61,6 +69,7 @@ def large(data, repeats):
     for name, make, *arguments in [
         ("clustering 8,590 points, k = 10", clustering, path, 10),
         ("clustering 85,900 points, k = 10", clustering, path, 1),
+        ("the same, with h as a `maximum` of k sums", clustering_by_maxima, path),
         ("sparse sensing, 100,000 variables, 10⁶ nonzeros", sensing),
         ("200 × 200 complex, `abs(Z) == 1`", phases),
         ("3,000 scalar terms from a loop", from_a_loop, 1_000),

@@ -127,7 +127,17 @@ def reference(seed):
         return None
     # An accurate solver judges, since a first-order one is often wrong in the fourth digit.
     for solver in (draw.solver, draw.solver if draw.integer else "CLARABEL"):
-        limit = {"limits/time": 5} if solver == "SCIP" else {}
+        # By default HiGHS stops within 1e-4 of a value that includes the data's large offset.
+        solver = "HIGHS" if solver is None and draw.integer and model.is_lp() else solver
+        limit = (
+            {
+                "SCIP": {"limits/time": 5},
+                "HIGHS": {"mip_rel_gap": 0.0},
+                "SCIPY": {"scipy_options": {"method": "highs", "mip_rel_gap": 0.0}},
+            }.get(solver, {})
+            if draw.integer or solver == "SCIP"
+            else {}
+        )
         try:
             model.solve(solver=solver, **limit)
         except (cp.SolverError, ValueError, TypeError):
@@ -174,6 +184,6 @@ def test_random_convex_models_agree_with_cvxpy(first):
     assert verdicts.count("") > 20
 
 
-@pytest.mark.parametrize("seed", [806, 3030, 3673, 4133, 4615])
+@pytest.mark.parametrize("seed", [806, 3030, 3673, 4133, 4615, 5772, 5774, 6024])
 def test_models_that_a_longer_run_found(seed):
     assert disagreement(seed) == ""

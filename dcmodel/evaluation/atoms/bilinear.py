@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import cvxpy as cp
@@ -17,6 +17,8 @@ from dcmodel.expressions.likeness import typed_alike
 from dcmodel.records import Array
 
 WRITTEN_OUT = 20_000  # terms, up to which a matrix product is a sum of single products
+_SAMPLED = 0.2  # the share of its entries, up to which they are worked out one by one
+_IN_CACHE = 40_000  # numbers
 
 
 @dataclass(frozen=True)
@@ -102,6 +104,9 @@ class MatrixProduct(Operation):
 
     def pattern(self, width: int, count: int) -> sp.csr_array:
         left, right = _factor_positions((self.height, self.inner), (self.inner, self.columns))
+        return self._pattern(left, right, width)
+
+    def _pattern(self, left: Array, right: Array, width: int) -> sp.csr_array:
         right = right + self.height * self.inner
         inputs, slopes = np.vstack([left, right]).T.ravel(), np.vstack([right, left]).T.ravel()
         pointers = np.arange(left.shape[1] + 1) * 2 * self.inner
@@ -110,6 +115,48 @@ class MatrixProduct(Operation):
     def typical(self, sizes: Array) -> Array:
         left, right = self._transposes(sizes**2)
         return np.sqrt(right @ left).ravel()
+
+    def only(self, used: Array) -> Operation | None:
+        if np.count_nonzero(used) > _SAMPLED * used.size:
+            return None
+        return SampledProduct(self.height, self.inner, self.columns, np.flatnonzero(used))
+
+
+@dataclass(frozen=True, eq=False)
+class SampledProduct(MatrixProduct):
+    """Only some entries of UV, given by their column-major positions in order."""
+
+    entries: Array
+
+    @cached_property
+    def _places(self) -> tuple[Array, Array, Array]:
+        """The column and the row of each entry, and where each column's entries begin."""
+        columns, rows = (part.astype(np.int32) for part in np.divmod(self.entries, self.height))
+        return columns, rows, columns.searchsorted(np.arange(self.columns + 1)).astype(np.int32)
+
+    def outputs(self, width: int) -> int:
+        return self.entries.size
+
+    def value(self, u: Array) -> Array:
+        (left, right), (columns, rows, _) = self._transposes(u), self._places
+        left, value = np.ascontiguousarray(left.T), np.empty(rows.size)
+        for first in range(0, rows.size, _IN_CACHE // self.inner):
+            span = slice(first, first + _IN_CACHE // self.inner)
+            factors = left.take(rows[span], axis=0), right.take(columns[span], axis=0)
+            np.einsum("ij,ij->i", *factors, out=value[span])
+        return value
+
+    def vjp(self, u: Array, value: Array, adjoint: Array) -> Array:
+        (left, right), (_, rows, pointers) = self._transposes(u), self._places
+        weights = sp.csr_array((adjoint, rows, pointers), shape=(self.columns, self.height))
+        return np.concatenate([(weights.T @ right).T.ravel(), (weights @ left.T).ravel()])
+
+    def pattern(self, width: int, count: int) -> sp.csr_array:
+        (columns, rows, _), terms = self._places, np.arange(self.inner)[:, None]
+        return self._pattern(rows + self.height * terms, columns * self.inner + terms, width)
+
+    def typical(self, sizes: Array) -> Array:
+        return np.sqrt(self.value(sizes**2))
 
 
 def _factor_positions(left: tuple[int, ...], right: tuple[int, ...]) -> tuple[Array, Array]:

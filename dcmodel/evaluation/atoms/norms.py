@@ -10,7 +10,7 @@ from cvxpy.atoms.pnorm import Pnorm, PnormApprox
 
 from dcmodel.evaluation.atoms.order import Max
 from dcmodel.evaluation.context import Context, Parts, lowers
-from dcmodel.evaluation.form import Form
+from dcmodel.evaluation.form import LONG, Form
 from dcmodel.evaluation.operation import HAIR, HUGE, Curvature, Homogeneous, Operation, inside
 from dcmodel.expressions.constants import dense
 from dcmodel.records import Array
@@ -209,7 +209,8 @@ def modulus(context: Context, parts: Parts) -> Form:
 def _both_parts(context: Context, node: Any) -> tuple[Form, int]:
     """The slices of a reduction's operand, with the imaginary parts below the real ones."""
     forms = context.parts(node.args[0]).forms()
-    return Form.stack([context.slices(form, node)[0] for form in forms]), node.size
+    u = Form.stack([context.slices(form, node)[0] for form in forms])
+    return u.nonzero() if node.size == 1 and u.size > LONG else u, node.size
 
 
 @lowers(cp.abs)

@@ -129,7 +129,8 @@ _POWERS = (powers.Power, powers.PowerApprox)
 
 @lowers(*_POWERS)
 def power(context: Context, node: Any) -> Form:
-    context.constant(node.p)  # A new value of a parameter here lowers the model again.
+    if type(node.p) is not cp.Constant:
+        context.constant(node.p)  # A new value of a parameter here lowers the model again.
     p, even = exponent(node), takes_any_sign(node)
     if p == 2 and even:
         return square(context, node.args[0])

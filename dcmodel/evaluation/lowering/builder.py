@@ -57,7 +57,9 @@ class Builder:
         """Add `count` instances, whose inputs u holds as (width, count) in row-major order."""
         width = u.size // count
         span = self._reserve(count * operation.outputs(width))
-        self.depth[span] = depth = 1 + int(self.depth[u.col].max(initial=0))
+        below = self.depth[u.col]
+        deepest = below.max() if below.size > FIRST_CAPACITY else max(below.tolist(), default=0)
+        self.depth[span] = depth = 1 + int(deepest)
         self.groups[depth, operation, width].append(_Node(u, count, span.start, span.stop))
         return Form.entries(span.start, span.stop - span.start)
 
@@ -81,6 +83,8 @@ class Builder:
         ]:
             columns = np.concatenate([np.arange(node.start, node.stop) for node in nodes])
             if read[columns].any():  # A norm that is only ever squared is not.
+                if len(nodes) == 1 and (cheaper := operation.only(read[columns])) is not None:
+                    operation, columns = cheaper, columns[read[columns]]
                 u = _side_by_side(nodes, width)
                 read[self.bases(u)] = True
                 needed.append((operation, u, width, columns))

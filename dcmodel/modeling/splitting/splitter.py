@@ -149,7 +149,7 @@ class Splitter:
         if is_classified(analyse(expression)):
             return self.of(expression).filled(expression.shape)
         g, h = map(analyse, self.split(expression, polarity).filled(expression.shape))
-        if self._tree_size(g) + self._tree_size(h) > MOST_GROWTH * self._tree_size(expression):
+        if self._has_exploded(expression, g, h):
             raise ModelError(
                 f"The split of {show(expression)} is over {MOST_GROWTH:,} times its size, and "
                 "g − h would lose its digits. Each nested abs, max, min or square of a nonconvex "
@@ -211,6 +211,11 @@ class Splitter:
                 passed = sign * self.polarity.setdefault(id(node), 0)
                 agreed = self.polarity.get(id(arg), passed) == passed
                 self.polarity[id(arg)] = passed if agreed else 0
+
+    def _has_exploded(self, expression: cp.Expression, *parts: cp.Expression) -> bool:
+        if all(type(node) in (AddExpression, NegExpression) for node, _ in self.done.values()):
+            return False  # Sorting the terms of a sum adds nothing, and measuring them is slow.
+        return sum(map(self._tree_size, parts)) > MOST_GROWTH * self._tree_size(expression)
 
     def _tree_size(self, expression: cp.Expression) -> int:
         sizes = self.tree_sizes

@@ -55,12 +55,10 @@ def _quicker(
     """A solver to try first, where Clarabel's repeated factorisations would be slow."""
     program = workspace.program
     dims = canonicalise(signature(program), "CLARABEL").dims
-    if dims is not None and max(dims.psd, default=0) >= LARGE_SEMIDEFINITE:
-        return [
-            Attempt(
-                workspace, "SCS", clarabel.options, "the subproblem has a large semidefinite cone"
-            )
-        ]
+    # Clarabel factorises a dense block for each cone, with a row for each pair of its rows.
+    if dims is not None and sum(rows**4 for rows in dims.psd) >= LARGE_SEMIDEFINITE**4:
+        reason = "the subproblem has a large semidefinite cone, or many"
+        return [Attempt(workspace, "SCS", clarabel.options, reason)]
     stored = program.linear.matrix.nnz + program.atoms.matrix.nnz + program.quadratic.nnz
     if (
         program.penalised

@@ -1,0 +1,125 @@
+"""Reads the model as typed as a smooth part, plus terms and sets that have a cheap proximal map."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dcmodel.compiled.model import Compiled
+from dcmodel.evaluation.atoms.norms import Abs, Norm2, SumSquares
+from dcmodel.oracles.smooth import SmoothProgram
+from dcmodel.records import Array
+from dcmodel.subproblem.separable import SeparableTerms
+from dcmodel.subproblem.structure import singles
+
+
+class Spheres(NamedTuple):
+    """‖x[entries] − centres‖ ≤ radii for each column, or = where it is `hollow`.
+
+    Attributes:
+        rows: The constraint that says so.
+        steepness: That row's slope on the sphere.
+    """
+
+    entries: Array
+    centres: Array
+    radii: Array
+    hollow: Array
+    rows: Array
+    steepness: Array
+
+    def project(self, x: Array) -> None:
+        """In place."""
+        away = x[self.entries] - self.centres
+        distances = np.sqrt(np.einsum("ij,ij->j", away, away))
+        central = self.hollow & (distances == 0)  # Any direction is as near.
+        away[0, central] = distances[central] = 1.0
+        floor = np.where(self.hollow, 0.0, self.radii)
+        x[self.entries] = self.centres + away * (self.radii / np.maximum(distances, floor))
+
+
+@dataclass(frozen=True)
+class Projectable:
+    """weights·z, which is smooth, plus the separable terms, within the balls and spheres."""
+
+    program: SmoothProgram
+    weights: Array
+    terms: SeparableTerms
+    spheres: list[Spheres]
+
+    def prox(self, v: Array, metric: Array) -> Array:
+        x = self.terms.prox(v, metric).copy()
+        for spheres in self.spheres:
+            spheres.project(x)
+        return x
+
+    def penalty(self, x: Array) -> float:
+        return float(self.terms.l1.dot(np.abs(x - self.terms.kink)))
+
+    def duals(self, x: Array, gradient: Array) -> Array:
+        """For each constraint, the multiplier that takes up the slope across its sphere."""
+        duals = np.zeros(self.program.rows.size)
+        for entries, centres, radii, _, rows, steepness in self.spheres:
+            across = (gradient[entries] * (x[entries] - centres)).sum(axis=0) / radii
+            duals[rows] = -across / steepness
+        return duals
+
+
+def projectable(compiled: Compiled) -> Projectable | None:
+    """That reading, if the model has it, and more to it than bounds."""
+    n, rows = compiled.graph.n, compiled.conditions
+    weights, l1, kink = compiled.g.copy(), np.zeros(n), np.zeros(n)
+    for batch in compiled.graph.batches:
+        if isinstance(batch.operation, Abs):
+            entry, slope, offset, ok = singles(batch, n)
+            used = ok & (weights[batch.span] > 0) & (slope[0] != 0)
+            entry, slope, offset = (part[0, used] for part in (entry, slope, offset))
+            if l1[entry].any() or np.unique(entry).size < entry.size:
+                return None
+            l1[entry], kink[entry] = weights[batch.span][used] * np.abs(slope), -offset / slope
+            weights[batch.span][used] = 0.0
+    if rows.integers.size or weights[~compiled.graph.smooth_entries()].any():
+        return None
+    program, terms = (
+        SmoothProgram(compiled, False),
+        SeparableTerms(l1, kink, rows.lower, rows.upper),
+    )
+    spheres = _spheres(program)
+    if spheres is None or not (spheres or l1.any()) or not _commute(spheres, terms):
+        return None
+    return Projectable(program, weights, terms, spheres)
+
+
+def _spheres(program: SmoothProgram) -> list[Spheres] | None:
+    """All the constraints as balls and spheres, or None if one is anything else."""
+    (matrix, offset), graph, found = program.rows, program.compiled.graph, []
+    if (np.diff(matrix.indptr) != 1).any():
+        return None
+    for batch in graph.batches:
+        rows = np.flatnonzero((matrix.indices >= batch.start) & (matrix.indices < batch.stop))
+        # In one dimension a sphere is two points, between which no projection would move.
+        if not (rows.size and isinstance(batch.operation, Norm2 | SumSquares) and batch.width > 1):
+            continue
+        instances = matrix.indices[rows] - batch.start
+        entry, slope, shift, ok = (part[..., instances] for part in singles(batch, graph.n))
+        unit, levels = np.abs(slope[0]), -offset[rows] / matrix.data[rows]
+        hollow, p = program.equality[rows], float(batch.operation.degree)
+        round_ = ok & (unit > 0) & (np.abs(slope) == unit).all(axis=0)
+        if (round_ & (levels > 0) & (hollow | (matrix.data[rows] > 0))).all():
+            radii = levels ** (1 / p) / unit
+            steepness = -offset[rows] * p / radii
+            found.append(Spheres(entry, -shift / slope, radii, hollow, rows, steepness))
+    return found if sum(spheres.rows.size for spheres in found) == offset.size else None
+
+
+def _commute(found: list[Spheres], terms: SeparableTerms) -> bool:
+    """Whether the separable map and then the projections make up the map of them all."""
+    bare = (terms.l1 == 0) & np.isinf(terms.lower) & np.isinf(terms.upper)
+    homogeneous = (terms.kink == 0) & np.isin(terms.lower, (0, -np.inf))
+    homogeneous &= np.isin(terms.upper, (0, np.inf))
+    counts = np.zeros(bare.size)
+    for entries, centres, _, hollow, *_ in found:
+        np.add.at(counts, entries, 1)
+        if not (bare[entries] | (homogeneous[entries] & (centres == 0) & ~hollow)).all():
+            return False
+    return bool(counts.max() <= 1)
