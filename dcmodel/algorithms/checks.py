@@ -21,6 +21,12 @@ def aim_for(tol: float) -> float:
     return max(AIM, math.sqrt(_PER_TOL * tol))
 
 
+def _refuse_pole(run: "Descent", point: Point) -> None:
+    """Where no step can go on from a point this low, it is beside a pole."""
+    if point.feasible and point.objective < -HORIZON * run.first.magnitude < 0:
+        raise Halt(Status.UNBOUNDED, "The objective falls without limit towards a pole.")
+
+
 @dataclass
 class _Failures:
     """The value at the last failed check, and how many in a row have come with no progress."""
@@ -65,19 +71,20 @@ class FirstOrderCheck(Strategy):
             if run.oracle.local and not stuck:
                 return y
         if run.residual > max(self.aim, ACCEPTABLE):
-            if y.objective < -HORIZON * run.first.magnitude < 0:
-                raise Halt(Status.UNBOUNDED, "The objective falls without limit towards a pole.")
+            _refuse_pole(run, y)
             raise Halt(
                 Status.STALLED,
                 "No step makes progress, but the first-order conditions are missed by "
                 f"{run.residual:.2g}. The point is feasible. Try another x0, or search().",
             )
-        if run.oracle.local:
-            run.best = y  # Any other is lower only by its error, and has not been checked.
+        if run.oracle.local and run.oracle.penalised:
+            run.best = y  # Any other is lower only by its violation, and has not been checked.
         return None
 
     def recover(self, run: "Descent", halt: Halt) -> Point | None:
         """A split can fail, or seem unbounded, through rounding in g and h alone."""
+        if halt.status == Status.SOLVER_ERROR and run.best is not None and run.oracle.local:
+            _refuse_pole(run, run.best)
         if run.best is None or run.oracle.local or not run.oracle.doubts(halt):
             return None
         if halt.status == Status.UNBOUNDED:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dcmodel.algorithms.protocol import ROUNDING, Halt, Oracle, Point, norm
+from dcmodel.algorithms.protocol import ROUNDING, Halt, Point, norm
 from dcmodel.algorithms.strategy import Step, Strategy
 from dcmodel.records import Array, Status
 
@@ -29,23 +29,26 @@ class Flight:
     def is_far(self, x: Point) -> bool:
         return norm(x.x) >= FAR * self.size
 
-    def is_past_horizon(self, oracle: Oracle, x: Array) -> bool:
-        length = norm(x)
+    def is_past_horizon(self, run: "Descent", point: Point) -> bool:
+        """Whether the point is that far out, and not just on the way back from a bad step."""
+        if run.best is not None and run.best.feasible and run.best.objective < point.objective:
+            return False
+        length = norm(point.x)
         if length <= HORIZON * self.size:
             return False
-        return length > HORIZON * float(oracle.sizes(self.origin).max())
+        return length > HORIZON * float(run.oracle.sizes(self.origin).max())
 
-    def follow(self, oracle: Oracle, y: Point, direction: Array) -> Point:
+    def follow(self, run: "Descent", y: Point, direction: Array) -> Point:
         """Leap along a direction, further each time, while φ keeps falling."""
         leap = np.where(np.abs(direction) > _SETTLED * np.abs(direction).max(), direction, 0.0)
         reached, last_drop = y, 0.0
         while leap.any():
-            point = oracle.evaluate(y.x + leap)
+            point = run.oracle.evaluate(y.x + leap)
             drop = reached.objective - point.objective
             least = max(_DWINDLING * last_drop, ROUNDING * point.magnitude)
             if not point.feasible or not drop > least:
                 break
-            if self.is_past_horizon(oracle, point.x) or point.objective == -math.inf:
+            if self.is_past_horizon(run, point) or point.objective == -math.inf:
                 raise _unbounded()
             reached, last_drop, leap = point, drop, _STRIDE * leap
         return reached
@@ -75,10 +78,10 @@ class Divergence(Strategy):
         flight, k = run.state(Flight), len(run.history) - 1
         if k == 0:
             flight.size = max(flight.size, norm(point.x))
-        if point.objective < step.x.objective and flight.is_past_horizon(run.oracle, point.x):
+        if point.objective < step.x.objective and flight.is_past_horizon(run, point):
             raise _unbounded()
         if k >= self.first_look and k & (k - 1) == 0 and run.oracle.boostable:
-            flight.follow(run.oracle, point, point.x - step.x.x)
+            flight.follow(run, point, point.x - step.x.x)
         return point
 
 
@@ -90,7 +93,7 @@ class FollowDivergence(Strategy):
         flight, y = run.state(Flight), step.y
         if not flight.is_far(y):
             return None
-        reached = flight.follow(run.oracle, y, y.x - flight.origin)
+        reached = flight.follow(run, y, y.x - flight.origin)
         return None if reached is y else reached
 
 

@@ -34,6 +34,7 @@ class Newton(Strategy):
         rest: Iterations between two attempts. It doubles each time.
         headroom: How far above the multipliers the penalty weight is then set.
         tie: The share of φ's terms by which an accepted point may be higher.
+        dearest: The most that feasibility alone may cost, as a penalty weight.
     """
 
     aim: float
@@ -43,6 +44,7 @@ class Newton(Strategy):
     rest: int = 4
     headroom: float = 3.0
     tie: float = 1e-8
+    dearest: float = 1e6
 
     def propose(self, run: "Descent", model: ConvexModel) -> SubproblemSolution | None:
         attempts, x, k = run.state(_Attempts), model.centre, len(run.history)
@@ -101,11 +103,13 @@ class Newton(Strategy):
             if found is None:
                 break
             y, cold = found.point, cold or not warm
-            if self._improves(y, x if best is None else best.point):
+            # A solve that has diverged can end feasible too, at a value beyond all reason.
+            sane = y.objective < (math.inf if self._is_critical(found) else x.merit(self.dearest))
+            if (sane or x.feasible) and self._improves(y, x if best is None else best.point):
                 best = found
                 if self._is_critical(found):
                     break
-            nearer = not start.feasible and y.objective < math.inf and y.excess < start.excess / 2
+            nearer = sane and not start.feasible and y.excess < start.excess / 2
             if (
                 nearer
                 or (best is found and not (warm and start.feasible))

@@ -21,7 +21,7 @@ INT32 = np.iinfo(np.int32).max + 1
 
 def entry_rows(pointers: Array) -> Array:
     """The row of each entry in compressed storage."""
-    return np.arange(pointers.size - 1).repeat(np.diff(pointers))
+    return np.arange(pointers.size - 1).repeat(pointers[1:] - pointers[:-1])
 
 
 def gather(pointers: Array, rows: Array) -> tuple[Array, Array]:

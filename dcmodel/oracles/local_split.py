@@ -25,6 +25,7 @@ from dcmodel.records import Array
 from dcmodel.scaling.shift import shifted, shifted_graph
 
 DENSE_CURVATURE = 200  # unknowns, up to which the whole Hessian is convexified at once
+_NEAR_KINK = 0.02  # of the change in its input over the lengths: a norm that a step may take to 0
 
 
 def derivatives_of(compiled: Compiled) -> Derivatives:
@@ -46,8 +47,8 @@ def _is_kinked(operation: Operation) -> bool:
     return not known or (isinstance(operation, Norm2 | PNorm) and not operation.steep)
 
 
-def _exact_entries(compiled: Compiled) -> Array:
-    """Mark the entries of z whose operations stay exact."""
+def _exact_entries(compiled: Compiled) -> tuple[Array, Array]:
+    """Mark the entries of z whose operations stay exact, and those that a sum may subtract."""
     rows = compiled.conditions
     rising, falling = polarity(compiled, (rows.difference, rows.dc_equality))
     continuous = not rows.integers.size
@@ -60,7 +61,7 @@ def _exact_entries(compiled: Compiled) -> Array:
             exact[span] = rising[span] if exact[span].size == batch.count else rising[span].any()
         elif continuous and (operation.steep or compiled.graph.n > DENSE_CURVATURE):
             exact[span] = rising[span] & ~falling[span]
-    return exact
+    return exact, falling
 
 
 class Forms(NamedTuple):
@@ -104,7 +105,8 @@ class LocalSplit:
             np.nan_to_num(forward.z, posinf=HUGE, neginf=-HUGE),
         )
         self.derivatives = compiled.derived(derivatives_of)
-        self.exact = compiled.derived(_exact_entries)
+        exact, self.falling = compiled.derived(_exact_entries)
+        self.exact = exact.copy()
         self.batches: list[Batch] = []
         self.inputs: list[sp.csr_array] = []  # each batch's linearised input
         self.size = self.graph.size
@@ -149,10 +151,20 @@ class LocalSplit:
             outputs = u.mapped(jacobian)
             if self.trial is not None and not batch.operation.linear:
                 outputs = self._corrected(batch, jacobian, outputs, self.trial.z)
+            if isinstance(batch.operation, Norm2 | PNorm) and not batch.operation.steep:
+                self._linearise_far_norms(batch, u.linear)
             if self.exact[batch.span].any():
                 outputs = outputs._replace(upper=self._exact_upper(index, u, outputs))
             forms = forms.joined(outputs)
         return forms
+
+    def _linearise_far_norms(self, batch: Batch, change: sp.csr_array) -> None:
+        """Held exactly from above and by its tangent from below, a norm would allow no step."""
+        both = self.exact[batch.span] & self.falling[batch.span]
+        if both.any():
+            moves = abs(change[:, : self.graph.n]) @ self.scales.lengths
+            far = self.z[batch.span] > _NEAR_KINK * moves.reshape(batch.width, -1).max(axis=0)
+            self.exact[batch.span] &= ~(both & far)
 
     def _corrected(self, batch: Batch, jacobian: Any, outputs: Forms, z: Array) -> Forms:
         change = z - self.z
@@ -212,7 +224,7 @@ class LocalSplit:
 
     def convex_curvature(self, weights: Array) -> sp.csr_array:
         """An F for which ‖Fd‖²/2 is the convex part of the curvature that weights·z has left."""
-        tape, n = self.compiled.tape, self.graph.n
+        tape, n, _ = self.compiled.tape, self.graph.n, self.forms  # They settle what is exact.
         adjoint = tape.adjoint(self.forward, weights, self._backwards)
         adjoint[self.exact] = adjoint[self.exact].clip(max=0)
         if n <= DENSE_CURVATURE:
@@ -228,7 +240,7 @@ class LocalSplit:
             convex = values > HAIR * n * np.abs(values).max()
             factor = (vectors[:, convex] * np.sqrt(values[convex])).T
             return sp.csr_array(factor / self.scales.lengths)
-        factors, _ = [sp.csr_array((0, n))], self.forms
+        factors = [sp.csr_array((0, n))]
         for index, (batch, u) in enumerate(zip(self.graph.batches, self.inputs)):
             curvature = tape.curvature(self.forward, index)
             if curvature is not None and curvature.diagonal is not None:

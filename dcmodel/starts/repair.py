@@ -13,6 +13,7 @@ from dcmodel.errors import ModelError
 from dcmodel.evaluation.graph import Rows
 from dcmodel.records import Array, Status
 from dcmodel.scaling.units import Units
+from dcmodel.starts.polyhedron import nearest_in_polyhedron
 from dcmodel.subproblem.choice import Router
 from dcmodel.subproblem.convex import ConvexSubproblem, Request
 
@@ -97,5 +98,9 @@ def _router(compiled: Compiled, box: tuple[Array, Array], rows: Rows, cache: Cac
 def _nearest(projection: Router, compiled: Compiled, x0: Array, deadline: float) -> Array:
     groups = compiled.units.groups
     units = groups.spread(groups.units)
+    if projection.structured is None:
+        nearest = nearest_in_polyhedron(projection.subproblem, x0 / units)
+        if nearest is not None:
+            return nearest * units
     request = Request(np.zeros(x0.size), x0 / units, prox=1.0, deadline=deadline)
     return projection.solve(request, lambda answer: None)[0].x * units

@@ -285,3 +285,19 @@ def test_a_large_product_stays_one_operation():
     M = rng.random((90, 4)) @ rng.random((4, 80))
     result = solve(cp.Minimize(cp.sum_squares(U @ V - M)))
     assert result.status == "converged" and result.value < 1e-6 * (M**2).sum()
+
+
+def test_steps_go_along_a_sphere_beside_a_kink():
+    x, target = cp.Variable(3), np.array([3.0, 2, 0.5])
+    objective = cp.Minimize(cp.norm1(x) / 2 - cp.nlp.tanh(target @ x / 4) * 4)
+    result = solve(objective, [cp.norm(x) == 1], x0=[0, 0.6, 0.8])
+    angles = np.linspace(0, np.pi / 2, 100_001)
+    circle = np.stack([np.cos(angles), np.sin(angles), 0 * angles])
+    best = (circle.sum(axis=0) / 2 - np.tanh(target @ circle / 4) * 4).min()
+    assert result.value == pytest.approx(best, abs=1e-6) and result.iterations < 30
+
+
+def test_a_norm_in_an_equality_can_end_on_its_kink():
+    u, t = cp.Variable(2), cp.Variable()
+    result = solve(cp.Minimize(2 * t + cp.nlp.sin(u[0])), [t == cp.norm(u)], x0={u: [1, 1]})
+    assert (result.status, result.value) == ("converged", pytest.approx(0, abs=1e-6))

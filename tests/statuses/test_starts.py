@@ -68,3 +68,13 @@ def test_at_most_nonzeros_gives_exact_zeros_and_the_best_fit(k, target):
     support = np.flatnonzero(w.value)
     assert result.status == "converged" and 0 < support.size <= k
     np.testing.assert_allclose(w.value[support], np.linalg.lstsq(A[:, support], y)[0], rtol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_start_is_projected_onto_a_polyhedron(seed):
+    rng, x = np.random.default_rng(seed), cp.Variable(6, bounds=[-1, 2])
+    a, inside, x0 = rng.normal(size=(7, 6)), rng.uniform(-1, 2, 6), rng.normal(0, 4, 6)
+    constraints = [a[:2] @ x == a[:2] @ inside, a[2:] @ x <= a[2:] @ inside + 0.1]
+    start = dc.Problem(0, cp.sum_squares(x), constraints).solve(x0=x0, max_iter=0).x
+    cp.Problem(cp.Minimize(cp.sum_squares(x - x0)), constraints).solve("CLARABEL")
+    np.testing.assert_allclose(start, x.value, atol=1e-4)

@@ -28,10 +28,8 @@ _ACCURATE: dict[str, dict[str, Any]] = {
     "HIGHS": {"mip_rel_gap": 1e-9, "mip_abs_gap": 1e-9},
 }
 # What to ask of a first-order solver that cannot reach that accuracy. OSQP can also cycle, if
-# it adapts its step too often.
-ROUGH = {
-    "OSQP": {"eps_abs": 1e-6, "eps_rel": 1e-6, "polishing": True, "adaptive_rho_interval": 500}
-}
+# it adapts its step.
+ROUGH = {"OSQP": {"eps_abs": 1e-6, "eps_rel": 1e-6, "polishing": True, "adaptive_rho": False}}
 _TIME_LIMITS = {
     **dict.fromkeys(("OSQP", "HIGHS", "SCIPY", "CUOPT", "COSMO"), "time_limit"),
     **dict.fromkeys(("GUROBI", "COPT"), "TimeLimit"),
