@@ -56,6 +56,17 @@ class Sampler:
     anchors: Anchors | None = None
     groups: list[Array] | None = None
 
+    def _boxed(self, entries: Array, lengths: Array) -> Array:
+        width = (self.upper - self.lower)[entries]
+        return width <= _FORMAL * np.maximum(lengths, self.lengths[entries])
+
+    def towards_middle(self, x: Array, count: int) -> Array:
+        """A draw, brought as near the middle of its bounds as the mean of that many would be."""
+        entries = np.flatnonzero(self._boxed(np.arange(x.size), self.lengths))
+        middle, x = (self.lower[entries] + self.upper[entries]) / 2, x.copy()
+        x[entries] = middle + (x[entries] - middle) / np.sqrt(count)
+        return x
+
     def draw(
         self,
         rng: np.random.Generator,
@@ -75,7 +86,7 @@ class Sampler:
         noise, uniform = rng.standard_normal(entries.size), rng.random(entries.size)
         middle = np.zeros(entries.size).clip(lower, upper)
         x = middle + lengths * noise
-        boxed = upper - lower <= _FORMAL * np.maximum(lengths, self.lengths[entries])
+        boxed = self._boxed(entries, lengths)
         x[boxed] = lower[boxed] + uniform[boxed] * (upper - lower)[boxed]
         if self.anchors is not None and self.anchors.varied.any():
             first, counts, places, varied, spread, leader = self.anchors

@@ -24,6 +24,7 @@ from dcmodel.subproblem.choice import Router
 from dcmodel.subproblem.convex import ConvexSubproblem, DCConstraints
 
 _ROUTERS = 8  # choices of solver and options that stay compiled
+_SCALES = 3  # at which the typical sizes stay known, as one step asks for several
 _MID_OCTAVE = 0.75  # stands for every length with the same power of two
 
 
@@ -89,7 +90,7 @@ class Compiled:
         self.projections: dict[float, Router | None] = {}  # by margin, for repairs
         self._routers: dict[Any, Router] = {}
         self._derived: dict[Callable, Any] = {}
-        self._typical: tuple[bytes, Array] = b"", np.zeros(0)
+        self._typical = Cache(_SCALES)
 
     def __reduce__(self) -> tuple:
         # The first argument is rebuilt first, so the ids are reserved before any atom arrives.
@@ -150,11 +151,11 @@ class Compiled:
     def typical(self, lengths: Array) -> Array:
         """The typical size of each entry of z, where the variables have about these lengths."""
         exponents = np.frexp(lengths)[1]
-        key, sizes = self._typical
-        if key != exponents.tobytes():
-            sizes = magnitudes(self.graph, self.units.spread(np.ldexp(_MID_OCTAVE, exponents))).z
-            self._typical = exponents.tobytes(), sizes
-        return sizes
+
+        def make() -> Array:
+            return magnitudes(self.graph, self.units.spread(np.ldexp(_MID_OCTAVE, exponents))).z
+
+        return self._typical.get(exponents.tobytes(), make)
 
     def router(self, solver: str | None, options: Mapping[str, Any]) -> Router:
         key = solver, repr(sorted(options.items()))

@@ -23,8 +23,8 @@ def starting_point(
     """The given values, with a seeded random draw for each variable that has none.
 
     Args:
-        careful: Make several draws. Without constraints, take the lowest. With them, take their
-            mean, as the middle of the box is no worse a guess and leaves room on every side.
+        careful: Make several draws. Without constraints, take the lowest. With them, keep near
+            the middle of the box, which is no worse a guess and leaves room on every side.
     """
     layout, conditions = compiled.layout, compiled.conditions
     if len(values) >= len(layout.blocks):
@@ -32,7 +32,10 @@ def starting_point(
     sampler, rng = compiled.derived(sampler_for), np.random.default_rng(seed)
     work = compiled.graph.size + sum(b.stored for b in compiled.graph.batches) // _STORED_EACH
     count = int(np.clip(_DRAWN_ENTRIES // work, 1, _DRAWS)) if careful else 1
-    draws = np.array([sampler.draw(rng) for _ in range(count)])
+    constrained = conditions.convex_rows.size or conditions.dc_rows.size
+    draws = np.array([sampler.draw(rng) for _ in range(1 if constrained else count)])
+    if constrained and count > 1:
+        draws[0] = sampler.towards_middle(draws[0], count)
     # A sparse model is best entered near zero: from far out, h cancels the whole penalty.
     for batch in compiled.graph.batches:
         if isinstance(batch.operation, Abs):
@@ -40,9 +43,7 @@ def starting_point(
             sparse = entry[0, (slope[0] != 0) & (compiled.g[batch.span] > 0) & (offset[0] == 0)]
             draws[:, sparse] *= _NEAR_ZERO
     x = draws[0]
-    if count > 1 and (conditions.convex_rows.size or conditions.dc_rows.size):
-        x = np.where(np.isfinite(sampler.upper - sampler.lower), draws.mean(axis=0), x)
-    elif count > 1 and not compiled.convex:
+    if len(draws) > 1 and not compiled.convex:
         with np.errstate(all="ignore"):
             passes = (compiled.tape.forward(layout.write(values, draw)) for draw in draws)
             objectives = [compiled.phi(forward.z)[0] for forward in passes]

@@ -38,7 +38,7 @@ def repairs(
         box = np.where(held, x, rows.lower), np.where(held, x, rows.upper)
         of_the_rest = _router(compiled, box, rows.convex_constraints, Cache())
         with suppress(Halt, ModelError):
-            yield _nearest(of_the_rest, compiled, x0, deadline)
+            yield from _nearest(of_the_rest, compiled, x0, deadline)
     projections = compiled.projections
     for margin in _MARGINS if compiled.conditions.kinds.domain.any() else _MARGINS[-1:]:
         if margin not in projections:
@@ -47,7 +47,7 @@ def repairs(
         if projection is None:
             continue
         try:
-            yield _nearest(projection, compiled, x0, deadline)
+            yield from _nearest(projection, compiled, x0, deadline)
         except ModelError:
             return  # The subproblem itself will say what CVXPY cannot take.
         except Halt as halt:
@@ -95,12 +95,13 @@ def _router(compiled: Compiled, box: tuple[Array, Array], rows: Rows, cache: Cac
     return Router(subproblem, None, {}, cache, curved=True)
 
 
-def _nearest(projection: Router, compiled: Compiled, x0: Array, deadline: float) -> Array:
+def _nearest(projection: Router, compiled: Compiled, x0: Array, deadline: float) -> Iterator[Array]:
+    """A quick answer if there is one, and then a solver's, in case that is not accurate enough."""
     groups = compiled.units.groups
     units = groups.spread(groups.units)
     if projection.structured is None:
         nearest = nearest_in_polyhedron(projection.subproblem, x0 / units)
         if nearest is not None:
-            return nearest * units
+            yield nearest * units
     request = Request(np.zeros(x0.size), x0 / units, prox=1.0, deadline=deadline)
-    return projection.solve(request, lambda answer: None)[0].x * units
+    yield projection.solve(request, lambda answer: None)[0].x * units

@@ -98,7 +98,9 @@ def box_qps(data: Path, repeats: int) -> None:
     optima = read_optima(data / "boxqp" / "optima.csv")
     published = [read_box_qp(data / "boxqp" / f"{name}.in") for name in optima]
     drawn = [
-        _random_box_qp(density, seed) for density in (0.25, 0.5, 0.75) for seed in range(repeats)
+        _random_box_qp(density, seed)
+        for density in (0.25, 0.5, 0.75)
+        for seed in range(min(repeats, 2))
     ]
     columns = "Instances", "Solver", "Proved", "Largest gap", "Wrong bounds", "Median time"
     heading("Box QPs, 10 s each", *columns)

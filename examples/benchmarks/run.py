@@ -41,7 +41,7 @@ def main() -> None:
         "data", type=Path, help="the folder that holds boxqp/, minlplib/ and tsplib/"
     )
     parser.add_argument("--only", nargs="+", choices=SUITES, default=list(SUITES))
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=5, help="the number of seeds")
     options = parser.parse_args()
     warnings.filterwarnings("ignore", module="cvxpy|dccp|skglm")
     with threadpool_limits(1):

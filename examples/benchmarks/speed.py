@@ -13,7 +13,7 @@ from dcmodel.teaching import paper_problem
 
 import handwritten
 import models
-from datasets import read_box_qp, read_points
+from datasets import read_box_qp, read_optima, read_points
 from harness import (
     EXTRA,
     Timed,
@@ -95,27 +95,35 @@ def dccp(data, repeats):
 
         return run
 
-    rng, points = np.random.default_rng(0), read_points(data / "tsplib/pcb3038.tsp")[::10]
-    qp, sensing = read_box_qp(data / "boxqp/spar060-020-1.in"), models.sensing_data(256, 1024)
-    cases = {
-        "box QP spar060-020-1": (partial(models.box_qp_split, *qp), rng.random((5 * repeats, 60))),
-        "sensing, 256 × 1,024": (
-            partial(models.sensing, *sensing),
-            rng.normal(size=(repeats, 1024)),
-        ),
-        "portfolio, 1,000 assets": (models.portfolio, rng.dirichlet(np.ones(1000), 5 * repeats)),
-        "clustering 304 points, k = 4": (
-            partial(models.clustering_split, points, 4),
-            some_points(points, 4, repeats),
-        ),
-    }
+    points, seeds = read_points(data / "tsplib/pcb3038.tsp"), range(repeats)
+    box_qps = sorted(read_optima(data / "boxqp/optima.csv"))[::-1]
+
+    def box_qp(seed, rng):
+        q, c = read_box_qp(data / "boxqp" / f"{box_qps[seed % len(box_qps)]}.in")
+        return partial(models.box_qp_split, q, c), rng.random(c.size)
+
+    def sensing(seed, rng):
+        return partial(models.sensing, *models.sensing_data(256, 1024, seed)), rng.normal(size=1024)
+
+    def portfolio(seed, rng):
+        return partial(models.portfolio, seed=seed), rng.dirichlet(np.ones(1000))
+
+    def clustering(seed, rng):
+        some = rng.permutation(points)[:304]
+        return partial(models.clustering_split, some, 4), some[:4]
+
     versus_heading("Beside dccp, on Clarabel", "dccp")
-    geometric_mean(
-        [
-            versus(name, timed(partial(ours, make), starts), timed(partial(lifted, make), starts))
-            for name, (make, starts) in cases.items()
-        ]
-    )
+    ratios = []
+    for name, case in {
+        "box QPs of 50 to 60 variables": box_qp,
+        "sensing, 256 × 1,024": sensing,
+        "portfolio, 1,000 assets": portfolio,
+        "clustering 304 points, k = 4": clustering,
+    }.items():
+        drawn = [case(seed, np.random.default_rng(seed)) for seed in seeds]
+        times = (timed(lambda pair, side=side: side(*pair), drawn) for side in (ours, lifted))
+        ratios.append(versus(name, *times))
+    geometric_mean(ratios)
 
     radii = np.linspace(1, 5, 10)
 
@@ -156,26 +164,22 @@ def by_hand(data, repeats):
 
 def skglm(data, repeats):
     peer = import_optional("skglm", "This benchmark", EXTRA)
-    a, b, lam = models.regression_data()
 
-    def model():
+    def mine(seed):
+        a, b, lam = models.regression_data(seed=seed)
         x = cp.Variable(a.shape[1])
-        return cp.Problem(
-            cp.Minimize(cp.sum_squares(a @ x - b) / (2 * len(b)) + dc.mcp(x, lam, 3))
-        ), x
+        objective = cp.sum_squares(a @ x - b) / (2 * len(b)) + dc.mcp(x, lam, 3)
+        return partial(cp.Problem(cp.Minimize(objective)).solve, method="dc")
 
-    def theirs(_):
-        def run():
-            estimator = peer.MCPRegression(alpha=lam, gamma=3, fit_intercept=False, tol=1e-7)
-            return models.mcp_objective(a, b, estimator.fit(a, b).coef_, lam)
+    def theirs(seed):
+        a, b, lam = models.regression_data(seed=seed)
+        estimator = peer.MCPRegression(alpha=lam, gamma=3, fit_intercept=False, tol=1e-7)
+        return lambda: models.mcp_objective(a, b, estimator.fit(a, b).coef_, lam)
 
-        return run
-
-    theirs(None)()  # Numba compiles.
+    theirs(0)()  # Numba compiles.
     versus_heading("Beside skglm, warmed up", "skglm")
-    starts = [None] * 3 * repeats
     versus(
-        "MCP regression, 1,000 × 5,000", timed(partial(typed, model), starts), timed(theirs, starts)
+        "MCP regression, 1,000 × 5,000", *(timed(side, range(repeats)) for side in (mine, theirs))
     )
 
 

@@ -78,3 +78,11 @@ def test_a_start_is_projected_onto_a_polyhedron(seed):
     start = dc.Problem(0, cp.sum_squares(x), constraints).solve(x0=x0, max_iter=0).x
     cp.Problem(cp.Minimize(cp.sum_squares(x - x0)), constraints).solve("CLARABEL")
     np.testing.assert_allclose(start, x.value, atol=1e-4)
+
+
+def test_a_start_far_from_a_small_polyhedron():
+    x = cp.Variable(4, bounds=[0, 1e9])
+    constraints = [x[0] + x[1] == 1e-3, x[1] == x[2] - x[3], x[2] + x[3] <= 1e-3]
+    model = cp.Problem(cp.Maximize(x[0] * x[2]), constraints)
+    # With x[1] = s, the best is (1e-3 − s)(1e-3 + s)/2, at s = 0.
+    assert model.solve(method="dc", x0=np.full(4, 5e8)) == pytest.approx(5e-7, rel=1e-4)
