@@ -26,7 +26,7 @@ from dcmodel.search.driver import DEFAULT_BUDGET, Effort, Search
 from dcmodel.search.progress import gap_bar
 
 # Shares of the time: for the search, the prover with the best bound so far, and any other.
-_SEARCHING = 0.15
+_SEARCHING = 0.07
 _LEADING = 0.8
 _TRAILING = 0.05
 _FIRST_DESCENTS = 4

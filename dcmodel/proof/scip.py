@@ -18,6 +18,8 @@ from dcmodel.proof.translation import Translation
 _STORED_EACH_SECOND = 100_000  # numbers of the model, that can be handed to SCIP
 _TOLERANCES = (1e-6, 1e-9)  # The second is for where SCIP's own slack keeps our gap open.
 _CUTOFF = 1e-5  # of the best value: how far above it SCIP may prune, given that slack
+_OF_GAP = 0.9  # the share that SCIP may leave. The rest is for its point's slack.
+_TIGHTENING_DEPTH = 4  # levels of the tree between two rounds of tightening the bounds by LPs
 _NO_BOUND = 1e15  # Beyond this, SCIP's number stands for infinity.
 _STANDARD_STREAMS = (1, 2)
 
@@ -74,8 +76,9 @@ class Scip:
         translation = Translation(import_module("pyscipopt"), self.compiled, self.box)
         self.untranslated, model = translation.untranslated, translation.model
         model.setParam("numerics/feastol", self.tolerances.pop(0))
-        model.setParam("limits/gap", self.gap / 2)
-        model.setParam("limits/absgap", self.atol / 2)
+        model.setParam("limits/gap", _OF_GAP * self.gap)
+        model.setParam("limits/absgap", _OF_GAP * self.atol)
+        model.setParam("propagating/obbt/freq", _TIGHTENING_DEPTH)
         self.offered = self.reported = math.inf
         value = incumbent.value + self.compiled.constant
         self.cutoff = value + _CUTOFF * (1 + abs(value))
@@ -83,6 +86,8 @@ class Scip:
             self.cutoff = math.inf
         if self.cutoff < math.inf:
             model.setObjlimit(self.cutoff)
+            # Its costly heuristics would only repeat our own search.
+            model.setHeuristics(translation.scip.SCIP_PARAMSETTING.FAST)
         return translation
 
     def _offer(self, translation: Translation, incumbent: Incumbent) -> None:

@@ -107,7 +107,7 @@ def box_qps(data: Path, repeats: int) -> None:
     for title, models in (("published", published), ("of 100 variables", drawn)):
         for name, solve in (("`prove`", _box_qp_by_dcmodel), ("SCIP", _box_qp_by_scip)):
             outcomes = [solve(*model) for model in models]
-            gap = max(abs(1 - outcome.bound / outcome.value) for outcome in outcomes)
+            gap = max(abs(1 - one.bound / one.value) if one.value else np.inf for one in outcomes)
             known = optima.values() if models is published else [-one.value for one in outcomes]
             wrong = sum(outcome.cuts_off(-best) for outcome, best in zip(outcomes, known))
             proved = sum(outcome.proved for outcome in outcomes)
