@@ -69,6 +69,9 @@ def read_instances(path: Path) -> list[dict]:
         missing = _FIELDS - set(instances[-1]) if isinstance(instances[-1], dict) else _FIELDS
         if missing:
             raise SystemExit(f"Line {number} of {path} lacks {', '.join(sorted(missing))}.")
+        best, sense = instances[-1]["best"], instances[-1]["sense"]
+        if not (isinstance(best, int | float) and np.isfinite(best) and sense in ("min", "max")):
+            raise SystemExit(f'Line {number} of {path} needs a finite best, and "min" or "max".')
     if not instances:
         raise SystemExit(f"{path} holds no instance.")
     return instances
