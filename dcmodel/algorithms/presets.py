@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from dcmodel.algorithms.checks import FirstOrderCheck, InfeasibilityCheck, aim_for
+from dcmodel.algorithms.checks import ACCEPTABLE, FirstOrderCheck, InfeasibilityCheck, aim_for
 from dcmodel.algorithms.constraints import FIRM_WEIGHT, FIRST_WEIGHT, ExactPenalty, Unconstrained
 from dcmodel.algorithms.divergence import Divergence, FollowDivergence
 from dcmodel.algorithms.linesearch import LineSearch, ScaleFreeSearch, TextbookSearch
@@ -57,7 +57,8 @@ def preset_for(settings: Settings, oracle: Oracle) -> Preset:
     solved_once = oracle.convex and prox == 0
     first = settings.penalty or FIRST_WEIGHT
     keeps_basin = auto and settings.start == Start.GIVEN and settings.penalty is None
-    aim = aim_for(settings.tol)
+    # A textbook method goes past its own stopping rule only where the status would be false.
+    aim = max(aim_for(settings.tol), 0.0 if auto else ACCEPTABLE)
     refinements: list[Strategy] = [InfeasibilityCheck(), ReturnToBest()]
     if auto and oracle.local:
         restarts = _NEWTON_RESTARTS * settings.thorough

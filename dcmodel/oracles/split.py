@@ -134,8 +134,8 @@ class SplitOracle(CompiledOracle):
             gain += float(duals.dot(self.dc_violations(x.memo.forward.z)))
         # Where the split bends at about the size of its terms, a slope s gains s²/2 over that size.
         known = not self.penalised or solution.multipliers is not None
-        lost = min(max(gain, 0.0), _LONG_SUM * ROUNDING * terms)
-        error = solution.noise + ROUNDING * terms + lost
+        lost = min(max(gain, 0.0), _LONG_SUM * ROUNDING * terms + solution.noise)
+        error = max(solution.noise, lost) + ROUNDING * terms
         for size in self._objective_sizes(y) if known else ():
             bend = max(terms, size) / size**2 if size**2 else math.inf
             bound = math.sqrt(2 * max(gain - lost, 0.0) * bend)
@@ -235,7 +235,8 @@ class SplitOracle(CompiledOracle):
         for _ in range(_REFINEMENTS if self.boostable and answer.tight else 0):
             gain = 0.0 if self.convex else near.merit(weight) - point.merit(weight)
             miss = self._miss(point) if self.convex else 0.0
-            harmless = (_FINE if gain > answer.noise else _ACCURATE) * point.magnitude
+            in_doubt = request.loose and gain > answer.noise
+            harmless = (_FINE if in_doubt else _ACCURATE) * point.magnitude
             if answer.noise <= max(harmless, _PLAIN_GAIN * gain) and not miss:
                 break
             try:

@@ -86,6 +86,7 @@ def _swing_up(angle, speed, torque, sin, steps: int) -> tuple[list, list]:
 
 
 def _pendulum_by_dcmodel(steps: int, seed: int) -> tuple[float, float]:
+    cp.Problem(cp.Minimize(cp.nlp.sin(cp.Variable()))).solve(method="dc")  # loads the libraries
     angle, speed = cp.Variable(steps + 1), cp.Variable(steps + 1)
     torque = cp.Variable(steps, bounds=[-1, 1])
     dynamics, ends = _swing_up(angle, speed, torque, cp.nlp.sin, steps)

@@ -10,13 +10,12 @@ from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
-from sklearn.decomposition import NMF
-from sklearn.svm import SVC
 
 import dcmodel as dc
+from dcmodel.errors import import_optional
 
 import handwritten
-from harness import timed, versus, versus_heading
+from harness import EXTRA, timed, versus, versus_heading
 
 Solve = Callable[[], float]
 
@@ -34,8 +33,10 @@ def factorisation(seed: int) -> tuple[Solve, Solve]:
     data, u0, v0 = _low_rank(rng, 200, 150, 5), rng.random((200, 5)), rng.random((5, 150))
     u, v = cp.Variable(u0.shape, nonneg=True), cp.Variable(v0.shape, nonneg=True)
 
+    decomposition = import_optional("sklearn.decomposition", "This benchmark", EXTRA)
+
     def peer() -> float:
-        nmf = NMF(5, init="custom", tol=1e-6, max_iter=20_000)
+        nmf = decomposition.NMF(5, init="custom", tol=1e-6, max_iter=20_000)
         return (
             (nmf.fit_transform(data, W=u0.copy(), H=v0.copy()) @ nmf.components_ - data) ** 2
         ).sum()
@@ -77,9 +78,10 @@ def classifier(rows: int, seed: int) -> tuple[Solve, Solve]:
     labels = np.sign(points @ rng.normal(size=20)) * rng.choice([-1, 1], rows, p=[0.05, 0.95])
     w, b = cp.Variable(20), cp.Variable()
     objective = cp.sum(dc.ramp(cp.multiply(labels, points @ w + b))) + cp.sum_squares(w) / 2
+    svm = import_optional("sklearn.svm", "This benchmark", EXTRA)
 
     def peer() -> float:
-        fit = SVC(kernel="linear").fit(points, labels)
+        fit = svm.SVC(kernel="linear").fit(points, labels)
         return (1 - labels * fit.decision_function(points)).clip(0, 1).sum() + (
             fit.coef_**2
         ).sum() / 2

@@ -200,3 +200,11 @@ def test_methods_are_immutable_and_reusable():
 def test_constants_out_of_range(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_dca_stays_on_a_critical_point_that_is_no_minimum():
+    """At the origin of Problem 6.6 another subgradient gives descent, which DCA never tries."""
+    example = paper_problem("6.6")
+    runs = [example.solve("dca", x0=x0) for x0 in example.starts(10)[[0, 1, 5, 6]]]
+    assert [run.value for run in runs] == pytest.approx([1] * 4)
+    assert max(run.iterations for run in runs) <= 3
