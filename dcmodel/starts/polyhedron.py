@@ -1,20 +1,49 @@
-"""The nearest point of a small polyhedron, at a tenth of the cost of setting up a conic solver."""
+"""The nearest point of a polyhedron, where that is far cheaper than setting up a conic solver."""
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.optimize import nnls
+from scipy.sparse.linalg import splu
 
 from dcmodel.records import Array
 from dcmodel.subproblem.convex import ConvexSubproblem
 
 _SMALL = 400  # unknowns and rows together
+_FEW_EACH = 4  # entries in a row, as in dynamics, whose factors stay sparse
 _ON_FACE = 1e-11  # of a row's terms
 
 
 def nearest_in_polyhedron(subproblem: ConvexSubproblem, x: Array) -> Array | None:
-    """By Lawson and Hanson's least-distance method. None if it does not apply, or falls short."""
-    (matrix, offset), n = subproblem.convex_constraints, subproblem.n
-    if n + offset.size > _SMALL or matrix.indices.max(initial=0) >= n:
+    """None if neither quick way applies, or it falls short."""
+    matrix, n = subproblem.convex_constraints.matrix, subproblem.n
+    if matrix.indices.max(initial=0) >= n:
         return None
+    if n + matrix.shape[0] <= _SMALL:
+        return _by_least_distance(subproblem, x)
+    banded = matrix.nnz <= _FEW_EACH * matrix.shape[0]
+    return _on_equalities(subproblem, x) if banded and subproblem.equality.all() else None
+
+
+def _on_equalities(subproblem: ConvexSubproblem, x: Array) -> Array | None:
+    """By one sparse solve, which is the answer if it breaks no bound."""
+    (matrix, offset), lower, upper = (
+        subproblem.convex_constraints,
+        subproblem.lower,
+        subproblem.upper,
+    )
+    rows, x = matrix[:, : x.size], x.clip(lower, upper)
+    free = rows @ sp.diags_array((lower < upper) * 1.0)
+    system = sp.block_array([[sp.eye_array(x.size), free.T], [free, None]], format="csc")
+    try:
+        y = x - splu(system).solve(np.append(0 * x, rows @ x + offset))[: x.size]
+    except RuntimeError:  # The rows depend on each other.
+        return None
+    return y if ((lower <= y) & (y <= upper)).all() else None
+
+
+def _by_least_distance(subproblem: ConvexSubproblem, x: Array) -> Array | None:
+    """Lawson and Hanson's method, which is one nonnegative least-squares problem."""
+    (matrix, offset), n = subproblem.convex_constraints, subproblem.n
     rows, equal, identity = matrix.toarray()[:, :n], subproblem.equality, np.eye(n)
     normals = np.vstack([rows, -rows[equal], identity, -identity])
     levels = np.concatenate([offset, -offset[equal], -subproblem.upper, subproblem.lower])

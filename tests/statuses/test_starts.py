@@ -86,3 +86,14 @@ def test_a_start_far_from_a_small_polyhedron():
     model = cp.Problem(cp.Maximize(x[0] * x[2]), constraints)
     # With x[1] = s, the best is (1e-3 − s)(1e-3 + s)/2, at s = 0.
     assert model.solve(method="dc", x0=np.full(4, 5e8)) == pytest.approx(5e-7, rel=1e-4)
+
+
+@pytest.mark.parametrize("limit", [50, 0.5])
+def test_a_start_is_projected_onto_long_dynamics(limit):
+    x, u = cp.Variable(301), cp.Variable(300, bounds=[-limit, limit])
+    x0 = {x: np.cos(np.arange(301)), u: np.zeros(300)}
+    constraints = [cp.diff(x) == u, x[0] == 2]
+    start = dc.Problem(0, cp.norm1(x), constraints).solve(x0=x0, max_iter=0)
+    distance = cp.sum_squares(x - x0[x]) + cp.sum_squares(u)
+    cp.Problem(cp.Minimize(distance), constraints).solve("CLARABEL")
+    np.testing.assert_allclose(start[x], x.value, atol=1e-3)
