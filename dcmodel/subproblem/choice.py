@@ -12,6 +12,7 @@ from dcmodel.algorithms.protocol import Halt
 from dcmodel.cache import Cache
 from dcmodel.records import Array, Status
 from dcmodel.subproblem.centred import centred
+from dcmodel.subproblem.conic.route import ConicRoute
 from dcmodel.subproblem.conic.solvers import UnsuitableSolver, conic_routes
 from dcmodel.subproblem.convex import ConvexSubproblem, Request, Route, RouteSolution, Unsolved
 from dcmodel.subproblem.factorised import FactorisedRoute
@@ -129,6 +130,9 @@ class Router:
         self, centre: Array, request: Request, check: Callable[[RouteSolution], Checked]
     ) -> tuple[RouteSolution, Checked, str]:
         """Solve for the step from a point, which is more accurate if that is near the solution."""
+        # The scale that earlier solves kept has proved too coarse, so the next picks its own.
+        for name in ("CLARABEL", self.solver):
+            request.memory.pop((ConicRoute, name), None)
         subproblem, request = centred(self.subproblem, request, centre)
 
         def moved(step: RouteSolution) -> RouteSolution:
