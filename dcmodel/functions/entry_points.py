@@ -98,11 +98,16 @@ def subgradient_method(
     nu: Rule = Harmonic(),  # noqa: B008  (rules are immutable)
     **options: Any,
 ) -> Result:
-    """Minimise a convex f by the subgradient method with a non-monotone line search.
+    r"""Minimise a convex f by the subgradient method with a non-monotone line search.
 
-    It steps to x − λs for a subgradient s, with the first λ among λ̄, ζλ̄, … such that
-    f(x − λs) ≤ f(x) − ρλ‖s‖² + ν. It converges once ‖s‖ ≤ `tol`. Near a kink s need never be
-    small, so expect the status `max_iter` there. The paper proves no convergence for it.
+    It steps to $x - \lambda s$ for a subgradient $s$. The trial step shrinks by $\zeta$ until
+
+    $$
+    f(x - \lambda s) \le f(x) - \rho \lambda \|s\|^2 + \nu.
+    $$
+
+    It converges once $\|s\|$ is at most `tol`. Near a kink $s$ need never be small, so expect the
+    status `max_iter` there. The paper proves no convergence for it.
 
     Args:
         f: A convex scalar CVXPY expression, or a function of a NumPy array.

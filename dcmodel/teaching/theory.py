@@ -234,10 +234,11 @@ def evaluations_needed(
 
 
 class Rate(NamedTuple):
-    """How ‖dᵏ‖ fell: to 0 at once, like `factor`ᵏ, or like k^−`power`.
+    r"""How $\|d^k\|$ fell: to 0 at once, like $q^k$ for the `factor` $q$, or like $k^{-p}$.
 
-    `theta` is the Łojasiewicz exponent that this suggests, for the desingularising function
-    γ(t) = ct^(1−θ): 0 for a finite run, at most ½ for a linear one, and above ½ otherwise.
+    Here $p$ is `power`. `theta` is the Łojasiewicz exponent that this suggests, for the
+    desingularising function $\gamma(t) = c t^{1 - \theta}$. It is 0 for a finite run, at most
+    $1/2$ for a linear one, and above that otherwise.
     """
 
     kind: Literal["finite", "linear", "sublinear"]
