@@ -46,11 +46,12 @@ def advice(name: str, known: Collection[str]) -> str:
 
 
 def _advice_in_place(name: str, known: Collection[str]) -> str:
-    meant = difflib.get_close_matches(name, _ELSEWHERE, n=1, cutoff=_MISTYPED)
     if found := advice(name, known):
         return found
+    meant = difflib.get_close_matches(name, _ELSEWHERE, n=1, cutoff=_MISTYPED)
     if meant and meant[0] not in known:
-        return f"{advice(name, meant) * (name != meant[0])} {_ELSEWHERE[meant[0]]}".lstrip()
+        slip = "" if name == meant[0] else f"Did you mean {meant[0]}? "
+        return slip + _ELSEWHERE[meant[0]]
     return f"Its options are {', '.join(sorted(known))}."
 
 

@@ -10,7 +10,7 @@ from dcmodel.evaluation.atoms.norms import Abs, Norm2, SumSquares
 from dcmodel.oracles.smooth import SmoothProgram
 from dcmodel.records import Array
 from dcmodel.subproblem.separable import SeparableTerms
-from dcmodel.subproblem.structure import singles
+from dcmodel.subproblem.structure import separable_kinds, singles
 
 
 class Spheres(NamedTuple):
@@ -80,10 +80,8 @@ def projectable(compiled: Compiled) -> Projectable | None:
             weights[batch.span][used] = 0.0
     if rows.integers.size or weights[~compiled.graph.smooth_entries()].any():
         return None
-    program, terms = (
-        SmoothProgram(compiled, False),
-        SeparableTerms(l1, kink, rows.lower, rows.upper),
-    )
+    program = SmoothProgram(compiled, False)
+    terms = SeparableTerms(l1, kink, rows.lower, rows.upper)
     spheres = _spheres(program)
     if spheres is None or not (spheres or l1.any()) or not _commute(spheres, terms):
         return None
@@ -114,9 +112,7 @@ def _spheres(program: SmoothProgram) -> list[Spheres] | None:
 
 def _commute(found: list[Spheres], terms: SeparableTerms) -> bool:
     """Whether the separable map and then the projections make up the map of them all."""
-    bare = (terms.l1 == 0) & np.isinf(terms.lower) & np.isinf(terms.upper)
-    homogeneous = (terms.kink == 0) & np.isin(terms.lower, (0, -np.inf))
-    homogeneous &= np.isin(terms.upper, (0, np.inf))
+    bare, homogeneous = separable_kinds(terms.l1, terms.kink, terms.lower, terms.upper)
     counts = np.zeros(bare.size)
     for entries, centres, _, hollow, *_ in found:
         np.add.at(counts, entries, 1)

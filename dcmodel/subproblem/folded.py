@@ -19,15 +19,15 @@ class FoldedPenalty:
     def __init__(self, subproblem: ConvexSubproblem, cache: Cache) -> None:
         assert subproblem.dc_constraints is not None
         self.subproblem, self.rows, self.cache = subproblem, subproblem.dc_constraints, cache
-        self.identity = object()  # The cache outlives these numbers.
+        self.routers = Cache()  # Unlike the routes' parts, a router holds these very numbers.
 
     def router(self, weights: Array) -> Router:
         def make() -> Router:
             cost = self.subproblem.cost + weights @ self.rows.g.matrix
             subproblem = replace(self.subproblem, cost=cost, dc_constraints=None)
-            return Router(subproblem, None, {}, self.cache.part("routes"))
+            return Router(subproblem, None, {}, self.cache)
 
-        return self.cache.get("router", make, weights, self.identity)
+        return self.routers.get("router", make, weights)
 
     def fold(self, request: Request) -> tuple[Router, Request] | None:
         """The same subproblem without its DC rows, if that lets it leave the conic solvers."""
