@@ -157,8 +157,18 @@ def reference(seed):
     return (model.status, model.solution.opt_val) if attained else None
 
 
+def refutes(model, x, status, value):
+    """Whether the point is feasible and better than that answer, by CVXPY's own arithmetic."""
+    if not model.status == status == cp.OPTIMAL:
+        return False
+    feasible = all(np.max(constraint.violation()) < 1e-9 for constraint in model.constraints)
+    allowed = np.array_equal(x.project(x.value), x.value)
+    gain = (value - model.objective.value) * (1 if model.objective.NAME == "minimize" else -1)
+    return feasible and allowed and gain > 0
+
+
 def disagreement(seed):
-    """None where CVXPY has no answer, and otherwise what differs, which should be nothing."""
+    """None where CVXPY has no answer or a wrong one, and otherwise what differs, if anything."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         expected = reference(seed)
@@ -173,8 +183,11 @@ def disagreement(seed):
     # SCIP meets a cone only to the square root of its tolerance.
     within = 2e-3 if draw.integer or draw.solver == "SCIP" else 1e-4
     value = pytest.approx(expected[1], rel=within, abs=within)
-    same = (model.status, model.solution.opt_val) == (expected[0], value)
-    return "" if same else f"seed {seed}: {model.status}, {model.value}, but CVXPY has {expected}"
+    if (model.status, model.solution.opt_val) == (expected[0], value):
+        return ""
+    if refutes(model, draw.x, *expected):
+        return None
+    return f"seed {seed}: {model.status}, {model.value}, but CVXPY has {expected}"
 
 
 @pytest.mark.parametrize("first", range(0, 120 * SCALE, 40))
@@ -184,6 +197,14 @@ def test_random_convex_models_agree_with_cvxpy(first):
     assert verdicts.count("") > 20
 
 
-@pytest.mark.parametrize("seed", [806, 3030, 3673, 4133, 4615, 5772, 5774, 6024, 8608, 9748, 9806])
+@pytest.mark.parametrize(
+    "seed", [806, 3030, 3673, 4133, 4615, 5772, 5774, 6024, 8608, 9748, 9806, 11271]
+)
 def test_models_that_a_longer_run_found(seed):
     assert disagreement(seed) == ""
+
+
+@pytest.mark.parametrize("seed, right", [(6667, 0.0), (10799, -0.6560758)])
+def test_models_that_plain_cvxpy_gets_wrong(seed, right):
+    draw = Draw(seed)
+    assert draw.model().solve(method="dc", solver=draw.solver) == pytest.approx(right, abs=1e-6)

@@ -24,7 +24,11 @@ _ACCURATE: dict[str, dict[str, Any]] = {
         "max_iter": 200_000,
         "polishing": False,
     },
-    "SCIP": {"limits/absgap": 1e-9},  # No relative gap closes at an optimum of zero.
+    "SCIP": {
+        "limits/absgap": 1e-9,  # No relative gap closes at an optimum of zero.
+        # Where it puts sums in place of a cone's variables, SCIP can cut off the optimum.
+        "presolving/donotmultaggr": True,
+    },
     "HIGHS": {"mip_rel_gap": 1e-9, "mip_abs_gap": 1e-9},
 }
 # What to ask of a first-order solver that cannot reach that accuracy. OSQP can also cycle, if
