@@ -19,7 +19,7 @@ class Curvature(NamedTuple):
         diagonal: Shaped like the input.
         cross: The derivatives between each other input and the last, as (width − 1, count).
         outer: For each instance, the multiple of its gradient's outer product.
-        matrix: One Hessian for every instance.
+        matrix: One Hessian for every instance, which is the same at every point.
     """
 
     diagonal: Array | None = None

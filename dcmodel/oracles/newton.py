@@ -11,7 +11,7 @@ from dcmodel.algorithms.protocol import ROUNDING, Multipliers
 from dcmodel.algorithms.settings import check_clock
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.oracles.lengths import scales_at
-from dcmodel.oracles.scaled import ScaledProgram
+from dcmodel.oracles.scaled import ScaledProgram, SecondOrderProgram
 from dcmodel.oracles.smooth import SmoothProgram
 from dcmodel.oracles.uno import solve_by_uno, unopy
 from dcmodel.records import Array
@@ -34,20 +34,23 @@ def newton_solution(
 ) -> NewtonSolution | None:
     """Where the method ends, with the residual there, or None if it cannot run."""
     check_clock(deadline)
-    patterns = smooth.patterns if unopy() is not None else None
+    entries = smooth.entries if unopy() is not None else None
     only_bounds = not smooth.rows.size
-    if patterns is None and not only_bounds:
+    if entries is None and not only_bounds:
         return None
-    program = ScaledProgram(smooth, start)
     try:
-        if patterns is None or (only_bounds and patterns[1].keys.size > _DENSE_NEWTON):
-            u, duals, route = _quasi_newton(program, tol, deadline), np.zeros(0), "L-BFGS-B"
+        if entries is None or (only_bounds and entries.hessian_places.rows.size > _DENSE_NEWTON):
+            plain = ScaledProgram(smooth, start)
+            forward = plain.forward(_quasi_newton(plain, tol, deadline))
+            duals, route = np.zeros(0), "L-BFGS-B"
         else:
-            (u, duals), route = solve_by_uno(program, patterns, warm, tol, deadline), "Newton (Uno)"
-        forward = program.forward(u)
+            program = SecondOrderProgram(smooth, start, entries)
+            u, duals = solve_by_uno(program, warm, tol, deadline)
+            forward, route = program.forward(u), "Newton (Uno)"
+            duals = duals * program.unit / program.row_units
     except (FloatingPointError, RuntimeError):
         return None
-    return judged(smooth, forward, duals * program.unit / program.row_units, tol, route)
+    return judged(smooth, forward, duals, tol, route)
 
 
 def _quasi_newton(program: ScaledProgram, tol: float, deadline: float) -> Array:

@@ -1,13 +1,14 @@
 """A smooth program as a solver should see it: from the start, with all its scales near 1."""
 
 import math
+from typing import Any
 
 import numpy as np
 
-from dcmodel.evaluation.passes.derivatives import Jacobians
+from dcmodel.evaluation.passes.entries import Entries
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.oracles.lengths import scales_at
-from dcmodel.oracles.smooth import Pattern, SmoothProgram
+from dcmodel.oracles.smooth import SmoothProgram
 from dcmodel.records import Array
 
 _NUDGE = 1e-4  # of the lengths, so that no symmetry holds the run on a saddle
@@ -31,9 +32,7 @@ class ScaledProgram:
         slopes = np.abs(program.gradient(start, compiled.g) * self.lengths)[self.free]
         self.unit = max(float(slopes.max()), scales.objective / slopes.size)
         self.base = float(compiled.g.dot(start.z))
-        self.row_units = np.ones(program.rows.size)
         self._key, self._forward = np.zeros(self.free.size).tobytes(), start
-        self._jacobians: Jacobians | None = None
 
     def first(self) -> Array:
         nudge = _NUDGE * np.sin(np.arange(1, self.free.size + 1) ** 2)
@@ -42,50 +41,61 @@ class ScaledProgram:
     def forward(self, u: Array) -> Pass:
         key = u.tobytes()
         if key != self._key:
-            step = np.zeros(self.start.size)
-            step[self.free] = u
+            step = u
+            if u.size < self.start.size:
+                step = np.zeros(self.start.size)
+                step[self.free] = u
             x = np.minimum(np.maximum(self.start + self.lengths * step, self.box[0]), self.box[1])
             forward = self.program.tape.forward(x)
             z = forward.z
-            crossed = any(
+            crossed = self.poles and any(
                 ((z[span] > 0) != side).any() for span, side in zip(self.poles, self.sides)
             )
-            if crossed or not math.isfinite(z.sum()):
+            if crossed or not math.isfinite(np.add.reduce(z)):
                 raise FloatingPointError
-            self._key, self._forward, self._jacobians = key, forward, None
+            self._key, self._forward = key, forward
         return self._forward
-
-    def jacobians(self, u: Array) -> Jacobians:
-        forward = self.forward(u)
-        self._jacobians = self._jacobians or self.program.derivatives.jacobians(forward)
-        return self._jacobians
 
     def objective(self, u: Array) -> float:
         return (float(self.program.compiled.g.dot(self.forward(u).z)) - self.base) / self.unit
 
     def gradient(self, u: Array) -> Array:
-        forward, cost = self.forward(u), self.program.compiled.g
-        if self._jacobians is not None and self.program.derivatives.dense:
-            gradient = cost @ self._jacobians.z
-        else:
-            gradient = self.program.gradient(forward, cost)
+        gradient = self.program.gradient(self.forward(u), self.program.compiled.g)
         return (gradient * self.lengths)[self.free] / self.unit
+
+
+class SecondOrderProgram(ScaledProgram):
+    """The same with its rows, each scaled by its largest slope, and its second derivatives."""
+
+    def __init__(self, program: SmoothProgram, start: Pass, entries: Entries) -> None:
+        super().__init__(program, start)
+        self.entries, self._at, self._slopes = entries, start, entries.slopes(start)
+        rows, columns = entries.jacobian_places
+        steepest = _FLAT_ROW * np.abs(program.values(start.z))
+        slopes = np.abs(entries.jacobian(self._slopes)) * self.lengths[columns]
+        np.maximum.at(steepest, rows, slopes)
+        self.row_units = np.where((steepest > 0) & np.isfinite(steepest), steepest, 1.0)
+        self._for_gradient = self.lengths[self.free] / self.unit
+        self._for_jacobian = self.lengths[columns] / self.row_units[rows]
+        rows, columns = entries.hessian_places
+        self._for_hessian = self.lengths[rows] * self.lengths[columns]
+
+    def slopes(self, u: Array) -> Any:
+        forward = self.forward(u)
+        if forward is not self._at:
+            self._at, self._slopes = forward, self.entries.slopes(forward)
+        return self._slopes
+
+    def gradient(self, u: Array) -> Array:
+        return self.entries.gradient(self.slopes(u))[self.free] * self._for_gradient
 
     def constraints(self, u: Array) -> Array:
         return self.program.values(self.forward(u).z) / self.row_units
 
-    def jacobian(self, u: Array, pattern: Pattern) -> Array:
-        entries = pattern.entries(self.program.matrix @ self.jacobians(u).z)
-        return entries * self.lengths[pattern.columns] / self.row_units[pattern.rows]
+    def jacobian(self, u: Array) -> Array:
+        return self.entries.jacobian(self.slopes(u)) * self._for_jacobian
 
-    def hessian(self, u: Array, objective: float, multipliers: Array, pattern: Pattern) -> Array:
+    def hessian(self, u: Array, objective: float, multipliers: Array) -> Array:
         weights = self.program.weights(objective / self.unit, multipliers / self.row_units)
-        hessian = self.program.hessian(self.forward(u), self.jacobians(u), weights)
-        return pattern.entries(hessian) * self.lengths[pattern.rows] * self.lengths[pattern.columns]
-
-    def scale_rows(self, pattern: Pattern) -> None:
-        """By the largest slope of each, so that no row's units matter."""
-        origin = np.zeros(self.free.size)
-        steepest = _FLAT_ROW * np.abs(self.constraints(origin))
-        np.maximum.at(steepest, pattern.rows, np.abs(self.jacobian(origin, pattern)))
-        self.row_units = np.where((steepest > 0) & np.isfinite(steepest), steepest, 1.0)
+        slopes = self.slopes(u)
+        return self.entries.hessian(self._at, slopes, weights) * self._for_hessian

@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dcmodel.oracles.scaled import ScaledProgram
-from dcmodel.oracles.smooth import Pattern
+from dcmodel.oracles.scaled import SecondOrderProgram
 from dcmodel.records import Array
 
 _LOCK = threading.Lock()  # Uno's linear algebra keeps global state.
@@ -66,13 +65,14 @@ class _Watch:
 
     def fill(self, function: Callable[..., Array], *arguments: Any) -> None:
         values = self.value(function, *arguments[:-1])
-        if not math.isfinite(values.sum()):
+        if not math.isfinite(np.add.reduce(values)):
             raise FloatingPointError
         arguments[-1][:] = values
 
 
-def _model(program: ScaledProgram, jacobian: Pattern, hessian: Pattern, watch: _Watch) -> Any:
+def _model(program: SecondOrderProgram, watch: _Watch) -> Any:
     uno, smooth = unopy(), program.program
+    jacobian, hessian = program.entries.jacobian_places, program.entries.hessian_places
     number = np.cumsum(smooth.free) - 1
     model = uno.Model(
         uno.PROBLEM_NONLINEAR,
@@ -84,23 +84,22 @@ def _model(program: ScaledProgram, jacobian: Pattern, hessian: Pattern, watch: _
     objective = partial(watch.value, program.objective)
     model.set_objective(uno.MINIMIZE, objective, partial(watch.fill, program.gradient))
     if smooth.rows.size:
-        program.scale_rows(jacobian)
         model.set_constraints(
             smooth.rows.size,
             partial(watch.fill, program.constraints),
             np.where(smooth.equality, 0.0, -np.inf),
             np.zeros(smooth.rows.size),
-            jacobian.keys.size,
+            jacobian.rows.size,
             jacobian.rows,
             number[jacobian.columns],
-            partial(watch.fill, partial(program.jacobian, pattern=jacobian)),
+            partial(watch.fill, program.jacobian),
         )
     model.set_lagrangian_hessian(
-        hessian.keys.size,
+        hessian.rows.size,
         uno.LOWER_TRIANGLE,
         number[hessian.rows],
         number[hessian.columns],
-        partial(watch.fill, partial(program.hessian, pattern=hessian)),
+        partial(watch.fill, program.hessian),
     )
     model.set_lagrangian_sign_convention(uno.MULTIPLIER_POSITIVE)
     model.set_initial_primal_iterate(program.first())
@@ -108,11 +107,7 @@ def _model(program: ScaledProgram, jacobian: Pattern, hessian: Pattern, watch: _
 
 
 def solve_by_uno(
-    program: ScaledProgram,
-    patterns: tuple[Pattern, Pattern],
-    warm: bool,
-    tol: float,
-    deadline: float,
+    program: SecondOrderProgram, warm: bool, tol: float, deadline: float
 ) -> tuple[Array, Array]:
     """The last point and its multipliers: by SQP if warm, and else by an interior method."""
     uno, n = unopy(), program.free.size
@@ -135,7 +130,7 @@ def solve_by_uno(
     for name, value in options.items():
         solver.set_option(name, value)
     solver.set_termination_callback(watch)
-    model = _model(program, *patterns, watch)
+    model = _model(program, watch)
     with _LOCK:
         result = solver.optimize(model)
     if watch.raised is not None:

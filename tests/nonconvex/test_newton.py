@@ -10,9 +10,8 @@ import pytest
 import scipy.sparse as sp
 
 import dcmodel as dc
-from dcmodel.evaluation.passes import derivatives
+from dcmodel.evaluation.passes import derivatives, entries
 from dcmodel.oracles import newton, scaled
-from dcmodel.oracles.smooth import Pattern
 
 from support import Taped, solve
 
@@ -58,21 +57,40 @@ def test_values_and_gradients(expression):
     np.testing.assert_allclose(forwards, expected, rtol=1e-5, atol=1e-6)
 
 
-@pytest.mark.parametrize("dense", [True, False])
+@pytest.mark.parametrize("way", ["terms", "dense", "sparse"])
 @pytest.mark.parametrize("expression", SMOOTH)
-def test_hessians_and_their_patterns(expression, dense):
+def test_the_entries_of_jacobians_and_hessians(expression, way, monkeypatch):
+    if way == "sparse":
+        monkeypatch.setattr(derivatives, "_DENSE_WORK", 0)
+        monkeypatch.setattr(derivatives, "_DENSE_FILL", 0)
     tape, weights = taped(expression)
-    passes, forward = derivatives.Derivatives(tape.tape), tape.tape.forward(tape.x())
-    passes.dense = dense
-    cost = np.ravel(weights, order="F") @ tape.rows[0].matrix
-    adjoint = tape.tape.adjoint(forward, cost, tape.tape.reaching(cost))
-    hessian = passes.hessian(forward, passes.jacobians(forward), adjoint)
-    structure = passes.jacobians(forward, structure=True)
-    structure = passes.hessian(forward, structure, np.ones(adjoint.size), structure=True)
-    pattern = Pattern(structure, np.ones(12, dtype=bool))
-    found = sp.coo_array((pattern.entries(hessian), (pattern.rows, pattern.columns)), (12, 12))
+    matrix, forward = tape.rows[0].matrix, tape.tape.forward(tape.x())
+    cost, free = np.ravel(weights, order="F") @ matrix, np.arange(12) != 4
+    kind = entries.ByTerms if way == "terms" else entries.ByProducts
+    with np.errstate(all="ignore"):
+        found = kind(tape.tape, cost, matrix, free)
+    slopes = found.slopes(forward)
+    np.testing.assert_allclose(
+        found.gradient(slopes)[free], tape.subgradient(tape.x(), weights)[free], atol=1e-12
+    )
+    expected = differences(lambda point: matrix @ tape.tape.forward(point).z, tape.x()) * free
+    jacobian = sp.coo_array((found.jacobian(slopes), found.jacobian_places), expected.shape)
+    np.testing.assert_allclose(jacobian.toarray(), expected, rtol=1e-5, atol=1e-5)
     expected = differences(lambda point: tape.subgradient(point, weights), tape.x())
-    np.testing.assert_allclose(found.toarray(), expected, rtol=1e-5, atol=1e-5)
+    hessian = sp.coo_array((found.hessian(forward, slopes, cost), found.hessian_places), (12, 12))
+    np.testing.assert_allclose(
+        hessian.toarray(), np.tril(expected * np.outer(free, free)), rtol=1e-5, atol=1e-5
+    )
+
+
+@pytest.mark.parametrize("band, kind", [(2, entries.ByTerms), (200, entries.ByProducts)])
+def test_dense_data_is_multiplied_and_sparse_data_is_indexed(band, kind):
+    v = cp.Variable(200)
+    v.value = np.ones(200)
+    data = np.triu(np.tril(np.ones((200, 200)), band))
+    tape = Taped(cp.sum(cp.exp(sp.csr_array(data) @ v)), [v])
+    matrix, free = tape.rows[0].matrix, np.ones(200, dtype=bool)
+    assert type(entries.entries_for(tape.tape, matrix.toarray()[0], matrix, free)) is kind
 
 
 def chain(n=50, level=1.0):
@@ -111,7 +129,7 @@ def test_a_wrong_answer_from_uno_is_not_taken(monkeypatch):
 
 def interfere(monkeypatch, action):
     """Act inside the first Hessian that Uno asks for, and count those calls."""
-    calls, original = [], scaled.ScaledProgram.hessian
+    calls, original = [], scaled.SecondOrderProgram.hessian
 
     def hessian(*arguments, **keywords):
         calls.append(1)
@@ -119,7 +137,7 @@ def interfere(monkeypatch, action):
             action()
         return original(*arguments, **keywords)
 
-    monkeypatch.setattr(scaled.ScaledProgram, "hessian", hessian)
+    monkeypatch.setattr(scaled.SecondOrderProgram, "hessian", hessian)
     return calls
 
 

@@ -1,0 +1,286 @@
+"""The entries of a Jacobian and of a Hessian, on patterns that are the same at every point.
+
+A Newton method asks for them many times. Where they are sums of few terms, every index is worked
+out once, and an evaluation is a few gathers. Any other model multiplies matrices.
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.evaluation.form import entry_rows, gather
+from dcmodel.evaluation.graph import Batch
+from dcmodel.evaluation.operation import Curvature, Operation
+from dcmodel.evaluation.passes.derivatives import Derivatives, Jacobians, small_as_dense
+from dcmodel.evaluation.passes.tape import Pass, Tape
+from dcmodel.records import Array
+
+MOST_ENTRIES = 5_000_000  # of a Hessian, which with its factors must fit in memory
+_FEW_TERMS = 20_000  # They take about as long as the overhead of matrix products.
+_TERMS_EACH = 20  # for each number that the model stores, above which matrix products are quicker
+
+
+class Places(NamedTuple):
+    """Where a matrix may have entries, row by row."""
+
+    rows: Array
+    columns: Array
+
+
+class Entries(Protocol):
+    """The derivatives of `matrix` @ z and of `cost`·z, with respect to the free variables."""
+
+    jacobian_places: Places
+    hessian_places: Places  # in the lower triangle
+
+    def slopes(self, forward: Pass) -> Any:
+        """What the other methods share at one point."""
+
+    def gradient(self, slopes: Any) -> Array:
+        """Of cost·z, with a number for every variable."""
+
+    def jacobian(self, slopes: Any) -> Array: ...
+
+    def hessian(self, forward: Pass, slopes: Any, weights: Array) -> Array:
+        """Of weights·z."""
+
+
+class TooManyTerms(Exception):
+    pass
+
+
+def entries_for(tape: Tape, cost: Array, matrix: sp.csr_array, free: Array) -> Entries | None:
+    """The quicker way for this model, or None if its Hessian is unknown or too large."""
+    for batch in tape.graph.batches:
+        operation = batch.operation
+        known = type(operation).curvature is not Operation.curvature
+        if not (known or operation.linear or operation.polyhedral):
+            return None
+    for kind in (ByTerms, ByProducts):
+        try:
+            return kind(tape, cost, matrix, free)
+        except TooManyTerms:
+            continue
+    return None
+
+
+class _Sums(NamedTuple):
+    """New rows of a table: each term adds a factor times an earlier entry to one of theirs."""
+
+    factor: Array
+    source: Array
+    target: Array
+    span: slice
+    size: int
+
+    def of(self, factors: Array, table: Array) -> Array:
+        return np.bincount(self.target, factors * table[self.source], self.size)
+
+
+class _Table:
+    """The patterns of the gradients of many numbers, as the rows of one sparse matrix."""
+
+    def __init__(self, free: Array, terms: float) -> None:
+        self.n, self.terms_left = free.size, terms
+        self.pointers = np.concatenate([[0], free.cumsum()])
+        self.columns = np.flatnonzero(free)
+
+    @property
+    def height(self) -> int:
+        return self.pointers.size - 1
+
+    def spend(self, terms: float) -> None:
+        self.terms_left -= terms
+        if self.terms_left < 0:
+            raise TooManyTerms
+
+    def lengths(self, rows: Array) -> Array:
+        return self.pointers[rows + 1] - self.pointers[rows]
+
+    def append(self, pointers: Array, rows: Array, factors: Array) -> _Sums:
+        """Add the product of a sparse matrix, given by its parts, with this one."""
+        counts, first = self.lengths(rows), self.columns.size
+        self.spend(counts.sum())
+        source = gather(self.pointers, rows)[0]
+        keys = entry_rows(pointers).repeat(counts) * self.n + self.columns[source]
+        keys, target = _distinct(keys)
+        ends = keys.searchsorted(np.arange(1, pointers.size) * self.n)
+        self.pointers = np.concatenate([self.pointers, first + ends])
+        self.columns = np.concatenate([self.columns, keys % self.n])
+        span = slice(first, self.columns.size)
+        return _Sums(factors.repeat(counts), source, target, span, keys.size)
+
+    def pairs(self, left: Array, right: Array) -> tuple[Array, Array, Array]:
+        """The lower triangle of each outer product of two rows: its number, and the two entries."""
+        counts = self.lengths(left)
+        self.spend(counts.dot(self.lengths(right)))
+        number, a = np.arange(left.size).repeat(counts), gather(self.pointers, left)[0]
+        b, ends = gather(self.pointers, right[number])
+        owner = entry_rows(ends)
+        lower = self.columns[a[owner]] >= self.columns[b]
+        owner = owner[lower]
+        return number[owner], a[owner], b[lower]
+
+
+def _distinct(keys: Array) -> tuple[Array, Array]:
+    """The keys in order, and the place of each."""
+    if (keys[1:] > keys[:-1]).all():
+        return keys, np.arange(keys.size)
+    return np.unique(keys, return_inverse=True)
+
+
+class ByTerms:
+    """The chain rule term by term. Its `slopes` are the entries of a `_Table`."""
+
+    def __init__(self, tape: Tape, cost: Array, matrix: sp.csr_array, free: Array) -> None:
+        batches, n = tape.graph.batches, tape.n
+        stored = matrix.nnz + tape.size + sum(batch.stored for batch in batches)
+        table = _Table(free, min(_FEW_TERMS + _TERMS_EACH * stored, MOST_ENTRIES))
+        self.tape, self.stages = tape, []
+        row_of, firsts, constant = np.arange(tape.size), [], []
+        for index, batch in enumerate(batches):
+            reader, inputs = batch.input.matrix, table.height
+            read = table.append(reader.indptr, row_of[reader.indices], reader.data)
+            pattern, outputs = batch.operation.pattern(batch.width, batch.count), table.height
+            written = table.append(pattern.indptr, inputs + pattern.indices, pattern.data)
+            row_of[batch.span] = np.arange(outputs, table.height)
+            firsts.append((inputs, outputs))
+            nested = reader.indices.max(initial=0) >= n
+            constant += [] if nested else [read]
+            self.stages.append((index, read if nested else None, written))
+        self.nested = [index for index, read, _ in reversed(self.stages) if read is not None]
+        self.known = np.ones(table.columns.size)
+        for sums in constant:
+            self.known[sums.span] = sums.of(sums.factor, self.known)
+        self._index_hessian(table, firsts)
+
+        terms = np.flatnonzero(cost)
+        sums = table.append(np.array([0, terms.size]), row_of[terms], cost[terms])
+        top = table.height
+        self.cost = sums._replace(target=table.columns[sums.source], size=n)
+        self.rows = table.append(matrix.indptr, row_of[matrix.indices], matrix.data)
+        rows = entry_rows(table.pointers[top:])
+        self.jacobian_places = Places(rows, table.columns[self.rows.span])
+
+    def _index_hessian(self, table: _Table, firsts: list[tuple[int, int]]) -> None:
+        """Given the rows of the table at which each batch's inputs and outputs begin."""
+        tape, none = self.tape, np.zeros(0, dtype=np.intp)
+        with np.errstate(all="ignore"):  # Only the shapes are read.
+            forward = tape.forward(np.ones(tape.n))
+            curvatures = [tape.curvature(forward, index) for index in range(len(firsts))]
+        self.curved, self.bends, joined = [], 0, [(none, none, none)]
+        for index, (batch, curvature) in enumerate(zip(tape.graph.batches, curvatures)):
+            if curvature is None or all(part is None for part in curvature):
+                continue
+            quadratic = None if curvature.matrix is None else sp.coo_array(curvature.matrix)
+            first = self.bends
+            for part in _joined_rows(batch, curvature, quadratic, *firsts[index]):
+                numbers = self.bends + np.arange(part[0][0].size)
+                joined += [(left.ravel(), right.ravel(), numbers) for left, right in part]
+                self.bends += numbers.size
+            data = None if quadratic is None else quadratic.data[:, None]
+            self.curved.append((index, batch.span, slice(first, self.bends), data))
+        left, right, numbers = map(np.concatenate, zip(*joined))
+        pair, self.left, self.right = table.pairs(left, right)
+        self.bend = numbers[pair]
+        keys, self.target = _distinct(table.columns[self.left] * tape.n + table.columns[self.right])
+        self.hessian_places = Places(*np.divmod(keys, tape.n))
+
+    def slopes(self, forward: Pass) -> Array:
+        table = self.known.copy()
+        for index, read, written in self.stages:
+            if read is not None:
+                table[read.span] = read.of(read.factor, table)
+            own = self.tape.subgradients(forward, index).ravel()
+            table[written.span] = written.of(own[written.factor], table)
+        return table
+
+    def gradient(self, slopes: Array) -> Array:
+        return self.cost.of(self.cost.factor, slopes)
+
+    def jacobian(self, slopes: Array) -> Array:
+        return self.rows.of(self.rows.factor, slopes)
+
+    def hessian(self, forward: Pass, slopes: Array, weights: Array) -> Array:
+        adjoint, bends = self.tape.adjoint(forward, weights, self.nested), np.zeros(self.bends)
+        for index, span, place, quadratic in self.curved:
+            own = adjoint[span]
+            if np.count_nonzero(own):
+                curvature = self.tape.curvature(forward, index)
+                assert curvature is not None
+                parts = [(p * own).ravel() for p in (*curvature[:3], quadratic) if p is not None]
+                bends[place] = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        terms = bends[self.bend] * slopes[self.left] * slopes[self.right]
+        return np.bincount(self.target, terms, self.hessian_places.rows.size)
+
+
+def _joined_rows(
+    batch: Batch, curvature: Curvature, quadratic: Any, inputs: int, outputs: int
+) -> list[list[tuple[Array, Array]]]:
+    """For each part of a batch's curvature, the pairs of the table's rows that its numbers join."""
+    rows = inputs + np.arange(batch.input.size).reshape(batch.width, batch.count)
+    parts: list[list[tuple[Array, Array]]] = []
+    if curvature.diagonal is not None:
+        parts.append([(rows, rows)])
+    if curvature.cross is not None:
+        last = np.broadcast_to(rows[-1], rows[:-1].shape)
+        parts.append([(rows[:-1], last), (last, rows[:-1])])
+    if curvature.outer is not None:
+        own = outputs + np.arange(batch.count)
+        parts.append([(own, own)])
+    if quadratic is not None:
+        parts.append([(rows[quadratic.row], rows[quadratic.col])])
+    return parts
+
+
+class Pattern:
+    """Picks the same entries from each of many matrices."""
+
+    def __init__(self, structure: Any, wanted_columns: Array, triangle: bool = False) -> None:
+        rows, columns = (index.astype(np.int64) for index in structure.nonzero())
+        wanted = wanted_columns[columns]
+        if triangle:
+            wanted &= wanted_columns[rows] & (rows >= columns)
+        self.width = structure.shape[1]
+        self.keys = np.sort(rows[wanted] * self.width + columns[wanted])
+        self.places = Places(*np.divmod(self.keys, self.width))
+
+    def entries(self, matrix: Any) -> Array:
+        if isinstance(matrix, np.ndarray):
+            return matrix[self.places]
+        matrix = sp.csr_array(matrix)
+        keys = entry_rows(matrix.indptr) * self.width + matrix.indices
+        places = self.keys.searchsorted(keys).clip(max=self.keys.size - 1)
+        known = self.keys[places] == keys if self.keys.size else np.zeros(keys.size, dtype=bool)
+        return np.bincount(places[known], matrix.data[known], self.keys.size)
+
+
+class ByProducts:
+    """The chain rule as products of matrices, which suits dense data."""
+
+    def __init__(self, tape: Tape, cost: Array, matrix: sp.csr_array, free: Array) -> None:
+        self.tape, self.cost, self.derivatives = tape, cost, Derivatives(tape)
+        derivatives, forward = self.derivatives, tape.forward(np.ones(tape.n))
+        self.matrix = small_as_dense(matrix, tape.n) if derivatives.dense else matrix
+        self.backwards = list(reversed(range(len(tape.graph.batches))))
+        structure = derivatives.jacobians(forward, structure=True)
+        if derivatives.hessian_work(forward, structure) > MOST_ENTRIES:
+            raise TooManyTerms
+        hessian = derivatives.hessian(forward, structure, np.ones(tape.size), structure=True)
+        self.first = Pattern(abs(matrix) @ structure.z, free)
+        self.second = Pattern(hessian, free, triangle=True)
+        self.jacobian_places, self.hessian_places = self.first.places, self.second.places
+
+    def slopes(self, forward: Pass) -> Jacobians:
+        return self.derivatives.jacobians(forward)
+
+    def gradient(self, slopes: Jacobians) -> Array:
+        return self.cost @ slopes.z
+
+    def jacobian(self, slopes: Jacobians) -> Array:
+        return self.first.entries(self.matrix @ slopes.z)
+
+    def hessian(self, forward: Pass, slopes: Jacobians, weights: Array) -> Array:
+        adjoint = self.tape.adjoint(forward, weights, self.backwards)
+        return self.second.entries(self.derivatives.hessian(forward, slopes, adjoint))
