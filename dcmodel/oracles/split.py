@@ -69,7 +69,11 @@ class SplitOracle(CompiledOracle):
 
     @cached_property
     def judge(self) -> LocalOracle:
-        judge = LocalOracle(self.typed(), self.solver, self.options, self.deadline)
+        # A named solver has had the whole of a convex model. If its answer fails the check, it
+        # would only crawl from there.
+        spent = self.convex and self.boostable
+        solver, options = (None, {}) if spent else (self.solver, self.options)
+        judge = LocalOracle(self.typed(), solver, options, self.deadline)
         judge.timings = self.timings
         return judge
 
