@@ -4,6 +4,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from dataclasses import fields, is_dataclass
+from operator import is_
 from typing import Any, TypeVar
 
 import numpy as np
@@ -51,8 +52,8 @@ def same(new: Any, old: Any) -> bool:
         return True
     if type(new) is not type(old):
         return False
-    if isinstance(new, tuple | list):
-        return len(new) == len(old) and all(map(same, new, old))
+    if isinstance(new, (tuple, list)):
+        return len(new) == len(old) and (all(map(is_, new, old)) or all(map(same, new, old)))
     if isinstance(new, np.ndarray):
         return bool(np.array_equal(new, old))
     if sp.issparse(new):

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -73,9 +74,10 @@ class Descent(Runner):
 
     def state(self, kind: type[Remembered]) -> Remembered:
         """This run's one instance of a strategy's class of state."""
-        if kind not in self._states:
-            self._states[kind] = kind()
-        return self._states[kind]
+        try:
+            return self._states[kind]
+        except KeyError:
+            return self._states.setdefault(kind, kind())
 
     @property
     def solved_once(self) -> bool:
@@ -116,7 +118,7 @@ class Descent(Runner):
         return step
 
     def _proposed(self, model: ConvexModel) -> Step | None:
-        for strategy in self.preset.strategies:
+        for strategy in self.preset.proposers:
             if (solution := strategy.propose(self, model)) is not None:
                 return self.measure(model, solution)
         return None
@@ -125,17 +127,17 @@ class Descent(Runner):
         for strategy in self.preset.strategies:
             if (escape := strategy.escape(self, step)) is not None:
                 model, solution = escape
-                return self.measure(model._replace(centre=step.x), solution)._replace(
-                    critical=False
-                )
+                escaped = self.measure(model._replace(centre=step.x), solution)
+                return replace(escaped, critical=False)
         return None
 
     def measure(self, model: ConvexModel, solution: SubproblemSolution) -> Step:
         x, y = model.centre, solution.point
         before = x.merit(self.weight)
         gain = math.inf if before == math.inf else before - y.merit(self.weight)
-        step = Step(model, solution, norm(y.x - x.x), gain, critical=False)
-        return step._replace(critical=self.preset.termination.is_critical(self, step))
+        step = Step(model, solution, norm(y.x - x.x), gain)
+        step.critical = self.preset.termination.is_critical(self, step)
+        return step
 
     def record_step(self, step: Step, boost: Boost) -> Iteration:
         w, sigma = step.model.tangent.w, self.settings.sigma
@@ -155,6 +157,6 @@ class Descent(Runner):
         return None
 
     def advance(self, step: Step, point: Point) -> Point:
-        for strategy in self.preset.strategies:
+        for strategy in self.preset.advancers:
             point = strategy.advance(self, step, point)
         return point

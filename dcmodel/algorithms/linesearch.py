@@ -89,31 +89,21 @@ class LineSearch:
     step: float = 0.0
     rho: float = 0.0
 
-    def state(self, run: "Descent", step: Step, k: int) -> State:
-        last_step = run.state(_Searches).last_step
-        return State(
-            k=k,
-            direction_norm=step.length,
-            decrease=step.gain,
-            values=run.values,
-            history=run.history,
-            last_step=self.step if last_step is None else last_step,
-            step=self.step,
-            rho=self.rho,
-            sigma=run.settings.sigma,
-        )
-
-    def nu(self, state: State) -> float:
+    def nu(self, run: "Descent", step: Step, k: int) -> float:
         return 0.0
 
-    def search(self, run: "Descent", step: Step, state: State, nu: float) -> Boost:
-        boost = self._backtrack(run, step, state, nu)
+    def search(self, run: "Descent", step: Step, k: int, nu: float) -> Boost:
+        boost = self._backtrack(run, step, k, nu)
         return (
             boost if run.preset.constraints.admits(run, boost.point) else Boost(step.y, nu=boost.nu)
         )
 
-    def _backtrack(self, run: "Descent", step: Step, state: State, nu: float) -> Boost:
+    def _backtrack(self, run: "Descent", step: Step, k: int, nu: float) -> Boost:
         return Boost(step.y)
+
+    def _last_step(self, run: "Descent") -> float:
+        last_step = run.state(_Searches).last_step
+        return self.step if last_step is None else last_step
 
 
 @dataclass(frozen=True)
@@ -124,11 +114,25 @@ class TextbookSearch(LineSearch):
     trial: Rule = previous
     rule: Rule | None = None
 
-    def nu(self, state: State) -> float:
-        return 0.0 if self.rule is None else ask_nu(self.rule, state)
+    def _state(self, run: "Descent", step: Step, k: int) -> State:
+        """What the rules see."""
+        return State(
+            k=k,
+            direction_norm=step.length,
+            decrease=step.gain,
+            values=run.values,
+            history=run.history,
+            last_step=self._last_step(run),
+            step=self.step,
+            rho=self.rho,
+            sigma=run.settings.sigma,
+        )
 
-    def _backtrack(self, run: "Descent", step: Step, state: State, nu: float) -> Boost:
-        first = ask_trial(self.trial, state)
+    def nu(self, run: "Descent", step: Step, k: int) -> float:
+        return 0.0 if self.rule is None else ask_nu(self.rule, self._state(run, step, k))
+
+    def _backtrack(self, run: "Descent", step: Step, k: int, nu: float) -> Boost:
+        first = ask_trial(self.trial, self._state(run, step, k))
         ray = run.oracle.ray(step.x, step.y)
         decrease = self.rho * step.length**2
         boost = backtrack(step.y, ray, first, self.zeta, lambda t: decrease * t**2, nu, run.weight)
@@ -160,18 +164,19 @@ class ScaleFreeSearch(LineSearch):
     smallest: float = 0.15
     longest_rest: int = 8
 
-    def nu(self, state: State) -> float:
-        return self.omega * state.decrease / (state.k + 1)
+    def nu(self, run: "Descent", step: Step, k: int) -> float:
+        return self.omega * step.gain / (k + 1)
 
-    def _backtrack(self, run: "Descent", step: Step, state: State, nu: float) -> Boost:
+    def _backtrack(self, run: "Descent", step: Step, k: int, nu: float) -> Boost:
         searches = run.state(_Searches)
         if not 0 < step.gain < math.inf or step.solution.residual is not None:
             return Boost(step.y)
         if searches.rest:
             searches.rest -= 1
             return Boost(step.y)
-        easy = state.last_step > 0 and state.k > 0 and state.history[-1].backtracks == 0
-        first = min(max(1.0, state.last_step * (self.growth if easy else 1.0)), LARGEST_STEP)
+        last_step = self._last_step(run)
+        easy = last_step > 0 and k > 0 and run.history[-1].backtracks == 0
+        first = min(max(1.0, last_step * (self.growth if easy else 1.0)), LARGEST_STEP)
         ray = run.oracle.ray(step.x, step.y)
         decrease = self.rho * step.gain
         boost = backtrack(

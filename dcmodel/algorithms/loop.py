@@ -30,10 +30,8 @@ def algorithm_3(run: "Descent") -> Iterator[Iteration]:
             continue
 
         # Otherwise take ν ≥ 0, and the first λ = ζʲλₖ₋₁ with φ(y + λd) ≤ φ(y) − ρλ²‖d‖² + ν.
-        line_search = run.preset.line_search
-        state = line_search.state(run, step, k)
-        nu = line_search.nu(state)
-        boost = line_search.search(run, step, state, nu)
+        nu = run.preset.line_search.nu(run, step, k)
+        boost = run.preset.line_search.search(run, step, k, nu)
         yield run.record_step(step, boost)
 
         # Step 4. Set x = y + λd, and go to Step 2.

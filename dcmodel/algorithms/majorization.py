@@ -1,7 +1,7 @@
 """The convex model at a point, and the step to its minimiser."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from dcmodel.algorithms.protocol import ConvexModel, Halt, Point, SubproblemSolution, noise_between
@@ -125,4 +125,4 @@ class LocalSplit(FixedSplit):
         if self._gain(run, x, solution) < -noise or (x.feasible and not y.feasible):
             solution = solution._replace(point=x)
         run.state(TrustRegion).radius = None
-        return run.measure(model, solution)._replace(critical=True)
+        return replace(run.measure(model, solution), critical=True)

@@ -1,7 +1,9 @@
 """The strategies of each method. Nothing else in the package knows what "auto" means."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from dcmodel.algorithms.checks import ACCEPTABLE, FirstOrderCheck, InfeasibilityCheck, aim_for
 from dcmodel.algorithms.constraints import FIRM_WEIGHT, FIRST_WEIGHT, ExactPenalty, Unconstrained
@@ -42,6 +44,18 @@ class Preset:
     def strategies(self) -> tuple[Strategy, ...]:
         """All that have hooks, in the order in which they are asked."""
         return self.termination, Divergence(), self.constraints, *self.refinements
+
+    @cached_property
+    def proposers(self) -> list[Strategy]:
+        return self._with(Strategy.propose)
+
+    @cached_property
+    def advancers(self) -> list[Strategy]:
+        return self._with(Strategy.advance)
+
+    def _with(self, hook: Callable[..., Any]) -> list[Strategy]:
+        """Those that override a hook. Asking the others at every step would be all overhead."""
+        return [one for one in self.strategies if getattr(type(one), hook.__name__) is not hook]
 
 
 def is_textbook(method: Method) -> bool:

@@ -18,6 +18,12 @@ def norm(v: Array) -> float:
     return math.sqrt(v.dot(v))
 
 
+def largest(v: Array) -> float:
+    """The largest modulus, or NaN if there is one, without the overhead of a reduction."""
+    sizes = np.abs(v)
+    return float(sizes[sizes.argmax()])
+
+
 class Halt(Exception):
     """Ends a run with a status."""
 

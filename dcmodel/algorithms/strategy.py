@@ -1,6 +1,7 @@
 """What a strategy is, and the moments of a run at which it may act."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 from dcmodel.algorithms.protocol import ConvexModel, Halt, Point, SubproblemSolution
 
@@ -8,7 +9,8 @@ if TYPE_CHECKING:
     from dcmodel.algorithms.descent import Descent
 
 
-class Step(NamedTuple):
+@dataclass(slots=True)
+class Step:
     """A DCA step, from the centre x of a convex model to its minimiser y.
 
     Attributes:
@@ -21,15 +23,12 @@ class Step(NamedTuple):
     solution: SubproblemSolution
     length: float
     gain: float
-    critical: bool
+    critical: bool = False
+    x: Point = field(init=False)
+    y: Point = field(init=False)
 
-    @property
-    def x(self) -> Point:
-        return self.model.centre
-
-    @property
-    def y(self) -> Point:
-        return self.solution.point
+    def __post_init__(self) -> None:
+        self.x, self.y = self.model.centre, self.solution.point
 
 
 Escape = tuple[ConvexModel, SubproblemSolution]

@@ -145,7 +145,7 @@ class CompiledOracle(Oracle):
     def _back_inside(self, point: Point, near: Point) -> Point:
         """A hair outside a domain, CVXPY's value is NaN. Step back towards `near` that far."""
         edges = self.conditions.convex_domain
-        if not (edges.any() and near.objective < math.inf and self.boostable):
+        if not (np.count_nonzero(edges) and near.objective < math.inf and self.boostable):
             return point
         outside, inside = point.memo.convex_constraints[edges], near.memo.convex_constraints[edges]
         crossed = outside > 0

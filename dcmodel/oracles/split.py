@@ -17,6 +17,7 @@ from dcmodel.algorithms.protocol import (
     RejectedStep,
     SubproblemSolution,
     Tangent,
+    largest,
 )
 from dcmodel.cache import Cache
 from dcmodel.compiled.model import Compiled
@@ -62,6 +63,7 @@ class SplitOracle(CompiledOracle):
         super().__init__(compiled, solver, options, deadline)
         self.typed, self.rewritten = typed, rewritten
         self.restricted = False  # to a support
+        self.was_accurate = False  # the last subproblem's first solution
 
     @cached_property
     def router(self) -> Router:
@@ -166,7 +168,7 @@ class SplitOracle(CompiledOracle):
         began, compiled = perf_counter(), self.compiled
         forward = forward or compiled.tape.forward(x, compiled.beside_h)
         w = compiled.tape.gradient(forward, compiled.h, compiled.h_batches)
-        linearised, total = None, w.sum()
+        linearised, total = None, largest(w)
         if self.penalised:
             jacobian = compiled.jacobian
             slopes = jacobian(compiled.tape, forward)
@@ -236,12 +238,16 @@ class SplitOracle(CompiledOracle):
                 answer, point, route = router.solve_from(near.x, request, check)
             except Halt as second:
                 raise (halt if second.status == Status.SOLVER_ERROR else second) from None
-        for _ in range(_REFINEMENTS if self.boostable and answer.tight else 0):
+        for refinement in range(_REFINEMENTS if self.boostable and answer.tight else 0):
             gain = 0.0 if self.convex else near.merit(weight) - point.merit(weight)
             miss = self._miss(point) if self.convex else 0.0
             in_doubt = request.loose and gain > answer.noise
             harmless = (_FINE if in_doubt else _ACCURATE) * point.magnitude
-            if answer.noise <= max(harmless, _PLAIN_GAIN * gain) and not miss:
+            accurate = answer.noise <= max(harmless, _PLAIN_GAIN * gain) and not miss
+            # Bad scaling spoils every solve. One rough step that descends does no harm.
+            stumbled = self.was_accurate and gain > 0 and not in_doubt
+            self.was_accurate = accurate and not refinement
+            if accurate or stumbled:
                 break
             try:
                 refined = router.solve_from(answer.x, request, check)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from dcmodel.algorithms.protocol import largest
 from dcmodel.oracles.scaled import SecondOrderProgram
 from dcmodel.records import Array
 
@@ -48,7 +49,7 @@ class _Watch:
 
     def __call__(self, u: Array, *_: Any) -> bool:
         if self.may_rest:
-            self.resting = self.resting + 1 if np.abs(u - self.last).max() < _AT_REST else 0
+            self.resting = self.resting + 1 if largest(u - self.last) < _AT_REST else 0
             self.last = u.copy()
         late = time.perf_counter() >= self.deadline
         return late or self.raised is not None or self.resting >= _RESTING

@@ -5,6 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
+from dcmodel.algorithms.protocol import largest
 from dcmodel.evaluation.graph import Graph, Rows
 from dcmodel.records import Array
 from dcmodel.scaling.groups import Groups
@@ -83,15 +84,18 @@ class Units:
             self.by_atoms > 0, self.by_atoms, np.minimum(self.natural, self._by_coefficients)
         )
 
+    @cached_property
+    def _vouched(self) -> Array:
+        """The least size of each group whose length a constant in an atom vouches for."""
+        return _NEAR_ZERO * self.by_atoms
+
     def near(self, x: Array) -> Array:
         """Each group's size at x, with a floor for one that happens to be near zero."""
-        largest, cautious = self.groups.largest(x), self.cautious
-        fullest = float((largest / cautious).max())
+        sizes, cautious = self.groups.largest(x), self.cautious
+        fullest = largest(sizes / cautious)
         # Without constants in its atoms, a model may truly live far below its coefficients.
         share = min(max(_NEAR_ZERO * fullest, _LEAST_SHARE), _NEAR_ZERO) if fullest > 0 else 1.0
-        return np.maximum(
-            largest, cautious * np.where(self.by_atoms > 0, max(share, _NEAR_ZERO), share)
-        )
+        return np.maximum(sizes, np.maximum(cautious * share, self._vouched))
 
     def spread(self, lengths: Array) -> Array:
         """One length for each entry of x, from one for each group."""

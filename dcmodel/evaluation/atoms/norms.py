@@ -17,10 +17,13 @@ from dcmodel.records import Array
 
 _SPARSE = 10  # entries to each nonzero, from which sparse storage is the quicker
 _SMALL_FORM = 64  # rows
+_FEW = 200  # numbers, up to which the overhead of `einsum` exceeds its work
 
 
 def squares(u: Array) -> Array:
-    return u[0] * u[0] if len(u) == 1 else np.einsum("ij,ij->j", u, u)
+    if len(u) == 1:
+        return u[0] * u[0]
+    return np.vecdot(u, u, axis=0) if u.size <= _FEW else np.einsum("ij,ij->j", u, u)
 
 
 class Euclidean(Operation):

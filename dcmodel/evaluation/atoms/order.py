@@ -46,7 +46,7 @@ class Max(Homogeneous):
         return 1.0
 
     def value(self, u: Array) -> Array:
-        return u.max(axis=0)
+        return np.maximum.reduce(u)
 
     def subgradient(self, u: Array, value: Array) -> Array:
         return _first_hit(u, value).astype(float)

@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.algorithms.protocol import Halt
+from dcmodel.algorithms.protocol import Halt, largest
 from dcmodel.algorithms.settings import check_clock
 from dcmodel.cache import Cache
 from dcmodel.records import Array, Status
@@ -127,7 +127,7 @@ class ConicRoute:
         here = self.workspace.exponents(self.subproblem.units.near(request.near))
         last = request.memory.get((ConicRoute, self.name), here)
         # Rescaling costs a new solver object, so the scale follows the point only at a distance.
-        return last if np.abs(here - last).max() <= 2 else here
+        return here if np.count_nonzero(np.abs(here - last) > 2) else last
 
     def solve(self, request: Request) -> RouteSolution:
         units, exponents = self.subproblem.units, self.workspace.exponents
@@ -185,22 +185,23 @@ class ConicRoute:
                 outcome = self._refereed(outcome, request, scale)
                 break
             sizes = scaled.columns[: self.subproblem.n]
-            x = outcome.u[: self.subproblem.n] * sizes
-            usable = usable and bool(np.isfinite(x).all())
+            x, furthest = outcome.u[: sizes.size] * sizes, largest(outcome.u[: sizes.size])
+            usable = usable and math.isfinite(furthest)
             if usable:
                 answer = self._answer(outcome, scaled, unit, x)
                 request.memory[ConicRoute, self.name] = scale
             if outcome.verdict == "infeasible":
                 break
-            if not usable or np.abs(x / sizes).max() > _FLUNG:
+            if not usable or furthest > _FLUNG:
                 ray = x if outcome.verdict == "unbounded" else x - request.near
                 lowest = self.workspace.walker.lowest(request, ray, sizes)
                 if lowest is None:
                     raise unbounded_subproblem()
                 x = x if usable else lowest
             found = self.workspace.exponents(units.near(answer.x if usable and answer else x))
-            shrunk = (scale - found).max() > _OCTAVES and attempt < 2
-            if (found - scale).max() <= _OCTAVES and not (usable and shrunk):
+            octaves = found - scale
+            shrunk = usable and attempt < 2 and np.count_nonzero(octaves < -_OCTAVES)
+            if not (shrunk or np.count_nonzero(octaves > _OCTAVES)):
                 break
             # An answer from the wrong scale is only a last resort.
             scale, answer = found, answer and answer._replace(doubtful=True)
@@ -255,24 +256,23 @@ class ConicRoute:
         )
         q, w = program.cost * scaled.columns, request.linear_term()
         q[: subproblem.n] -= w * sizes
-        unit = max(
-            scaled.cost_size, request.prox * sizes.max() ** 2, np.abs(w * request.near).max()
-        )
+        proximal = request.prox and request.prox * largest(sizes) ** 2
+        unit = max(scaled.cost_size, proximal, largest(w * request.near))
         if request.constraint_weights is not None:
             q[program.slacks] = request.constraint_weights * scaled.columns[program.slacks]
             unit = unit or float(q[program.slacks].max())
             if request.satisfied:  # Cap the slack costs, so that the objective stays well scaled.
                 q[program.slacks] = np.minimum(q[program.slacks], _DEAREST_SLACK * unit)
-        largest = float(np.abs(q).max())
-        if unit and largest > _COST_RANGE * unit:
+        dearest = largest(q)
+        if unit and dearest > _COST_RANGE * unit:
             # On the edge of h's domain a slope is all but infinite. Less holds the entry as well.
             own = q[: subproblem.n]
             held = np.where(
                 own > 0, request.near <= subproblem.lower, request.near >= subproblem.upper
             )
             own[held] = own[held].clip(-_COST_RANGE * unit, _COST_RANGE * unit)
-            largest = float(np.abs(q).max())
-        return q, math.frexp(max(unit, largest / _COST_RANGE) if unit else largest)[1] // 4 * 4
+            dearest = largest(q)
+        return q, math.frexp(max(unit, dearest / _COST_RANGE) if unit else dearest)[1] // 4 * 4
 
     def _backend(self, scale: Array | None, prox: float, power: int) -> Backend:
         program, scaled = self.program, self.workspace.scaled(scale)
@@ -302,12 +302,10 @@ class ConicRoute:
     ) -> RouteSolution:
         subproblem, program = self.subproblem, self.program
         # An interior-point solution stops just short of its bounds.
-        hair = _ON_BOUND * scaled.columns[: subproblem.n]
-        x = np.where(
-            x < subproblem.lower + hair,
-            subproblem.lower,
-            np.where(x > subproblem.upper - hair, subproblem.upper, x),
-        )
+        if program.fixed.size or program.capped.size or program.floored.size:
+            hair = _ON_BOUND * scaled.columns[: subproblem.n]
+            inside = np.where(x > subproblem.upper - hair, subproblem.upper, x)
+            x = np.where(x < subproblem.lower + hair, subproblem.lower, inside)
 
         def multipliers() -> Multipliers:
             assert outcome.duals is not None
