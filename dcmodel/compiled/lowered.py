@@ -23,6 +23,7 @@ from dcmodel.records import Array
 from dcmodel.scaling.groups import groups_of
 from dcmodel.scaling.origin import find_origin
 from dcmodel.scaling.shift import shifted, shifted_graph
+from dcmodel.sparse import one_row, zero_matrix
 
 
 def describe(condition: Condition) -> str:
@@ -144,7 +145,7 @@ def rejoined(model: Model, split: Compiled) -> Compiled:
         stated = stated.take(np.flatnonzero(halves[rows.kinds.condition]))
 
     def nothing(count: int) -> Rows:
-        return Rows(sp.csr_array((count, graph.size)), np.zeros(count))
+        return Rows(zero_matrix(count, graph.size), np.zeros(count))
 
     conditions = ConditionRows(
         stated,
@@ -154,7 +155,7 @@ def rejoined(model: Model, split: Compiled) -> Compiled:
         graph.n,
         rows.integers,
     )
-    objective = Rows(sp.csr_array(split.phi.weights[None]), np.array([split.constant]))
+    objective = Rows(one_row(split.phi.weights), np.array([split.constant]))
     cache = split.cache.part("typed")
     cache.get("tape", lambda: split.tape, graph)
     return Compiled(

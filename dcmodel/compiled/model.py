@@ -20,6 +20,7 @@ from dcmodel.records import Array
 from dcmodel.scaling.groups import Groups
 from dcmodel.scaling.magnitudes import magnitudes, with_coarse_offsets
 from dcmodel.scaling.units import Units
+from dcmodel.sparse import absolute
 from dcmodel.subproblem.choice import Router
 from dcmodel.subproblem.convex import ConvexSubproblem, DCConstraints
 
@@ -36,11 +37,12 @@ class Measured:
         self.values, self.sizes = Map(rows), Map(absolute)
 
 
-def _absolute(*parts: Rows) -> Rows:
-    if parts[0].size == 0:  # SciPy's overhead on no rows would be a fifth of a small compile.
-        return parts[0]
-    offset = np.abs([part.offset for part in parts]).sum(axis=0)
-    return Rows(sum(abs(part.matrix) for part in parts), offset)
+def _absolute(first: Rows, second: Rows | None = None) -> Rows:
+    matrix, offset = absolute(first.matrix), np.abs(first.offset)
+    if second is None:
+        return Rows(matrix, offset)
+    matrix = matrix + absolute(second.matrix) if second.matrix.nnz else matrix
+    return Rows(matrix, offset + np.abs(second.offset))
 
 
 def _measures(rows: ConditionRows) -> tuple[Measured, Measured]:

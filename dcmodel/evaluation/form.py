@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcmodel.records import Array
+from dcmodel.sparse import csr
 
 _NO_COLUMNS = np.zeros(0, dtype=np.intp)
 _NO_VALUES = np.zeros(0)
@@ -188,10 +189,8 @@ class Form:
     def matrix(self, renumber: Array, columns: int) -> sp.csr_array:
         """The coefficients as a SciPy matrix, with column j moved to renumber[j]."""
         index = np.int32 if max(self.col.size, columns) < INT32 else np.int64
-        matrix = sp.csr_array(
-            (self.val.copy(), renumber[self.col].astype(index, copy=False), self.ptr.astype(index)),
-            shape=(self.size, columns),
-        )
+        indices = renumber[self.col].astype(index, copy=False)
+        matrix = csr(self.val.copy(), indices, self.ptr.astype(index), (self.size, columns))
         matrix.sum_duplicates()
         if not matrix.data.all():
             matrix.eliminate_zeros()

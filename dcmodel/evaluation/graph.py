@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from dcmodel.evaluation.form import gather
 from dcmodel.evaluation.operation import LinearOperation, Operation
 from dcmodel.records import Array
+from dcmodel.sparse import csr
 
 
 class Rows(NamedTuple):
@@ -28,7 +29,7 @@ class Rows(NamedTuple):
         matrix = self.matrix  # By hand, as SciPy's indexing costs more than a small model's solve.
         entries, pointers = gather(matrix.indptr, rows)
         parts = matrix.data[entries], matrix.indices[entries], pointers.astype(matrix.indptr.dtype)
-        return Rows(sp.csr_array(parts, shape=(rows.size, matrix.shape[1])), self.offset[rows])
+        return Rows(csr(*parts, (rows.size, matrix.shape[1])), self.offset[rows])
 
 
 @dataclass(frozen=True)
@@ -173,4 +174,4 @@ def keep_columns(rows: Rows, needed: Array) -> Rows:
     matrix = rows.matrix
     renumber = (np.cumsum(needed) - 1).astype(matrix.indices.dtype)
     parts = (matrix.data, renumber[matrix.indices], matrix.indptr)
-    return Rows(sp.csr_array(parts, shape=(rows.size, int(renumber[-1]) + 1)), rows.offset)
+    return Rows(csr(*parts, (rows.size, int(renumber[-1]) + 1)), rows.offset)

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcmodel.records import Array
+from dcmodel.sparse import csr
 
 HAIR = 1e-14  # Beside 1, this is a few rounding errors from zero.
 HUGE = 1e150  # stands for infinity, and can still be squared
@@ -121,7 +122,7 @@ class Operation:
         """Which inputs each output reads. The data are positions in the flattened `subgradient`."""
         inputs = np.arange(width * count).reshape(width, count).T.ravel()
         pointers = np.arange(count + 1) * width
-        return sp.csr_array((inputs, inputs, pointers), shape=(count, width * count))
+        return csr(inputs, inputs, pointers, (count, width * count))
 
 
 class Homogeneous(Operation):

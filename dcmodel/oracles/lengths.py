@@ -10,6 +10,7 @@ from dcmodel.evaluation.graph import Rows
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
 from dcmodel.scaling.steps import step_lengths
+from dcmodel.sparse import one_row
 
 _VANISHED = 1e-2  # of a sum's typical size: what it counts as where all its terms vanish
 _CANCELLING = 1e-3  # the share of the terms below which their sum may be the truer size
@@ -31,7 +32,7 @@ def objective_floor(compiled: Compiled, x: Array) -> float:
 
 
 def _cost_row(compiled: Compiled) -> sp.csr_array:
-    return sp.csr_array(compiled.g[None])
+    return one_row(compiled.g)
 
 
 def scales_at(compiled: Compiled, forward: Pass) -> Scales:

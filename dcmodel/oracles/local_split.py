@@ -23,6 +23,7 @@ from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.oracles.lengths import Scales, scales_at
 from dcmodel.records import Array
 from dcmodel.scaling.shift import shifted, shifted_graph
+from dcmodel.sparse import with_width, zero_matrix
 
 DENSE_CURVATURE = 200  # unknowns, up to which the whole Hessian is convexified at once
 _NEAR_KINK = 0.02  # of the change in its input over the lengths: a norm that a step may take to 0
@@ -235,12 +236,12 @@ class LocalSplit:
             lengths = self.scales.lengths * (rows.lower < rows.upper)
             scaled = hessian * lengths * lengths[:, None]
             if not np.isfinite(scaled).all():
-                return sp.csr_array((0, n))
+                return zero_matrix(0, n)
             values, vectors = np.linalg.eigh(scaled)
             convex = values > HAIR * n * np.abs(values).max()
             factor = (vectors[:, convex] * np.sqrt(values[convex])).T
             return sp.csr_array(factor / self.scales.lengths)
-        factors = [sp.csr_array((0, n))]
+        factors = [zero_matrix(0, n)]
         for index, (batch, u) in enumerate(zip(self.graph.batches, self.inputs)):
             curvature = tape.curvature(self.forward, index)
             if curvature is not None and curvature.diagonal is not None:
@@ -271,6 +272,4 @@ class LocalSplit:
 
 def widened(rows: Rows, size: int) -> Rows:
     """The same rows over a graph of this size, which must hold every entry that they read."""
-    matrix = rows.matrix
-    parts = matrix.data, matrix.indices, matrix.indptr
-    return Rows(sp.csr_array(parts, shape=(rows.size, size)), rows.offset)
+    return Rows(with_width(rows.matrix, size), rows.offset)

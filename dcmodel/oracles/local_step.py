@@ -17,6 +17,7 @@ from dcmodel.oracles.local_split import LocalSplit, widened
 from dcmodel.records import Array, Status
 from dcmodel.scaling.shift import shifted, shifted_graph
 from dcmodel.scaling.units import StepUnits
+from dcmodel.sparse import one_row
 from dcmodel.subproblem.centred import penalised_rows
 from dcmodel.subproblem.choice import Router
 from dcmodel.subproblem.conic.program import rescaled, stack
@@ -69,7 +70,7 @@ def solve_step(
     equal = np.flatnonzero(problem.equality)
     owner = np.concatenate([np.arange(offset.size), equal])
     signs = np.where(np.arange(owner.size) < offset.size, 1.0, -1.0)
-    sides = sp.vstack([matrix, -matrix[equal], sp.csr_array(problem.objective[None])], format="csr")
+    sides = sp.vstack([matrix, -matrix[equal], one_row(problem.objective)], format="csr")
     above = split.above(Rows(sides, np.append(offset[owner] * signs, 0.0)))
     graph, convex = split.step_graph(problem.factor)
     above = widened(above, graph.size)

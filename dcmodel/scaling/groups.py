@@ -7,7 +7,6 @@ columns of raw data are. Then it has a group for each of those units.
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from dcmodel.evaluation.conditions import ConditionRows
 from dcmodel.evaluation.form import entry_rows
@@ -15,6 +14,7 @@ from dcmodel.evaluation.graph import Graph, Rows
 from dcmodel.evaluation.layout import Layout
 from dcmodel.evaluation.operation import LinearOperation
 from dcmodel.records import Array
+from dcmodel.sparse import with_entries
 
 _OCTAVES = 3  # from one unit to the next
 _ALIKE = 6  # octaves, within which all entries count as in one unit
@@ -67,7 +67,7 @@ class Groups:
             return rows
         factors = np.append(self.spread(self.units), 1.0)
         data = matrix.data * factors[np.minimum(matrix.indices, self.labels.size)]
-        return Rows(sp.csr_array((data, matrix.indices, matrix.indptr), matrix.shape), rows.offset)
+        return Rows(with_entries(matrix, data), rows.offset)
 
     def graph_in_units(self, graph: Graph) -> Graph:
         if self.uniform:

@@ -17,6 +17,7 @@ from dcmodel.scaling.fit import EXACT, Fit
 from dcmodel.scaling.groups import Groups
 from dcmodel.scaling.shift import FAR, shifted, shifted_graph
 from dcmodel.scaling.units import Units
+from dcmodel.sparse import csr
 
 # Any close fit looks far off beside its residuals, so a fit alone must show more.
 _FAR_FIT = 8 * FAR
@@ -137,7 +138,7 @@ def _less_output(matrix: sp.csr_array, start: int, chosen: Array, drift: float) 
     data = np.insert(matrix.data, ends, -1 / drift)
     indices = np.insert(matrix.indices, ends, start + rows % chosen.size)
     pointers = matrix.indptr + np.append(0, marked.cumsum())
-    return sp.csr_array((data, indices, pointers), shape=matrix.shape)
+    return csr(data, indices, pointers, matrix.shape)
 
 
 def _mean_places(vanishing: list[Rows], groups: Groups, far: float) -> tuple[Array, Array, bool]:

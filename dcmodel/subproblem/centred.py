@@ -17,6 +17,7 @@ from dcmodel.scaling.magnitudes import magnitudes, row_sizes
 from dcmodel.scaling.shift import shifted, shifted_graph
 from dcmodel.scaling.steps import step_lengths
 from dcmodel.scaling.units import StepUnits
+from dcmodel.sparse import one_row
 from dcmodel.subproblem.convex import ConvexSubproblem, DCConstraints, Linearised, Request
 
 _SHORTEST = 1e-9  # a length, relative to the entry itself, below which steps are lost in rounding
@@ -37,7 +38,7 @@ def centred(
         dc_constraints, linearised = penalised_rows(graph, sums[0])
     cost = subproblem.cost.copy()
     cost[: subproblem.n] -= request.linear_term() - request.prox * centre
-    sums += [convex_constraints, Rows(sp.csr_array(cost[None]), np.zeros(1))]
+    sums += [convex_constraints, Rows(one_row(cost), np.zeros(1))]
     nowhere = np.zeros(subproblem.n)
     sizes = subproblem.units.spread(subproblem.units.near(centre))
     lengths = step_lengths(graph, Tape(graph).forward(nowhere).z, sums, sizes)

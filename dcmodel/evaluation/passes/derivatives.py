@@ -14,6 +14,7 @@ from dcmodel.evaluation.graph import Batch
 from dcmodel.evaluation.operation import Curvature, LinearOperation
 from dcmodel.evaluation.passes.tape import Pass, Tape
 from dcmodel.records import Array
+from dcmodel.sparse import csr, with_entries, with_width
 
 _DENSE_WORK = 3e7  # multiplications for one Hessian, below which SciPy's overhead would dominate
 _SMALL = 100_000  # multiplications, which take about as long as a call to SciPy
@@ -30,7 +31,7 @@ class Jacobians(NamedTuple):
 def slope_matrix(batch: Batch, slopes: Array, pattern: sp.csr_array) -> sp.csr_array:
     """A batch's outputs by its inputs, from its subgradients and its `pattern`."""
     parts = slopes.ravel()[pattern.data], pattern.indices, pattern.indptr
-    return sp.csr_array(parts, shape=(batch.stop - batch.start, batch.input.size))
+    return csr(*parts, (batch.stop - batch.start, batch.input.size))
 
 
 class Derivatives:
@@ -48,7 +49,7 @@ class Derivatives:
     @cached_property
     def readers(self) -> list[sp.csr_array]:
         """Each batch's input, over the entries of z that come before it."""
-        return [_leading(batch.input.matrix, batch.start) for batch in self.graph.batches]
+        return [with_width(batch.input.matrix, batch.start) for batch in self.graph.batches]
 
     @cached_property
     def _operators(self) -> list[Any]:
@@ -134,17 +135,12 @@ def small_as_dense(matrix: sp.csr_array, columns: int) -> Any:
     return matrix.toarray() if matrix.shape[0] * matrix.shape[1] * columns <= _SMALL else matrix
 
 
-def _leading(matrix: sp.csr_array, columns: int) -> sp.csr_array:
-    parts = matrix.data, matrix.indices, matrix.indptr
-    return sp.csr_array(parts, shape=(matrix.shape[0], columns))
-
-
 def _weighted(left: Any, weights: Array, right: Any) -> Any:
     """leftᵀ · diag(weights) · right."""
     if isinstance(right, np.ndarray):
         return left.T @ (weights[:, None] * right)
     data = right.data * weights.repeat(np.diff(right.indptr))
-    return left.T @ sp.csr_array((data, right.indices, right.indptr), shape=right.shape)
+    return left.T @ with_entries(right, data)
 
 
 def _structure(curvature: Curvature) -> Curvature:

@@ -3,11 +3,11 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.graph import Rows
 from dcmodel.records import Array
+from dcmodel.sparse import csr
 
 _SMALL = 6_000  # entries, below which a dense product beats SciPy's overhead
 _LONG_RUN = 64
@@ -33,7 +33,7 @@ class Map:
             self.matrix: Any = np.zeros(shape)
             self.matrix[entry_rows(matrix.indptr), used - low] = matrix.data
         else:
-            self.matrix = sp.csr_array((matrix.data, used - low, matrix.indptr), shape=shape)
+            self.matrix = csr(matrix.data, used - low, matrix.indptr, shape)
         self.transposed = self.matrix.T
 
     def linear(self, z: Array) -> Array:

@@ -123,11 +123,13 @@ class ConeData:
         self.loaded: Scaled | None = None
 
         blocks: Sequence[tuple[Any, Array, int]] = [
-            (linear.matrix.tocoo(), self.linear_rows, 0),
-            ((cones.placeholders @ scaled.atoms.matrix).tocoo(), atom_rows, 0),
-            (cones.auxiliaries.tocoo(), atom_rows, program.size),
+            (linear.matrix, self.linear_rows, 0),
+            (cones.placeholders @ scaled.atoms.matrix, atom_rows, 0),
+            (cones.auxiliaries, atom_rows, program.size),
         ]
-        triples = [(m.data, rows[m.row], m.col + first) for m, rows, first in blocks]
+        triples = [
+            (m.data, rows[entry_rows(m.indptr)], m.indices + first) for m, rows, first in blocks
+        ]
         self.penalised_rows = self.linear_rows[program.first_penalised :]
         dc_constraints = program.subproblem.dc_constraints
         if dc_constraints is not None:
@@ -185,9 +187,14 @@ class ConeData:
 
     def padded(self, quadratic: sp.csc_array) -> sp.csc_matrix:
         """The upper triangle of P, over the auxiliaries too."""
-        upper = sp.csc_matrix(sp.triu(quadratic))
-        upper.resize((self.size, self.size))
-        return upper
+        quadratic = quadratic.tocsc()
+        columns = entry_rows(quadratic.indptr)
+        upper = quadratic.indices <= columns
+        pointers = columns[upper].searchsorted(np.arange(self.size + 1))
+        parts = quadratic.data[upper], quadratic.indices[upper], pointers
+        padded = sp.csc_matrix(parts, shape=(self.size, self.size))
+        padded.sum_duplicates()
+        return padded
 
     def curved_cones(self) -> list[Any]:
         """Clarabel's objects for the cones after the zeros and nonnegatives."""

@@ -15,6 +15,7 @@ from dcmodel.evaluation.graph import Batch, Rows, keep_columns
 from dcmodel.evaluation.operation import LinearOperation
 from dcmodel.records import Array
 from dcmodel.scaling.magnitudes import magnitudes, row_sizes
+from dcmodel.sparse import csr, with_entries, zero_matrix
 from dcmodel.subproblem.convex import ConvexSubproblem
 from dcmodel.subproblem.hessian import middle
 
@@ -25,22 +26,20 @@ def stack(parts: list[Rows], size: int) -> Rows:
     """Rows over leading parts of v, as rows over all of it."""
     forms = [Form(m.indptr.astype(np.intp), m.indices, m.data, offset) for m, offset in parts]
     form = Form.stack(forms)
-    return Rows(sp.csr_array((form.val, form.col, form.ptr), shape=(form.size, size)), form.const)
+    return Rows(csr(form.val, form.col, form.ptr, (form.size, size)), form.const)
 
 
 def picks(columns: Array, size: int, sign: float = 1.0, offset: Array | None = None) -> Rows:
     """The rows sign·v[columns] + offset."""
     count = columns.size
-    matrix = sp.csr_array(
-        (np.full(count, sign), columns, np.arange(count + 1)), shape=(count, size)
-    )
+    matrix = csr(np.full(count, sign), columns, np.arange(count + 1), (count, size))
     return Rows(matrix, np.zeros(count) if offset is None else offset)
 
 
 def rescaled(rows: Rows, row_factors: Array, column_factors: Array) -> Rows:
     matrix = rows.matrix
     data = matrix.data * column_factors[matrix.indices] * row_factors.repeat(np.diff(matrix.indptr))
-    scaled = sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+    scaled = with_entries(matrix, data)
     return Rows(scaled, rows.offset * row_factors)
 
 
@@ -109,7 +108,7 @@ class Program:
             definitions.append(Rows(rows.matrix - own.matrix, rows.offset))
             term.rows, used = own, used + own.size
         self.cost = np.pad(subproblem.cost, (0, self.size - subproblem.graph.size))
-        self.quadratic = sp.csr_array((self.size, self.size))
+        self.quadratic = zero_matrix(self.size, self.size)
         for term in quadratics:
             matrix, offset = stack([term.rows], self.size)
             self.quadratic = self.quadratic + matrix.T @ term.middle @ matrix

@@ -1,0 +1,49 @@
+"""Sparse matrices from parts that are known to fit together.
+
+SciPy checks the parts of each new matrix, which on a small model takes a tenth of a solve.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.records import Array
+
+_BLANK = vars(sp.csr_array((1, 1)))
+# Should SciPy come to store anything else, its own constructor takes over.
+_KNOWN = _BLANK.keys() == {"_shape", "maxprint", "data", "indices", "indptr"}
+
+
+def csr(data: Array, indices: Array, pointers: Array, shape: tuple[int, int]) -> sp.csr_array:
+    """The matrix with these parts, which it shares and does not check."""
+    if not _KNOWN:
+        return sp.csr_array((data, indices, pointers), shape=shape)
+    if indices.dtype != pointers.dtype:
+        indices, pointers = (part.astype(np.int64, copy=False) for part in (indices, pointers))
+    matrix = sp.csr_array.__new__(sp.csr_array)
+    size = int(shape[0]), int(shape[1])
+    vars(matrix).update(_BLANK, _shape=size, data=data, indices=indices, indptr=pointers)
+    return matrix
+
+
+def with_entries(matrix: sp.csr_array, data: Array) -> sp.csr_array:
+    """The same pattern with other numbers."""
+    return csr(data, matrix.indices, matrix.indptr, matrix.shape)
+
+
+def with_width(matrix: sp.csr_array, columns: int) -> sp.csr_array:
+    """The same rows over this many columns, which must include all that they read."""
+    return csr(matrix.data, matrix.indices, matrix.indptr, (matrix.shape[0], columns))
+
+
+def absolute(matrix: sp.csr_array) -> sp.csr_array:
+    return with_entries(matrix, np.abs(matrix.data))
+
+
+def zero_matrix(rows: int, columns: int) -> sp.csr_array:
+    pointers = np.zeros(rows + 1, dtype=np.int32)
+    return csr(np.zeros(0), np.zeros(0, dtype=np.int32), pointers, (rows, columns))
+
+
+def one_row(values: Array) -> sp.csr_array:
+    used = np.flatnonzero(values)
+    return csr(values[used], used, np.array([0, used.size]), (1, values.size))
