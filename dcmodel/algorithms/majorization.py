@@ -4,7 +4,14 @@ import math
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
-from dcmodel.algorithms.protocol import ConvexModel, Halt, Point, SubproblemSolution, noise_between
+from dcmodel.algorithms.protocol import (
+    ConvexModel,
+    Halt,
+    Point,
+    SubproblemSolution,
+    Tactic,
+    noise_between,
+)
 from dcmodel.algorithms.strategy import Step
 from dcmodel.records import Status
 
@@ -104,7 +111,7 @@ class LocalSplit(FixedSplit):
         y = solution.point
         try:
             other = (
-                run.oracle.newton(y.x, True, run.settings.tol)
+                run.oracle.newton(y.x, Tactic(warm=True), run.settings.tol)
                 if self.newton and y.objective < math.inf
                 else None
             )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from dcmodel.algorithms.constraints import FIRM_WEIGHT
-from dcmodel.algorithms.protocol import ConvexModel, Point, SubproblemSolution
+from dcmodel.algorithms.protocol import ConvexModel, Point, SubproblemSolution, Tactic
 from dcmodel.algorithms.settings import Start
 from dcmodel.algorithms.strategy import Step, Strategy
 
@@ -99,7 +99,7 @@ class Newton(Strategy):
         """The best feasible point of a few rounds, if it is no worse than x."""
         best, start, cold = None, x, False
         for _ in range(self.rounds):
-            found = run.oracle.newton(start.x, warm, run.settings.tol)
+            found = run.oracle.newton(start.x, Tactic(warm), run.settings.tol)
             if found is None:
                 break
             y, cold = found.point, cold or not warm
@@ -158,7 +158,7 @@ class RoundRelaxation(Strategy):
             return None
         x, tol = model.centre, run.settings.tol
         rounded = run.oracle.from_relaxation(x.x, FIRM_WEIGHT, tol)
-        found = None if rounded is None else run.oracle.newton(rounded.x, False, tol)
+        found = None if rounded is None else run.oracle.newton(rounded.x, Tactic(warm=False), tol)
         run.oracle.tangent(x)
         if found is not None and found.point.feasible:
             rounded = found.point

@@ -139,6 +139,24 @@ def noise_between(x: Point, solution: SubproblemSolution, weight: float) -> floa
     return solution.noise + rounding + _PENALTY_ERROR * weight * solution.point.excess
 
 
+class Tactic(NamedTuple):
+    """How Newton's method sets out, which decides the basin that it ends in.
+
+    Attributes:
+        warm: Keep near the start by SQP, where an interior method would leave it.
+        radius: That of SQP's first trust region, in the model's own lengths.
+        emphasis: The objective's weight against an interior method's barrier.
+        hurried: Let SQP give up soon, as another start is cheap.
+        ceiling: A constraint on φ, which rules out the minima that are known already.
+    """
+
+    warm: bool
+    radius: float = 10.0
+    emphasis: float = 1.0
+    hurried: bool = False
+    ceiling: float = math.inf
+
+
 class Ray(NamedTuple):
     """The points y + λd as a function of λ, and the largest λ that can be feasible."""
 
@@ -154,6 +172,7 @@ class Oracle(Protocol):
     origin: Array | float  # the user's point is origin + x
     convex: bool  # h is affine and no constraint is DC, so one subproblem settles it
     penalised: bool  # there are DC constraints
+    constrained: bool = True  # by more than bounds
     boostable: bool  # false with integer variables
     local: bool  # the split is made anew at each point, and holds only near it
     costly: bool = False  # each subproblem goes to a conic solver
@@ -179,9 +198,13 @@ class Oracle(Protocol):
         """Whether the model as typed is smooth enough for `newton`."""
         return False
 
-    def newton(self, x: Array, warm: bool, tol: float) -> SubproblemSolution | None:
-        """Where a Newton method ends from x, if one applies. A `warm` one keeps to x's basin."""
+    def newton(self, x: Array, tactic: Tactic, tol: float) -> SubproblemSolution | None:
+        """Where a Newton method ends from x, if one applies."""
         return None
+
+    def newton_start(self, x0: Array) -> Array:
+        """x0, repaired only if it is outside a domain. Newton's method mends any other fault."""
+        return self.start(x0).x
 
     def from_relaxation(self, x: Array, weight: float, tol: float) -> Point | None:
         """Let Newton's method move the integer entries too, and round them by one convex model."""

@@ -12,6 +12,8 @@ from dcmodel.algorithms.protocol import ROUNDING, Halt, Oracle, Point, Subproble
 from dcmodel.algorithms.settings import Settings
 from dcmodel.records import Array, History, Iteration, Status, Trial
 
+CRITICAL = "Reached a critical point."
+
 
 class Runner:
     """Drives `iterations`, and turns whatever ends them into a status."""
@@ -49,7 +51,7 @@ class Runner:
                 yield row
                 if stop:
                     raise Halt(Status.STOPPED, "The callback asked to stop.")
-            self.status, self.message = Status.CONVERGED, "Reached a critical point."
+            self.status, self.message = Status.CONVERGED, CRITICAL
         except Halt as halt:
             self.status, self.message = halt.status, halt.message
         except KeyboardInterrupt:

@@ -50,6 +50,7 @@ class CompiledOracle(Oracle):
         self.constant, self.sense, self.convex = compiled.constant, compiled.sense, compiled.convex
         self.origin: Array | float = compiled.layout.origin
         self.penalised = bool(compiled.dc_constraints.size)
+        self.constrained = self.penalised or bool(compiled.convex_constraints.size)
         self.boostable = not compiled.layout.integers.size
         self.timings = Timings()
         self.memory: dict[Any, Any] = {}

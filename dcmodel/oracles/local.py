@@ -14,6 +14,7 @@ from dcmodel.algorithms.protocol import (
     Halt,
     Point,
     SubproblemSolution,
+    Tactic,
     Tangent,
 )
 from dcmodel.compiled.model import Compiled
@@ -238,7 +239,8 @@ class LocalOracle(CompiledOracle):
         program = self.compiled.derived(relaxed_program)
         if program is None:
             return None
-        found = newton_solution(program, self.adopt(x).memo.forward, False, tol, self.deadline)
+        start = self.adopt(x).memo.forward
+        found = newton_solution(program, start, Tactic(warm=False), tol, self.deadline)
         if found is None:
             return None
         split = LocalSplit(self.compiled, found.forward)
@@ -271,7 +273,15 @@ class LocalOracle(CompiledOracle):
     def has_newton(self) -> bool:
         return any(self.compiled.derived(make) for make in (smooth_program, large_projectable))
 
-    def newton(self, x: Array, warm: bool, tol: float) -> SubproblemSolution | None:
+    def newton_start(self, x0: Array) -> Array:
+        rows = self.conditions
+        x = x0.clip(rows.lower, rows.upper)
+        z = self.compiled.tape.forward(x).z
+        edges = self.compiled.convex_constraints.values(z)[rows.convex_domain]
+        inside = self._inside_domain(x0) and (edges < 0).all()
+        return x if inside and np.isfinite(z).all() else self.start(x0).x
+
+    def newton(self, x: Array, tactic: Tactic, tol: float) -> SubproblemSolution | None:
         if not self.has_newton():
             return None
         program = self.compiled.derived(smooth_program)
@@ -285,7 +295,7 @@ class LocalOracle(CompiledOracle):
                 found = accelerated_solution(simple, near.memo.forward, tol, self.deadline)
             else:
                 assert program is not None
-                found = newton_solution(program, near.memo.forward, warm, tol, self.deadline)
+                found = newton_solution(program, near.memo.forward, tactic, tol, self.deadline)
         finally:
             self.timings.subproblem += perf_counter() - began
         if found is None:

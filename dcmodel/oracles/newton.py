@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from dcmodel.algorithms.protocol import ROUNDING, Multipliers
+from dcmodel.algorithms.protocol import ROUNDING, Multipliers, Tactic
 from dcmodel.algorithms.settings import check_clock
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.oracles.lengths import scales_at
-from dcmodel.oracles.scaled import ScaledProgram, SecondOrderProgram
+from dcmodel.oracles.scaled import CappedProgram, ScaledProgram, SecondOrderProgram
 from dcmodel.oracles.smooth import SmoothProgram
 from dcmodel.oracles.uno import solve_by_uno, unopy
 from dcmodel.records import Array
@@ -30,7 +30,7 @@ class NewtonSolution(NamedTuple):
 
 
 def newton_solution(
-    smooth: SmoothProgram, start: Pass, warm: bool, tol: float, deadline: float
+    smooth: SmoothProgram, start: Pass, tactic: Tactic, tol: float, deadline: float
 ) -> NewtonSolution | None:
     """Where the method ends, with the residual there, or None if it cannot run."""
     check_clock(deadline)
@@ -44,8 +44,9 @@ def newton_solution(
             forward = plain.forward(_quasi_newton(plain, tol, deadline))
             duals, route = np.zeros(0), "L-BFGS-B"
         else:
-            program = SecondOrderProgram(smooth, start, entries)
-            u, duals = solve_by_uno(program, warm, tol, deadline)
+            kind = CappedProgram if tactic.ceiling < math.inf else SecondOrderProgram
+            program = kind(smooth, start, entries, tactic)
+            u, duals = solve_by_uno(program, tactic, tol, deadline)
             forward, route = program.forward(u), "Newton (Uno)"
             duals = duals * program.unit / program.row_units
     except (FloatingPointError, RuntimeError):

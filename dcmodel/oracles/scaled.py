@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from dcmodel.evaluation.passes.entries import Entries
+from dcmodel.algorithms.protocol import Tactic
+from dcmodel.evaluation.passes.entries import Entries, Places
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.oracles.lengths import scales_at
 from dcmodel.oracles.smooth import SmoothProgram
@@ -67,9 +68,13 @@ class ScaledProgram:
 class SecondOrderProgram(ScaledProgram):
     """The same with its rows, each scaled by its largest slope, and its second derivatives."""
 
-    def __init__(self, program: SmoothProgram, start: Pass, entries: Entries) -> None:
+    def __init__(
+        self, program: SmoothProgram, start: Pass, entries: Entries, tactic: Tactic
+    ) -> None:
         super().__init__(program, start)
+        self.unit /= tactic.emphasis
         self.entries, self._at, self._slopes = entries, start, entries.slopes(start)
+        self.equality, self.jacobian_places = program.equality, entries.jacobian_places
         rows, columns = entries.jacobian_places
         steepest = _FLAT_ROW * np.abs(program.values(start.z))
         slopes = np.abs(entries.jacobian(self._slopes)) * self.lengths[columns]
@@ -99,3 +104,26 @@ class SecondOrderProgram(ScaledProgram):
         weights = self.program.weights(objective / self.unit, multipliers / self.row_units)
         slopes = self.slopes(u)
         return self.entries.hessian(self._at, slopes, weights) * self._for_hessian
+
+
+class CappedProgram(SecondOrderProgram):
+    """The same with one more row, which holds the objective under the tactic's ceiling."""
+
+    def __init__(
+        self, program: SmoothProgram, start: Pass, entries: Entries, tactic: Tactic
+    ) -> None:
+        super().__init__(program, start, entries, tactic)
+        self.ceiling, self.emphasis = (tactic.ceiling - self.base) / self.unit, tactic.emphasis
+        self.equality, (rows, columns) = np.append(self.equality, False), self.jacobian_places
+        own = np.full(self.free.size, program.rows.size)
+        self.jacobian_places = Places(np.append(rows, own), np.append(columns, self.free))
+
+    def constraints(self, u: Array) -> Array:
+        excess = (self.objective(u) - self.ceiling) / self.emphasis
+        return np.concatenate([super().constraints(u), [excess]])
+
+    def jacobian(self, u: Array) -> Array:
+        return np.concatenate([super().jacobian(u), self.gradient(u) / self.emphasis])
+
+    def hessian(self, u: Array, objective: float, multipliers: Array) -> Array:
+        return super().hessian(u, objective + multipliers[-1] / self.emphasis, multipliers[:-1])

@@ -9,14 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from dcmodel.algorithms.protocol import largest
+from dcmodel.algorithms.protocol import Tactic, largest
 from dcmodel.oracles.scaled import SecondOrderProgram
 from dcmodel.records import Array
 
 _LOCK = threading.Lock()  # Uno's linear algebra keeps global state.
 _ACTIVE_SET = 200  # unknowns, up to which the dense quadratic programs of SQP are quick
-_FEW_ITERATIONS = 80  # where SQP can take over
+_FEW_ITERATIONS = 80  # where the other method can take over
 _MANY_ITERATIONS = 1_000
+# SQP that needs more iterations or a smaller trust region seldom ends anywhere good.
+_HURRIED = {"max_iterations": 30, "TR_min_radius": 1e-3}
 # A high first barrier smooths over shallow minima, and a low one keeps to the start's basin.
 _COLD_BARRIER = 1.0
 _WARM_BARRIER = 1e-6
@@ -72,9 +74,9 @@ class _Watch:
 
 
 def _model(program: SecondOrderProgram, watch: _Watch) -> Any:
-    uno, smooth = unopy(), program.program
-    jacobian, hessian = program.entries.jacobian_places, program.entries.hessian_places
-    number = np.cumsum(smooth.free) - 1
+    uno = unopy()
+    jacobian, hessian = program.jacobian_places, program.entries.hessian_places
+    number = np.cumsum(program.program.free) - 1
     model = uno.Model(
         uno.PROBLEM_NONLINEAR,
         program.free.size,
@@ -84,12 +86,12 @@ def _model(program: SecondOrderProgram, watch: _Watch) -> Any:
     )
     objective = partial(watch.value, program.objective)
     model.set_objective(uno.MINIMIZE, objective, partial(watch.fill, program.gradient))
-    if smooth.rows.size:
+    if program.equality.size:
         model.set_constraints(
-            smooth.rows.size,
+            program.equality.size,
             partial(watch.fill, program.constraints),
-            np.where(smooth.equality, 0.0, -np.inf),
-            np.zeros(smooth.rows.size),
+            np.where(program.equality, 0.0, -np.inf),
+            np.zeros(program.equality.size),
             jacobian.rows.size,
             jacobian.rows,
             number[jacobian.columns],
@@ -108,10 +110,10 @@ def _model(program: SecondOrderProgram, watch: _Watch) -> Any:
 
 
 def solve_by_uno(
-    program: SecondOrderProgram, warm: bool, tol: float, deadline: float
+    program: SecondOrderProgram, tactic: Tactic, tol: float, deadline: float
 ) -> tuple[Array, Array]:
     """The last point and its multipliers: by SQP if warm, and else by an interior method."""
-    uno, n = unopy(), program.free.size
+    uno, n, warm = unopy(), program.free.size, tactic.warm
     small = n <= _ACTIVE_SET
     watch = _Watch(deadline, may_rest=small and not warm)
     accuracy = max(_ACCURACY * tol, _FINEST)
@@ -122,10 +124,15 @@ def solve_by_uno(
         "dual_tolerance": accuracy,
         "bound_relaxation_factor": 0.0,  # A bound may be the edge of a domain.
         "barrier_initial_parameter": _WARM_BARRIER if warm else _COLD_BARRIER,
+        "TR_radius": tactic.radius,
     }
     if warm:
         options["barrier_push_variable_to_interior_k1"] = _WARM_BARRIER
         options["barrier_push_variable_to_interior_k2"] = _WARM_BARRIER
+    if warm and tactic.hurried:
+        options |= _HURRIED
+    if warm and tactic.ceiling < math.inf:  # Its tangent can stay out of reach for long.
+        options["switch_to_optimality_requires_linearized_feasibility"] = False
     solver = uno.UnoSolver()
     solver.set_preset("filtersqp" if warm and small else "ipopt")
     for name, value in options.items():

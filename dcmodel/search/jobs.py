@@ -6,26 +6,35 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dcmodel.algorithms.checks import aim_for
 from dcmodel.algorithms.constraints import FIRST_WEIGHT
 from dcmodel.algorithms.descent import Descent
 from dcmodel.algorithms.factory import OracleFactory
 from dcmodel.algorithms.presets import is_textbook
 from dcmodel.algorithms.protocol import Halt
+from dcmodel.algorithms.run import CRITICAL
 from dcmodel.algorithms.settings import Settings, Start
 from dcmodel.errors import ModelError
 from dcmodel.records import Array, Iteration, Status, Timings
 from dcmodel.search.moves import MOVES, MoveContext, by_newton
+from dcmodel.search.scouting import drawn_tactic, scout
 
 ROUGH_TOL = 1e-5  # Only the winner is polished to the user's tolerance.
 _FAR_TURNS = 6  # One descent in so many may leave its start. That costs several of the others.
 # Where Newton's method has failed on a small model, another start is quicker than convex steps.
 _SMALL = 200
 _NEWTON_PATIENCE = 2
+_HOPELESS = "Given up as hopeless."
 
 
 @dataclass(frozen=True)
 class Job:
-    """Start by `move` from `parent`, and give up if the value cannot come near `target`."""
+    """Start by `move` from `parent`, and give up if the value cannot come near `target`.
+
+    Attributes:
+        resolution: The difference below which two values are the same.
+        size: That of φ's terms near the target.
+    """
 
     index: int
     move: str
@@ -34,6 +43,13 @@ class Job:
     lengths: Array
     weight: float
     target: float
+    resolution: float = 0.0
+    size: float = 0.0
+
+    @property
+    def to_beat(self) -> float:
+        """The value below which a point is clearly better than the target."""
+        return self.target - self.resolution
 
 
 @dataclass(frozen=True)
@@ -97,30 +113,37 @@ def run_job(factory: OracleFactory, settings: Settings, job: Job) -> JobResult:
 
 
 def _descend(factory: OracleFactory, settings: Settings, job: Job) -> JobResult:
-    oracle = factory.oracle(settings.deadline)
+    oracle, tol = factory.oracle(settings.deadline), max(settings.tol, ROUGH_TOL)
     rng = np.random.default_rng([job.seed, job.index])
     here = MoveContext(oracle, factory.sampler, rng, job.parent, job.lengths, job.weight)
+    hurried = by_newton(oracle) and job.parent.size <= _SMALL and not is_textbook(settings.method)
     with np.errstate(all="ignore"):
         x0 = job.parent if job.move == "start" else MOVES[job.move](here)
+        scouted = _scouted(job, here, x0, tol) if hurried and job.move != "start" else None
+    if scouted is not None:
+        promising = scouted.feasible and scouted.objective < job.to_beat
+        if scouted.status == Status.CONVERGED or not promising:
+            return scouted
+        assert scouted.x is not None
+        x0 = scouted.x
     # A low weight lets a run wander far, and a high one keeps it near its start. Try both.
     weight, start = settings.penalty, settings.start
     if job.move != "start":  # A Newton method may keep near a move's start, or leave it.
-        start = Start.DRAWN if job.index % _FAR_TURNS == 0 else Start.INHERITED
+        start = Start.DRAWN if job.index % _FAR_TURNS == 0 and not scouted else Start.INHERITED
     if job.move not in ("start", "fresh") and job.weight:
         weight = weight or FIRST_WEIGHT
         weight *= max(job.weight / weight, 1.0) ** rng.random()
-    hurried = by_newton(oracle) and x0.size <= _SMALL and not is_textbook(settings.method)
     limit = _NEWTON_PATIENCE if hurried else math.inf
     hopeless = Hopeless(job.target, oracle.sense, oracle.constant, limit)
     settings = replace(
-        settings, tol=max(settings.tol, ROUGH_TOL), seed=rng, callback=hopeless,
+        settings, tol=tol, seed=rng, callback=hopeless,
         penalty=weight, start=start,
         trace=False, verbose=False, thorough=job.move == "start",
         check_below=job.target + oracle.constant,
     )  # fmt: skip
     descent = Descent(oracle, x0, settings).run()
     best, count = descent.best, len(descent.history)
-    message = "Given up as hopeless." if descent.status == Status.STOPPED else descent.message
+    message = _HOPELESS if descent.status == Status.STOPPED else descent.message
     if best is None:
         return JobResult(job, descent.status, message, time.time())
     violation = 0.0 if best.feasible else descent.oracle.violation(best)
@@ -128,4 +151,27 @@ def _descend(factory: OracleFactory, settings: Settings, job: Job) -> JobResult:
     return JobResult(
         job, descent.status, message, time.time(), best.x, objective, best.magnitude,
         best.feasible, violation, descent.weight_used, count, count + here.effort, oracle.timings,
+    )  # fmt: skip
+
+
+def _scouted(job: Job, here: MoveContext, x0: Array, tol: float) -> JobResult | None:
+    """The outcome of a Newton solve alone, or None if it leaves the job to convex steps."""
+    oracle = here.oracle
+    best = job.target if oracle.constrained else math.inf
+    tactic = drawn_tactic(here.rng, job.move == "interior", best, job.size)
+    found, effort = scout(oracle, x0, tactic, tol), 1 + here.effort
+    if found is None:
+        return None
+    point = found.point
+    if point.objective == math.inf:
+        # Now and then go on all the same, in case Newton's method fails from every start.
+        if tactic.ceiling == math.inf and job.index % _FAR_TURNS == 0:
+            return None
+        return JobResult(job, Status.STOPPED, _HOPELESS, time.time(), effort=effort)
+    critical = point.feasible and found.residual is not None and found.residual <= aim_for(tol)
+    status, message = (Status.CONVERGED, CRITICAL) if critical else (Status.STOPPED, _HOPELESS)
+    violation = 0.0 if point.feasible else oracle.violation(point)
+    return JobResult(
+        job, status, message, time.time(), point.x, point.objective, point.magnitude,
+        point.feasible, violation, job.weight, 1, effort, oracle.timings,
     )  # fmt: skip

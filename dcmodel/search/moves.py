@@ -16,7 +16,11 @@ _CLEAR_GAIN = 1e-7  # of φ's terms, as the parent is only roughly critical
 _SHORTEST_STRETCH = 0.2  # as a power of the number of entries
 _OUTWARDS = 100.0  # the longest such move, in lengths
 _MILD = 10.0  # the largest penalty weight that still lets a step leave the constraints
+_ORDERS = 30.0  # the factor by which an entry may be larger or smaller than usual
+_DRAWS = 50  # They cost about as much as a descent.
 _FAVOURED = 5.0  # the first share of a move that suits the shape of the variables
+# Newton's method crosses the whole model in one solve, so new starts do better with it.
+_NEWTON_SHARES = {"interior": 6, "lowest draw": 6, "fresh": 3, "magnitudes": 2, "shake": 2}
 
 
 @dataclass
@@ -43,6 +47,21 @@ class MoveContext:
 def fresh(here: MoveContext) -> Array:
     """A new start, at a scale that varies, since the right one is only a guess."""
     return here.sampler.draw(here.rng, seen=here.lengths * 3 ** here.rng.uniform(-1, 1))
+
+
+def magnitudes(here: MoveContext) -> Array:
+    """A new start whose entries differ in size by orders, as those of a solution often do."""
+    sampler, x = here.sampler, fresh(here)
+    least = np.zeros(x.size).clip(sampler.lower, sampler.upper)
+    factors = _ORDERS ** here.rng.uniform(-1, 1, x.size)
+    return (least + factors * (x - least)).clip(sampler.lower, sampler.upper)
+
+
+def lowest_draw(here: MoveContext) -> Array:
+    """The best of many new starts. Among many shallow minima, a value says more than a slope."""
+    draws = [here.oracle.evaluate(fresh(here)) for _ in range(_DRAWS)]
+    here.effort += 1
+    return min(draws, key=lambda point: point.merit(0.0)).x
 
 
 def penalised(here: MoveContext) -> Array:
@@ -143,6 +162,9 @@ def one_variable(here: MoveContext) -> Array:
 
 MOVES: dict[str, Callable[[MoveContext], Array]] = {
     "fresh": fresh,
+    "interior": fresh,  # and from there the interior method
+    "magnitudes": magnitudes,
+    "lowest draw": lowest_draw,
     "penalised": penalised,
     "relinearise": relinearise,
     "nudge": partial(shake, radius=0.05),
@@ -169,7 +191,11 @@ def moves_for(sampler: Sampler, oracle: Oracle) -> dict[str, float]:
     shares = dict.fromkeys(MOVES, 1.0)
     if by_newton(oracle):  # One probe would cost several whole descents.
         del shares["relinearise"]
-        shares["fresh"] = shares["outwards"] = shares["penalised"] = _FAVOURED
+        shares |= _NEWTON_SHARES
+    else:
+        del shares["interior"], shares["magnitudes"]
+    if not by_newton(oracle) or oracle.constrained:  # Then few draws would be feasible.
+        del shares["lowest draw"]
     if not (by_newton(oracle) and oracle.penalised):
         del shares["penalised"]
     if not _matrices(sampler):

@@ -20,6 +20,7 @@ _LARGEST_ROUND = 512
 # A round grows with the descents so far, and faster with those since the last improvement.
 _PER_DESCENT = 16
 _PER_STALE = 8
+_TRIVIAL = 1e-7  # of their usual size, below which the terms of φ have vanished
 _TIE = 1e-13  # of φ's terms
 # Two rough descents agree to these shares of the value, and of its terms.
 _SAME_VALUE = 1e-6
@@ -46,6 +47,8 @@ class Planner:
         self.elite: list[JobResult] = []  # the best distinct outcomes, best first
         self.planned = self.improved_at = 0
         self.relinearised = -1
+        with np.errstate(all="ignore"):
+            self.usual = oracle.evaluate(sampler.draw(np.random.default_rng(seed))).magnitude
 
     @property
     def best(self) -> JobResult | None:
@@ -66,7 +69,8 @@ class Planner:
         size = min(max(1, self.planned // _PER_DESCENT, stale // _PER_STALE) * 4, _LARGEST_ROUND)
         count = int(min(self.round_size or size, room))
         if self.best is None:
-            names = ["fresh" if self.planned + i else "start" for i in range(count)]
+            starts = "fresh", "interior" if "interior" in self.moves else "fresh"
+            names = [starts[i % 2] if self.planned + i else "start" for i in range(count)]
         else:
             names = list(self.rng.choice(self.moves, count, p=self._shares()))
             probing = "relinearise" in self.moves and self.x0.size <= _FEW
@@ -86,7 +90,13 @@ class Planner:
         parent = self.elite[self.rng.integers(len(self.elite)) if other else 0]
         target = self.best.objective if self.best.feasible else math.inf
         assert parent.x is not None
-        return Job(index, move, self.seed, parent.x, lengths, parent.weight, target)
+        weight, close = parent.weight, self.resolution
+        return Job(index, move, self.seed, parent.x, lengths, weight, target, close, self._size())
+
+    def _size(self) -> float:
+        """That of φ's terms at the best point, unless they all vanish there."""
+        assert self.best is not None
+        return self.best.magnitude if self.best.magnitude > _TRIVIAL * self.usual else self.usual
 
     def _shares(self) -> Array:
         """Each move's wins for its effort, drawn towards the prior, and never zero."""
@@ -111,9 +121,7 @@ class Planner:
             move = self.moves.index(job.move)
             self.tries[move] += 1
             self.effort[move] += outcome.effort
-            self.wins[move] += (
-                outcome.feasible and outcome.objective + close < job.target < math.inf
-            )
+            self.wins[move] += outcome.feasible and outcome.objective < job.to_beat < math.inf
         if outcome.x is None or outcome.rank[1] == math.inf:
             return
         if self.best is None or outcome.rank < (not self.best.feasible, self.best.rank[1] - close):

@@ -23,7 +23,7 @@ _FEW = 200  # numbers, up to which the overhead of `einsum` exceeds its work
 def squares(u: Array) -> Array:
     if len(u) == 1:
         return u[0] * u[0]
-    return np.vecdot(u, u, axis=0) if u.size <= _FEW else np.einsum("ij,ij->j", u, u)
+    return np.vecdot(u.T, u.T) if u.size <= _FEW else np.einsum("ij,ij->j", u, u)
 
 
 class Euclidean(Operation):
