@@ -129,7 +129,8 @@ def _descend(factory: OracleFactory, settings: Settings, job: Job) -> JobResult:
     # A low weight lets a run wander far, and a high one keeps it near its start. Try both.
     weight, start = settings.penalty, settings.start
     if job.move != "start":  # A Newton method may keep near a move's start, or leave it.
-        start = Start.DRAWN if job.index % _FAR_TURNS == 0 and not scouted else Start.INHERITED
+        far = job.move == "interior" or job.index % _FAR_TURNS == 0
+        start = Start.DRAWN if far and not scouted else Start.INHERITED
     if job.move not in ("start", "fresh") and job.weight:
         weight = weight or FIRST_WEIGHT
         weight *= max(job.weight / weight, 1.0) ** rng.random()
@@ -159,7 +160,8 @@ def _scouted(job: Job, here: MoveContext, x0: Array, tol: float) -> JobResult | 
     oracle = here.oracle
     best = job.target if oracle.constrained else math.inf
     tactic = drawn_tactic(here.rng, job.move == "interior", best, job.size)
-    found, effort = scout(oracle, x0, tactic, tol), 1 + here.effort
+    repaired = here.rng.random() < 0.5
+    found, effort = scout(oracle, x0, repaired, tactic, tol), 1 + here.effort
     if found is None:
         return None
     point = found.point

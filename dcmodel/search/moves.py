@@ -17,7 +17,8 @@ _SHORTEST_STRETCH = 0.2  # as a power of the number of entries
 _OUTWARDS = 100.0  # the longest such move, in lengths
 _MILD = 10.0  # the largest penalty weight that still lets a step leave the constraints
 _ORDERS = 30.0  # the factor by which an entry may be larger or smaller than usual
-_DRAWS = 50  # They cost about as much as a descent.
+_NUDGE = 0.05  # of the lengths
+_DRAWS = 100  # They cost about as much as a descent.
 _FAVOURED = 5.0  # the first share of a move that suits the shape of the variables
 # Newton's method crosses the whole model in one solve, so new starts do better with it.
 _NEWTON_SHARES = {"interior": 6, "lowest draw": 6, "fresh": 3, "magnitudes": 2, "shake": 2}
@@ -58,8 +59,9 @@ def magnitudes(here: MoveContext) -> Array:
 
 
 def lowest_draw(here: MoveContext) -> Array:
-    """The best of many new starts. Among many shallow minima, a value says more than a slope."""
-    draws = [here.oracle.evaluate(fresh(here)) for _ in range(_DRAWS)]
+    """The best of many shakes. Among many shallow minima, a value says more than a slope."""
+    radius = _NUDGE ** here.rng.random()
+    draws = [here.oracle.evaluate(shake(here, radius)) for _ in range(_DRAWS)]
     here.effort += 1
     return min(draws, key=lambda point: point.merit(0.0)).x
 
@@ -167,7 +169,7 @@ MOVES: dict[str, Callable[[MoveContext], Array]] = {
     "lowest draw": lowest_draw,
     "penalised": penalised,
     "relinearise": relinearise,
-    "nudge": partial(shake, radius=0.05),
+    "nudge": partial(shake, radius=_NUDGE),
     "shake": partial(shake, radius=0.4),
     "outwards": outwards,
     "few entries": partial(some_entries, least=0.0, most=0.5),

@@ -12,7 +12,7 @@ from dcmodel.records import Array
 
 # Each of these is drawn between two powers of ten.
 _RADII = -1.0, 1.0  # Long first steps end on a vertex, and short ones nearby.
-_EMPHASES = 2.0, 3.0  # Under a barrier that leads, all starts end alike.
+_EMPHASES = -1.0, 3.0  # A barrier that leads smooths over shallow minima, and over deep ones too.
 _DEPTHS = -2.0, -0.3  # of a ceiling below the best value, in the size of φ's terms
 _CAPPED = 0.5  # the share of solves with a ceiling. The others supply new points to move from.
 
@@ -24,13 +24,16 @@ def drawn_tactic(rng: np.random.Generator, interior: bool, best: float, size: fl
     return Tactic(not interior, radius, emphasis if interior else 1.0, True, ceiling)
 
 
-def scout(oracle: Oracle, x0: Array, tactic: Tactic, tol: float) -> SubproblemSolution | None:
+def scout(
+    oracle: Oracle, x0: Array, repaired: bool, tactic: Tactic, tol: float
+) -> SubproblemSolution | None:
     """Where Newton's method ends, or None if it cannot run.
 
-    The start is not moved onto the convex constraints. That would put it on one of their faces,
-    where products vanish and a trivial point is critical.
+    Args:
+        repaired: First move x0 onto the convex constraints. On some models no feasible point is
+            found without that. On others it lands on a face where a trivial point is critical.
     """
-    found = oracle.newton(oracle.newton_start(x0), tactic, tol)
+    found = oracle.newton(oracle.start(x0).x if repaired else oracle.newton_start(x0), tactic, tol)
     if found is None or found.point.feasible or tactic.warm:
         return found
     return oracle.newton(found.point.x, Tactic(warm=True, hurried=True), tol) or found
