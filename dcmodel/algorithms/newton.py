@@ -107,6 +107,7 @@ class Newton(Strategy):
             sane = y.objective < (math.inf if self._is_critical(found) else x.merit(self.dearest))
             if (sane or x.feasible) and self._improves(y, x if best is None else best.point):
                 best = found
+                run.consider(y)  # The time may be up before the next round.
                 if self._is_critical(found):
                     break
             nearer = sane and not start.feasible and y.excess < start.excess / 2

@@ -65,7 +65,7 @@ class Form:
         if size == 1:
             return Form(_ONE_ROW, np.array([start]), _ONE, _ZERO)
         ptr = np.arange(size + 1)
-        return Form(ptr, ptr[:-1] + start, np.ones(size), np.zeros(size))
+        return Form(ptr, np.arange(start, start + size), np.ones(size), np.zeros(size))
 
     @staticmethod
     def stack(forms: Sequence["Form"]) -> "Form":

@@ -1,15 +1,18 @@
-"""Newton's method on a smooth program, by Uno, or by L-BFGS-B where there are only bounds."""
+"""Newton's method on a smooth program, by Uno, or by cheaper steps where there are only bounds."""
 
 import math
 import time
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
 
+from dcmodel.algorithms.checks import aim_for
 from dcmodel.algorithms.protocol import ROUNDING, Multipliers, Tactic
 from dcmodel.algorithms.settings import check_clock
 from dcmodel.evaluation.passes.tape import Pass
+from dcmodel.oracles.alternating import Factors, factors_of, sweeps
 from dcmodel.oracles.lengths import scales_at
 from dcmodel.oracles.scaled import CappedProgram, ScaledProgram, SecondOrderProgram
 from dcmodel.oracles.smooth import SmoothProgram
@@ -34,6 +37,11 @@ def newton_solution(
 ) -> NewtonSolution | None:
     """Where the method ends, with the residual there, or None if it cannot run."""
     check_clock(deadline)
+    if (factors := smooth.compiled.derived(factors_of)) is not None:
+        found = _alternated(smooth, factors, start, tol, deadline)
+        if found.residual <= aim_for(tol):
+            return found
+        start = found.forward
     entries = smooth.entries if unopy() is not None else None
     only_bounds = not smooth.rows.size
     if entries is None and not only_bounds:
@@ -52,6 +60,22 @@ def newton_solution(
     except (FloatingPointError, RuntimeError):
         return None
     return judged(smooth, forward, duals, tol, route)
+
+
+def _alternated(
+    smooth: SmoothProgram, factors: Factors, start: Pass, tol: float, deadline: float
+) -> NewtonSolution:
+    """A check costs as much as a sweep, so it waits for a gain at which it may pass."""
+    judge = partial(judged, smooth, duals=np.zeros(0), tol=tol, route="alternating least squares")
+    aim, small = aim_for(tol), aim_for(tol) ** 2
+    for forward, gain in sweeps(smooth.compiled, factors, start):
+        if time.perf_counter() >= deadline:
+            break
+        if gain <= small:
+            if (found := judge(forward)).residual <= aim:
+                return found
+            small = gain * (aim / found.residual) ** 2
+    return judge(forward)
 
 
 def _quasi_newton(program: ScaledProgram, tol: float, deadline: float) -> Array:

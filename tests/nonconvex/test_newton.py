@@ -175,3 +175,12 @@ def test_a_search_sends_the_model_as_typed_to_its_workers():
         dc.Problem.from_cvxpy(cp.Problem(*chain(4)[:2])).search(budget=8, n_jobs=n) for n in (1, 2)
     ]
     assert [run.value for run in results[0].runs] == [run.value for run in results[1].runs]
+
+
+def test_the_time_limit_keeps_what_newtons_method_has_gained(monkeypatch):
+    v = cp.Variable(2)
+    valley = 100 * cp.square(v[1] - cp.square(v[0])) + cp.square(1 - v[0])
+    interfere(monkeypatch, lambda: time.sleep(1))
+    result = solve(cp.Minimize(valley), x0=[-1.2, 1], time_limit=1)
+    assert result.status == "time_limit"
+    assert result.value < 20  # It starts at 24.2.

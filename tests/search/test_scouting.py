@@ -31,8 +31,8 @@ LOWEST = 4 * (math.sin(-math.acos(-0.1)) - math.acos(-0.1) / 10)
 def test_a_ceiling_rules_out_a_trivial_point(warm):
     x = cp.Variable(2, nonneg=True)
     oracle = oracle_of(cp.Minimize(x[0] / 10 - x[0] * x[1] * x[1]), [cp.sum(x) <= 3])
-    start = np.array([0.1, 0.1])
-    assert oracle.newton(start, Tactic(True), 1e-7).point.objective == pytest.approx(0, abs=1e-7)
+    start = np.array([0.2, 0.1])
+    assert oracle.newton(start, Tactic(warm), 1e-7).point.objective == pytest.approx(0, abs=1e-7)
     found = oracle.newton(start, Tactic(warm, ceiling=-1.0), 1e-7)
     second = (3 + math.sqrt(9.3)) / 3
     assert found.point.x == pytest.approx([3 - second, second], abs=1e-5)

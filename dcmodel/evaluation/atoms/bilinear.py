@@ -15,6 +15,7 @@ from dcmodel.evaluation.form import Form
 from dcmodel.evaluation.operation import Curvature, Operation
 from dcmodel.expressions.likeness import typed_alike
 from dcmodel.records import Array
+from dcmodel.sparse import csr
 
 WRITTEN_OUT = 20_000  # terms, up to which a matrix product is a sum of single products
 _SAMPLED = 0.2  # the share of its entries, up to which they are worked out one by one
@@ -116,6 +117,10 @@ class MatrixProduct(Operation):
         left, right = self._transposes(sizes**2)
         return np.sqrt(right @ left).ravel()
 
+    def by_rows(self, weights: Array) -> Any:
+        """A number for each output, as a matrix shaped like UV."""
+        return weights.reshape(self.columns, self.height).T
+
     def only(self, used: Array) -> Operation | None:
         if np.count_nonzero(used) > _SAMPLED * used.size:
             return None
@@ -146,10 +151,12 @@ class SampledProduct(MatrixProduct):
             np.einsum("ij,ij->i", *factors, out=value[span])
         return value
 
+    def by_rows(self, weights: Array) -> Any:
+        return csr(weights, *self._places[1:], (self.columns, self.height)).T
+
     def vjp(self, u: Array, value: Array, adjoint: Array) -> Array:
-        (left, right), (_, rows, pointers) = self._transposes(u), self._places
-        weights = sp.csr_array((adjoint, rows, pointers), shape=(self.columns, self.height))
-        return np.concatenate([(weights.T @ right).T.ravel(), (weights @ left.T).ravel()])
+        (left, right), weights = self._transposes(u), self.by_rows(adjoint)
+        return np.concatenate([(weights @ right).T.ravel(), (weights.T @ left.T).ravel()])
 
     def pattern(self, width: int, count: int) -> sp.csr_array:
         (columns, rows, _), terms = self._places, np.arange(self.inner)[:, None]

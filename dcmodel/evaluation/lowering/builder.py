@@ -34,22 +34,23 @@ class Builder:
     """Hands out columns: the variables, the number 1, outputs, and multiples of any of these.
 
     Attributes:
-        base: The column of which each is a multiple. Only those that are their own go into z.
+        past_base: How far each lies after the column of which it is a multiple. Only those that
+            are their own go into z.
     """
 
     def __init__(self, n: int) -> None:
         self.n = self.one = n
         self.size, self.has_multiples = n + 1, False
-        self.base = np.arange(max(2 * self.size, FIRST_CAPACITY))
-        self.depth = np.zeros(self.base.size, dtype=np.intp)
+        self.past_base = np.zeros(max(2 * self.size, FIRST_CAPACITY), dtype=np.intp)
+        self.depth = np.zeros(self.past_base.size, dtype=np.int32)
         self.groups: dict[tuple[int, Operation, int], list[_Node]] = defaultdict(list)
 
     def _reserve(self, count: int) -> slice:
         span = slice(self.size, self.size + count)
-        if span.stop > self.base.size:
-            fresh = np.arange(self.base.size, 2 * span.stop)
-            self.base = np.concatenate([self.base, fresh])
-            self.depth = np.concatenate([self.depth, np.zeros_like(fresh)])
+        if span.stop > self.depth.size:
+            self.past_base, self.depth = (
+                _grown(known[: self.size], 2 * span.stop) for known in (self.past_base, self.depth)
+            )
         self.size = span.stop
         return span
 
@@ -66,27 +67,30 @@ class Builder:
     def multiples(self, bases: Array) -> Array:
         """A new column for a multiple of each of these."""
         span, self.has_multiples = self._reserve(bases.size), True
-        self.base[span], self.depth[span] = bases, self.depth[bases]
-        return np.arange(span.start, span.stop)
+        columns = np.arange(span.start, span.stop)
+        self.past_base[span], self.depth[span] = columns - bases, self.depth[bases]
+        return columns
 
-    def bases(self, form: Form) -> Array:
-        return self.base[form.col] if self.has_multiples else form.col
+    def bases(self, columns: Array) -> Array:
+        return columns - self.past_base[columns] if self.has_multiples else columns
 
     def arrange(self, outputs: Sequence[Form]) -> tuple[list[Draft], Array]:
         """The batches that the outputs need, in order, and the place of each column in z."""
         read = np.zeros(self.size, dtype=bool)
         for form in outputs:
-            read[self.bases(form)] = True
+            read[self.bases(form.col)] = True
         needed = []
         for (_, operation, width), nodes in sorted(self.groups.items(), key=lambda g: g[0][0])[
             ::-1
         ]:
-            columns = np.concatenate([np.arange(node.start, node.stop) for node in nodes])
-            if read[columns].any():  # A norm that is only ever squared is not.
-                if len(nodes) == 1 and (cheaper := operation.only(read[columns])) is not None:
-                    operation, columns = cheaper, columns[read[columns]]
+            used = np.concatenate([read[node.start : node.stop] for node in nodes])
+            if used.any():  # A norm that is only ever squared is not.
+                if len(nodes) == 1 and (cheaper := operation.only(used)) is not None:
+                    operation, columns = cheaper, nodes[0].start + np.flatnonzero(used)
+                else:
+                    columns = np.concatenate([np.arange(node.start, node.stop) for node in nodes])
                 u = _side_by_side(nodes, width)
-                read[self.bases(u)] = True
+                read[self.bases(u.col)] = True
                 needed.append((operation, u, width, columns))
         renumber = np.zeros(self.size, dtype=np.int32 if self.size < INT32 else np.int64)
         renumber[: self.n] = np.arange(self.n)
@@ -97,6 +101,13 @@ class Builder:
             drafts.append(Draft(operation, u, width, start, stop))
             start = stop
         return drafts, renumber
+
+
+def _grown(known: Array, size: int) -> Array:
+    """The new zeros take no memory or time until they are written to."""
+    grown = np.zeros(size, dtype=known.dtype)
+    grown[: known.size] = known
+    return grown
 
 
 def _side_by_side(nodes: list[_Node], width: int) -> Form:

@@ -50,7 +50,7 @@ class Coefficients:
         weights = np.concatenate([form.val, form.const[shifted]])
         # Terms with one row and base are added first. Else nested products would multiply them.
         stride = builder.size
-        keys, targets = rows * stride + builder.base[sources], np.arange(rows.size)
+        keys, targets = rows * stride + builder.bases(sources), np.arange(rows.size)
         if keys.size > 1 and (keys[1:] <= keys[:-1]).any():
             keys, targets = np.unique(keys, return_inverse=True)
         rows, bases = np.divmod(keys, stride)

@@ -20,7 +20,7 @@ class _Stencil:
     """Rows whose numbers are a fixed part, plus terms with the factors of multiples."""
 
     def __init__(self, form: Form, builder: Builder, renumber: Array, size: int) -> None:
-        bases = builder.bases(form)
+        bases = builder.bases(form.col)
         varying = bases != form.col
         self.varies = bool(varying.any())
         if self.varies:
