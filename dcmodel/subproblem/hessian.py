@@ -13,6 +13,7 @@ from dcmodel.evaluation.graph import Batch, Graph
 from dcmodel.evaluation.operation import LinearOperation
 from dcmodel.evaluation.passes.tape import Pass, Tape
 from dcmodel.records import Array
+from dcmodel.sparse import with_width
 
 _SPARSE = 20  # entries to each nonzero, below which a dense product is the quicker
 UNBOUNDED_CURVATURE = Exp | Power
@@ -62,11 +63,29 @@ class Hessian:
 
     def factors(self, entries: Array) -> list[tuple[Any, Any]]:
         """Pairs (F, W) whose FᵀWF, with the diagonal, add up to the Hessian on these entries."""
-        count = np.arange(entries.size)
-        basis = sp.csr_array((np.ones(count.size), (entries, count)), (self.graph.n, count.size))
+        count, n = np.arange(entries.size), self.graph.n
+        dense = all(columns is not None for columns in self._dense_inputs)
+        ones = np.ones(count.size), (entries, count)
+        basis: Any = None if dense else sp.csr_array(ones, (n, count.size))
+        factors = (
+            self.graph.push(batch.input.matrix, basis) if columns is None else columns[:, entries]
+            for batch, columns in zip(self.curved, self._dense_inputs)
+        )
+        return list(zip(factors, self._middles))
+
+    @cached_property
+    def _middles(self) -> list[Any]:
+        return [middle(batch, self.weights[batch.span]) for batch in self.curved]
+
+    @cached_property
+    def _dense_inputs(self) -> list[Array | None]:
+        """Each input that is a mostly filled matrix times x, whose columns are quick to pick."""
+        n, matrices = self.graph.n, (batch.input.matrix for batch in self.curved)
         return [
-            (self.graph.push(batch.input.matrix, basis), middle(batch, self.weights[batch.span]))
-            for batch in self.curved
+            with_width(matrix, n).toarray()
+            if 2 * matrix.nnz > matrix.shape[0] * n and matrix.indices.max() < n
+            else None
+            for matrix in matrices
         ]
 
     @cached_property

@@ -77,7 +77,11 @@ class SumLargest(Homogeneous):
     def subgradient(self, u: Array, value: Array) -> Array:
         if self.k == len(u) - 1:
             return (~_first_hit(u, u.min(axis=0))).astype(float)
-        return _by_rank(u, largest_weights(self.k, len(u)))
+        # Sorting the values is far quicker than ranking them. Of equals, the first count.
+        level = np.sort(u, axis=0)[len(u) - math.ceil(self.k)]
+        above, tied = u > level, u == level
+        left = self.k + 1 - above.sum(axis=0) - tied.cumsum(axis=0)
+        return above + tied * np.minimum(np.maximum(left, 0.0), 1.0)
 
     def vjp(self, u: Array, value: Array, adjoint: Array) -> Array:
         if self.k == len(u) - 1:
