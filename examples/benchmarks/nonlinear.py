@@ -55,10 +55,16 @@ def _table(title: str, instances: list[dict], solvers: dict, seeds: int) -> None
     """Times are relative to the first solver's."""
     first = next(iter(solvers))
     heading(title, "Solver", "Feasible", "At the best known value", "Median time", f"Over {first}")
-    times = {}
-    for name, solve in solvers.items():
+    for solve in solvers.values():
         solve(instances[0], 0)  # Loading libraries is not timed.
-        runs = [[solve(instance, seed) for instance in instances] for seed in range(seeds)]
+    # The solvers take turns on each instance, so that a slow minute weighs on all alike.
+    turns = [
+        [{name: solve(instance, seed) for name, solve in solvers.items()} for instance in instances]
+        for seed in range(seeds)
+    ]
+    times = {}
+    for name in solvers:
+        runs = [[turn[name] for turn in run] for run in turns]
         verdicts = [[verdict(one, x) for one, (x, _) in zip(instances, run)] for run in runs]
         counts = (", ".join(map(str, column)) for column in np.sum(verdicts, axis=1).T)
         times[name] = np.array([[elapsed for _, elapsed in run] for run in runs])
