@@ -96,6 +96,7 @@ class Context:
         self.lowered: dict[int, Parts] = {}
         self.scalars: dict[int, Scalar] = {}  # nodes that may never be needed as forms
         self.norms: dict[int, tuple[Form, int]] = {}  # a Euclidean norm's input, for its square
+        self.moduli: dict[int, Scalar] = {}  # the same for the modulus of a single number
         self.where = "the objective"
         self.infinity_allowed = False
         self.positions = lru_cache(maxsize=_SHAPES)(positions)
@@ -167,13 +168,27 @@ class Context:
                 return self.apply(Copy(), form, 1)
         return form
 
+    def norm_input(self, node: cp.Expression) -> tuple[Form, int] | None:
+        """The input and count of a node that is a Euclidean norm or a modulus."""
+        if id(node) in self.moduli:
+            return as_form(self.moduli[id(node)]), 1
+        return self.norms.get(id(node))
+
     def apply(self, operation: Operation, u: Form, count: int) -> Form:
         if not (math.isfinite(u.const[0]) if u.size == 1 else np.isfinite(u.const).all()):
-            raise ModelError(
-                f"The data inside an atom in {self.where} has infinity. Only a bound may be "
-                "infinite."
-            )
+            raise self._infinite_data()
         return self.builder.apply(operation, u, count)
+
+    def apply_once(self, operation: Operation, *operands: Scalar) -> Scalar:
+        for operand in operands:
+            if not math.isfinite(operand.constant):
+                raise self._infinite_data()
+        return self.builder.apply_once(operation, operands)
+
+    def _infinite_data(self) -> ModelError:
+        return ModelError(
+            f"The data inside an atom in {self.where} has infinity. Only a bound may be infinite."
+        )
 
     def each(self, operation: Operation, *operands: Form) -> Form:
         """Apply an operation entry by entry, to one entry of each operand."""

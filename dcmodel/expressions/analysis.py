@@ -1,6 +1,7 @@
 """Signs and curvature by the DCP rules, worked out from the leaves up."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -23,6 +24,10 @@ class Traits(NamedTuple):
     nonneg: bool
     nonpos: bool
 
+    @property
+    def affine(self) -> bool:
+        return self.convex and self.concave
+
 
 _FUNCTIONS = frozenset({cp.abs, cp.exp, cp.log, Power, PowerApprox})
 _ANSWERS: dict[tuple, Traits] = {}  # CVXPY's own, for each such atom and the traits of its operand
@@ -41,6 +46,7 @@ def analyse(expression: cp.Expression) -> cp.Expression:
         if None in traits:
             stack += [arg for arg, known in zip(args, traits) if known is None]
             continue
+        stack.pop()
         # Arithmetic is most of a model built in a loop, and CVXPY is slow to ask about it.
         rule = _ARITHMETIC.get(type(node)) if 0 not in node.shape else None
         if rule is not None:
@@ -53,6 +59,11 @@ def analyse(expression: cp.Expression) -> cp.Expression:
         else:
             tell_traits(node, _asked(node))
     return expression
+
+
+def traits_of(node: cp.Expression) -> Traits:
+    """Far quicker than asking CVXPY, even where it has the answer cached."""
+    return known_traits(node) or known_traits(analyse(node))
 
 
 def _kind_of_function(node: cp.Expression) -> tuple | None:
@@ -79,19 +90,26 @@ def _asked(node: cp.Expression) -> Traits:
 
 
 def _sum(*terms: Traits) -> Traits:
-    return terms[0] if len(terms) == 1 else Traits(*[all(column) for column in zip(*terms)])
+    return terms[0] if len(terms) == 1 else _shared(frozenset(terms))
 
 
+@cache
+def _shared(terms: frozenset[Traits]) -> Traits:
+    return Traits(*[all(column) for column in zip(*terms)])
+
+
+@cache
 def _negation(u: Traits) -> Traits:
     return Traits(u.constant, u.concave, u.convex, u.nonpos, u.nonneg)
 
 
+@cache
 def _product(a: Traits, b: Traits) -> Traits:
     zero = (a.nonneg and a.nonpos) or (b.nonneg and b.nonpos)
     nonneg = zero or (a.nonneg and b.nonneg) or (a.nonpos and b.nonpos)
     nonpos = zero or (a.nonneg and b.nonpos) or (a.nonpos and b.nonneg)
     factor, u = (a, b) if a.constant else (b, a)
-    affine = u.convex and u.concave
+    affine = u.affine
     convex = affine or (u.convex and factor.nonneg) or (u.concave and factor.nonpos)
     concave = affine or (u.concave and factor.nonneg) or (u.convex and factor.nonpos)
     linear = factor.constant

@@ -5,6 +5,8 @@ from typing import Any
 
 from cvxpy.atoms.elementwise.power import PowerApprox
 
+from dcmodel.expressions.analysis import traits_of
+
 DEFAULT_MAX_DENOM = 1024
 
 
@@ -19,8 +21,8 @@ def takes_any_sign(node: Any) -> bool:
     p = node.p.value if node.p_used is None else node.p_used
     if p <= 1:
         return p in (0, 1)
-    base = node.args[0]
-    if node.is_incr(0) and node.is_convex() and not (base.is_affine() or base.is_nonneg()):
+    base = traits_of(node.args[0])
+    if not (base.affine or base.nonneg) and node.is_incr(0) and node.is_convex():
         return False  # CVXPY calls this convex, which it is only where the base is not negative.
     if type(node) is not PowerApprox:
         return p % 2 == 0

@@ -7,13 +7,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from cvxpy import constraints as kinds
+from cvxpy.atoms.affine.index import index
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.transforms.indicator import indicator
 
 from dcmodel.errors import ModelError
 from dcmodel.evaluation.layout import marked_entries
 from dcmodel.evaluation.lowering.scalars import ARITHMETIC
-from dcmodel.expressions.analysis import analyse
+from dcmodel.expressions.analysis import analyse, traits_of
 from dcmodel.expressions.exponents import takes_any_sign
 from dcmodel.expressions.internals import own_domain
 from dcmodel.expressions.printing import shorten, show_constraint
@@ -22,6 +23,7 @@ from dcmodel.modeling.bounds import Bound, plain_bounds
 from dcmodel.modeling.cones import cone_rows
 from dcmodel.modeling.splitting.splitter import Splitter, negate, zeros
 
+_DEFINED_EVERYWHERE = ARITHMETIC | {index, cp.abs, cp.exp}  # the most common, which need no asking
 # These atoms of geometric programs state no domain, as their logarithms imply it.
 _POSITIVE_FORMS: dict[type, Callable[[cp.Expression], list[cp.Constraint]]] = {
     cp.one_minus_pos: lambda x: [x <= 1],
@@ -76,7 +78,7 @@ def domain_of(node: cp.Expression, dcp: bool = False) -> list[Any]:
         dcp: Plain CVXPY solves the model. Only then may a fraction such as 4/3 be the exponent of a
             negative number, as it may in the canonical form although its value is NaN.
     """
-    if type(node) in ARITHMETIC:
+    if type(node) in _DEFINED_EVERYWHERE:
         return []
     if isinstance(node, cp.Variable):
         if (bounds := plain_bounds(node)) is not None:
@@ -86,7 +88,7 @@ def domain_of(node: cp.Expression, dcp: bool = False) -> list[Any]:
         return [*node.domain, *([] if entries is None else [entries >= 0, entries <= 1])]
     if type(node) is indicator:
         return list(node.args)
-    if node.is_constant() or (type(node) is cp.quad_over_lin and node.args[1].is_constant()):
+    if traits_of(node).constant or (type(node) is cp.quad_over_lin and node.args[1].is_constant()):
         return []
     if isinstance(node, Power) and node.p.value is None:
         return []  # Not DCP, which is reported elsewhere.

@@ -124,7 +124,9 @@ class Model:
     def _make_split(self) -> Split:
         signs = Signs(self.constraints)
         # With Boolean variables a diagonal g is linear, which any mixed-integer solver can take.
-        boolean = any(_is_boolean(node) for node in post_order([self.objective]))
+        boolean = any(map(_is_boolean, self.variables)) and any(
+            map(_is_boolean, post_order([self.objective]))
+        )
         cheap = boolean or all(map(_looks_simple, self.constraints))
         of_objective, of_conditions = Splitter(cheap, signs), Splitter(False, signs)
         g, h = self.given or of_objective.parts(self.objective)
@@ -142,7 +144,12 @@ class Model:
 
         def visit(roots: Sequence[cp.Expression]) -> None:
             for node in post_order(map(analyse, roots), seen=seen):
-                if isinstance(node, cp.Parameter):
+                if node.args:
+                    refuse_jump(node)
+                    pending.extend([(one, node) for one in domain_of(node, dcp)])
+                elif type(node) is cp.Constant:
+                    continue
+                elif isinstance(node, cp.Parameter):
                     self.parameters.append(node)
                 elif isinstance(node, cp.Variable):
                     if found.setdefault(node.id, node) is not node:
@@ -151,9 +158,6 @@ class Model:
                             "come from different processes. Build the model in one process."
                         )
                     pending.extend((one, None) for one in domain_of(node))
-                elif node.args:
-                    refuse_jump(node)
-                    pending.extend((one, node) for one in domain_of(node, dcp))
 
         visit(objective)
         for constraint, owner in pending:  # It grows as domains are found.

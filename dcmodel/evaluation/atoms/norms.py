@@ -249,8 +249,8 @@ def square(context: Context, operand: Any) -> Form:
     """Each entry squared. The square of a norm skips the root, and so is seen to be quadratic."""
     while isinstance(operand, cp.atoms.affine.wraps.Wrap):
         operand = operand.args[0]
-    if id(operand) in context.norms:
-        return context.apply(SumSquares(), *context.norms[id(operand)])
+    if (inside_norm := context.norm_input(operand)) is not None:
+        return context.apply(SumSquares(), *inside_norm)
     return context.each(SumSquares(), context.form(operand))
 
 
@@ -261,7 +261,7 @@ def quad_over_lin(context: Context, node: Any) -> Form:
         u, count = _both_parts(context, node)
         below = context.form(denominator).take(np.zeros(count, dtype=np.intp))
         return context.apply(QuadOverLin(), Form.stack([u, below]), count)
-    if id(numerator) in context.norms:
+    if context.norm_input(numerator) is not None:
         entries = square(context, numerator)
         total = context.slices(entries, node)[0].sum_rows(entries.size // node.size)
     else:

@@ -14,8 +14,10 @@ from dcmodel.evaluation.atoms.norms import SumSquares, square
 from dcmodel.evaluation.context import Context, lowers
 from dcmodel.evaluation.form import Form
 from dcmodel.evaluation.operation import Curvature, Homogeneous, Operation, inside
+from dcmodel.expressions.analysis import traits_of
 from dcmodel.expressions.exponents import DEFAULT_MAX_DENOM, exponent, takes_any_sign
 from dcmodel.expressions.internals import geo_mean_mask
+from dcmodel.expressions.walk import plain_number
 from dcmodel.records import Array
 
 
@@ -141,12 +143,13 @@ def power(context: Context, node: Any) -> Form:
     return -value if 0 < p < 1 else value
 
 
+def squares_affine(node: Any) -> bool:
+    return type(node) in _POWERS and plain_number(node.p) == 2 and traits_of(node.args[0]).affine
+
+
 def sums_squares(node: Any) -> bool:
     """Whether this is `sum_squares` along an axis of an affine operand, typed as two atoms."""
-    if type(node) is not Sum or node.size == 1 or type(node.args[0]) not in _POWERS:
-        return False
-    p, (base,) = node.args[0].p, node.args[0].args
-    return type(p) is cp.Constant and p.value == 2 and base.is_affine()
+    return type(node) is Sum and node.size != 1 and squares_affine(node.args[0])
 
 
 def summed_squares(context: Context, node: Any) -> Form:

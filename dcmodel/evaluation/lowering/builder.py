@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dcmodel.evaluation.form import INT32, LONG, Form
+from dcmodel.evaluation.lowering.scalars import Scalar, as_form
 from dcmodel.evaluation.operation import Operation
 from dcmodel.records import Array
 
@@ -14,7 +15,7 @@ FIRST_CAPACITY = 64  # of arrays that grow by doubling
 
 
 class _Node(NamedTuple):
-    input: Form
+    input: Form | Sequence[Scalar]  # the second for one instance on single numbers
     instances: int
     start: int
     stop: int
@@ -64,6 +65,14 @@ class Builder:
         self.groups[depth, operation, width].append(_Node(u, count, span.start, span.stop))
         return Form.entries(span.start, span.stop - span.start)
 
+    def apply_once(self, operation: Operation, operands: Sequence[Scalar]) -> Scalar:
+        """The same for one output of single numbers, which become arrays only as a batch."""
+        column, known = self._reserve(1).start, self.depth.item
+        below = [known(place) for operand in operands for place in operand.terms]
+        self.depth[column] = depth = 1 + max(below, default=0)
+        self.groups[depth, operation, len(operands)].append(_Node(operands, 1, column, column + 1))
+        return Scalar({column: 1.0}, 0.0)
+
     def multiples(self, bases: Array) -> Array:
         """A new column for a multiple of each of these."""
         span, self.has_multiples = self._reserve(bases.size), True
@@ -83,12 +92,11 @@ class Builder:
         for (_, operation, width), nodes in sorted(self.groups.items(), key=lambda g: g[0][0])[
             ::-1
         ]:
-            used = np.concatenate([read[node.start : node.stop] for node in nodes])
+            columns = _columns(nodes)
+            used = read[columns]
             if used.any():  # A norm that is only ever squared is not.
                 if len(nodes) == 1 and (cheaper := operation.only(used)) is not None:
-                    operation, columns = cheaper, nodes[0].start + np.flatnonzero(used)
-                else:
-                    columns = np.concatenate([np.arange(node.start, node.stop) for node in nodes])
+                    operation, columns = cheaper, columns[used]
                 u = _side_by_side(nodes, width)
                 read[self.bases(u.col)] = True
                 needed.append((operation, u, width, columns))
@@ -110,9 +118,19 @@ def _grown(known: Array, size: int) -> Array:
     return grown
 
 
+def _columns(nodes: list[_Node]) -> Array:
+    if all(node.stop == node.start + 1 for node in nodes):
+        return np.array([node.start for node in nodes])
+    return np.concatenate([np.arange(node.start, node.stop) for node in nodes])
+
+
 def _side_by_side(nodes: list[_Node], width: int) -> Form:
     """Join inputs of the shapes (width, countᵢ) into one of the shape (width, Σ countᵢ)."""
-    forms = [node.input for node in nodes]
+    inputs = [node.input for node in nodes]
+    singles = [one for one in inputs if not isinstance(one, Form)]
+    if len(singles) == len(inputs):
+        return as_form(*(operand for row in zip(*singles) for operand in row))
+    forms = [one if isinstance(one, Form) else as_form(*one) for one in inputs]
     if width == 1 or len(nodes) == 1:
         return Form.stack(forms)
     if forms[0].size > LONG and all(form.is_plain for form in forms):

@@ -13,16 +13,18 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from dcmodel.evaluation.atoms import exponential, inverses, perspective, powers, trigonometric  # noqa: F401
 from dcmodel.evaluation.atoms.bilinear import Product
 from dcmodel.evaluation.atoms.fallback import fall_back
-from dcmodel.evaluation.atoms.norms import SumSquares
+from dcmodel.evaluation.atoms.norms import Abs, SumSquares
 from dcmodel.evaluation.context import RULES, Context, Parts
 from dcmodel.evaluation.form import Form
 from dcmodel.evaluation.layout import Layout
-from dcmodel.evaluation.lowering.scalars import ARITHMETIC, MOST_TERMS, Scalar, as_form, combined
+from dcmodel.evaluation.lowering.scalars import ARITHMETIC, MOST_TERMS, Scalar, combined
 from dcmodel.evaluation.lowering.template import Template
-from dcmodel.expressions.analysis import analyse
+from dcmodel.expressions.analysis import analyse, traits_of
 from dcmodel.expressions.constants import applied, dense
 from dcmodel.expressions.internals import known_traits
 from dcmodel.expressions.walk import operands, plain_number, post_order
+
+_ABS, _EXP, _PRODUCT, _SQUARE = Abs(), exponential.Exp(), Product(), SumSquares()
 
 
 class Lowering(Context):
@@ -37,7 +39,7 @@ class Lowering(Context):
     def lower(self, expression: cp.Expression, where: str, infinity_allowed: bool = False) -> Parts:
         self.where, self.infinity_allowed = where, infinity_allowed
         self.roots.append(analyse(expression))
-        if not expression.is_constant():
+        if not traits_of(expression).constant:
             for node in post_order([expression], _varying_operands, self.seen):
                 scalar = None if node.shape else self._lower_scalar(node)
                 if scalar is None:
@@ -56,7 +58,7 @@ class Lowering(Context):
         if type(node) is index:
             return self._entry(node)
         if type(node) not in ARITHMETIC:
-            return None
+            return self._function(node)
         operands = []
         for arg in node.args:
             if (operand := self._scalar(arg)) is None:
@@ -67,6 +69,19 @@ class Lowering(Context):
             return self._product(*operands)
         return scalar
 
+    def _function(self, node: Any) -> Scalar | None:
+        """The commonest atoms of a loop, on a single real number."""
+        if type(node) is cp.abs:
+            if (operand := self._scalar(node.args[0])) is not None:
+                self.moduli[id(node)] = operand
+                return self.apply_once(_ABS, operand)
+        elif type(node) is cp.exp:
+            if (operand := self._scalar(node.args[0])) is not None:
+                return self.apply_once(_EXP, operand)
+        elif powers.squares_affine(node) and (operand := self._scalar(node.args[0])) is not None:
+            return self.apply_once(_SQUARE, operand)
+        return None
+
     def _product(self, a: Scalar, b: Scalar) -> Scalar:
         """A multiple of x·x is a square, which is convex and never negative."""
         if (
@@ -75,9 +90,8 @@ class Lowering(Context):
             and not (a.constant or b.constant)
         ):
             ((column, first),), (second,) = a.terms.items(), b.terms.values()
-            square = self.apply(SumSquares(), as_form(Scalar({column: 1.0}, 0.0)), 1)
-            return Scalar.of(square).scaled(first * second)
-        return Scalar.of(self.apply(Product(), as_form(a, b), 1))
+            return self.apply_once(_SQUARE, Scalar({column: 1.0}, 0.0)).scaled(first * second)
+        return self.apply_once(_PRODUCT, a, b)
 
     def _entry(self, node: Any) -> Scalar | None:
         """One entry of a real variable."""

@@ -13,7 +13,7 @@ from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.pnorm import Pnorm
 
 from dcmodel.errors import ModelError
-from dcmodel.expressions.analysis import analyse
+from dcmodel.expressions.analysis import analyse, traits_of
 from dcmodel.expressions.printing import shorten, show
 from dcmodel.expressions.walk import operands, post_order
 from dcmodel.modeling.splitting.signs import Signs
@@ -115,7 +115,8 @@ def no_rule(node: cp.Expression, advice: str = "") -> ModelError:
 
 
 def is_classified(node: cp.Expression) -> bool:
-    return bool(node.is_convex() or node.is_concave())
+    traits = traits_of(node)
+    return traits.convex or traits.concave
 
 
 def is_squared_norm(node: Any) -> bool:
@@ -168,7 +169,7 @@ class Splitter:
         return self.of(expression)
 
     def _apply_rule(self, node: cp.Expression) -> Difference:
-        varying = sum(not arg.is_constant() for arg in node.args)
+        varying = sum(not traits_of(arg).constant for arg in node.args)
         linear = type(node) is AddExpression or (node.is_atom_affine() and varying == 1)
         self.rewrote |= not (linear or isinstance(node, Hstack | Vstack))
         if (equal := self._rewrite(node)) is not None:
@@ -187,9 +188,10 @@ class Splitter:
 
     def of(self, node: cp.Expression) -> Difference:
         """The split of an operand."""
-        if node.is_convex():
+        traits = traits_of(node)
+        if traits.convex:
             return Difference(node, None)
-        if node.is_concave():
+        if traits.concave:
             return Difference(None, negate(node))
         return self.done[id(node)][1]
 
