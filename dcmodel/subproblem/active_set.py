@@ -8,12 +8,12 @@ working set, solves on that by an active-set method, and checks the rest with on
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dposv
 
 from dcmodel.algorithms.settings import check_clock
 from dcmodel.records import Array
 from dcmodel.subproblem.convex import Request
 from dcmodel.subproblem.hessian import Hessian
+from dcmodel.subproblem.pivoting import descend
 from dcmodel.subproblem.separable import SeparableTerms
 from dcmodel.subproblem.smooth import Smooth
 
@@ -24,10 +24,6 @@ _ROUNDS = 60
 _TOLERANCE = 1e-11
 _FLOOR = 1e-14
 _SMALLEST_SET = 80
-_RIDGE = 1e-13
-# Pivots for each entry, and spare ones, after which the method must be cycling.
-_PIVOTS = 20
-_SPARE_PIVOTS = 50
 _MOST_SKIPS = 3  # in a row, of the pass over all the data
 _SKIPS = "checks skipped"
 
@@ -70,7 +66,7 @@ class ActiveSet:
                 solved = self._solve_on(last, x, gradient, _TOLERANCE * base, request.prox)
                 if solved is not None:
                     theta = solved
-                    if self._may_skip_check(x, request):
+                    if self._may_skip_check(x, last, request):
                         return ActiveSolution(x, gradient, theta, tight=False)
                     continue
             gradient = self.smooth.gradient(x) + request.prox * x - w
@@ -80,7 +76,7 @@ class ActiveSet:
             reduced = gradient if self.normal is None else gradient + theta * self.normal
             scale = base + np.abs(gradient)
             tolerance = _TOLERANCE * scale + _FLOOR * scale.max()
-            violation = _violations(terms, x, reduced)[0] - tolerance
+            violation = terms.violations(x, reduced)[0] - tolerance
             if violation.max() <= 0:
                 return ActiveSolution(x, gradient, theta, tight=True)
             working = self._working_set(free, violation, request.memory)
@@ -90,10 +86,11 @@ class ActiveSet:
             theta = solved
         return None
 
-    def _may_skip_check(self, x: Array, request: Request) -> bool:
+    def _may_skip_check(self, x: Array, working: _WorkingSet, request: Request) -> bool:
         """A descent within the working set will do, though the rest is checked now and then."""
         skips = request.memory.get(_SKIPS, 0) + 1
         skip = request.loose and skips <= _MOST_SKIPS and not np.array_equal(x, request.near)
+        skip = skip and not request.near[working.outside].any()  # or else it may be no descent
         request.memory[_SKIPS] = skips * skip
         return skip
 
@@ -106,7 +103,7 @@ class ActiveSet:
             hessian = hessian + prox * np.eye(chosen.size)
         normal = None if self.normal is None else self.normal[chosen]
         terms = self.terms.on(chosen)
-        solved = _descend(hessian, gradient[chosen], x[chosen], terms, normal, tolerance[chosen])
+        solved = descend(hessian, gradient[chosen], x[chosen], terms, normal, tolerance[chosen])
         if solved is None:
             return None
         x[chosen], theta = solved
@@ -129,63 +126,3 @@ class ActiveSet:
             chosen = np.flatnonzero(~outside)
             memory[ActiveSet] = _WorkingSet(chosen, hessian.on(chosen), outside, hessian)
         return memory[ActiveSet]
-
-
-def _violations(terms: SeparableTerms, x: Array, gradient: Array) -> tuple[Array, Array]:
-    """How fast the objective falls as each entry moves, and whether that move is upwards."""
-    left, right = terms.slopes(x)
-    up = np.where(x < terms.upper, -(gradient + right), -np.inf)
-    down = np.where(x > terms.lower, gradient + left, -np.inf)
-    return np.maximum(up, down), up > down
-
-
-def _descend(
-    hessian: Array, gradient: Array, x: Array, terms: SeparableTerms, a: Array | None, tol: Array
-) -> tuple[Array, float] | None:
-    """Newton steps on the free entries: fix one that meets a breakpoint, else free the worst."""
-    free, slope, theta = terms.free(x), terms.slopes(x)[1], 0.0
-    above = np.where(terms.l1 > 0, np.maximum(terms.lower, terms.kink), terms.lower)
-    below = np.where(terms.l1 > 0, np.minimum(terms.upper, terms.kink), terms.upper)
-    diagonal = hessian.diagonal()
-    if not diagonal.max() > 0:
-        return None
-    diagonal = np.where(diagonal > 0, diagonal, diagonal.max())
-    # With this ridge, a singular system gives a long step along its null space, to a breakpoint.
-    ridged, weight = hessian + np.diag(_RIDGE * diagonal), diagonal**-0.5
-    for _ in range(_PIVOTS * x.size + _SPARE_PIVOTS):
-        moving = free.nonzero()[0]
-        if moving.size:
-            rows = ridged[moving]
-            descent = -(gradient[moving] + slope[moving])
-            right = descent if a is None else np.stack([descent, a[moving]], axis=1)
-            _, step, failed = dposv(rows[:, moving], right)
-            if failed:
-                return None
-            if a is not None:
-                along, across = a[moving] @ step
-                theta = along / across if across > 0 else theta
-                step = step[:, 0] - theta * step[:, 1]
-                if across > 0:  # Rounding in a nearly singular solve must not leave the row.
-                    step -= a[moving] * (a[moving].dot(step) / a[moving].dot(a[moving]))
-            rising = slope[moving] > 0
-            ends = np.where(
-                step > 0,
-                np.where(rising, terms.upper[moving], below[moving]),
-                np.where(rising, above[moving], terms.lower[moving]),
-            )
-            ratios = np.where(step != 0, (ends - x[moving]) / step, np.inf)
-            first = ratios.argmin()
-            step *= min(1.0, max(0.0, ratios[first]))
-            x[moving] += step
-            gradient += step @ rows
-            if ratios[first] < 1:
-                x[moving[first]], free[moving[first]] = ends[first], False
-                continue
-        violation, upwards = _violations(terms, x, gradient if a is None else gradient + theta * a)
-        score = np.where(free, 0.0, (violation - tol) * weight)
-        worst = score.argmax()
-        if score[worst] <= 0:
-            return x.clip(terms.lower, terms.upper), theta
-        past = x[worst] >= terms.kink[worst] if upwards[worst] else x[worst] > terms.kink[worst]
-        free[worst], slope[worst] = True, terms.l1[worst] * (1 if past else -1)
-    return None

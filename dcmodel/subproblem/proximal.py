@@ -24,6 +24,7 @@ _MANY_STEPS = 100_000
 _CLOCK_EVERY = 50  # steps
 _FINISHES = (10, 60, 260, 1010)  # steps after which the active set is tried, ever more rarely
 _FEW_FREE = 20
+_LAST_SOLUTION = "last solution by the active set"
 _METRIC_EVERY = 20  # steps
 _ERROR = 1e-6  # of the objective, relative to the residual times the gradient's terms
 # Steps as shares of x: one that measures the curvature here, and two that are lost in rounding.
@@ -94,6 +95,10 @@ class ProximalRoute:
             return near
         if self.terms.normal is not None:
             return None
+        # A boosted point is often dense, and the last solution is still a good guess.
+        last = request.memory.get(_LAST_SOLUTION)
+        if last is not None and last.size == near.size:
+            return last.clip(terms.lower, terms.upper)
         return np.where(terms.l1 > 0, terms.kink, near).clip(terms.lower, terms.upper)
 
     def _finish(self, x: Array | None, request: Request) -> RouteSolution | None:
@@ -103,7 +108,11 @@ class ProximalRoute:
             return None
         solved = self.active_set.solve(x, request)
         request.failures[ActiveSet] += solved is None and x.size > MOST_FREE
-        return None if solved is None else self._answer(*solved)
+        if solved is None:
+            request.memory.pop(_LAST_SOLUTION, None)
+            return None
+        request.memory[_LAST_SOLUTION] = solved.x
+        return self._answer(*solved)
 
     def _answer(
         self, x: Array, gradient: Array, theta: float, tight: bool, noise: float = 0.0

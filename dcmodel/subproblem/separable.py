@@ -31,13 +31,22 @@ class SeparableTerms:
 
     def free(self, x: Array) -> Array:
         """Mark the entries that are neither on a bound nor on a kink."""
-        return (x > self.lower) & (x < self.upper) & ((x != self.kink) | (self.l1 == 0))
+        inside = (x > self.lower) & (x < self.upper)
+        return inside & ((x != self.kink) | (self.l1 == 0)) if self.kinked else inside
 
     def slopes(self, x: Array) -> tuple[Array, Array]:
         """The derivatives of the ℓ₁ terms from the left and from the right."""
         return np.where(x > self.kink, self.l1, -self.l1), np.where(
             x < self.kink, -self.l1, self.l1
         )
+
+    def violations(self, x: Array, gradient: Array) -> tuple[Array, Array]:
+        """How fast the objective falls as each entry moves, and whether that move is upwards."""
+        left, right = self.slopes(x) if self.kinked else (0.0, 0.0)
+        up, down = -right - gradient, gradient + left
+        if self.bounded:
+            up[x >= self.upper], down[x <= self.lower] = -np.inf, -np.inf
+        return np.maximum(up, down), up > down
 
     def bound_multipliers(self, x: Array, gradient: Array) -> Array:
         left, right = self.slopes(x)
