@@ -5,11 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
-from dcmodel.algorithms.protocol import Point, Ray, Rule, State
+import numpy as np
+
+from dcmodel.algorithms.protocol import Point, Ray, Rule, State, norm
 from dcmodel.algorithms.strategy import Step
 from dcmodel.algorithms.trial import LARGEST_STEP, previous
 from dcmodel.errors import require_number
-from dcmodel.records import Trial
+from dcmodel.records import Array, Trial
 
 if TYPE_CHECKING:
     from dcmodel.algorithms.descent import Descent
@@ -74,6 +76,7 @@ def ask_trial(rule: Rule, state: State) -> float:
 @dataclass
 class _Searches:
     last_step: float | None = None
+    last_y: Array | None = None
     failures: int = 0
     rest: int = 0
 
@@ -154,6 +157,8 @@ class ScaleFreeSearch(LineSearch):
         growth: Of the trial step, after one that was accepted at once.
         smallest: The step below which a boost is not worth an evaluation.
         longest_rest: Where boosting keeps failing, it is tried ever more rarely, down to this.
+        most_zeroed: A step that sets more entries to zero, and most of all, is not boosted.
+        same_point: The distance, relative to the step, within which two DCA points are one.
     """
 
     step: float = 2.0
@@ -163,6 +168,8 @@ class ScaleFreeSearch(LineSearch):
     growth: float = 3.0
     smallest: float = 0.15
     longest_rest: int = 8
+    most_zeroed: int = 100
+    same_point: float = 1e-6
 
     def nu(self, run: "Descent", step: Step, k: int) -> float:
         return self.omega * step.gain / (k + 1)
@@ -171,8 +178,14 @@ class ScaleFreeSearch(LineSearch):
         searches = run.state(_Searches)
         if not 0 < step.gain < math.inf or step.solution.residual is not None:
             return Boost(step.y)
+        last_y, searches.last_y = searches.last_y, step.y.x
+        # Where h is piecewise linear, the last boost may only have led back here.
+        if last_y is not None and norm(step.y.x - last_y) <= self.same_point * step.length:
+            return Boost(step.y)
         if searches.rest:
             searches.rest -= 1
+            return Boost(step.y)
+        if self._thinned(step):
             return Boost(step.y)
         last_step = self._last_step(run)
         easy = last_step > 0 and k > 0 and run.history[-1].backtracks == 0
@@ -186,3 +199,10 @@ class ScaleFreeSearch(LineSearch):
         searches.failures = 0 if boost.step > 0 else searches.failures + 1
         searches.rest = min(max(searches.failures - 2, 0), self.longest_rest)
         return boost
+
+    def _thinned(self, step: Step) -> bool:
+        """Any boost would fill those entries in again, and the next steps would go to undo it."""
+        if step.y.x.size <= self.most_zeroed:
+            return False
+        before, left = int(np.count_nonzero(step.x.x)), int(np.count_nonzero(step.y.x))
+        return before - left > max(self.most_zeroed, left)
