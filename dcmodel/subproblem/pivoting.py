@@ -75,17 +75,20 @@ def _newton_step(
     block: Array, descent: Array, a: Array | None, theta: float
 ) -> tuple[Array, float] | None:
     """The step, along the row a if there is one, and that row's multiplier."""
-    _, step, failed = dposv(block, descent if a is None else np.array([descent, a]).T)
+    if a is None or not a.any():
+        _, step, failed = dposv(block, descent)
+        return None if failed else (step, theta)
+    # Curvature across the row changes no step along it, and a singular block has none of its own.
+    across = a / block.diagonal()
+    across /= a.dot(across)
+    stiffened = block + a[:, None] * (a * across.dot(across * block.diagonal()))
+    _, steps, failed = dposv(stiffened, np.array([descent - theta * a, a]).T)
     if failed:
         return None
-    if a is None:
-        return step, theta
-    along, across = a @ step
-    if not across > 0:
-        return step[:, 0], theta
-    step = step[:, 0] - along / across * step[:, 1]
+    off, rate = a @ steps
+    step = steps[:, 0] - off / rate * steps[:, 1]
     # Rounding in a nearly singular solve must not leave the row.
-    return step - a * (a.dot(step) / a.dot(a)), along / across
+    return step - a.dot(step) * across, theta + off / rate
 
 
 def _to_breakpoints(
