@@ -36,6 +36,12 @@ def test_definiteness_can_be_told():
     assert matrix.is_psd() and not matrix.is_nsd()
 
 
+def test_mixed_signs_can_be_told():
+    constant = cp.Constant(np.zeros(2))
+    internals.tell_mixed_signs(constant)
+    assert not (constant.is_nonneg() or constant.is_nonpos() or constant.is_imag())
+
+
 def test_geo_mean_mask():
     assert internals.geo_mean_mask(cp.geo_mean(cp.Variable(3), [1, 0, 2])).tolist() == [1, 0, 1]
 

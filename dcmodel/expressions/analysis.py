@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cvxpy as cp
+import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.affine.index import index
@@ -13,7 +14,12 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.elementwise.power import Power, PowerApprox
 
 from dcmodel.expressions.definiteness import definiteness
-from dcmodel.expressions.internals import known_traits, tell_definiteness, tell_traits
+from dcmodel.expressions.internals import (
+    known_traits,
+    tell_definiteness,
+    tell_mixed_signs,
+    tell_traits,
+)
 from dcmodel.expressions.walk import operands, plain_number
 
 
@@ -29,6 +35,7 @@ class Traits(NamedTuple):
         return self.convex and self.concave
 
 
+_SAMPLE = 64  # entries of a constant, which mostly show that it has no sign
 _FUNCTIONS = frozenset({cp.abs, cp.exp, cp.log, Power, PowerApprox})
 _ANSWERS: dict[tuple, Traits] = {}  # CVXPY's own, for each such atom and the traits of its operand
 
@@ -80,6 +87,8 @@ def _kind_of_function(node: cp.Expression) -> tuple | None:
 def _asked(node: cp.Expression) -> Traits:
     if (number := plain_number(node)) is not None and number == number:
         return Traits(True, True, True, number >= 0, number <= 0)
+    if type(node) is cp.Constant and _starts_with_both_signs(node.value):
+        tell_mixed_signs(node)
     if type(node) is cp.QuadForm:
         matrix = node.args[1]
         # CVXPY's own test makes a sparse matrix dense, and its tolerance depends on the units.
@@ -87,6 +96,13 @@ def _asked(node: cp.Expression) -> Traits:
             tell_definiteness(matrix, definiteness)
     answers = node.is_constant, node.is_convex, node.is_concave, node.is_nonneg, node.is_nonpos
     return Traits(*[bool(answer()) for answer in answers])
+
+
+def _starts_with_both_signs(value: Any) -> bool:
+    if type(value) is not np.ndarray or value.dtype != float or not value.size:
+        return False
+    first = value.flat[:_SAMPLE]
+    return bool(first.min() < 0 < first.max())
 
 
 def _sum(*terms: Traits) -> Traits:

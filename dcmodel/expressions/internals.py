@@ -53,6 +53,11 @@ def tell_definiteness(matrix: cp.Constant, test: Callable[[Any], tuple[bool, boo
         matrix._psd_test, matrix._nsd_test = test(matrix.value) or (None, None)
 
 
+def tell_mixed_signs(constant: cp.Constant) -> None:
+    """Spare CVXPY its passes over real data that is known to have entries of both signs."""
+    constant._nonneg = constant._nonpos = constant._imag = False
+
+
 def geo_mean_mask(node: cp.Expression) -> Any:
     """Which entries of a `geo_mean` have a weight."""
     return getattr(node, "_keep", None)

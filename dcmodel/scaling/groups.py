@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dcmodel.evaluation.atoms.products import MatMul
 from dcmodel.evaluation.conditions import ConditionRows
 from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.graph import Graph, Rows
 from dcmodel.evaluation.layout import Layout
-from dcmodel.evaluation.operation import LinearOperation
 from dcmodel.records import Array
 from dcmodel.sparse import with_entries
 
@@ -112,9 +112,8 @@ def _octaves(graph: Graph, conditions: ConditionRows) -> tuple[Array, Array]:
         stored = stored[matrix.indices[stored] < n]
         entries, sizes = matrix.indices[stored], np.abs(matrix.data[stored])
         weight = np.where(sizes == 1, _BARE, 1.0)
-        if isinstance(operation, LinearOperation) and hasattr(operation, "dense"):
-            height, outputs = len(operation.dense), batch.stop - batch.start
-            gains = np.sqrt(operation.vjp_squares(np.full(outputs, 1 / height), batch.width))
+        if isinstance(operation, MatMul):
+            height, gains = len(operation.dense), np.resize(operation.column_gains(), batch.width)
             gains = gains[entry_rows(matrix.indptr)[stored]]
             sizes, weight = sizes * np.where(gains > 0, gains, 1.0), height * (gains > 0)
         vote(entries, sizes, weight)

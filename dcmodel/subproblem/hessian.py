@@ -1,7 +1,7 @@
 """The second derivatives of a smooth part. No offset enters them, so a sweep often keeps them."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from dcmodel.evaluation.atoms.exponential import Exp
 from dcmodel.evaluation.atoms.norms import QuadForm
 from dcmodel.evaluation.atoms.powers import Power
+from dcmodel.evaluation.atoms.products import MatMul
 from dcmodel.evaluation.graph import Batch, Graph
 from dcmodel.evaluation.operation import LinearOperation
 from dcmodel.evaluation.passes.tape import Pass, Tape
@@ -17,6 +18,47 @@ from dcmodel.sparse import with_width
 
 _SPARSE = 20  # entries to each nonzero, below which a dense product is the quicker
 UNBOUNDED_CURVATURE = Exp | Power
+
+
+class _Columns(NamedTuple):
+    """A dense map of x: the column of entry j is scale[j]·matrix[:, place[j]]."""
+
+    matrix: Array
+    place: Array
+    scale: Array
+
+    def on(self, entries: Array) -> Array:
+        columns = self.matrix[:, self.place[entries]]
+        columns *= self.scale[entries]
+        return columns
+
+
+def _dense_columns(graph: Graph, rows: sp.csr_array) -> _Columns | None:
+    """Affine rows in that form, if they are mostly filled or are a multiple of a dense product."""
+    n, (height, _) = graph.n, rows.shape
+    if 2 * rows.nnz > height * n and rows.indices.max() < n:
+        return _Columns(with_width(rows, n).toarray(), np.arange(n), np.ones(n))
+    if not (_one_each(rows) and (rows.data == rows.data[0]).all()):
+        return None
+    for batch in graph.batches:
+        product, inner = batch.operation, batch.input.matrix
+        if (
+            isinstance(product, MatMul)
+            and product.dense.shape == (height, batch.width)
+            and np.array_equal(rows.indices, np.arange(batch.start, batch.stop))
+            and _one_each(inner)
+            and inner.indices.max() < n
+            and np.bincount(inner.indices).max() == 1
+        ):
+            place, scale = np.zeros(n, dtype=np.intp), np.zeros(n)
+            place[inner.indices] = np.arange(batch.width)
+            scale[inner.indices] = rows.data[0] * inner.data
+            return _Columns(product.dense, place, scale)
+    return None
+
+
+def _one_each(rows: sp.csr_array) -> bool:
+    return bool(rows.nnz and (np.diff(rows.indptr) == 1).all())
 
 
 class Hessian:
@@ -68,7 +110,7 @@ class Hessian:
         ones = np.ones(count.size), (entries, count)
         basis: Any = None if dense else sp.csr_array(ones, (n, count.size))
         factors = (
-            self.graph.push(batch.input.matrix, basis) if columns is None else columns[:, entries]
+            self.graph.push(batch.input.matrix, basis) if columns is None else columns.on(entries)
             for batch, columns in zip(self.curved, self._dense_inputs)
         )
         return list(zip(factors, self._middles))
@@ -78,15 +120,8 @@ class Hessian:
         return [middle(batch, self.weights[batch.span]) for batch in self.curved]
 
     @cached_property
-    def _dense_inputs(self) -> list[Array | None]:
-        """Each input that is a mostly filled matrix times x, whose columns are quick to pick."""
-        n, matrices = self.graph.n, (batch.input.matrix for batch in self.curved)
-        return [
-            with_width(matrix, n).toarray()
-            if 2 * matrix.nnz > matrix.shape[0] * n and matrix.indices.max() < n
-            else None
-            for matrix in matrices
-        ]
+    def _dense_inputs(self) -> list[_Columns | None]:
+        return [_dense_columns(self.graph, batch.input.matrix) for batch in self.curved]
 
     @cached_property
     def whole(self) -> Array:

@@ -28,6 +28,7 @@ class MatMul(LinearOperation):
 
     def __init__(self, matrix: Any) -> None:
         self.dense = dense(matrix)
+        self._picked = np.zeros(0, dtype=np.intp), self.dense[:, :0]
 
     def outputs(self, width: int) -> int:
         return width // self.dense.shape[1] * self.dense.shape[0]
@@ -39,8 +40,15 @@ class MatMul(LinearOperation):
         if self.dense.size > _LARGE:
             used = np.flatnonzero(u)
             if used.size * _SPARSE_VECTOR < u.size:
-                return self.dense[:, used] @ rows[0, used]
+                return self._columns(used) @ rows[0, used]
         return self.dense @ rows[0]
+
+    def _columns(self, used: Array) -> Array:
+        """Picking them costs far more than the product, and a sparse point's support recurs."""
+        picked = self._picked
+        if not np.array_equal(picked[0], used):
+            picked = self._picked = used, self.dense[:, used]
+        return picked[1]
 
     def vjp(self, u: Array, value: Array, adjoint: Array) -> Array:
         rows = adjoint.reshape(-1, self.dense.shape[0])
@@ -52,6 +60,14 @@ class MatMul(LinearOperation):
     def gain(self) -> float:
         sample = self.dense[:: max(1, len(self.dense) // _SAMPLED_ROWS)]
         return float(np.linalg.norm(sample) / np.sqrt(len(sample))) or 1.0
+
+    def column_gains(self) -> Array:
+        """The root mean square of each column, judged by some rows unless that misses one."""
+        for rows in (self.dense[:: max(1, len(self.dense) // _SAMPLED_ROWS)], self.dense):
+            squares = np.einsum("ij,ij->j", rows, rows)
+            if squares.all():
+                break
+        return np.sqrt(squares / len(rows))
 
     def vjp_squares(self, weights: Array, width: int) -> Array:
         rows = weights.reshape(-1, len(self.dense))
