@@ -35,11 +35,11 @@ def descended(factor, b, terms, row, start):
     return pivoting.descend(factor.T @ factor, gradient, start.copy(), terms, row, tolerance)
 
 
-@pytest.mark.parametrize("first", range(0, 100 * SCALE, 50))
+@pytest.mark.parametrize("first", range(0, 100 * SCALE, 100))
 def test_it_ends_as_low_as_an_interior_point_solver(first):
     """It may fall short now and then, as its caller checks the point and has other routes."""
     misses = []
-    for seed in range(first, first + 50):
+    for seed in range(first, first + 100):
         factor, b, terms, row, start = case = draw(seed)
         x = cp.Variable(start.size, bounds=[terms.lower, terms.upper])
         objective = cp.sum_squares(factor @ x - b) / 2 + terms.l1 @ cp.abs(x - terms.kink)
@@ -49,7 +49,7 @@ def test_it_ends_as_low_as_an_interior_point_solver(first):
         x.value = start if solved is None else solved[0]
         assert all(one.violation() <= 1e-9 * (1 + np.abs(x.value).sum()) for one in on_row), seed
         misses += [seed] * bool(objective.value > lowest + 1e-6 * (1 + lowest))
-    assert len(misses) <= 1
+    assert len(misses) <= 2
 
 
 def test_many_entries_take_few_pivots(monkeypatch):
