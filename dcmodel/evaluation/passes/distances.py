@@ -29,12 +29,9 @@ class Distances(Operation):
         centred = np.add(u, self.middle, out=left[:-2])
         left[-2], left[-1] = (centred * centred).sum(axis=0), 1.0
         grid = np.matmul(left.T, self.right, out=out.reshape(u.shape[1], -1))
-        limits = _CANCELLING * left[-2]
-        points = (grid.min(axis=1) <= limits).nonzero()[0]
-        if points.size:
-            close = (grid[points] <= limits[points, None]).ravel().nonzero()[0]
-            among, columns = np.divmod(close, grid.shape[1])
-            points = points[among]
+        close = (grid <= _CANCELLING * left[-2, :, None]).ravel().nonzero()[0]
+        if close.size:
+            points, columns = np.divmod(close, grid.shape[1])
             grid[points, columns] = squares(u[:, points] + self.table[:, columns])
 
     def subgradient(self, u: Array, value: Array) -> Array:
