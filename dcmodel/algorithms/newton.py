@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from dcmodel.algorithms.constraints import FIRM_WEIGHT
 from dcmodel.algorithms.protocol import ConvexModel, Point, SubproblemSolution, Tactic
 from dcmodel.algorithms.settings import Start
-from dcmodel.algorithms.strategy import Step, Strategy
+from dcmodel.algorithms.strategy import Escape, Step, Strategy
 
 if TYPE_CHECKING:
     from dcmodel.algorithms.descent import Descent
@@ -35,6 +35,7 @@ class Newton(Strategy):
         headroom: How far above the multipliers the penalty weight is then set.
         tie: The share of φ's terms by which an accepted point may be higher.
         dearest: The most that feasibility alone may cost, as a penalty weight.
+        revival: The share of their lengths by which idle entries leave their bounds for a last try.
     """
 
     aim: float
@@ -45,6 +46,7 @@ class Newton(Strategy):
     headroom: float = 3.0
     tie: float = 1e-8
     dearest: float = 1e6
+    revival: float = 0.3
 
     def propose(self, run: "Descent", model: ConvexModel) -> SubproblemSolution | None:
         attempts, x, k = run.state(_Attempts), model.centre, len(run.history)
@@ -69,6 +71,20 @@ class Newton(Strategy):
         found = found or self._restart(run)
         run.oracle.tangent(x)
         return found and self._accept(run, found)
+
+    def escape(self, run: "Descent", step: Step) -> Escape | None:
+        y, tol = step.y, run.settings.tol
+        if not (self.persistent and y.feasible and self._is_critical(step.solution)):
+            return None
+        start = run.oracle.revived(step.solution, self.revival)
+        found = None if start is None else run.oracle.newton(start, Tactic(warm=True), tol)
+        run.oracle.tangent(y)
+        if found is None or not found.point.feasible:
+            return None
+        gain = y.objective - found.point.objective
+        if gain <= self.aim * y.magnitude:
+            return None
+        return step.model, self._accept(run, found)
 
     def resume(self, run: "Descent", step: Step) -> Point | None:
         assert run.best is not None

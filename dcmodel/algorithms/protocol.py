@@ -206,6 +206,10 @@ class Oracle(Protocol):
         """x0, repaired only if it is outside a domain. Newton's method mends any other fault."""
         return self.start(x0).x
 
+    def revived(self, solution: SubproblemSolution, share: float) -> Array | None:
+        """Its point, with each entry that idles on a bound moved in by a share of its length."""
+        return None
+
     def from_relaxation(self, x: Array, weight: float, tol: float) -> Point | None:
         """Let Newton's method move the integer entries too, and round them by one convex model."""
         return None

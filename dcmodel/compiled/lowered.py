@@ -58,7 +58,7 @@ class LoweredModel:
     def __init__(
         self, model: Model, typed: bool, layout: Layout, values: Mapping[int, Any]
     ) -> None:
-        lowering = Lowering(layout, values)
+        lowering = Lowering(layout, values, typed)
         g, h, conditions = (
             (model.objective, zeros(()), model.conditions) if typed else model.split[:3]
         )

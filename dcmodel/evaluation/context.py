@@ -88,10 +88,14 @@ class Copy(LinearOperation):
 
 
 class Context:
-    """The nodes lowered so far, and the graph that they are adding to."""
+    """The nodes lowered so far, and the graph that they are adding to.
 
-    def __init__(self, n: int, values: Mapping[int, Any]) -> None:
-        self.builder = Builder(n)
+    Args:
+        typed: No tangent of a split is taken, so a kink that the signs rule out may be dropped.
+    """
+
+    def __init__(self, n: int, values: Mapping[int, Any], typed: bool = False) -> None:
+        self.builder, self.typed = Builder(n), typed
         self.inputs = Inputs(Coefficients(self.builder), values)
         self.lowered: dict[int, Parts] = {}
         self.scalars: dict[int, Scalar] = {}  # nodes that may never be needed as forms

@@ -114,6 +114,14 @@ class Operation:
         scalable = degree is not None or self.logarithms
         return np.broadcast_to(size if scalable else np.maximum(size, 1.0), u.shape)
 
+    def input_size(self, output: float) -> float:
+        """For an unbatched operation, the size of inputs that give outputs of this size."""
+        return output
+
+    def unbatched_reach(self, u: Array, change: float) -> Array:
+        """The same as `reach`, for one instance whose outputs may each move by `change`."""
+        return np.full(u.size, self.input_size(change))
+
     def vjp(self, u: Array, value: Array, adjoint: Array) -> Array:
         """Carry an adjoint of the value back to u."""
         return self.subgradient(u, value) * adjoint
@@ -141,6 +149,9 @@ class LinearOperation(Operation):
 
     def matrix(self, width: int) -> Any:
         raise NotImplementedError
+
+    def input_size(self, output: float) -> float:
+        return output / self.gain()
 
     def gain(self) -> float:
         """The typical length of a row of the matrix."""

@@ -25,6 +25,7 @@ from dcmodel.oracles.base import DC_TOLERANCE, SOLVER_TOLERANCE, CompiledOracle
 from dcmodel.oracles.local_split import LocalSplit
 from dcmodel.oracles.local_step import StepProblem, StepSolution, solve_step
 from dcmodel.oracles.newton import newton_solution
+from dcmodel.oracles.revival import revived
 from dcmodel.oracles.smooth import relaxed_program, smooth_program
 from dcmodel.records import Array, Status
 from dcmodel.starts.drawn import sampler_for
@@ -280,6 +281,9 @@ class LocalOracle(CompiledOracle):
         edges = self.compiled.convex_constraints.values(z)[rows.convex_domain]
         inside = self._inside_domain(x0) and (edges < 0).all()
         return x if inside and np.isfinite(z).all() else self.start(x0).x
+
+    def revived(self, solution: SubproblemSolution, share: float) -> Array | None:
+        return revived(self.compiled, solution, share)
 
     def newton(self, x: Array, tactic: Tactic, tol: float) -> SubproblemSolution | None:
         if not self.has_newton():

@@ -20,7 +20,12 @@ from dcmodel.oracles.uno import solve_by_uno, unopy
 from dcmodel.records import Array
 
 _DENSE_NEWTON = 200_000  # entries of a Hessian, above which gradients alone are the quicker
-_QUASI_NEWTON_STEPS = 20_000
+# Entries in all and in each row, above which they get a few rounds before Newton's method does.
+_DEAR_NEWTON = 5_000
+_DENSE_ROW = 20
+_ROUNDS = 9
+_FEW_ROUNDS = 5
+_FIRST_ROUND = 40  # steps, and twice as many in each further one
 _LEAST_GAIN = 1e-4  # of the tolerance, below which a quasi-Newton step is no progress
 
 
@@ -46,20 +51,22 @@ def newton_solution(
     only_bounds = not smooth.rows.size
     if entries is None and not only_bounds:
         return None
+    stored = math.inf if entries is None else entries.hessian_places.rows.size
     try:
-        if entries is None or (only_bounds and entries.hessian_places.rows.size > _DENSE_NEWTON):
-            plain = ScaledProgram(smooth, start)
-            forward = plain.forward(_quasi_newton(plain, tol, deadline))
-            duals, route = np.zeros(0), "L-BFGS-B"
-        else:
-            kind = CappedProgram if tactic.ceiling < math.inf else SecondOrderProgram
-            program = kind(smooth, start, entries, tactic)
-            u, duals = solve_by_uno(program, tactic, tol, deadline)
-            forward, route = program.forward(u), "Newton (Uno)"
-            duals = duals * program.unit / program.row_units
+        alone = stored > _DENSE_NEWTON
+        if only_bounds and (alone or stored > max(_DEAR_NEWTON, _DENSE_ROW * smooth.tape.n)):
+            found = _quasi_newton(smooth, start, _ROUNDS if alone else _FEW_ROUNDS, tol, deadline)
+            if alone or found.residual <= aim_for(tol):
+                return found
+            start = found.forward
+        assert entries is not None
+        kind = CappedProgram if tactic.ceiling < math.inf else SecondOrderProgram
+        program = kind(smooth, start, entries, tactic)
+        u, duals = solve_by_uno(program, tactic, tol, deadline)
+        forward = program.forward(u)
     except (FloatingPointError, RuntimeError):
         return None
-    return judged(smooth, forward, duals, tol, route)
+    return judged(smooth, forward, duals * program.unit / program.row_units, tol, "Newton (Uno)")
 
 
 def _alternated(
@@ -78,7 +85,23 @@ def _alternated(
     return judge(forward)
 
 
-def _quasi_newton(program: ScaledProgram, tol: float, deadline: float) -> Array:
+def _quasi_newton(
+    smooth: SmoothProgram, forward: Pass, rounds: int, tol: float, deadline: float
+) -> NewtonSolution:
+    """L-BFGS-B, scaled anew in each round, as one factor of a product may outgrow the other."""
+    for round_ in range(rounds):
+        program = ScaledProgram(smooth, forward)
+        steps = _FIRST_ROUND * 2**round_
+        outcome = _limited_memory(program, tol, steps, deadline)
+        forward = program.forward(outcome.x)
+        if outcome.nit < steps:
+            break
+    return judged(smooth, forward, np.zeros(0), tol, "L-BFGS-B")
+
+
+def _limited_memory(
+    program: ScaledProgram, tol: float, steps: int, deadline: float
+) -> optimize.OptimizeResult:
     def value_and_gradient(u: Array) -> tuple[float, Array]:
         try:
             return program.objective(u), program.gradient(u)
@@ -96,8 +119,8 @@ def _quasi_newton(program: ScaledProgram, tol: float, deadline: float) -> Array:
         method="L-BFGS-B",
         bounds=optimize.Bounds(program.lower, program.upper),
         callback=watch,
-        options={"ftol": _LEAST_GAIN * tol, "gtol": tol, "maxiter": _QUASI_NEWTON_STEPS},
-    ).x
+        options={"ftol": _LEAST_GAIN * tol, "gtol": tol, "maxiter": steps},
+    )
 
 
 def judged(

@@ -96,10 +96,10 @@ def unit_votes(graph: Graph, constraints: list[Rows], source: str) -> tuple[Arra
     for batch in reversed(graph.batches):
         operation, wanted = batch.operation, votes.sizes(batch.span)
         own = np.abs(batch.input.offset) * (source == "atoms")
-        if isinstance(operation, LinearOperation) or batch.count != wanted.size:
-            gain = operation.gain() if isinstance(operation, LinearOperation) else 1.0
+        if operation.linear or batch.count != wanted.size:
             known = wanted[wanted > 0]
-            inherited = np.full(own.size, np.exp(np.log(known).mean()) / gain if known.size else 0)
+            usual = operation.input_size(np.exp(np.log(known).mean())) if known.size else 0.0
+            inherited = np.full(own.size, usual)
         elif source == "coefficients":
             inherited = np.tile(np.where(wanted > 0, wanted, 1.0), batch.width)
         elif operation.degree is None:

@@ -8,7 +8,6 @@ import scipy.sparse as sp
 
 from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.graph import Graph, Rows
-from dcmodel.evaluation.operation import LinearOperation
 from dcmodel.records import Array
 
 _SPREADING_ROUNDS = 3  # of lengths through linear rows, to entries that no atom reads
@@ -32,12 +31,12 @@ def step_lengths(
         _limit(lengths, matrix, sizes / np.maximum(counts, 1), curved)
     for batch in reversed(graph.batches):
         operation, wanted, (matrix, offset) = batch.operation, lengths[batch.span], batch.input
-        if isinstance(operation, LinearOperation) or wanted.size != batch.count:
-            gain = operation.gain() if isinstance(operation, LinearOperation) else 1.0
-            moves = np.full(offset.size, np.median(wanted) / gain)
+        u = matrix @ z + offset
+        if operation.linear or wanted.size != batch.count:
+            moves = operation.unbatched_reach(u, float(np.median(wanted)))
         else:
-            u = (matrix @ z + offset).reshape(batch.width, batch.count)
-            moves = operation.reach(u, np.where(wanted < np.inf, wanted, 0.0)).ravel()
+            change = np.where(wanted < np.inf, wanted, 0.0)
+            moves = operation.reach(u.reshape(batch.width, batch.count), change).ravel()
         _limit(lengths, matrix, moves)
     for _ in range(_SPREADING_ROUNDS):
         unknown = lengths == np.inf

@@ -1,5 +1,6 @@
 """Products and quotients of two expressions that both have variables."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -116,6 +117,16 @@ class MatrixProduct(Operation):
     def typical(self, sizes: Array) -> Array:
         left, right = self._transposes(sizes**2)
         return np.sqrt(right @ left).ravel()
+
+    def input_size(self, output: float) -> float:
+        return math.sqrt(output / self.inner)
+
+    def unbatched_reach(self, u: Array, change: float) -> Array:
+        """A column of U moves the product by the size of its row of V, and the other way round."""
+        left, right = self._transposes(u**2)
+        sizes = np.sqrt([left.mean(axis=1), right.mean(axis=0)])
+        reach = np.fmin(change / sizes[::-1], np.maximum(sizes, math.sqrt(change)))
+        return np.concatenate([reach[0].repeat(self.height), np.tile(reach[1], self.columns)])
 
     def by_rows(self, weights: Array) -> Any:
         """A number for each output, as a matrix shaped like UV."""

@@ -9,9 +9,10 @@ import scipy.sparse as sp
 from cvxpy.atoms.pnorm import Pnorm, PnormApprox
 
 from dcmodel.evaluation.atoms.order import Max
-from dcmodel.evaluation.context import Context, Parts, lowers
+from dcmodel.evaluation.context import Context, lowers
 from dcmodel.evaluation.form import LONG, Form
 from dcmodel.evaluation.operation import HAIR, HUGE, Curvature, Homogeneous, Operation, inside
+from dcmodel.expressions.analysis import traits_of
 from dcmodel.expressions.constants import dense
 from dcmodel.records import Array
 
@@ -205,7 +206,10 @@ class PNorm(Homogeneous):
         return norms if self.p > 1 else -norms
 
 
-def modulus(context: Context, parts: Parts) -> Form:
+def modulus(context: Context, operand: cp.Expression) -> Form:
+    parts, traits = context.parts(operand), traits_of(operand)
+    if context.typed and parts.imag is None and (traits.nonneg or traits.nonpos):
+        return parts.real if traits.nonneg else -parts.real  # and so the model may be smooth
     return context.each(Abs() if parts.imag is None else Norm2(), *parts.forms())
 
 
@@ -220,18 +224,18 @@ def _both_parts(context: Context, node: Any) -> tuple[Form, int]:
 def absolute(context: Context, node: Any) -> Form:
     parts = context.parts(node.args[0])
     context.norms[id(node)] = Form.stack(parts.forms()), node.size
-    return modulus(context, parts)
+    return modulus(context, node.args[0])
 
 
 @lowers(cp.norm1)
 def norm1(context: Context, node: Any) -> Form:
-    moduli = modulus(context, context.parts(node.args[0]))
+    moduli = modulus(context, node.args[0])
     return context.slices(moduli, node)[0].sum_rows(moduli.size // node.size)
 
 
 @lowers(cp.norm_inf)
 def norm_inf(context: Context, node: Any) -> Form:
-    return context.reduce(Max(), modulus(context, context.parts(node.args[0])), node)
+    return context.reduce(Max(), modulus(context, node.args[0]), node)
 
 
 @lowers(Pnorm, PnormApprox)
@@ -240,7 +244,7 @@ def pnorm(context: Context, node: Any) -> Form:
         context.norms[id(node)] = _both_parts(context, node)
         return context.apply(Norm2(), *context.norms[id(node)])
     parts = context.parts(node.args[0])
-    entries = parts.real if parts.imag is None else modulus(context, parts)
+    entries = parts.real if parts.imag is None else modulus(context, node.args[0])
     norms = context.reduce(PNorm(float(node.p), type(node) is PnormApprox), entries, node)
     return norms if node.p > 1 else -norms
 

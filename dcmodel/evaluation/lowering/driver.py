@@ -30,8 +30,10 @@ _ABS, _EXP, _PRODUCT, _SQUARE = Abs(), exponential.Exp(), Product(), SumSquares(
 class Lowering(Context):
     """Lowers expressions over one layout. `values` are the parameters', by the `id` of each."""
 
-    def __init__(self, layout: Layout, values: Mapping[int, Any] | None = None) -> None:
-        super().__init__(layout.n, values or {})
+    def __init__(
+        self, layout: Layout, values: Mapping[int, Any] | None = None, typed: bool = False
+    ) -> None:
+        super().__init__(layout.n, values or {}, typed)
         self.blocks = {block.id: block for block in layout.blocks}
         self.seen: set[int] = set()
         self.roots: list[cp.Expression] = []  # held, since the memos go by id
@@ -72,6 +74,9 @@ class Lowering(Context):
     def _function(self, node: Any) -> Scalar | None:
         """The commonest atoms of a loop, on a single real number."""
         if type(node) is cp.abs:
+            signs = traits_of(node.args[0])
+            if signs.nonneg or signs.nonpos:
+                return None
             if (operand := self._scalar(node.args[0])) is not None:
                 self.moduli[id(node)] = operand
                 return self.apply_once(_ABS, operand)
