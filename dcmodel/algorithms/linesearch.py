@@ -172,7 +172,8 @@ class ScaleFreeSearch(LineSearch):
     same_point: float = 1e-6
 
     def nu(self, run: "Descent", step: Step, k: int) -> float:
-        return self.omega * step.gain / (k + 1)
+        # A first gain can dwarf all that is left of φ, and giving half back would waste the step.
+        return self.omega * min(step.gain, step.y.magnitude) / (k + 1)
 
     def _backtrack(self, run: "Descent", step: Step, k: int, nu: float) -> Boost:
         searches = run.state(_Searches)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from dcmodel.algorithms.acceleration import Anderson
 from dcmodel.algorithms.checks import ACCEPTABLE, FirstOrderCheck, InfeasibilityCheck, aim_for
 from dcmodel.algorithms.constraints import FIRM_WEIGHT, FIRST_WEIGHT, ExactPenalty, Unconstrained
 from dcmodel.algorithms.divergence import Divergence, FollowDivergence
@@ -85,6 +86,8 @@ def preset_for(settings: Settings, oracle: Oracle) -> Preset:
         refinements.append(FollowDivergence())
         if auto:
             refinements += [Extrapolation(), EdgeDamping()]
+        if auto and not oracle.local:
+            refinements.append(Anderson())
         if auto and settings.thorough and oracle.penalised and not oracle.local:
             strays = settings.penalty is None
             refinements += [WeightReset(only_from_infeasible=keeps_basin)] * strays

@@ -17,13 +17,17 @@ from dcmodel.subproblem.pivoting import descend
 from dcmodel.subproblem.separable import SeparableTerms
 from dcmodel.subproblem.smooth import Smooth
 
-MOST_FREE = 400
+# The free entries may be so many that a pivot's cube is a multiple of the data, within limits.
+_MOST_FREE = 400, 1_000
+_PIVOT_COST = 100
 _WHOLE = 200  # up to this size, the working set is everything
 _ROUNDS = 60
 # A violation below these shares of its own gradient's terms, and of the largest, is rounding.
 _TOLERANCE = 1e-11
 _FLOOR = 1e-14
 _SMALLEST_SET = 80
+_MOST_ROOM = 250  # for entries beside the free ones
+_DEAR_ROUND = 100  # free entries, from which a loose solve ends after one round
 _MOST_SKIPS = 3  # in a row, of the pass over all the data
 _SKIPS = "checks skipped"
 
@@ -48,15 +52,18 @@ class ActiveSet:
     def __init__(self, smooth: Smooth, terms: SeparableTerms, normal: Array | None) -> None:
         self.smooth, self.terms, self.normal = smooth, terms, normal
         self.n = smooth.graph.n
+        stored = sum(batch.stored for batch in smooth.graph.batches)
+        self.most_free = int(np.clip(np.cbrt(_PIVOT_COST * stored), *_MOST_FREE))
 
     def solve(self, x: Array, request: Request) -> ActiveSolution | None:
         """From a feasible x, the minimiser, or None on failure."""
         terms, w, x, theta = self.terms, request.linear_term(), x.copy(), 0.0
         base = np.abs(w) + np.abs(self.smooth.gradient_at_zero) + terms.l1
+        grown = False
         for round_ in range(_ROUNDS):
             check_clock(request.deadline)
             free = terms.free(x)
-            if np.count_nonzero(free) > MOST_FREE:
+            if np.count_nonzero(free) > self.most_free:
                 return None
             last = self._remembered(request.memory) if round_ == 0 else None
             if last is not None and not x[last.outside].any():
@@ -79,12 +86,23 @@ class ActiveSet:
             violation = terms.violations(x, reduced)[0] - tolerance
             if violation.max() <= 0:
                 return ActiveSolution(x, gradient, theta, tight=True)
-            working = self._working_set(free, violation, request.memory)
+            dear = grown and np.count_nonzero(free) > _DEAR_ROUND
+            if dear and request.loose and request.feasible and self._descends(x, gradient, request):
+                request.memory[_SKIPS] = _MOST_SKIPS
+                # The next tangent often frees far fewer entries than this one would in the end.
+                return ActiveSolution(x, gradient, theta, tight=False)
+            working, grown = self._working_set(free, violation, request.memory), True
             solved = self._solve_on(working, x, gradient, tolerance / 2, request.prox)
             if solved is None:
                 return None
             theta = solved
         return None
+
+    def _descends(self, x: Array, gradient: Array, request: Request) -> bool:
+        near, terms = request.near, self.terms
+        there = self.smooth.gradient(near) - request.w
+        kinks = terms.l1.dot(np.abs(x - terms.kink) - np.abs(near - terms.kink))
+        return bool((gradient + there).dot(x - near) / 2 + kinks < 0)
 
     def _may_skip_check(self, x: Array, working: _WorkingSet, request: Request) -> bool:
         """A descent within the working set will do, though the rest is checked now and then."""
@@ -120,7 +138,7 @@ class ActiveSet:
             return _WorkingSet(np.arange(self.n), hessian.whole, np.zeros(self.n, bool), hessian)
         if last is None or np.count_nonzero(last.outside & (free | (violation > 0))):
             # Entries that nearly violate come along, so that the next round may reuse the set.
-            room = min(max(_SMALLEST_SET, 2 * int(free.sum())), self.n - 1)
+            room = min(max(_SMALLEST_SET, 2 * int(free.sum())), _MOST_ROOM, self.n - 1)
             outside = ~free
             outside[np.argpartition(np.where(free, np.inf, -violation), room)[:room]] = False
             chosen = np.flatnonzero(~outside)

@@ -57,6 +57,12 @@ def _dense_columns(graph: Graph, rows: sp.csr_array) -> _Columns | None:
     return None
 
 
+def _is_diagonal(weights: sp.csr_array) -> bool:
+    """Whether it stores just its diagonal, with nothing negative."""
+    rows = np.arange(weights.shape[0])
+    return _one_each(weights) and np.array_equal(weights.indices, rows) and weights.data.min() >= 0
+
+
 def _one_each(rows: sp.csr_array) -> bool:
     return bool(rows.nnz and (np.diff(rows.indptr) == 1).all())
 
@@ -133,7 +139,11 @@ class Hessian:
         for factor, weights in self.factors(entries):
             if sp.issparse(factor) and factor.nnz * _SPARSE > factor.shape[0] * factor.shape[1]:
                 factor = factor.toarray()
-            term = factor.T @ (weights @ factor)
+            if not sp.issparse(factor) and sp.issparse(weights) and _is_diagonal(weights):
+                factor = factor * np.sqrt(weights.data)[:, None]
+                term = factor.T @ factor  # BLAS does half the work for a symmetric product.
+            else:
+                term = factor.T @ (weights @ factor)
             hessian += term.toarray() if sp.issparse(term) else term
         return hessian
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from dcmodel.algorithms.settings import check_clock
 from dcmodel.records import Array
-from dcmodel.subproblem.active_set import MOST_FREE, ActiveSet
+from dcmodel.subproblem.active_set import ActiveSet
 from dcmodel.subproblem.convex import ConvexSubproblem, Request, RouteSolution, Unsolved
 from dcmodel.subproblem.prox import ProxTerms
 from dcmodel.subproblem.smooth import Smooth
@@ -86,11 +86,13 @@ class ProximalRoute:
 
     def _sparse_start(self, request: Request) -> Array | None:
         """A feasible point with few free entries, if one is at hand."""
-        terms, near = self.terms.separable, request.near
-        # A first point with most entries on a kink or a bound is likely an earlier solution.
-        most = MOST_FREE if ProximalRoute in request.memory else max(_FEW_FREE, near.size // 4)
-        few = np.count_nonzero(terms.free(near)) <= min(most, MOST_FREE)
+        terms, near, warm = self.terms.separable, request.near, ProximalRoute in request.memory
         request.memory.setdefault(ProximalRoute, 1.0)
+        if self.active_set is None:
+            return None
+        # A first point with most entries on a kink or a bound is likely an earlier solution.
+        most = near.size if warm else max(_FEW_FREE, near.size // 4)
+        few = np.count_nonzero(terms.free(near)) <= min(most, self.active_set.most_free)
         if few and request.feasible:
             return near
         if self.terms.normal is not None:
@@ -104,10 +106,10 @@ class ProximalRoute:
     def _finish(self, x: Array | None, request: Request) -> RouteSolution | None:
         if self.active_set is None or x is None or request.failures[ActiveSet]:
             return None
-        if np.count_nonzero(self.terms.separable.free(x)) > MOST_FREE:
+        if np.count_nonzero(self.terms.separable.free(x)) > self.active_set.most_free:
             return None
         solved = self.active_set.solve(x, request)
-        request.failures[ActiveSet] += solved is None and x.size > MOST_FREE
+        request.failures[ActiveSet] += solved is None and x.size > self.active_set.most_free
         if solved is None:
             request.memory.pop(_LAST_SOLUTION, None)
             return None
