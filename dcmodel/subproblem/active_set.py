@@ -5,17 +5,15 @@ when columns are nearly parallel. Each round takes the free entries and the wors
 working set, solves on that by an active-set method, and checks the rest with one full gradient.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from dcmodel.algorithms.settings import check_clock
 from dcmodel.records import Array
 from dcmodel.subproblem.convex import Request
-from dcmodel.subproblem.hessian import Hessian
 from dcmodel.subproblem.pivoting import descend
 from dcmodel.subproblem.separable import SeparableTerms
-from dcmodel.subproblem.smooth import Smooth
 
 # The free entries may be so many that a pivot's cube is a multiple of the data, within limits.
 _MOST_FREE = 400, 1_000
@@ -32,6 +30,17 @@ _MOST_SKIPS = 3  # in a row, of the pass over all the data
 _SKIPS = "checks skipped"
 
 
+class Quadratic(Protocol):
+    """In n unknowns, made of `stored` numbers. Its Hessian gives `on(entries)` and `whole`."""
+
+    n: int
+    stored: int
+    hessian: Any
+    gradient_at_zero: Array
+
+    def gradient(self, x: Array) -> Array: ...
+
+
 class ActiveSolution(NamedTuple):
     """The gradient and the equality's multiplier mean something only if it is `tight`."""
 
@@ -45,15 +54,16 @@ class _WorkingSet(NamedTuple):
     entries: Array
     hessian: Array
     outside: Array
-    source: Hessian
+    source: Any
 
 
 class ActiveSet:
-    def __init__(self, smooth: Smooth, terms: SeparableTerms, normal: Array | None) -> None:
-        self.smooth, self.terms, self.normal = smooth, terms, normal
-        self.n = smooth.graph.n
-        stored = sum(batch.stored for batch in smooth.graph.batches)
-        self.most_free = int(np.clip(np.cbrt(_PIVOT_COST * stored), *_MOST_FREE))
+    def __init__(
+        self, smooth: Quadratic, terms: SeparableTerms, normal: Array | None, most_free: int = 0
+    ) -> None:
+        self.smooth, self.terms, self.normal, self.n = smooth, terms, normal, smooth.n
+        affordable = np.clip(np.cbrt(_PIVOT_COST * smooth.stored), *_MOST_FREE)
+        self.most_free = most_free or int(affordable)
 
     def solve(self, x: Array, request: Request) -> ActiveSolution | None:
         """From a feasible x, the minimiser, or None on failure."""

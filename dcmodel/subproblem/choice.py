@@ -16,6 +16,7 @@ from dcmodel.subproblem.conic.route import ConicRoute
 from dcmodel.subproblem.conic.solvers import UnsuitableSolver, conic_routes
 from dcmodel.subproblem.convex import ConvexSubproblem, Request, Route, RouteSolution, Unsolved
 from dcmodel.subproblem.factorised import FactorisedRoute
+from dcmodel.subproblem.few_rows import few_rows_route
 from dcmodel.subproblem.hinges import hinge_route
 from dcmodel.subproblem.proximal import ProximalRoute
 from dcmodel.subproblem.separable import SeparableRoute
@@ -62,7 +63,7 @@ def structured_route(subproblem: ConvexSubproblem, curved: bool, cache: Cache) -
         return FactorisedRoute(smooth, rows, cache)
     if (rows is None or rows.size == 1) and (curved or smooth.curved or smooth.diagonal.any()):
         return ProximalRoute(subproblem, structure, smooth)
-    return None
+    return few_rows_route(subproblem, structure, smooth)
 
 
 def _checked(

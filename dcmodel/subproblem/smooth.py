@@ -19,6 +19,7 @@ class Smooth:
     def __init__(self, graph: Graph, structure: Structure, cache: Cache) -> None:
         needed = graph.needed_by(np.flatnonzero(structure.smooth))
         self.graph, self.weights = graph.restricted(needed), structure.smooth[needed]
+        self.n, self.stored = graph.n, sum(batch.stored for batch in self.graph.batches)
         self.diagonal, self.linear = structure.diagonal, structure.linear
         terms = self.weights, self.diagonal
         make = partial(Hessian, self.graph, *terms)
