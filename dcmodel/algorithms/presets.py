@@ -18,6 +18,7 @@ from dcmodel.algorithms.refinement import (
     ConvexRelative,
     EdgeDamping,
     Extrapolation,
+    LeaveOrigin,
     OtherSubgradients,
     ReturnToBest,
     SupportFit,
@@ -92,7 +93,7 @@ def preset_for(settings: Settings, oracle: Oracle) -> Preset:
             strays = settings.penalty is None
             refinements += [WeightReset(only_from_infeasible=keeps_basin)] * strays
         if auto and settings.start == Start.DRAWN and settings.thorough:
-            refinements.append(ConvexRelative())
+            refinements += [ConvexRelative()] + [LeaveOrigin()] * (not oracle.local)
     if auto and not oracle.local:
         refinements.append(LeaveSlowSplit())
     return Preset(

@@ -55,6 +55,25 @@ class OtherSubgradients(Strategy):
 
 
 @dataclass(frozen=True)
+class LeaveOrigin(Strategy):
+    """Linearises h far away, where a drawn start has led to x = 0.
+
+    A penalty makes that a local minimum of many models, and it is rarely the answer that is wanted.
+
+    Attributes:
+        vanished: The size of x, relative to that of the start, which counts as zero.
+    """
+
+    vanished: float = 1e-6
+
+    def escape(self, run: "Descent", step: Step) -> Escape | None:
+        y = step.y
+        if not y.satisfied or norm(y.x) > self.vanished * norm(run.first.x):
+            return None
+        return run.prober.descend(y, run.prober.far(y), run.weight)
+
+
+@dataclass(frozen=True)
 class Extrapolation(Strategy):
     """Follows the drift of the last steps, doubling it for as long as φ falls.
 
