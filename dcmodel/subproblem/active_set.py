@@ -16,8 +16,9 @@ from dcmodel.subproblem.pivoting import descend
 from dcmodel.subproblem.separable import SeparableTerms
 
 # The free entries may be so many that a pivot's cube is a multiple of the data, within limits.
-_MOST_FREE = 400, 1_000
-_PIVOT_COST = 100
+# They are generous, as rough gradient steps lead a sparse fit to far worse minima.
+_MOST_FREE = 400, 1_200
+_PIVOT_COST = 300
 _WHOLE = 200  # up to this size, the working set is everything
 _ROUNDS = 60
 # A violation below these shares of its own gradient's terms, and of the largest, is rounding.
@@ -25,7 +26,6 @@ _TOLERANCE = 1e-11
 _FLOOR = 1e-14
 _SMALLEST_SET = 80
 _MOST_ROOM = 250  # for entries beside the free ones
-_DEAR_ROUND = 100  # free entries, from which a loose solve ends after one round
 _MOST_SKIPS = 3  # in a row, of the pass over all the data
 _SKIPS = "checks skipped"
 
@@ -36,7 +36,9 @@ class Quadratic(Protocol):
     n: int
     stored: int
     hessian: Any
-    gradient_at_zero: Array
+
+    @property
+    def gradient_at_zero(self) -> Array: ...
 
     def gradient(self, x: Array) -> Array: ...
 
@@ -69,7 +71,6 @@ class ActiveSet:
         """From a feasible x, the minimiser, or None on failure."""
         terms, w, x, theta = self.terms, request.linear_term(), x.copy(), 0.0
         base = np.abs(w) + np.abs(self.smooth.gradient_at_zero) + terms.l1
-        grown = False
         for round_ in range(_ROUNDS):
             check_clock(request.deadline)
             free = terms.free(x)
@@ -96,23 +97,12 @@ class ActiveSet:
             violation = terms.violations(x, reduced)[0] - tolerance
             if violation.max() <= 0:
                 return ActiveSolution(x, gradient, theta, tight=True)
-            dear = grown and np.count_nonzero(free) > _DEAR_ROUND
-            if dear and request.loose and request.feasible and self._descends(x, gradient, request):
-                request.memory[_SKIPS] = _MOST_SKIPS
-                # The next tangent often frees far fewer entries than this one would in the end.
-                return ActiveSolution(x, gradient, theta, tight=False)
-            working, grown = self._working_set(free, violation, request.memory), True
+            working = self._working_set(free, violation, request.memory)
             solved = self._solve_on(working, x, gradient, tolerance / 2, request.prox)
             if solved is None:
                 return None
             theta = solved
         return None
-
-    def _descends(self, x: Array, gradient: Array, request: Request) -> bool:
-        near, terms = request.near, self.terms
-        there = self.smooth.gradient(near) - request.w
-        kinks = terms.l1.dot(np.abs(x - terms.kink) - np.abs(near - terms.kink))
-        return bool((gradient + there).dot(x - near) / 2 + kinks < 0)
 
     def _may_skip_check(self, x: Array, working: _WorkingSet, request: Request) -> bool:
         """A descent within the working set will do, though the rest is checked now and then."""

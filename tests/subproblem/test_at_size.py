@@ -128,3 +128,25 @@ def test_many_small_semidefinite_cones_go_to_scs():
     s = cp.Variable((10, 10), symmetric=True)
     fit = sum(cp.matrix_frac(y, s) for y in np.random.default_rng(0).normal(size=(20, 10)))
     assert "Route: SCS" in dc.Problem(fit, -cp.log_det(s)).explain()
+
+
+def test_a_cluster_of_one_point_does_not_slow_the_run():
+    rng, centres = np.random.default_rng(0), cp.Variable((3, 2))
+    groups = [rng.normal(size=(count, 2)) + 20 * k for k, count in enumerate((2000, 40, 1))]
+    points, means = np.vstack(groups), np.array([group.mean(axis=0) for group in groups])
+    distances = cp.vstack([cp.sum_squares(points - centre, axis=1) for centre in centres])
+    result = solve(cp.Minimize(cp.sum(cp.min(distances, axis=0))), x0=means + 2)
+    assert result.iterations < 50 and centres.value == pytest.approx(means, abs=1e-3)
+
+
+def test_a_sparse_fit_with_hundreds_of_nonzeros_finds_them():
+    rng, x = np.random.default_rng(0), cp.Variable(2500)
+    a, truth = rng.normal(size=(600, 2500)), np.r_[rng.choice([-1, 1], 130), np.zeros(2370)]
+    result = solve(cp.Minimize(cp.sum_squares(a @ x - a @ truth) / 1200 + dc.mcp(x, 0.02, 3)))
+    assert result.status == "converged" and x.value == pytest.approx(truth, abs=1e-5)
+
+
+def test_a_sparse_component_is_not_left_at_zero():
+    a, x = np.random.default_rng(0).normal(size=(50, 200)), cp.Variable(200)
+    result = solve(cp.Maximize(cp.sum_squares(a @ x) / 50 - 0.3 * cp.norm1(x)), [cp.norm(x) <= 1])
+    assert result.value > (a**2).mean(axis=0).max() - 0.3  # which one entry alone would reach
