@@ -19,6 +19,7 @@ _FIRST_STEPS = 30  # in a round, after which the scales are read again. It doubl
 _MOST_STEPS = 1_000
 _ACCURACY = 0.3  # of the root of tol: the typical slope at which to stop
 _DECAY = 0.95  # of the estimate of the curvature, after each step
+_STIFF = 1e30  # times the metric, under which the proximal map only projects
 _OVERFLOW = 1e100
 
 
@@ -31,7 +32,7 @@ def accelerated_solution(
 ) -> NewtonSolution | None:
     """Where the steps end, with the residual there, or None if the model overflows."""
     program, tape = model.program, model.program.tape
-    forward, curvature = start, 1.0
+    forward, curvature, theta = start, 1.0, np.zeros(model.planes.rows.size)
     for round_ in range(_ROUNDS):
         lengths, size = scales_at(program.compiled, forward)
         metric = size / lengths.size / lengths**2
@@ -39,14 +40,14 @@ def accelerated_solution(
             metric[spheres.entries] = metric[spheres.entries].mean(axis=0)
         steps = min(_FIRST_STEPS * 2**round_, _MOST_STEPS)
         enough = _ACCURACY**2 * tol * size
-        x = model.prox(forward.z[: tape.n], np.full(tape.n, np.inf))
-        x, curvature, ended = _descend(model, x, metric, curvature, steps, enough, deadline)
+        x = model.prox(forward.z[: tape.n], _STIFF * metric, 0 * theta)
+        x, curvature, ended = _descend(model, x, metric, theta, curvature, steps, enough, deadline)
         forward = tape.forward(x)
         if not (curvature < _OVERFLOW and np.isfinite(forward.z).all()):
             return None
         if ended:
             break
-    duals = model.duals(x, program.gradient(forward, program.compiled.g))
+    duals = model.duals(x, program.gradient(forward, program.compiled.g), theta)
     slack = model.terms.l1 * (x == model.terms.kink)
     return judged(program, forward, duals, tol, "proximal gradient", slack)
 
@@ -55,6 +56,7 @@ def _descend(
     model: Projectable,
     x: Array,
     metric: Array,
+    theta: Array,
     curvature: float,
     steps: int,
     enough: float,
@@ -67,9 +69,12 @@ def _descend(
     for _ in range(steps):
         forward = tape.forward(v)
         level, gradient = weights.dot(forward.z), tape.gradient(forward, weights, batches)
+        if momentum > 1 and not math.isfinite(level + gradient.sum()):  # It left a domain.
+            v, momentum = x, 1.0
+            continue
         rounding = ROUNDING * sizes.dot(np.abs(forward.z))
         while curvature < _OVERFLOW:
-            new = model.prox(v - gradient / (curvature * metric), curvature * metric)
+            new = model.prox(v - gradient / (curvature * metric), curvature * metric, theta)
             step, value = new - v, weights.dot(tape.forward(new).z)
             length = (metric * step).dot(step)
             if value <= level + gradient.dot(step) + curvature / 2 * length + rounding:

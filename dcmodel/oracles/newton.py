@@ -20,11 +20,9 @@ from dcmodel.oracles.uno import solve_by_uno, unopy
 from dcmodel.records import Array
 
 _DENSE_NEWTON = 200_000  # entries of a Hessian, above which gradients alone are the quicker
-# Entries in all and in each row, above which they get a few rounds before Newton's method does.
-_DEAR_NEWTON = 5_000
-_DENSE_ROW = 20
+_DEAR_NEWTON = 5_000  # the same, above which they are tried first
 _ROUNDS = 9
-_FEW_ROUNDS = 5
+_FIRST_ROUND_ENTRIES = 300  # of a Hessian, for which one round is tried ahead of Newton's method
 _FIRST_ROUND = 40  # steps, and twice as many in each further one
 _LEAST_GAIN = 1e-4  # of the tolerance, below which a quasi-Newton step is no progress
 
@@ -51,11 +49,12 @@ def newton_solution(
     only_bounds = not smooth.rows.size
     if entries is None and not only_bounds:
         return None
-    stored = math.inf if entries is None else entries.hessian_places.rows.size
+    stored = math.inf if entries is None else smooth.hessian_size
     try:
         alone = stored > _DENSE_NEWTON
-        if only_bounds and (alone or stored > max(_DEAR_NEWTON, _DENSE_ROW * smooth.tape.n)):
-            found = _quasi_newton(smooth, start, _ROUNDS if alone else _FEW_ROUNDS, tol, deadline)
+        if only_bounds and (alone or smooth.is_dense(_DEAR_NEWTON)):
+            rounds = int(min(1 + math.log2(stored / _FIRST_ROUND_ENTRIES), _ROUNDS))
+            found = _quasi_newton(smooth, start, rounds, tol, deadline)
             if alone or found.residual <= aim_for(tol):
                 return found
             start = found.forward

@@ -1,5 +1,6 @@
 """The model as typed as a smooth program, with sparse first and second derivatives."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +13,8 @@ from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.oracles.local_split import polarity
 from dcmodel.records import Array
 from dcmodel.subproblem.conic.program import stack
+
+_DENSE_ROW = 20  # entries
 
 
 class SmoothProgram:
@@ -30,6 +33,15 @@ class SmoothProgram:
     @cached_property
     def entries(self) -> Entries | None:
         return entries_for(self.tape, self.compiled.g, self.rows.matrix, self.free)
+
+    @property
+    def hessian_size(self) -> float:
+        """Its stored entries, or infinity if it cannot be formed."""
+        return math.inf if self.entries is None else self.entries.hessian_places.rows.size
+
+    def is_dense(self, entries: int) -> bool:
+        """Whether the Hessian has over that many entries, and many for each unknown."""
+        return self.hessian_size > max(entries, _DENSE_ROW * self.tape.n)
 
     def weights(self, objective: float, multipliers: Array) -> Array:
         """The Lagrangian, as weights on z."""

@@ -45,3 +45,28 @@ def test_the_modulus_of_a_factor_with_a_sign_is_no_kink(sign):
         results.append(solve(cp.Minimize(objective)))
     assert results[0].route == results[1].route == "Newton (Uno)"
     assert results[1].value == pytest.approx(results[0].value, rel=1e-9)
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1])
+def test_a_dictionary_too_small_to_outweigh_the_penalty_is_no_answer(unit):
+    rng, atoms, codes = np.random.default_rng(0), cp.Variable((20, 25)), cp.Variable((25, 100))
+    truth = rng.normal(size=(25, 100)) * (rng.random((25, 100)) < 0.1)
+    data = unit * rng.normal(size=(20, 25)) / 4 @ truth
+    objective = cp.sum_squares(atoms @ codes - data) / 2 + 0.1 * unit * cp.norm1(codes)
+    result = solve(cp.Minimize(objective), [cp.norm(atoms, axis=0) <= 1])
+    assert result.status == "converged" and result.value < 0.2 * (data**2).sum() / 2
+
+
+@pytest.mark.parametrize("sense", ["equal", "at most"])
+def test_a_simplex_for_each_column(sense):
+    rng = np.random.default_rng(0)
+    data = rng.random((60, 4)) @ rng.dirichlet(np.ones(4), 200).T + 0.01 * rng.random((60, 200))
+    u, v = cp.Variable((60, 4), bounds=[0, 0.9]), cp.Variable((4, 200), nonneg=True)
+    limit = cp.sum(v, axis=0) == 1 if sense == "equal" else cp.sum(v, axis=0) <= 1
+    result = solve(cp.Minimize(cp.sum_squares(u @ v - data)), [limit])
+    assert (result.status, result.route) == ("converged", "proximal gradient")
+    duals, misfit = limit.dual_value, cp.sum_squares(u.value @ v - data)
+    assert limit.violation().max() < 1e-9 and np.abs(duals).max() > 0.01
+    # With one factor held, the rest is convex, and must be solved already.
+    assert cp.Problem(cp.Minimize(misfit), [limit]).solve("CLARABEL") == pytest.approx(result.value)
+    assert duals == pytest.approx(limit.dual_value, abs=1e-3)

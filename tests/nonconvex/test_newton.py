@@ -184,3 +184,13 @@ def test_the_time_limit_keeps_what_newtons_method_has_gained(monkeypatch):
     result = solve(cp.Minimize(valley), x0=[-1.2, 1], time_limit=1)
     assert result.status == "time_limit"
     assert result.value < 20  # It starts at 24.2.
+
+
+def test_the_sharpe_ratio_of_many_assets_needs_no_dense_factorisation():
+    rng, w = np.random.default_rng(0), cp.Variable(400, nonneg=True)
+    loadings, returns = rng.normal(0, 0.1, (400, 10)), rng.normal(0.05, 0.02, 400)
+    risk = cp.quad_form(w, loadings @ loadings.T + np.diag(rng.uniform(0.01, 0.09, 400)))
+    result = solve(cp.Maximize(returns @ w / cp.sqrt(risk)), [cp.sum(w) == 1])
+    assert (result.status, result.route) == ("converged", "proximal gradient")
+    least = cp.Problem(cp.Minimize(risk), [returns @ w == 100]).solve("CLARABEL")
+    assert result.value == pytest.approx(100 / np.sqrt(least), rel=1e-6)
