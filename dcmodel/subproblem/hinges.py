@@ -25,8 +25,9 @@ from dcmodel.subproblem.structure import read_structure
 # A model is tall enough from these rows, in all and for each variable.
 _FEWEST_ROWS = 300
 _ROWS_EACH = 3
-_MOST_ENTRIES = 30_000_000  # of the dense matrix
 _MOST_VARIABLES = 400
+_MOST_ENTRIES = 30_000_000  # of the dense matrix
+_FILL = 4  # of its entries to each one of the data, up to which the model need not be tall
 _STEPS = 80
 # The duality gap and the dual residual, relative to their terms: the aim, and what will do.
 _TIGHT = 1e-12
@@ -39,7 +40,7 @@ class HingeRoute:
     """Minimises the smooth part + linear·x + ‖Ax + b‖₁."""
 
     name = "dense interior point"
-    reason = "g is a quadratic in few variables plus many hinges or moduli, with no constraints"
+    reason = "g is a quadratic plus more hinges or moduli than variables, with no constraints"
 
     def __init__(self, smooth: Smooth, linear: Array, a: Array, b: Array) -> None:
         self.smooth, self.linear, self.a, self.b = smooth, linear, a, b
@@ -116,7 +117,9 @@ def hinge_route(subproblem: ConvexSubproblem, cache: Cache) -> HingeRoute | None
         return None
     hinges = [batch for batch in graph.batches if _is_hinge(batch) and cost[batch.span].any()]
     rows = sum(np.count_nonzero(cost[batch.span]) for batch in hinges)
-    if rows < max(_FEWEST_ROWS, _ROWS_EACH * n) or n > _MOST_VARIABLES or rows * n > _MOST_ENTRIES:
+    tall = rows >= _ROWS_EACH * n and n <= _MOST_VARIABLES
+    filled = rows >= n and rows * n <= _FILL * sum(batch.stored for batch in graph.batches)
+    if rows < _FEWEST_ROWS or rows * n > _MOST_ENTRIES or not (tall or filled):
         return None
     rest, affine = cost.copy(), graph.affine_entries()
     for batch in hinges:

@@ -34,6 +34,14 @@ def test_many_hinges_in_few_variables(loss, rows):
     assert result.value == pytest.approx(cp.Problem(objective).solve("CLARABEL"), rel=1e-7)
 
 
+def test_dense_hinges_need_not_be_tall():
+    rng, w = np.random.default_rng(0), cp.Variable(200)
+    objective = cp.Minimize(LOSSES["hinge and ridge"](rng.normal(size=(420, 200)) @ w, w))
+    result = solve(objective)
+    assert (result.status, result.route) == ("converged", "dense interior point")
+    assert result.value == pytest.approx(cp.Problem(objective).solve("CLARABEL"), rel=1e-7)
+
+
 def test_hinges_take_the_same_steps_as_a_conic_solver():
     (a, b), w = tall_data(0), cp.Variable(6)
     problem = dc.Problem.from_cvxpy(
