@@ -62,15 +62,18 @@ class LeaveOrigin(Strategy):
 
     Attributes:
         vanished: The size of x, relative to that of the start, which counts as zero.
+        factors: The multiples of the start at which to look. A sparse model's is drawn tiny.
     """
 
     vanished: float = 1e-6
+    factors: tuple[float, ...] = (1e1, 1e2, 1e3, 1e4, 1e5)
 
     def escape(self, run: "Descent", step: Step) -> Escape | None:
         y = step.y
         if not y.satisfied or norm(y.x) > self.vanished * norm(run.first.x):
             return None
-        return run.prober.descend(y, run.prober.far(y), run.weight)
+        shifts = (factor * run.first.x for factor in self.factors)
+        return run.prober.descend(y, shifts, run.weight)
 
 
 @dataclass(frozen=True)

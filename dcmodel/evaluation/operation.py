@@ -114,6 +114,10 @@ class Operation:
         scalable = degree is not None or self.logarithms
         return np.broadcast_to(size if scalable else np.maximum(size, 1.0), u.shape)
 
+    def hinted_sizes(self, constants: Array) -> Array:
+        """The size at which each input is meant, from the constants in them all, or else 0."""
+        return constants
+
     def input_size(self, output: float) -> float:
         """For an unbatched operation, the size of inputs that give outputs of this size."""
         return output

@@ -24,6 +24,7 @@ _DEAR_NEWTON = 5_000  # the same, above which they are tried first
 _ROUNDS = 9
 _FIRST_ROUND_ENTRIES = 300  # of a Hessian, for which one round is tried ahead of Newton's method
 _FIRST_ROUND = 40  # steps, and twice as many in each further one
+_TO_BOUNDS = 0.99  # the share of the way that one round may go
 _LEAST_GAIN = 1e-4  # of the tolerance, below which a quasi-Newton step is no progress
 
 
@@ -88,18 +89,23 @@ def _quasi_newton(
     smooth: SmoothProgram, forward: Pass, rounds: int, tol: float, deadline: float
 ) -> NewtonSolution:
     """L-BFGS-B, scaled anew in each round, as one factor of a product may outgrow the other."""
+    # Beside an infinitely steep term, a step that lands on the bounds would defeat the line search.
+    share = _TO_BOUNDS if any(b.operation.steep for b in smooth.compiled.graph.batches) else 1.0
+    judge = partial(judged, smooth, duals=np.zeros(0), tol=tol, route="L-BFGS-B")
     for round_ in range(rounds):
-        program = ScaledProgram(smooth, forward)
-        steps = _FIRST_ROUND * 2**round_
-        outcome = _limited_memory(program, tol, steps, deadline)
+        program, steps = ScaledProgram(smooth, forward), _FIRST_ROUND * 2**round_
+        box = optimize.Bounds(share * program.lower, share * program.upper)
+        outcome = _limited_memory(program, box, tol, steps, deadline)
         forward = program.forward(outcome.x)
-        if outcome.nit < steps:
+        if time.perf_counter() >= deadline or (
+            outcome.nit < steps and (share == 1 or judge(forward).residual <= aim_for(tol))
+        ):
             break
-    return judged(smooth, forward, np.zeros(0), tol, "L-BFGS-B")
+    return judge(forward)
 
 
 def _limited_memory(
-    program: ScaledProgram, tol: float, steps: int, deadline: float
+    program: ScaledProgram, box: optimize.Bounds, tol: float, steps: int, deadline: float
 ) -> optimize.OptimizeResult:
     def value_and_gradient(u: Array) -> tuple[float, Array]:
         try:
@@ -116,7 +122,7 @@ def _limited_memory(
         program.first(),
         jac=True,
         method="L-BFGS-B",
-        bounds=optimize.Bounds(program.lower, program.upper),
+        bounds=box,
         callback=watch,
         options={"ftol": _LEAST_GAIN * tol, "gtol": tol, "maxiter": steps},
     )

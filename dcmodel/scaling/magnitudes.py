@@ -95,7 +95,7 @@ def unit_votes(graph: Graph, constraints: list[Rows], source: str) -> tuple[Arra
             votes.add(rows.matrix, np.abs(rows.offset))
     for batch in reversed(graph.batches):
         operation, wanted = batch.operation, votes.sizes(batch.span)
-        own = np.abs(batch.input.offset) * (source == "atoms")
+        own = operation.hinted_sizes(np.abs(batch.input.offset)) * (source == "atoms")
         if operation.linear or batch.count != wanted.size:
             known = wanted[wanted > 0]
             usual = operation.input_size(np.exp(np.log(known).mean())) if known.size else 0.0

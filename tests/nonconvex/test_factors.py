@@ -70,3 +70,15 @@ def test_a_simplex_for_each_column(sense):
     # With one factor held, the rest is convex, and must be solved already.
     assert cp.Problem(cp.Minimize(misfit), [limit]).solve("CLARABEL") == pytest.approx(result.value)
     assert duals == pytest.approx(limit.dual_value, abs=1e-3)
+
+
+@pytest.mark.parametrize("unit, size", [(1, None), (1e-4, None), (1e4, None), (1, 30.0)])
+def test_counts_with_zeros_under_the_kl_divergence(unit, size):
+    rng = np.random.default_rng(0)
+    counts = unit * rng.poisson(rng.random((100, 1)) @ rng.random((1, 250)) + 0.1)
+    u, v = cp.Variable((100, 1), nonneg=True), cp.Variable((1, 250), nonneg=True)
+    start = size and {factor: size * rng.random(factor.shape) for factor in (u, v)}
+    result = solve(cp.Minimize(cp.sum(cp.kl_div(counts, u @ v))), x0=start)
+    assert (result.status, result.route) == ("converged", "L-BFGS-B")
+    best = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()  # of rank one
+    assert (u @ v).value == pytest.approx(best, rel=1e-2)

@@ -68,16 +68,26 @@ class RelEntr(Homogeneous):
         # A solver may leave u₀ a hair above a u₁ of 0.
         return special.rel_entr(np.maximum(u[0], 0), np.maximum(u[1], HAIR * u[0].clip(0)))
 
+    def _inside(self, u: Array) -> tuple[Array, Array]:
+        """Where u₀ is 0, as for a count of zero, there is no slope in u₁ however small that is."""
+        bottom = inside(u)[1]
+        return np.where(u[0] > 0, u[0], HAIR * bottom), bottom
+
     def subgradient(self, u: Array, value: Array) -> Array:
-        top, bottom = inside(u)
+        top, bottom = self._inside(u)
         return np.stack([np.log(top / bottom) + 1, -top / bottom])
 
     def curvature(self, u: Array, value: Array) -> Curvature:
-        top, bottom = inside(u)
+        top, bottom = self._inside(u)
         return Curvature(np.stack([1 / top, top / bottom**2]), cross=-1 / bottom[None])
 
     def epigraph(self, u: cp.Expression, t: cp.Expression) -> list[cp.Constraint]:
         return [cp.ExpCone(-t, u[0], u[1])]
+
+    def hinted_sizes(self, constants: Array) -> Array:
+        """A model in u₁ is fitted to the data in u₀."""
+        data, model = np.split(constants, 2)
+        return np.concatenate([data, np.where(model > 0, model, data)])
 
 
 @dataclass(frozen=True)
