@@ -241,9 +241,9 @@ class Oracle(Protocol):
         """Whether a concave term is infinitely steep there, so that no tangent would leave it."""
         return False
 
-    def has_convex_relative(self) -> bool:
-        """Whether h only caps the terms of g, so that g alone is a sensible model too."""
-        return False
+    def convex_relative(self, x: Point) -> Tangent | None:
+        """The tangent that gives a sensible convex model whatever the start, if there is one."""
+        return None
 
     def on_support(self, point: Point, weight: float) -> Point | None:
         """Hold at zero, from now on, the entries that a limit on the nonzeros leaves out.

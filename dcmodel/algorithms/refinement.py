@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from dcmodel.algorithms.probing import NEAR_RADIUS
-from dcmodel.algorithms.protocol import ConvexModel, Halt, Point, SubproblemSolution, Tangent, norm
+from dcmodel.algorithms.protocol import ConvexModel, Halt, Point, SubproblemSolution, norm
 from dcmodel.algorithms.strategy import Escape, Step, Strategy
 from dcmodel.algorithms.termination import Progress
 from dcmodel.records import Status
@@ -173,16 +173,18 @@ class EdgeDamping(Strategy):
 
 @dataclass(frozen=True)
 class ConvexRelative(Strategy):
-    """Begins a capped loss at the minimum of the loss without its cap, which is g alone.
+    """Begins at the minimum of a convex model that does not depend on the start.
 
-    At a random point every term may be capped, and then φ is flat.
+    For a capped loss that is the loss without its cap: at a random point every term may be capped,
+    and then φ is flat. For a sum of roots it is the plain sum, which favours no entry.
     """
 
     def propose(self, run: "Descent", model: ConvexModel) -> SubproblemSolution | None:
-        if run.history or not run.oracle.has_convex_relative():
-            return None
         try:
-            solution = run.oracle.argmin(model._replace(tangent=Tangent(0 * model.tangent.w)))
+            tangent = None if run.history else run.oracle.convex_relative(model.centre)
+            if tangent is None:
+                return None
+            solution = run.oracle.argmin(model._replace(tangent=tangent))
         except Halt as halt:
             if halt.status not in (Status.UNBOUNDED, Status.SOLVER_ERROR):
                 raise

@@ -161,7 +161,7 @@ class CompiledOracle(Oracle):
 
     def on_steep_edge(self, point: Point) -> bool:
         tape, forward = self.compiled.tape, point.memo.forward
-        for index, concave in self.compiled.derived(_steep_concave_terms):
+        for index, concave in self.compiled.derived(steep_concave_terms):
             u = tape.batch_input(forward, index)[:, concave]
             if u.min() <= _ON_EDGE * u.max():
                 return True
@@ -245,7 +245,7 @@ class CompiledOracle(Oracle):
         return f"The worst constraint is {name}, violated by {violations.max():.3g}."
 
 
-def _steep_concave_terms(compiled: Compiled) -> list[tuple[int, Array]]:
+def steep_concave_terms(compiled: Compiled) -> list[tuple[int, Array]]:
     """The batches of roots that the objective subtracts, each with a mask of those instances."""
     batches, weights = compiled.graph.batches, compiled.phi.weights
     steep = [

@@ -256,6 +256,14 @@ def test_a_steep_edge_does_not_freeze_the_first_support():
     assert np.mean(ours) < np.mean(textbook)
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_a_sum_of_roots_recovers_a_sparse_solution_with_no_start(seed):
+    rng, x = np.random.default_rng(seed), cp.Variable(120, nonneg=True)
+    A, truth = rng.normal(size=(40, 120)), np.r_[rng.uniform(1, 10, 13), np.zeros(107)]
+    assert solve(cp.Minimize(cp.sum(cp.sqrt(x))), [A @ x == A @ truth]).status == "converged"
+    assert x.value == pytest.approx(truth, abs=1e-5)
+
+
 def test_search_finds_the_signs_under_a_sum_of_moduli():
     rng, w = np.random.default_rng(1), cp.Variable(6)
     root = rng.normal(size=(8, 6))
