@@ -177,14 +177,19 @@ class ConvexRelative(Strategy):
 
     For a capped loss that is the loss without its cap: at a random point every term may be capped,
     and then φ is flat. For a sum of roots it is the plain sum, which favours no entry.
+
+    Attributes:
+        radius: Of the step of a local split: so wide that it does not bind.
     """
+
+    radius: float = 100.0
 
     def propose(self, run: "Descent", model: ConvexModel) -> SubproblemSolution | None:
         try:
             tangent = None if run.history else run.oracle.convex_relative(model.centre)
             if tangent is None:
                 return None
-            solution = run.oracle.argmin(model._replace(tangent=tangent))
+            solution = run.oracle.argmin(model._replace(tangent=tangent, radius=self.radius))
         except Halt as halt:
             if halt.status not in (Status.UNBOUNDED, Status.SOLVER_ERROR):
                 raise

@@ -13,10 +13,12 @@ from dcmodel.algorithms.protocol import (
     Oracle,
     Point,
     Ray,
+    Tangent,
 )
 from dcmodel.compiled.model import Compiled, Measured
 from dcmodel.evaluation.operation import HUGE
 from dcmodel.evaluation.passes.tape import Pass
+from dcmodel.oracles.roots import steep_concave_terms
 from dcmodel.records import Array, Status, Timings
 from dcmodel.starts.repair import repairs
 
@@ -167,6 +169,12 @@ class CompiledOracle(Oracle):
                 return True
         return False
 
+    def convex_relative(self, x: Point) -> Tangent | None:
+        if self.penalised or not self.compiled.derived(steep_concave_terms):
+            return None
+        rows = self.conditions
+        return self.tangent_at((rows.lower.clip(0) + self.sizes(x.x)).clip(rows.lower, rows.upper))
+
     def _row_sizes(self, rows: Measured, z: Array) -> Array:
         """The size of each row's terms. Linear ones that cancel may only be an offset's."""
         if rows is not self.compiled.dc_constraints:
@@ -243,15 +251,3 @@ class CompiledOracle(Oracle):
             return ""
         name = self.conditions.name(violations.argmax())
         return f"The worst constraint is {name}, violated by {violations.max():.3g}."
-
-
-def steep_concave_terms(compiled: Compiled) -> list[tuple[int, Array]]:
-    """The batches of roots that the objective subtracts, each with a mask of those instances."""
-    batches, weights = compiled.graph.batches, compiled.phi.weights
-    steep = [
-        i
-        for i, batch in enumerate(batches)
-        if batch.operation.steep and (batch.operation.degree or 0) > 0
-    ]
-    masks = [(index, weights[batches[index].span] < 0) for index in steep]
-    return [(index, mask) for index, mask in masks if mask.any()]

@@ -26,6 +26,7 @@ from dcmodel.oracles.local_split import LocalSplit
 from dcmodel.oracles.local_step import StepProblem, StepSolution, solve_step
 from dcmodel.oracles.newton import newton_solution
 from dcmodel.oracles.revival import revived
+from dcmodel.oracles.roots import blunted, on_cusps
 from dcmodel.oracles.smooth import relaxed_program, smooth_program
 from dcmodel.records import Array, Status
 from dcmodel.starts.drawn import sampler_for
@@ -218,7 +219,7 @@ class LocalOracle(CompiledOracle):
                 raise Halt(Status.SOLVER_ERROR, "The local subproblem was not solved.") from None
             raise
         self.route = step.route
-        point = self._point(compiled.tape.forward(step.x), SOLVER_TOLERANCE)
+        point = self._point(compiled.tape.forward(on_cusps(compiled, step.x)), SOLVER_TOLERANCE)
         return self._solution(self._back_inside(point, x), step, split)
 
     def _solution(self, point: Point, step: StepSolution, split: LocalSplit) -> SubproblemSolution:
@@ -317,7 +318,7 @@ class LocalOracle(CompiledOracle):
     def residual(self, x: Point, solution: SubproblemSolution, enough: float) -> float:
         if solution.residual is not None and solution.residual <= enough:
             return solution.residual
-        split = LocalSplit(self.compiled, solution.point.memo.forward)
+        split = LocalSplit(self.compiled, blunted(self.compiled, solution.point.memo.forward))
         matrix, offset = self.conditions.difference
         size = split.scales.objective
         slopes = self._tangent(split.forward).w * split.scales.lengths

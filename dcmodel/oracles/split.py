@@ -22,7 +22,7 @@ from dcmodel.algorithms.protocol import (
 from dcmodel.cache import Cache
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.passes.tape import Pass
-from dcmodel.oracles.base import SOLVER_TOLERANCE, CompiledOracle, steep_concave_terms
+from dcmodel.oracles.base import SOLVER_TOLERANCE, CompiledOracle
 from dcmodel.oracles.lengths import objective_floor
 from dcmodel.oracles.local import LocalOracle
 from dcmodel.oracles.patterns import cardinalities, has_caps
@@ -87,14 +87,8 @@ class SplitOracle(CompiledOracle):
         return self.boostable and self.judge.has_newton()
 
     def convex_relative(self, x: Point) -> Tangent | None:
-        if self.penalised:
-            return None
-        if has_caps(self.compiled):
-            return Tangent(0 * x.x)
-        rows = self.conditions
-        if self.compiled.derived(steep_concave_terms) and np.isfinite(rows.lower).all():
-            return self.tangent_at(np.minimum(rows.lower + self.sizes(x.x), rows.upper))
-        return None
+        capped = not self.penalised and has_caps(self.compiled)
+        return Tangent(0 * x.x) if capped else super().convex_relative(x)
 
     def on_support(self, point: Point, weight: float) -> Point | None:
         limits = self.compiled.derived(cardinalities) if self.penalised else []

@@ -264,6 +264,20 @@ def test_a_sum_of_roots_recovers_a_sparse_solution_with_no_start(seed):
     assert x.value == pytest.approx(truth, abs=1e-5)
 
 
+def test_a_cusp_that_a_steeper_root_outweighs_is_no_minimum():
+    x = cp.Variable(bounds=[-1, 1])
+    objective = cp.Minimize(cp.sqrt(cp.abs(x)) - 2 * cp.power(cp.abs(x), 0.25))
+    assert solve(objective, x0=0.0).value == pytest.approx(-1)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_roots_of_moduli_do_so_for_either_sign(seed):
+    rng, x = np.random.default_rng(seed), cp.Variable(90)
+    A, truth = rng.normal(size=(30, 90)), np.r_[rng.normal(size=6), np.zeros(84)]
+    result = solve(cp.Minimize(cp.sum(cp.sqrt(cp.abs(x)))), [A @ x == A @ truth])
+    assert result.status == "converged" and x.value == pytest.approx(truth, abs=1e-5)
+
+
 def test_search_finds_the_signs_under_a_sum_of_moduli():
     rng, w = np.random.default_rng(1), cp.Variable(6)
     root = rng.normal(size=(8, 6))

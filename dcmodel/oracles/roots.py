@@ -1,0 +1,65 @@
+"""Concave roots in the objective, which are infinitely steep at zero."""
+
+import numpy as np
+
+from dcmodel.compiled.model import Compiled
+from dcmodel.evaluation.atoms.norms import Abs
+from dcmodel.evaluation.form import entry_rows
+from dcmodel.evaluation.passes.tape import Pass
+from dcmodel.records import Array
+from dcmodel.subproblem.structure import singles
+
+_ON_CUSP = 1e-9  # of an entry's size
+_BLUNT = 1e-6  # of the largest input
+
+
+def steep_concave_terms(compiled: Compiled) -> list[tuple[int, Array]]:
+    """The batches of roots that the objective subtracts, each with a mask of those instances."""
+    batches, weights = compiled.graph.batches, compiled.phi.weights
+    steep = [
+        i
+        for i, batch in enumerate(batches)
+        if batch.operation.steep and (batch.operation.degree or 0) > 0
+    ]
+    masks = [(index, weights[batches[index].span] < 0) for index in steep]
+    return [(index, mask) for index, mask in masks if mask.any()]
+
+
+def _cusps(compiled: Compiled) -> tuple[Array, Array]:
+    """The entries of x whose modulus stands under such a root, and where each has its cusp."""
+    graph, rooted = compiled.graph, np.zeros(compiled.graph.size, dtype=bool)
+    for index, concave in compiled.derived(steep_concave_terms):
+        matrix, offset = graph.batches[index].input
+        bare = np.tile(concave, graph.batches[index].width) & (offset == 0)
+        rooted[matrix.indices[bare[entry_rows(matrix.indptr)]]] = True
+    entries, places = [np.zeros(0, dtype=np.intp)], [np.zeros(0)]
+    for batch in graph.batches:
+        if isinstance(batch.operation, Abs) and rooted[batch.span].any():
+            entry, slope, offset, ok = singles(batch, graph.n)
+            used = ok & rooted[batch.span] & (slope[0] != 0)
+            entries.append(entry[0, used])
+            places.append(-offset[0, used] / slope[0, used] + 0.0)
+    return np.concatenate(entries), np.concatenate(places)
+
+
+def on_cusps(compiled: Compiled, x: Array) -> Array:
+    """x, put on the cusps that a solver has missed by a hair. The root of a hair is not small."""
+    entries, places = compiled.derived(_cusps)
+    if not entries.size:
+        return x
+    sizes, x = compiled.units.spread(compiled.units.near(x)), x.copy()
+    near = np.abs(x[entries] - places) <= _ON_CUSP * sizes[entries]
+    x[entries[near]] = places[near]
+    return x.clip(compiled.conditions.lower, compiled.conditions.upper)
+
+
+def blunted(compiled: Compiled, forward: Pass) -> Pass:
+    """The pass with the slopes of roots at zero taken a little inside, where solvers can cope.
+
+    That understates what a move costs, so a point that is critical with them is so without.
+    """
+    inputs = list(forward.inputs)
+    for index, concave in compiled.derived(steep_concave_terms):
+        if len(u := inputs[index]) == 1:
+            inputs[index] = np.where(concave & (u <= 0), _BLUNT * u.max(), u)
+    return Pass(forward.z, inputs)
