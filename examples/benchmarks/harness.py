@@ -46,6 +46,7 @@ def in_new_process(function: Callable, *arguments) -> tuple:
 
 
 def seconds(value: float) -> str:
+    value = float(f"{value:.3g}")  # so that 0.9999 s is not shown as 1e+03 ms
     unit, factor = ("s", 1) if value >= 1 else ("ms", 1e3) if value >= 1e-3 else ("µs", 1e6)
     return f"{value * factor:.3g} {unit}"
 

@@ -165,22 +165,21 @@ def by_hand(data, repeats):
 def skglm(data, repeats):
     peer = import_optional("skglm", "This benchmark", EXTRA)
 
-    def mine(seed):
+    def mine(share, seed):
         a, b, lam = models.regression_data(seed=seed)
         x = cp.Variable(a.shape[1])
-        objective = cp.sum_squares(a @ x - b) / (2 * len(b)) + dc.mcp(x, lam, 3)
+        objective = cp.sum_squares(a @ x - b) / (2 * len(b)) + dc.mcp(x, share * lam, 3)
         return partial(cp.Problem(cp.Minimize(objective)).solve, method="dc")
 
-    def theirs(seed):
+    def theirs(share, seed):
         a, b, lam = models.regression_data(seed=seed)
-        estimator = peer.MCPRegression(alpha=lam, gamma=3, fit_intercept=False, tol=1e-7)
-        return lambda: models.mcp_objective(a, b, estimator.fit(a, b).coef_, lam)
+        estimator = peer.MCPRegression(alpha=share * lam, gamma=3, fit_intercept=False, tol=1e-7)
+        return lambda: models.mcp_objective(a, b, estimator.fit(a, b).coef_, share * lam)
 
-    theirs(0)()  # Numba compiles.
+    theirs(1, 0)()  # Numba compiles.
     versus_heading("Beside skglm, warmed up", "skglm")
-    versus(
-        "MCP regression, 1,000 × 5,000", *(timed(side, range(repeats)) for side in (mine, theirs))
-    )
+    for name, share in (("MCP regression, 1,000 × 5,000", 1), ("the same at a fifth of λ", 0.2)):
+        versus(name, *(timed(partial(side, share), range(repeats)) for side in (mine, theirs)))
 
 
 def solvers(data, repeats):

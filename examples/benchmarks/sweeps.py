@@ -35,7 +35,7 @@ def from_a_loop(a, b, x, lam):
     return AddExpression(g), AddExpression([lam * cp.huber(x[i]) / 2 for i in range(x.size)])
 
 
-def with_a_parameter(make, n, values, _):
+def with_a_parameter(make, n, values):
     x, parameter = cp.Variable(n, value=np.zeros(n)), cp.Parameter(nonneg=True)
     g, h = make(x, parameter)
 
@@ -48,13 +48,13 @@ def with_a_parameter(make, n, values, _):
     return run
 
 
-def with_numbers(make, n, values, _):
+def with_numbers(make, n, values):
     x = cp.Variable(n, value=np.zeros(n))
     typed = [make(x, value) for value in values]
     return lambda: statistics.mean(dc.Problem(g, h).solve().value for g, h in typed)
 
 
-def by_plain_loop(make, n, values, _):
+def by_plain_loop(make, n, values):
     x, parameter = cp.Variable(n, value=np.zeros(n)), cp.Parameter(nonneg=True)
     g, h = make(x, parameter)
 
@@ -67,7 +67,7 @@ def by_plain_loop(make, n, values, _):
     return run
 
 
-def by_skglm(a, b, values, _):
+def by_skglm(a, b, values):
     peer = import_optional("skglm", "This benchmark", EXTRA)
 
     def run():
@@ -78,30 +78,40 @@ def by_skglm(a, b, values, _):
     return run
 
 
+def _case(make, m, n, first, last, seed):
+    a, b, _ = models.regression_data(m, n, max(n // 100, 4), seed)
+    return partial(make, a, b), n, np.geomspace(first, last, STEPS)
+
+
+def _regression(seed):
+    a, b, lam = models.regression_data(seed=seed)
+    return a, b, lam * np.geomspace(15, 0.5, STEPS)
+
+
+def _path(seed):
+    a, b, values = _regression(seed)
+    return partial(mcp_path, a, b), a.shape[1], values
+
+
 def sweeps(data, repeats):
-    def case(make, m, n, first, last):
-        a, b, _ = models.regression_data(m, n, max(n // 100, 4))
-        return partial(make, a, b), n, np.geomspace(first, last, STEPS)
+    def measure(how, case):
+        return timed(lambda seed: how(*case(seed)), range(repeats))
 
-    def measure(how, *arguments):
-        return timed(partial(how, *arguments), range(repeats))
-
-    a, b, lam = models.regression_data()
-    path = partial(mcp_path, a, b), a.shape[1], lam * np.geomspace(15, 0.5, STEPS)
-    robust = case(absolute_errors, 30, 20, 10, 0.5)
+    robust = partial(_case, absolute_errors, 30, 20, 10, 0.5)
+    moving = partial(_case, moving_data, 2000, 1000, 0.1, 1)
     cases = {
-        "MCP path, 1,000 × 5,000": path,
+        "MCP path, 1,000 × 5,000": _path,
         "absolute errors with capped ℓ₁, 30 × 20": robust,
-        "least squares on moving data, 2,000 × 1,000": case(moving_data, 2000, 1000, 0.1, 1),
-        "1,500 scalar terms from a loop": case(from_a_loop, 1, 500, 1, 0.05),
+        "least squares on moving data, 2,000 × 1,000": moving,
+        "1,500 scalar terms from a loop": partial(_case, from_a_loop, 1, 500, 1, 0.05),
     }
     versus_heading(f"A sweep of {STEPS} values, beside a new model for each", "New models")
-    ours = {name: measure(with_a_parameter, *one) for name, one in cases.items()}
-    for name, one in cases.items():
-        versus(name, ours[name], measure(with_numbers, *one))
+    ours = {name: measure(with_a_parameter, case) for name, case in cases.items()}
+    for name, case in cases.items():
+        versus(name, ours[name], measure(with_numbers, case))
 
-    by_skglm(a, b, path[2][:2], None)()  # Numba compiles.
+    by_skglm(*_regression(0))()  # Numba compiles.
     versus_heading("The same sweeps beside peers", "Peer")
     (first, mcp), (second, errors), *_ = ours.items()
-    versus(f"{first}; skglm", mcp, measure(by_skglm, a, b, path[2]))
-    versus(f"{second}; the plain loop", errors, measure(by_plain_loop, *robust))
+    versus(f"{first}; skglm", mcp, measure(by_skglm, _regression))
+    versus(f"{second}; the plain loop", errors, measure(by_plain_loop, robust))
