@@ -41,6 +41,7 @@ _FEASIBLE = 1e-8  # Large multipliers turn any more violation than this into a w
 _EDGE_VALUE = 1e3  # stands for an infinite h on the edge of its domain
 _OVERFLOW = 1e100
 _HALVINGS = 20
+_APEX_SHARES = (1e-9, 1e-7)  # of the way back from a solution
 
 
 class SplitOracle(CompiledOracle):
@@ -291,9 +292,20 @@ class SplitOracle(CompiledOracle):
                     break
                 forward = tape.forward((forward.z[: near.x.size] + near.x) / 2)
         point = self._back_inside(self._point(forward, SOLVER_TOLERANCE), near)
+        if self.convex and self.boostable and max(point.objective, near.objective) < math.inf:
+            point = self._off_apex(point, near)
         self.timings.evaluation += perf_counter() - began
         if point.objective == math.inf:
             raise Unsolved("its solution violates a constraint or the domain of g")
+        return point
+
+    def _off_apex(self, point: Point, near: Point) -> Point:
+        """At 0/0 a quotient's value is all rounding. A hair towards `near`, it is right again."""
+        if any(batch.operation.steep for batch in self.compiled.graph.batches):
+            for share in _APEX_SHARES:
+                inside = self.adopt(point.x + share * (near.x - point.x))
+                if inside.objective < point.objective - _ACCURATE * point.magnitude:
+                    point = inside
         return point
 
 

@@ -198,7 +198,8 @@ def test_random_convex_models_agree_with_cvxpy(first):
 
 
 @pytest.mark.parametrize(
-    "seed", [806, 3030, 3673, 4133, 4615, 5772, 5774, 6024, 8441, 8608, 9748, 9806, 11271, 11935]
+    "seed",
+    [806, 3030, 3673, 4133, 4615, 5772, 5774, 6024, 8441, 8608, 9390, 9748, 9806, 11271, 11935],
 )
 def test_models_that_a_longer_run_found(seed):
     assert disagreement(seed) == ""
