@@ -44,13 +44,11 @@ class Anderson(Strategy):
         if k < self.first - self.depth:
             return point
         pairs.steps.append((step.y.x, step.y.x - step.x.x))
-        if len(pairs.steps) <= self.depth:
+        if len(pairs.steps) > self.depth + 1:
+            pairs.steps.popleft()
+        if len(pairs.steps) <= self.depth or k < pairs.due:
             return point
-        steps = list(pairs.steps)
-        pairs.steps.popleft()
-        if k < pairs.due:
-            return point
-        points, moves = (np.array(column) for column in zip(*steps))
+        points, moves = (np.array(column) for column in zip(*pairs.steps))
         mix = np.linalg.lstsq(np.diff(moves, axis=0).T, moves[-1], self.cutoff)[0]
         mixed = run.oracle.evaluate(points[-1] - mix @ np.diff(points, axis=0))
         lowest = min(point.merit(run.weight), step.y.merit(run.weight))

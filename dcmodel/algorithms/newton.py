@@ -76,8 +76,9 @@ class Newton(Strategy):
         y, tol = step.y, run.settings.tol
         if not (self.persistent and y.feasible and self._is_critical(step.solution)):
             return None
-        start = run.oracle.revived(step.solution, self.revival)
-        found = None if start is None else run.oracle.newton(start, Tactic(warm=True), tol)
+        if (start := run.oracle.revived(step.solution, self.revival)) is None:
+            return None
+        found = run.oracle.newton(start, Tactic(warm=True), tol)
         run.oracle.tangent(y)
         if found is None or not found.point.feasible:
             return None

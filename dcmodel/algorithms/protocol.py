@@ -207,7 +207,7 @@ class Oracle(Protocol):
         return self.start(x0).x
 
     def revived(self, solution: SubproblemSolution, share: float) -> Array | None:
-        """Its point, with each entry that idles on a bound moved in by a share of its length."""
+        """Its point, with each idle entry moved by a share of its length, if it has any."""
         return None
 
     def from_relaxation(self, x: Array, weight: float, tol: float) -> Point | None:
