@@ -15,7 +15,7 @@ import pytest
 
 import dcmodel as dc
 from dcmodel.modeling import size
-from dcmodel.oracles.scaled import SecondOrderProgram
+from dcmodel.reductions.scaled import SecondOrderProgram
 from dcmodel.search import workers
 
 from support import box_qp, local_cluster, solve

@@ -19,8 +19,8 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     "errors", "options", "records", "cache", "signals", "memory", "algorithms", "nu", "sparse",
     "expressions", "evaluation", "terms", "atoms", "scaling", "modeling", "subproblem", "compiled",
-    "starts", "oracles", "display", "result", "search", "proof", "sensitivity", "launch", "problem",
-    "functions", "register", "batches", "torch", "teaching",
+    "reductions", "solvers", "starts", "oracles", "display", "result", "search", "proof",
+    "sensitivity", "launch", "problem", "functions", "register", "batches", "torch", "teaching",
 ]  # fmt: skip
 
 

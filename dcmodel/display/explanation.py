@@ -10,9 +10,9 @@ from dcmodel.compiled.lowered import describe
 from dcmodel.display.text import Text, counted
 from dcmodel.expressions.printing import shorten, show
 from dcmodel.modeling.model import Model
-from dcmodel.oracles.choice import Solver, first_solver
 from dcmodel.oracles.factory import CompiledFactory
 from dcmodel.oracles.split import first_route
+from dcmodel.solvers.choice import Solver, first_solver
 
 _LISTED = 6
 _LINE = 160  # characters

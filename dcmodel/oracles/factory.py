@@ -10,12 +10,12 @@ import numpy as np
 from dcmodel.algorithms.sampling import Sampler
 from dcmodel.compiled.compiler import Snapshot
 from dcmodel.compiled.model import Compiled
-from dcmodel.oracles.accelerated import large_projectable
 from dcmodel.oracles.base import CompiledOracle
-from dcmodel.oracles.choice import Solver, is_chained
 from dcmodel.oracles.local import LocalOracle
 from dcmodel.oracles.split import SplitOracle, first_route
 from dcmodel.records import Array, Evaluation
+from dcmodel.solvers.accelerated import large_projectable
+from dcmodel.solvers.choice import Solver, is_chained
 from dcmodel.starts.drawn import sampler_for
 from dcmodel.subproblem.conic.solvers import UnsuitableSolver
 

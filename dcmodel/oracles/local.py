@@ -22,16 +22,16 @@ from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.graph import Rows
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.oracles.base import DC_TOLERANCE, SOLVER_TOLERANCE, CompiledOracle
-from dcmodel.oracles.choice import Solver, first_solver
-from dcmodel.oracles.lagrangian.solver import MethodOfMultipliers, Progress
 from dcmodel.oracles.local_split import LocalSplit
 from dcmodel.oracles.local_step import StepProblem, StepSolution, solve_step
-from dcmodel.oracles.newton import newton_solution
 from dcmodel.oracles.revival import revived
 from dcmodel.oracles.roots import blunted, on_cusps
-from dcmodel.oracles.smooth import relaxed_program
-from dcmodel.oracles.whole import WholeSolvers
 from dcmodel.records import Array, Status
+from dcmodel.reductions.smooth import relaxed_program
+from dcmodel.solvers.choice import Solver, first_solver
+from dcmodel.solvers.lagrangian.solver import MethodOfMultipliers, Progress
+from dcmodel.solvers.newton import newton_solution
+from dcmodel.solvers.whole import WholeSolvers
 from dcmodel.starts.drawn import sampler_for
 
 _INSIDE = 1e-2  # of its distance from the edge of a nonconvex domain, which a step must leave

@@ -13,14 +13,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from dcmodel.compiled.lengths import Scales, scales_at
 from dcmodel.compiled.model import Compiled
+from dcmodel.compiled.polarity import polarity
 from dcmodel.evaluation.atoms.norms import Norm2, PNorm, SumSquares
 from dcmodel.evaluation.atoms.order import Max
 from dcmodel.evaluation.graph import Batch, Graph, Rows
 from dcmodel.evaluation.operation import HAIR, HUGE, Operation
 from dcmodel.evaluation.passes.derivatives import Derivatives, slope_matrix
 from dcmodel.evaluation.passes.tape import Pass
-from dcmodel.oracles.lengths import Scales, scales_at
 from dcmodel.records import Array
 from dcmodel.scaling.shift import shifted, shifted_graph
 from dcmodel.sparse import with_width, zero_matrix
@@ -31,16 +32,6 @@ _NEAR_KINK = 0.02  # of the change in its input over the lengths: a norm that a 
 
 def derivatives_of(compiled: Compiled) -> Derivatives:
     return Derivatives(compiled.tape)
-
-
-def polarity(compiled: Compiled, *sums: tuple[Rows, Array]) -> tuple[Array, Array]:
-    """`Graph.polarity` for the objective and these rows, each with a mask of its equalities."""
-    rising, falling = compiled.g > 0, compiled.g < 0
-    for (matrix, _), equality in sums:
-        both = equality.repeat(np.diff(matrix.indptr))
-        rising[matrix.indices[both | (matrix.data > 0)]] = True
-        falling[matrix.indices[both | (matrix.data < 0)]] = True
-    return compiled.graph.polarity(rising, falling)
 
 
 def _is_kinked(operation: Operation) -> bool:

@@ -3,9 +3,9 @@
 import numpy as np
 
 from dcmodel.algorithms.protocol import SubproblemSolution
+from dcmodel.compiled.lengths import scales_at
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.passes.tape import Pass
-from dcmodel.oracles.lengths import scales_at
 from dcmodel.records import Array
 
 _ON_BOUND = 1e-7  # of an entry's length

@@ -21,14 +21,14 @@ from dcmodel.algorithms.protocol import (
     largest,
 )
 from dcmodel.cache import Cache
+from dcmodel.compiled.lengths import objective_floor
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.oracles.base import SOLVER_TOLERANCE, CompiledOracle
-from dcmodel.oracles.choice import Solver, first_solver, is_large
-from dcmodel.oracles.lengths import objective_floor
 from dcmodel.oracles.local import LocalOracle
 from dcmodel.oracles.patterns import cardinalities, has_caps
 from dcmodel.records import Array, Status
+from dcmodel.solvers.choice import Solver, first_solver, is_large
 from dcmodel.subproblem.choice import Router
 from dcmodel.subproblem.convex import Linearised, Request, Route, RouteSolution, Unsolved
 from dcmodel.subproblem.folded import FoldedPenalty

@@ -13,13 +13,14 @@ import scipy.sparse as sp
 
 from dcmodel.algorithms.protocol import ROUNDING
 from dcmodel.compiled.model import Compiled
+from dcmodel.compiled.polarity import polarity
 from dcmodel.evaluation.atoms.bilinear import Product, Reciprocal
 from dcmodel.evaluation.atoms.norms import Norm2, SumSquares
 from dcmodel.evaluation.atoms.order import Max
 from dcmodel.evaluation.atoms.powers import Power
 from dcmodel.evaluation.atoms.trigonometric import Elementary
 from dcmodel.evaluation.graph import Batch, Graph, Rows
-from dcmodel.oracles.local_split import polarity, widened
+from dcmodel.oracles.local_split import widened
 from dcmodel.proof.intervals import Box, all_rows, defining_rows, sizes_in
 from dcmodel.proof.prover import MEMORY, Finding
 from dcmodel.records import Array

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from dcmodel.compiled.model import Compiled
-from dcmodel.oracles.local_split import polarity
+from dcmodel.compiled.polarity import polarity
 from dcmodel.proof.intervals import Box, all_rows
 from dcmodel.records import Array
 

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from dcmodel.compiled.model import Compiled
+from dcmodel.compiled.polarity import polarity
 from dcmodel.evaluation.graph import Batch, Rows
-from dcmodel.oracles.local_split import polarity
 from dcmodel.oracles.patterns import cardinalities
 from dcmodel.proof.counting import counting_rows
 from dcmodel.proof.formulation import REACH, WIDEST, Formulation, Polynomial, Terms, Value, total

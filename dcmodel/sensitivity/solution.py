@@ -10,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from dcmodel.compiled.compiler import Snapshot
+from dcmodel.compiled.lengths import scales_at
 from dcmodel.errors import ModelError, is_users
 from dcmodel.evaluation.operation import HUGE
 from dcmodel.evaluation.passes.tape import Tape
@@ -17,7 +18,6 @@ from dcmodel.expressions.constants import dense
 from dcmodel.expressions.internals import swap_value
 from dcmodel.modeling.cautions import frames_to_caller
 from dcmodel.modeling.model import Model
-from dcmodel.oracles.lengths import scales_at
 from dcmodel.records import Array
 from dcmodel.sensitivity.conditions import Scene
 from dcmodel.sensitivity.joint import Joint, held_parameters

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import dcmodel as dc
-from dcmodel.oracles.lagrangian import solver
+from dcmodel.solvers.lagrangian import solver
 
 from support import count_calls, solve
 

@@ -6,7 +6,7 @@ import pytest
 
 import dcmodel as dc
 from dcmodel.evaluation.passes.tape import Tape
-from dcmodel.oracles import scaled
+from dcmodel.reductions import scaled
 from dcmodel.subproblem.conic import route
 
 from support import count_calls, solve

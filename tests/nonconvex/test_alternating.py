@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from dcmodel.oracles import newton
+from dcmodel.solvers import newton
 
 from support import count_calls, solve
 

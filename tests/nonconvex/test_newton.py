@@ -11,7 +11,8 @@ import scipy.sparse as sp
 
 import dcmodel as dc
 from dcmodel.evaluation.passes import derivatives, entries
-from dcmodel.oracles import newton, scaled
+from dcmodel.reductions import scaled
+from dcmodel.solvers import newton
 
 from support import Taped, solve
 

@@ -8,8 +8,8 @@ import pytest
 
 import dcmodel as dc
 from dcmodel.algorithms.protocol import Tactic
-from dcmodel.oracles import newton
 from dcmodel.oracles.factory import CompiledFactory
+from dcmodel.solvers import newton
 
 
 def oracle_of(objective, constraints):

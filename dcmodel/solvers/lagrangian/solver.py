@@ -9,17 +9,17 @@ import numpy as np
 
 from dcmodel.algorithms.protocol import Multipliers
 from dcmodel.algorithms.settings import check_clock
+from dcmodel.compiled.lengths import Scales, scales_at
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.passes.tape import Pass
-from dcmodel.oracles.lagrangian.errors import errors_at
-from dcmodel.oracles.lagrangian.function import Lagrangian, is_root
-from dcmodel.oracles.lagrangian.penalties import Penalties
-from dcmodel.oracles.lagrangian.preconditioner import Preconditioner
-from dcmodel.oracles.lagrangian.quasi_newton import Guess, QuasiNewton, Sample
-from dcmodel.oracles.lengths import Scales, scales_at
-from dcmodel.oracles.scaled import nudge
-from dcmodel.oracles.smooth import SmoothProgram
 from dcmodel.records import Array
+from dcmodel.reductions.scaled import nudge
+from dcmodel.reductions.smooth import SmoothProgram
+from dcmodel.solvers.lagrangian.errors import errors_at
+from dcmodel.solvers.lagrangian.function import Lagrangian, is_root
+from dcmodel.solvers.lagrangian.penalties import Penalties
+from dcmodel.solvers.lagrangian.preconditioner import Preconditioner
+from dcmodel.solvers.lagrangian.quasi_newton import Guess, QuasiNewton, Sample
 
 _LEAST_STEPS, _MOST_STEPS = 3, 15  # of a round
 _CLOSE_STEPS = 6  # at most, where a factorisation guides them

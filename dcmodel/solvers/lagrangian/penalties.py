@@ -4,15 +4,15 @@ from collections.abc import Container
 
 import numpy as np
 
+from dcmodel.compiled.lengths import Scales
 from dcmodel.evaluation.graph import Rows
 from dcmodel.evaluation.passes.maps import Map
 from dcmodel.evaluation.passes.tape import Pass
-from dcmodel.oracles.lagrangian.envelopes import KinkEnvelope, columns
-from dcmodel.oracles.lagrangian.errors import Errors
-from dcmodel.oracles.lagrangian.function import Estimates, Lagrangian
-from dcmodel.oracles.lagrangian.squares import Squares, squared
-from dcmodel.oracles.lengths import Scales
 from dcmodel.records import Array
+from dcmodel.solvers.lagrangian.envelopes import KinkEnvelope, columns
+from dcmodel.solvers.lagrangian.errors import Errors
+from dcmodel.solvers.lagrangian.function import Estimates, Lagrangian
+from dcmodel.solvers.lagrangian.squares import Squares, squared
 
 _FACTOR = 2.0  # by which a penalty changes at once. A larger one makes the multipliers overshoot.
 _OVERRUN = 10.0  # the same for a constraint that a round has run through

@@ -14,10 +14,10 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from dcmodel.evaluation.form import entry_rows
-from dcmodel.oracles.lagrangian.envelopes import KinkEnvelope, columns
-from dcmodel.oracles.lagrangian.function import Estimates, Lagrangian
-from dcmodel.oracles.lagrangian.quasi_newton import DENSE
 from dcmodel.records import Array
+from dcmodel.solvers.lagrangian.envelopes import KinkEnvelope, columns
+from dcmodel.solvers.lagrangian.function import Estimates, Lagrangian
+from dcmodel.solvers.lagrangian.quasi_newton import DENSE
 from dcmodel.terms.kinks import Ball, Interval
 
 _SHORT = 12  # entries in a row of a term's input, at most

@@ -8,9 +8,9 @@ import numpy as np
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.atoms.norms import Abs, Norm2, SumSquares
 from dcmodel.evaluation.form import entry_rows
-from dcmodel.oracles.planes import Planes
-from dcmodel.oracles.smooth import SmoothProgram, smooth_program
 from dcmodel.records import Array
+from dcmodel.reductions.smooth import SmoothProgram, smooth_program
+from dcmodel.solvers.planes import Planes
 from dcmodel.subproblem.separable import SeparableTerms
 from dcmodel.subproblem.structure import separable_kinds, singles
 

@@ -3,22 +3,22 @@
 import math
 import time
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
 
 from dcmodel.algorithms.checks import aim_for
-from dcmodel.algorithms.protocol import ROUNDING, Multipliers, Tactic
+from dcmodel.algorithms.protocol import Tactic
 from dcmodel.algorithms.settings import check_clock
 from dcmodel.errors import is_users
 from dcmodel.evaluation.passes.tape import Pass
-from dcmodel.oracles.alternating import Factors, factors_of, sweeps
-from dcmodel.oracles.scaled import CappedProgram, ScaledProgram, SecondOrderProgram
-from dcmodel.oracles.smooth import SmoothProgram
-from dcmodel.oracles.uno import solve_by_uno, unopy
 from dcmodel.records import Array
+from dcmodel.reductions.residual import NewtonSolution, judged
+from dcmodel.reductions.scaled import CappedProgram, ScaledProgram, SecondOrderProgram
+from dcmodel.reductions.smooth import SmoothProgram
 from dcmodel.signals import unswallowed_signals
+from dcmodel.solvers.alternating import Factors, factors_of, sweeps
+from dcmodel.solvers.uno import solve_by_uno, unopy
 
 _DENSE_NEWTON = 200_000  # entries of a Hessian, above which gradients alone are the quicker
 _DEAR_NEWTON = 5_000  # the same, above which they are tried first
@@ -27,15 +27,6 @@ _FIRST_ROUND_ENTRIES = 300  # of a Hessian, for which one round is tried ahead o
 _FIRST_ROUND = 40  # steps, and twice as many in each further one
 _TO_BOUNDS = 0.99  # the share of the way that one round may go
 _LEAST_GAIN = 1e-4  # of the tolerance, below which a quasi-Newton step is no progress
-
-
-class NewtonSolution(NamedTuple):
-    forward: Pass
-    multipliers: Multipliers
-    residual: float
-    noise: float
-    route: str
-    snapped: list[Array]  # x with exact zeros, of which the first that is feasible is to be taken
 
 
 @unswallowed_signals()
@@ -134,39 +125,3 @@ def _limited_memory(
         callback=watch,
         options={"ftol": _LEAST_GAIN * tol, "gtol": tol, "maxiter": steps},
     )
-
-
-def judged(
-    program: SmoothProgram,
-    forward: Pass,
-    duals: Array,
-    tol: float,
-    route: str,
-    kinks: Array | float = 0.0,
-) -> NewtonSolution:
-    """The residual is that of the model at its own scales, whatever the solver says.
-
-    Args:
-        kinks: For each entry, the slope either way that a kink at the point can take up.
-    """
-    conditions = program.compiled.conditions
-    x, (lengths, size) = forward.z[: program.tape.n], program.scales(forward)
-    duals = np.nan_to_num(np.where(program.equality, duals, duals.clip(0)))
-    gradient = program.gradient(forward, program.weights(1.0, duals))
-    gradient -= gradient.clip(-kinks, kinks)
-    # A bound takes the slope that points at it, at the price of the distance left.
-    distance = np.where(gradient > 0, x - program.lower, program.upper - x)
-    slopes = (np.abs(gradient) * np.minimum(lengths, distance))[program.free]
-    slack = np.abs(duals * program.values(forward.z)).sum()
-    residual = (np.linalg.norm(slopes) + slack) / size
-    bounds = -gradient * (distance < lengths)
-    convex, dc, _ = np.split(duals, np.cumsum([conditions.equality.size, conditions.dc_rows.size]))
-    noise = (
-        slack
-        + (ROUNDING + tol**2) * size
-        + float(np.abs(bounds).dot(np.minimum(distance, lengths)))
-    )
-    multipliers = Multipliers(convex, bounds[: conditions.n], dc)
-    residual = float(np.nan_to_num(residual, nan=np.inf))
-    forward = program.outward(forward)
-    return NewtonSolution(forward, multipliers, residual, noise, route, program.snapped(forward))

@@ -5,13 +5,14 @@ from enum import Enum
 import numpy as np
 
 from dcmodel.compiled.model import Compiled
+from dcmodel.compiled.polarity import added
 from dcmodel.evaluation.atoms.spectral import LargestEigenvalues
-from dcmodel.oracles.accelerated import large_projectable
-from dcmodel.oracles.lagrangian.envelopes import envelope_of
-from dcmodel.oracles.lagrangian.function import held_up, is_root
-from dcmodel.oracles.leaving_out import core_of
-from dcmodel.oracles.lifting import added, liftable
-from dcmodel.oracles.smooth import SmoothProgram, has_gradient, smooth_program
+from dcmodel.reductions.leaving_out import core_of
+from dcmodel.reductions.lifting import liftable
+from dcmodel.reductions.smooth import SmoothProgram, has_gradient, smooth_program
+from dcmodel.solvers.accelerated import large_projectable
+from dcmodel.solvers.lagrangian.envelopes import envelope_of
+from dcmodel.solvers.lagrangian.function import held_up, is_root
 from dcmodel.terms.kinks import kink_of
 
 # Below these, a few dozen conic solves cost no more than a thousand gradients, and are more exact.

@@ -9,11 +9,11 @@ import numpy as np
 from dcmodel.algorithms.protocol import Multipliers
 from dcmodel.evaluation.operation import Operation
 from dcmodel.evaluation.passes.tape import Pass
-from dcmodel.oracles.lagrangian.envelopes import Envelope, LogDetEnvelope, envelope_of
-from dcmodel.oracles.lagrangian.quasi_newton import Sample
-from dcmodel.oracles.lagrangian.sets import matrix_sets
-from dcmodel.oracles.smooth import SmoothProgram
 from dcmodel.records import Array
+from dcmodel.reductions.smooth import SmoothProgram
+from dcmodel.solvers.lagrangian.envelopes import Envelope, LogDetEnvelope, envelope_of
+from dcmodel.solvers.lagrangian.quasi_newton import Sample
+from dcmodel.solvers.lagrangian.sets import matrix_sets
 from dcmodel.subproblem.structure import singles
 
 _RELAXED = 1e4  # The factor. A larger one would lose the digits of the envelopes' inputs.

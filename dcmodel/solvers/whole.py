@@ -6,11 +6,11 @@ from dcmodel.algorithms.checks import aim_for
 from dcmodel.algorithms.protocol import Tactic
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.passes.tape import Pass
-from dcmodel.oracles.accelerated import accelerated_solution, large_projectable
-from dcmodel.oracles.leaving_out import core_of
-from dcmodel.oracles.lifting import newton_program
-from dcmodel.oracles.newton import NewtonSolution, newton_solution
-from dcmodel.oracles.smooth import SmoothProgram, smooth_program
+from dcmodel.reductions.leaving_out import core_of
+from dcmodel.reductions.lifting import newton_program
+from dcmodel.reductions.smooth import SmoothProgram, smooth_program
+from dcmodel.solvers.accelerated import accelerated_solution, large_projectable
+from dcmodel.solvers.newton import NewtonSolution, newton_solution
 
 
 class WholeSolvers:

@@ -6,12 +6,12 @@ import time
 import numpy as np
 
 from dcmodel.algorithms.protocol import ROUNDING
+from dcmodel.compiled.lengths import scales_at
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.passes.tape import Pass
-from dcmodel.oracles.lengths import scales_at
-from dcmodel.oracles.newton import NewtonSolution, judged
-from dcmodel.oracles.projections import Projectable, projectable
 from dcmodel.records import Array
+from dcmodel.reductions.residual import NewtonSolution, judged
+from dcmodel.solvers.projections import Projectable, projectable
 
 _LARGE = 100  # unknowns, below which convex steps with the true curvature are the quicker
 _ROUNDS = 12

@@ -12,8 +12,8 @@ import numpy as np
 
 from dcmodel.algorithms.protocol import Tactic, largest
 from dcmodel.errors import is_users
-from dcmodel.oracles.scaled import SecondOrderProgram
 from dcmodel.records import Array
+from dcmodel.reductions.scaled import SecondOrderProgram
 from dcmodel.signals import held_signals
 
 _LOCK = threading.Lock()  # Uno's linear algebra keeps global state.

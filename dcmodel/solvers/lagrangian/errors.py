@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dcmodel.compiled.lengths import Scales
 from dcmodel.evaluation.passes.tape import Pass
-from dcmodel.oracles.lagrangian.function import Lagrangian
-from dcmodel.oracles.lagrangian.quasi_newton import Sample
-from dcmodel.oracles.lengths import Scales
 from dcmodel.records import Array
+from dcmodel.solvers.lagrangian.function import Lagrangian
+from dcmodel.solvers.lagrangian.quasi_newton import Sample
 
 
 class Errors(NamedTuple):

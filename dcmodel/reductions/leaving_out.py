@@ -11,10 +11,10 @@ from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.conditions import ConditionRows, RowKinds
 from dcmodel.evaluation.graph import Rows, keep_columns
 from dcmodel.evaluation.passes.tape import Pass
-from dcmodel.oracles.lifting import newton_program
-from dcmodel.oracles.newton import NewtonSolution
-from dcmodel.oracles.smooth import SmoothProgram, has_gradient
 from dcmodel.records import Array
+from dcmodel.reductions.lifting import newton_program
+from dcmodel.reductions.residual import NewtonSolution
+from dcmodel.reductions.smooth import SmoothProgram, has_gradient
 from dcmodel.sparse import absolute, one_row
 
 _WIDE = 200  # unknowns in one row, at least,

@@ -8,16 +8,16 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
+from dcmodel.compiled.lengths import Scales, scales_at
 from dcmodel.compiled.model import Compiled
+from dcmodel.compiled.polarity import added
 from dcmodel.evaluation.atoms.norms import Abs
 from dcmodel.evaluation.atoms.order import Max
 from dcmodel.evaluation.graph import Graph, Rows
 from dcmodel.evaluation.passes.maps import Map
 from dcmodel.evaluation.passes.tape import Pass, Tape
-from dcmodel.oracles.lengths import Scales, scales_at
-from dcmodel.oracles.local_split import polarity
-from dcmodel.oracles.smooth import SmoothProgram, has_gradient, smooth_program
 from dcmodel.records import Array
+from dcmodel.reductions.smooth import SmoothProgram, has_gradient, smooth_program
 from dcmodel.scaling.steps import step_lengths
 from dcmodel.sparse import csr, one_row
 from dcmodel.subproblem.conic.program import stack
@@ -97,13 +97,6 @@ class LiftedProgram(SmoothProgram):
         distance = np.abs(kinks - x) / scales_at(self.compiled, forward).lengths
         box = self.lower[: x.size], self.upper[: x.size]
         return [np.where(distance <= near, kinks, x).clip(*box) for near in _ON_KINK]
-
-
-def added(compiled: Compiled) -> tuple[Array, Array]:
-    """Marks the entries of z that the objective or a row rises with, and those it falls with."""
-    rows = compiled.conditions
-    sums = (rows.convex_constraints, rows.equality), (rows.difference, rows.dc_equality)
-    return polarity(compiled, *sums)
 
 
 def liftable(compiled: Compiled) -> Array | None:

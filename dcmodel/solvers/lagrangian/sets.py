@@ -10,9 +10,9 @@ import numpy as np
 from dcmodel.evaluation.atoms.spectral import LargestEigenvalues, NuclearNorm, unpack
 from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.graph import Batch
-from dcmodel.oracles.lagrangian.envelopes import Envelope, columns
-from dcmodel.oracles.smooth import SmoothProgram
 from dcmodel.records import Array
+from dcmodel.reductions.smooth import SmoothProgram
+from dcmodel.solvers.lagrangian.envelopes import Envelope, columns
 
 _SAME = 1e-9
 

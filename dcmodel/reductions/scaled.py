@@ -8,8 +8,8 @@ import numpy as np
 from dcmodel.algorithms.protocol import Tactic
 from dcmodel.evaluation.passes.entries import Entries, Places
 from dcmodel.evaluation.passes.tape import Pass
-from dcmodel.oracles.smooth import SmoothProgram
 from dcmodel.records import Array
+from dcmodel.reductions.smooth import SmoothProgram
 
 _NUDGE = 1e-4  # of the lengths, so that no symmetry holds the run on a saddle
 _FLAT_ROW = 1e-2  # of its value: the least slope of a row that happens to be flat at the start

@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
+from dcmodel.compiled.lengths import Scales, scales_at
 from dcmodel.compiled.model import Compiled
+from dcmodel.compiled.polarity import polarity
 from dcmodel.evaluation.operation import Operation
 from dcmodel.evaluation.passes.entries import Entries, entries_for
 from dcmodel.evaluation.passes.maps import Map
 from dcmodel.evaluation.passes.tape import Pass
-from dcmodel.oracles.lengths import Scales, scales_at
-from dcmodel.oracles.local_split import polarity
 from dcmodel.records import Array
 from dcmodel.subproblem.conic.program import stack
 

@@ -1,0 +1,24 @@
+"""Which entries of z a model gains from lowering, and which from raising."""
+
+import numpy as np
+
+from dcmodel.compiled.model import Compiled
+from dcmodel.evaluation.graph import Rows
+from dcmodel.records import Array
+
+
+def polarity(compiled: Compiled, *sums: tuple[Rows, Array]) -> tuple[Array, Array]:
+    """`Graph.polarity` for the objective and these rows, each with a mask of its equalities."""
+    rising, falling = compiled.g > 0, compiled.g < 0
+    for (matrix, _), equality in sums:
+        both = equality.repeat(np.diff(matrix.indptr))
+        rising[matrix.indices[both | (matrix.data > 0)]] = True
+        falling[matrix.indices[both | (matrix.data < 0)]] = True
+    return compiled.graph.polarity(rising, falling)
+
+
+def added(compiled: Compiled) -> tuple[Array, Array]:
+    """Marks the entries of z that the objective or a row rises with, and those it falls with."""
+    rows = compiled.conditions
+    sums = (rows.convex_constraints, rows.equality), (rows.difference, rows.dc_equality)
+    return polarity(compiled, *sums)

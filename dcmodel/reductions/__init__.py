@@ -1,0 +1,1 @@
+"""Other forms of the model as typed, each with a way in and a way back."""
