@@ -90,7 +90,9 @@ def test_verbose_keeps_the_objective_apart_from_the_penalty(capsys):
     solve(cp.Minimize(cp.sum(x)), [x[0] * x[1] >= 4, x >= 0], x0=[1, 1], verbose=True)
     header, event, first, *_ = capsys.readouterr().out.splitlines()
     assert header.split()[1:4] == ["objective", "violation", "weight"]
-    assert "Newton (Uno), accepted" in event and [float(cell) for cell in first.split()[1:3]] == [
+    assert "Newton (interior point), accepted" in event and [
+        float(cell) for cell in first.split()[1:3]
+    ] == [
         2,
         3,
     ]

@@ -48,6 +48,7 @@ class PenaltyState:
     violation_limit: float = math.inf
     cuts: int = 0
     restarts: int = 0
+    began_firm: bool = False
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,7 @@ class ExactPenalty(Unconstrained):
 
     def begin(self, run: "Descent", x: Point) -> None:
         run.weight = self.first_if_feasible if x.feasible else self.first
+        run.state(PenaltyState).began_firm = run.weight >= FIRM_WEIGHT
 
     def solve(self, run: "Descent", model: ConvexModel) -> SubproblemSolution:
         """Solve the subproblem, raising a weight that is too low to bound it."""
@@ -102,8 +104,19 @@ class ExactPenalty(Unconstrained):
                 continue
             # A local model can be wrong although it meets its own rows. No weight mends that.
             blameless = run.oracle.local and solution.needed < self.outweighed * run.weight
-            if blameless or self.admits(run, solution.point) or not self._increase(run, self.leap):
+            fine = self.admits(run, solution.point) and not self._trades(
+                run, model.centre, solution
+            )
+            if blameless or fine or not self._increase(run, self.leap):
                 return solution
+
+    def _trades(self, run: "Descent", x: Point, solution: SubproblemSolution) -> bool:
+        """Whether a run that should keep to its constraints would sell them for a lower φ."""
+        y, state = solution.point, run.state(PenaltyState)
+        firm = run.oracle.local and run.feasible and (state.restarts or state.began_firm)
+        return bool(
+            firm and solution.needed == math.inf and not y.satisfied and y.excess >= x.excess
+        )
 
     def _bounded_step(self, run: "Descent", model: ConvexModel, halt: Halt) -> SubproblemSolution:
         """Handle a penalised subproblem that no weight bounds.

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -106,14 +106,15 @@ class Descent(Runner):
     def start(self) -> Point:
         if self._recovered is not None:
             return self._recovered
-        x = self.first = self.oracle.start(self.x0)
+        start = self.oracle.start if self.preset.repairs_start else self.oracle.newton_start
+        x = self.first = start(self.x0)
         self.consider(x)
         for strategy in self.preset.strategies:
             strategy.begin(self, x)
         return x
 
     def iteration_numbers(self) -> Iterator[int]:
-        for k in range(len(self.history), self.settings.max_iter):
+        while (k := len(self.history)) < self.settings.max_iter:
             check_clock(self.settings.deadline)
             yield k
         raise self.out_of_iterations()
@@ -168,6 +169,19 @@ class Descent(Runner):
         kind = step.kind or ("local" if self.oracle.local else "dca")
         kind = kind if step.solution.residual is None else "proposal"
         return self.record(step.x, w, step.y, step.length, boost, self.weight, kind, inertia)
+
+    def reporter(self, x: Point) -> Callable[[Point], None]:
+        """Records how far a long solve from x has come, and gives the user a chance to end it."""
+
+        def report(y: Point) -> None:
+            nonlocal x
+            self.consider(y, self.weight)
+            if len(self.history) + 1 < self.settings.max_iter:  # The last row is for its end.
+                row = self.record(x, 0 * x.x, y, norm(y.x - x.x), Boost(y), self.weight, "proposal")
+                x = y
+                self.heed(row)
+
+        return report
 
     def resume(self, step: Step) -> Point | None:
         """Where to go on from, if the critical point cannot be the answer."""

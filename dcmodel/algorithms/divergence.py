@@ -92,7 +92,7 @@ class Divergence(Strategy):
         if k == 0:
             flight.size = max(flight.size, norm(point.x))
         fell = point.objective < step.x.objective - ROUNDING * point.magnitude
-        if fell and flight.is_past_horizon(run, point):
+        if fell and flight.is_past_horizon(run, point) and _owes_to_distance(run, step.x, point):
             flight.refuse(run, point, point.x - step.x.x)
         if k >= self.first_look and k & (k - 1) == 0 and run.oracle.boostable:
             flight.follow(run, point, point.x - step.x.x)
@@ -113,6 +113,12 @@ class FollowDivergence(Strategy):
 
 def _settled(direction: Array) -> Array:
     return np.where(np.abs(direction) > _SETTLED * np.abs(direction).max(), direction, 0.0)
+
+
+def _owes_to_distance(run: "Descent", x: Point, far: Point) -> bool:
+    """Whether φ is higher half-way back. An entry that costs nothing may drift far out too."""
+    nearer = run.oracle.evaluate(far.x - _settled(far.x - x.x) / 2)
+    return min(nearer.objective, nearer.regardless) > far.objective + ROUNDING * far.magnitude
 
 
 def _unbounded() -> Halt:

@@ -4,13 +4,25 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from dcmodel.algorithms.checks import ACCEPTABLE
 from dcmodel.algorithms.constraints import FIRM_WEIGHT
-from dcmodel.algorithms.protocol import ConvexModel, Point, SubproblemSolution, Tactic
+from dcmodel.algorithms.protocol import ConvexModel, Draw, Point, SubproblemSolution, Tactic
 from dcmodel.algorithms.settings import Start
 from dcmodel.algorithms.strategy import Escape, Step, Strategy
 
 if TYPE_CHECKING:
     from dcmodel.algorithms.descent import Descent
+
+# No start or tactic suits every model, so they take turns. A model is often typed in good units.
+_RESTARTS = (
+    (Draw.PLAIN, Tactic(warm=False, shortest=0.1)),
+    (Draw.SMALL, Tactic(warm=False, shortest=1.0, growth=10.0)),
+    (Draw.RANDOM, Tactic(warm=False, second_opinion=True, growth=1.5)),
+    (Draw.WIDE, Tactic(warm=False, shortest=1e-3)),
+    (Draw.WIDE, Tactic(warm=False, growth=10.0)),
+    (Draw.RANDOM, Tactic(warm=False, growth=1.5)),
+    (Draw.WIDE, Tactic(warm=False, shortest=1e-3, growth=2.0)),
+)
 
 
 @dataclass
@@ -19,6 +31,7 @@ class _Attempts:
     made: int = 0
     restarts: int = 0
     last: SubproblemSolution | None = None
+    settled: SubproblemSolution | None = None  # one that a further round has not improved
 
 
 @dataclass(frozen=True)
@@ -42,6 +55,7 @@ class Newton(Strategy):
     restarts: int = 0
     persistent: bool = True
     rounds: int = 3
+    for_better: int = 3
     rest: int = 4
     headroom: float = 3.0
     tie: float = 1e-8
@@ -50,27 +64,38 @@ class Newton(Strategy):
 
     def propose(self, run: "Descent", model: ConvexModel) -> SubproblemSolution | None:
         attempts, x, k = run.state(_Attempts), model.centre, len(run.history)
-        last = attempts.last
-        if (
-            last is not None
-            and last.point is x
-            and self._is_critical(last)
-            and run.oracle.boostable
-        ):
+        last, oracle = attempts.last, run.oracle
+        if last is not None and last.point is x and self._is_final(run, last) and oracle.boostable:
             return last  # A point that meets the first-order conditions minimises its own model.
-        if k < attempts.due or x.objective == math.inf or not run.oracle.has_newton():
+        unrepaired = x.objective == math.inf
+        if k < attempts.due or (unrepaired and run.preset.repairs_start) or not oracle.has_newton():
             return None
-        attempts.due = k + self.rest * 2**attempts.made
-        attempts.made += 1
-        start = run.settings.start
-        at_first = start == Start.INHERITED or (start == Start.GIVEN and x.feasible)
-        warm = x.feasible if k else at_first
-        found = self._attempt(run, x, warm)
+        start, attempts.made = run.settings.start, attempts.made + 1
+        resumed = not k and start == Start.INHERITED
+        warm = resumed or (x.feasible and (k > 0 or start == Start.GIVEN))
+        found = self._attempt(run, x, Tactic(warm, resumed=resumed))
         if found is None:
             run.announce("Newton steps found no better feasible point.")
-        found = found or self._restart(run)
-        run.oracle.tangent(x)
-        return found and self._accept(run, found)
+        if found is None and unrepaired:
+            run.first = oracle.start(x.x)  # It may show that the convex constraints conflict.
+            run.consider(run.first)
+        # Nobody has chosen a drawn start, so another is better than convex steps from a poor end.
+        free = start == Start.DRAWN and oracle.penalised and oracle.boostable
+        spare = self.for_better * free
+        for _ in range(self.restarts if free else 1):
+            spare -= run.feasible
+            if (run.feasible and spare < 0) or (found is not None and self._will_do(found)):
+                break
+            other = self._restart(run)
+            if other is not None and self._improves(
+                other.point, x if found is None else found.point
+            ):
+                found = other
+        attempts.due = len(run.history) + self.rest * 2 ** (attempts.made - 1)
+        oracle.tangent(x)
+        if found is None:
+            return SubproblemSolution(run.first) if unrepaired else None
+        return self._accept(run, found)
 
     def escape(self, run: "Descent", step: Step) -> Escape | None:
         y, tol = step.y, run.settings.tol
@@ -88,8 +113,7 @@ class Newton(Strategy):
         return step.model, self._accept(run, found)
 
     def resume(self, run: "Descent", step: Step) -> Point | None:
-        assert run.best is not None
-        while not run.best.feasible and run.state(_Attempts).restarts < self.restarts:
+        while not run.feasible and run.state(_Attempts).restarts < self.restarts:
             if (found := self._restart(run)) is not None:
                 run.consider(found.point)
                 return self._accept(run, found).point
@@ -97,7 +121,7 @@ class Newton(Strategy):
 
     def _accept(self, run: "Descent", found: SubproblemSolution) -> SubproblemSolution:
         if run.weight:
-            needed = found.needed if self._is_critical(found) else FIRM_WEIGHT
+            needed = found.needed if self._is_final(run, found) else FIRM_WEIGHT
             run.weight = max(run.weight, self.headroom * needed)
         run.announce(f"A point from {run.oracle.route}, accepted.")
         run.state(_Attempts).last = found
@@ -105,29 +129,37 @@ class Newton(Strategy):
 
     def _restart(self, run: "Descent") -> SubproblemSolution | None:
         attempts = run.state(_Attempts)
-        if (run.best is not None and run.best.feasible) or attempts.restarts >= self.restarts:
+        if attempts.restarts >= self.restarts:
             return None
+        kind, tactic = _RESTARTS[attempts.restarts % len(_RESTARTS)]
         attempts.restarts += 1
-        run.announce("Restart of Newton steps from a random point.")
-        start = run.oracle.draw(run.prober.rng.spawn(1)[0]) if run.oracle.has_newton() else None
-        return None if start is None else self._attempt(run, start, warm=False)
+        if not run.oracle.has_newton():
+            return None
+        run.announce(f"Restart of Newton steps from {kind.value}.")
+        start = run.oracle.draw(run.prober.rng.spawn(1)[0], kind)
+        return None if start is None else self._attempt(run, start, tactic)
 
-    def _attempt(self, run: "Descent", x: Point, warm: bool) -> SubproblemSolution | None:
+    def _attempt(self, run: "Descent", x: Point, tactic: Tactic) -> SubproblemSolution | None:
         """The best feasible point of a few rounds, if it is no worse than x."""
-        best, start, cold = None, x, False
+        best, start, cold, warm = None, x, False, tactic.warm
         for _ in range(self.rounds):
-            found = run.oracle.newton(start.x, Tactic(warm), run.settings.tol)
+            found = run.oracle.newton(start.x, tactic, run.settings.tol, run.reporter(start))
             if found is None:
                 break
             y, cold = found.point, cold or not warm
             # A solve that has diverged can end feasible too, at a value beyond all reason.
             sane = y.objective < (math.inf if self._is_critical(found) else x.merit(self.dearest))
+            if best is not None and not self._is_critical(found) and _settles(best, y):
+                run.state(_Attempts).settled = best
+                break
             if (sane or x.feasible) and self._improves(y, x if best is None else best.point):
                 best = found
                 run.consider(y)  # The time may be up before the next round.
                 if self._is_critical(found):
                     break
             nearer = sane and not start.feasible and y.excess < start.excess / 2
+            if found.at_rest and (best is found or not warm):
+                break
             if (
                 nearer
                 or (best is found and not (warm and start.feasible))
@@ -138,14 +170,32 @@ class Newton(Strategy):
                 break
             else:
                 warm = not warm
+            tactic = Tactic(warm)
         return best
 
     def _is_critical(self, solution: SubproblemSolution) -> bool:
         return solution.residual is not None and solution.residual <= self.aim
 
+    def _will_do(self, solution: SubproblemSolution) -> bool:
+        return solution.residual is not None and solution.residual <= max(self.aim, ACCEPTABLE)
+
+    def _is_final(self, run: "Descent", solution: SubproblemSolution) -> bool:
+        return (
+            self._is_critical(solution)
+            or solution.at_rest
+            or solution is run.state(_Attempts).settled
+        )
+
     def _improves(self, y: Point, x: Point) -> bool:
         higher = x.feasible and y.objective > x.objective + self.tie * x.magnitude
         return y.feasible and not higher
+
+
+def _settles(best: SubproblemSolution, next_point: Point) -> bool:
+    """Whether a point that will do has been left with no more gain than its residual allows."""
+    residual, y = best.residual or 0.0, best.point
+    gain = y.objective - next_point.objective if next_point.feasible else 0.0
+    return residual <= ACCEPTABLE and gain <= ACCEPTABLE * residual * y.magnitude
 
 
 @dataclass(frozen=True)

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Generator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from dcmodel.algorithms.divergence import HORIZON
 from dcmodel.algorithms.linesearch import Boost
-from dcmodel.algorithms.protocol import ROUNDING, Point, Round, norm
+from dcmodel.algorithms.protocol import ROUNDING, Round, norm
 from dcmodel.algorithms.settings import Start
 from dcmodel.records import Iteration
 
@@ -39,7 +39,7 @@ class Opening:
         far = math.sqrt(HORIZON) * norm(typed.sizes(run.x0))
         near = self.vanished * norm(run.x0) if settings.start == Start.DRAWN else 0.0
         for _, new in zip(run.iteration_numbers(), rounds):
-            x, y = _shown(last), _shown(new)
+            x, y = last.solution.point, new.solution.point
             if not near <= norm(y.x) <= far:
                 last, run.best = start, start.solution.point
                 break
@@ -71,8 +71,3 @@ class Opening:
         # Where all terms vanish, only the earlier values tell what is rounding.
         rounding = ROUNDING * max((abs(row.dca_value) for row in run.history), default=0.0)
         return point.objective <= run.best.objective + self.tie * point.magnitude + rounding
-
-
-def _shown(one: Round) -> Point:
-    """Its point with the objective's own value, even where that misses a convex constraint."""
-    return replace(one.solution.point, objective=one.value)

@@ -30,7 +30,7 @@ from dcmodel.algorithms.strategy import Strategy
 from dcmodel.algorithms.termination import AbsoluteStep, RelativeStep, Termination
 from dcmodel.algorithms.trial import resolve_trial
 
-_NEWTON_RESTARTS = 8  # Each costs about a solve, and few feasible models need more.
+_NEWTON_RESTARTS = 24  # Each costs about a solve, and few feasible models need more.
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,7 @@ class Preset:
     termination: Termination
     refinements: tuple[Strategy, ...] = ()
     opening: Opening | None = None
+    repairs_start: bool = True
 
     @cached_property
     def strategies(self) -> tuple[Strategy, ...]:
@@ -98,6 +99,9 @@ def preset_for(settings: Settings, oracle: Oracle) -> Preset:
             refinements += [ConvexRelative()] + [LeaveOrigin()] * (not oracle.local)
     if auto and not oracle.local:
         refinements.append(LeaveSlowSplit())
+    by_newton = (
+        auto and oracle.local and oracle.penalised and oracle.boostable and oracle.has_newton()
+    )
     majorization = FixedSplit(prox, loose=auto and not solved_once)
     if oracle.local:
         majorization = LocalSplit(prox, newton=auto and not oracle.boostable)
@@ -112,6 +116,8 @@ def preset_for(settings: Settings, oracle: Oracle) -> Preset:
         termination=RelativeStep(settings.tol) if auto else AbsoluteStep(settings.tol),
         refinements=(*refinements, SupportFit(), FirstOrderCheck(aim)),
         opening=Opening() if auto and not prox and oracle.prefers_multipliers() else None,
+        repairs_start=not by_newton
+        or (settings.start != Start.INHERITED and oracle.gains_from_repair()),
     )
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from enum import Enum
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -48,6 +49,7 @@ class Point:
         excess: The weighted violation of the DC constraints.
         satisfied: Whether the DC constraints hold within their tolerance.
         memo: What the model keeps from the evaluation, to reuse for the subgradient.
+        regardless: The objective without regard to the convex constraints.
     """
 
     x: Array
@@ -56,6 +58,7 @@ class Point:
     excess: float = 0.0
     satisfied: bool = True
     memo: Any = None
+    regardless: float = math.inf
 
     @property
     def feasible(self) -> bool:
@@ -123,6 +126,7 @@ class SubproblemSolution(NamedTuple):
         reach: For a local split, the length of the step, measured like the model's radius.
         residual: That of the first-order conditions at the point, if the solver checked them.
         certain: Branch and bound has shown, on numbers that it can resolve, that none is lower.
+        at_rest: Newton's method can get no further, even if it is infeasible or not critical.
     """
 
     point: Point
@@ -135,18 +139,17 @@ class SubproblemSolution(NamedTuple):
     reach: float = math.nan
     residual: float | None = None
     certain: bool = False
+    at_rest: bool = False
 
 
 class Round(NamedTuple):
     """A point of the method of multipliers. Its solution has multipliers once it has converged.
 
     Attributes:
-        value: φ less its constant, whether or not the point is feasible.
         gradient: Of the augmented Lagrangian.
     """
 
     solution: SubproblemSolution
-    value: float
     gradient: Array
     residual: float
 
@@ -166,6 +169,10 @@ class Tactic(NamedTuple):
         emphasis: The objective's weight against an interior method's barrier.
         hurried: Let SQP give up soon, as another start is cheap.
         ceiling: A constraint on φ, which rules out the minima that are known already.
+        growth: Of the region in which the method of centres looks for a feasible point.
+        shortest: The least length of an entry, for a model whose own units may be the better guide.
+        second_opinion: Take Uno's interior method, where our own has failed.
+        resumed: The start is where the last solve ended, so its multipliers serve too.
     """
 
     warm: bool
@@ -173,6 +180,19 @@ class Tactic(NamedTuple):
     emphasis: float = 1.0
     hurried: bool = False
     ceiling: float = math.inf
+    growth: float = 3.0
+    shortest: float = 0.0
+    second_opinion: bool = False
+    resumed: bool = False
+
+
+class Draw(Enum):
+    """The kinds of start that need nothing from the user."""
+
+    RANDOM = "a random point"
+    PLAIN = "the middle of the bounds, ones and the identity"
+    SMALL = "a random point between 0 and 1"
+    WIDE = "a random point of a random size"
 
 
 class Ray(NamedTuple):
@@ -232,13 +252,19 @@ class Oracle(Protocol):
         """Whether the model as typed is smooth enough for `newton`."""
         return False
 
-    def newton(self, x: Array, tactic: Tactic, tol: float) -> SubproblemSolution | None:
-        """Where a Newton method ends from x, if one applies."""
+    def newton(
+        self, x: Array, tactic: Tactic, tol: float, report: Callable[[Point], None] | None = None
+    ) -> SubproblemSolution | None:
+        """Where a Newton method ends from x, if one applies. A long solve makes reports."""
         return None
 
-    def newton_start(self, x0: Array) -> Array:
+    def gains_from_repair(self) -> bool:
+        """Whether Newton's method should begin at `start`, rather than at `newton_start`."""
+        return True
+
+    def newton_start(self, x0: Array) -> Point:
         """x0, repaired only if it is outside a domain. Newton's method mends any other fault."""
-        return self.start(x0).x
+        return self.start(x0)
 
     def choices(self) -> int:
         """How many choices between branches the nonconvex constraints hold."""
@@ -310,8 +336,8 @@ class Oracle(Protocol):
         """A feasible point, less the strays that a limit on the nonzeros tolerates."""
         return point
 
-    def draw(self, rng: np.random.Generator) -> Point | None:
-        """A random start."""
+    def draw(self, rng: np.random.Generator, kind: Draw) -> Point | None:
+        """Another start for Newton's method."""
         return None
 
     def ray(self, x: Point, y: Point) -> Ray:

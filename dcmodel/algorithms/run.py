@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -32,13 +33,18 @@ class Runner:
         self.message = "The caller stopped iterating."
         self._log_violations = oracle.penalised
 
+    @property
+    def feasible(self) -> bool:
+        """Whether a feasible point is known."""
+        return self.best is not None and self.best.feasible
+
     def iterations(self) -> Iterator[Iteration]:
         """Yield each iteration. Return on convergence; raise `Halt` for any other end."""
         raise NotImplementedError
 
     def __iter__(self) -> Iterator[Iteration]:
         settings = self.settings
-        rows = self.iterations()
+        rows, shown = self.iterations(), 0
         if settings.verbose:
             print(log.header(self._log_violations))
         try:
@@ -48,15 +54,15 @@ class Runner:
                     row = next(rows, None)
                 if row is None:
                     break
-                stop = settings.callback is not None and settings.callback(row)
-                yield row
-                if stop:
-                    raise Halt(Status.STOPPED, "The callback asked to stop.")
+                self.heed(row)
+                while shown < len(self.history):  # A long step has recorded rows of its own.
+                    yield self.history[(shown := shown + 1) - 1]
             self.status, self.message = Status.CONVERGED, CRITICAL
         except Halt as halt:
             self.status, self.message = halt.status, halt.message
         except KeyboardInterrupt:
             self.status, self.message = Status.INTERRUPTED, "Interrupted by Ctrl-C."
+        yield from self.history[shown:]
         if self.best is not None and self.best.feasible:
             with np.errstate(all="ignore"):
                 self.best = self.oracle.with_exact_zeros(self.best)
@@ -65,6 +71,10 @@ class Runner:
             self.message = f"{self.message} {worst}".rstrip()
         if settings.verbose:
             print(f"{self.status}: {self.message}")
+
+    def heed(self, row: Iteration) -> None:
+        if self.settings.callback is not None and self.settings.callback(row):
+            raise Halt(Status.STOPPED, "The callback asked to stop.")
 
     def run(self) -> Self:
         for _ in self:
@@ -113,6 +123,8 @@ class Runner:
         inertia: Array | None = None,
     ) -> Iteration:
         shown, expand = self.shown, self.oracle.expand
+        if kind == "proposal":  # Such a solver need not keep to the convex constraints on its way.
+            x, y = (replace(one, objective=min(one.objective, one.regardless)) for one in (x, y))
         traced: dict[str, Any] = {}
         if self.settings.trace:
             trials = tuple(

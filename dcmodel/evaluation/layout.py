@@ -35,6 +35,12 @@ class Block:
     real: Embedding
     imag: Embedding | None
 
+    @property
+    def symmetric(self) -> bool:
+        """Whether it is a symmetric or Hermitian matrix."""
+        source = self.real.source.reshape(self.shape)
+        return source.ndim == 2 and np.array_equal(source, source.T)
+
     def read(self, x: Array) -> Array:
         entries = x[self.real.source] * self.real.weight + 0.0
         if self.imag is not None:

@@ -28,6 +28,7 @@ from dcmodel.oracles.infinities import (
 from dcmodel.oracles.patterns import cardinalities
 from dcmodel.oracles.roots import steep_concave_terms
 from dcmodel.records import Array, Status, Timings
+from dcmodel.scaling.magnitudes import magnitudes
 from dcmodel.starts.repair import repairs
 
 # Violations that count as none, relative to the size of a constraint's terms.
@@ -129,7 +130,7 @@ class CompiledOracle(Oracle):
             objective = math.inf if lost or math.isnan(objective) else objective
             z = np.nan_to_num(z, nan=HUGE, posinf=HUGE, neginf=-HUGE)
             magnitude = compiled.phi(np.where(np.abs(z) < HUGE, z, 0.0))[1]
-        point = Point(z[: compiled.layout.n].copy(), objective, magnitude)
+        point = Point(z[: compiled.layout.n].copy(), objective, magnitude, regardless=objective)
         convex_constraints = None
         if compiled.convex_constraints.size:
             convex_constraints = compiled.convex_constraints.values(z)
@@ -240,7 +241,12 @@ class CompiledOracle(Oracle):
         # huge entry elsewhere must not raise that, or it would excuse any violation.
         units = self.compiled.units
         longest = np.minimum(_OF_NATURAL * units.natural, _OF_CAUTIOUS * units.cautious)
-        typical = self.compiled.typical(np.minimum(units.near(x), longest), z)
+        lengths, graph = np.minimum(units.near(x), longest), self.compiled.graph
+        typical = self.compiled.typical(lengths, z)
+        if any(batch.operation.exponential for batch in graph.batches):
+            # Its typical size is 1, but a tiny one may stand beside a huge factor.
+            seen = magnitudes(graph, units.spread(lengths), seen=np.abs(z), at=z).z
+            typical = np.minimum(typical, seen)
         # A constant does not vanish. Only a tiny one, as in a strict inequality, may go unmet.
         constants = rows.absolute.offset
         missed = (constants > _EPSILON) & (beyond > tolerance * constants)

@@ -1,7 +1,7 @@
 """One run on the model as typed, split anew at each point."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from time import perf_counter
 from typing import Any
 
@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from dcmodel.algorithms.protocol import (
     ROUNDING,
     ConvexModel,
+    Draw,
     Halt,
     Point,
     Round,
@@ -21,7 +22,7 @@ from dcmodel.algorithms.protocol import (
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.graph import Rows
 from dcmodel.evaluation.passes.tape import Pass
-from dcmodel.oracles.base import DC_TOLERANCE, SOLVER_TOLERANCE, CompiledOracle
+from dcmodel.oracles.base import DC_TOLERANCE, SOLVER_TOLERANCE, TRIAL_TOLERANCE, CompiledOracle
 from dcmodel.oracles.local_split import LocalSplit
 from dcmodel.oracles.local_step import StepProblem, StepSolution, solve_step
 from dcmodel.oracles.revival import revived
@@ -29,10 +30,11 @@ from dcmodel.oracles.roots import blunted, on_cusps
 from dcmodel.records import Array, Status
 from dcmodel.reductions.smooth import relaxed_program
 from dcmodel.solvers.choice import Solver, first_solver
+from dcmodel.solvers.control import Control
 from dcmodel.solvers.lagrangian.solver import MethodOfMultipliers, Progress
 from dcmodel.solvers.newton import newton_solution
 from dcmodel.solvers.whole import WholeSolvers
-from dcmodel.starts.drawn import sampler_for
+from dcmodel.starts.drawn import drawn, sampler_for
 
 _INSIDE = 1e-2  # of its distance from the edge of a nonconvex domain, which a step must leave
 _DOMAIN_STEPS = 20
@@ -145,10 +147,11 @@ class LocalOracle(CompiledOracle):
             if step.predicted <= _INSIDE**2:
                 return
 
-    def draw(self, rng: np.random.Generator) -> Point | None:
+    def draw(self, rng: np.random.Generator, kind: Draw) -> Point | None:
         weights, sides = self.constraint_weights, self.sides
+        repairs = kind is Draw.RANDOM and self.whole.gains_from_repair
         try:
-            return self.start(self.compiled.derived(sampler_for).draw(rng))
+            return (self.start if repairs else self.newton_start)(drawn(self.compiled, rng, kind))
         except Halt as halt:
             if halt.status != Status.SOLVER_ERROR:
                 raise
@@ -229,7 +232,8 @@ class LocalOracle(CompiledOracle):
         multipliers, needed = step.multipliers, math.inf
         if multipliers is not None:
             self.duals = multipliers.dc_constraints
-            needed = self._needed_weight(self.duals)
+            # Both sides of an equality may be at their caps, although they cancel.
+            needed = math.inf if step.outweighed else self._needed_weight(self.duals)
         return SubproblemSolution(
             point=point,
             noise=step.noise,
@@ -245,7 +249,7 @@ class LocalOracle(CompiledOracle):
         if program is None:
             return None
         start = self.adopt(x).memo.forward
-        found = newton_solution(program, start, Tactic(warm=False), tol, self.deadline)
+        found = newton_solution(program, start, Tactic(warm=False), Control(tol, self.deadline))
         if found is None:
             return None
         split = LocalSplit(self.compiled, found.forward)
@@ -287,9 +291,7 @@ class LocalOracle(CompiledOracle):
             solution = SubproblemSolution(
                 point_of(found.forward), multipliers=duals and (lambda: duals)
             )
-            return Round(
-                solution, self.compiled.phi(found.forward.z)[0], found.gradient, found.residual
-            )
+            return Round(solution, found.gradient, found.residual)
 
         x = x0.clip(self.conditions.lower, self.conditions.upper)
         yield round_of(Progress(self.adopt(x).memo.forward, 0 * x))
@@ -304,24 +306,38 @@ class LocalOracle(CompiledOracle):
     def has_newton(self) -> bool:
         return self.whole.apply()
 
-    def newton_start(self, x0: Array) -> Array:
+    def newton_start(self, x0: Array) -> Point:
         rows = self.conditions
         x = x0.clip(rows.lower, rows.upper)
-        z = self.compiled.tape.forward(x).z
-        edges = self.compiled.convex_constraints.values(z)[rows.convex_domain]
-        inside = self._inside_domain(x0) and (edges < 0).all()
-        return x if inside and np.isfinite(z).all() else self.start(x0).x
+        x[rows.integers] = x[rows.integers].round()
+        forward = self.compiled.tape.forward(x)
+        edges = self.compiled.convex_constraints.values(forward.z)[rows.convex_domain]
+        others = self.compiled.dc_constraints.values(forward.z)[rows.dc_domain]
+        inside = self._inside_domain(x0) and (edges < 0).all() and (others <= 0).all()
+        if rows.conflict or not (inside and np.isfinite(forward.z).all()):
+            return self.start(x0)
+        self.set_constraint_weights(x)
+        self._keep_sides(forward)
+        return self._point(forward, TRIAL_TOLERANCE)
+
+    def gains_from_repair(self) -> bool:
+        return self.whole.gains_from_repair
 
     def revived(self, solution: SubproblemSolution, share: float) -> Array | None:
         return revived(self.compiled, solution, share)
 
-    def newton(self, x: Array, tactic: Tactic, tol: float) -> SubproblemSolution | None:
+    def newton(
+        self, x: Array, tactic: Tactic, tol: float, report: Callable[[Point], None] | None = None
+    ) -> SubproblemSolution | None:
         if not self.has_newton():
             return None
         began, near = perf_counter(), self.adopt(x)
         self._keep_sides(near.memo.forward)
+        control = Control(tol, self.deadline)
+        if report is not None:
+            control = control._replace(report=lambda at: report(self._point(at, DC_TOLERANCE)))
         try:
-            found = self.whole.solve(near.memo.forward, tactic, tol, self.deadline)
+            found = self.whole.solve(near.memo.forward, tactic, control, self.memory)
         finally:
             self.timings.subproblem += perf_counter() - began
         if found is None:
@@ -337,6 +353,7 @@ class LocalOracle(CompiledOracle):
             needed=self._needed_weight(multipliers.dc_constraints),
             multipliers=lambda: multipliers,
             residual=found.residual,
+            at_rest=found.at_rest,
         )
 
     def residual(self, x: Point, solution: SubproblemSolution, enough: float) -> float:
@@ -351,7 +368,7 @@ class LocalOracle(CompiledOracle):
         # The constraints may stay as far violated as they are, and no further.
         values = matrix @ split.z + offset
         offset = offset - np.where(self.conditions.dc_equality, values, values.clip(0))
-        rows, rate = Rows(matrix, offset), math.inf
+        rows, rate = Rows(matrix, offset), solution.residual or math.inf
         curvature = split.convex_curvature(self.compiled.g)
         terms = self.compiled.dc_constraints.sizes(np.abs(split.z))
         elastic = np.where(terms > 0, _ELASTIC * size / terms, np.inf)

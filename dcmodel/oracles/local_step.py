@@ -24,6 +24,7 @@ from dcmodel.subproblem.conic.program import rescaled, stack
 from dcmodel.subproblem.convex import ConvexSubproblem, Request
 
 _WHOLE = 1e-9  # by which a bound on an integer entry may miss a whole number
+_AT_CAP = 0.99  # of its row's weight, for a multiplier
 _STRUCTURED = 100  # unknowns, from which a structured route beats a conic solver on one step
 
 
@@ -51,7 +52,11 @@ class StepProblem:
 
 
 class StepSolution(NamedTuple):
-    """The new x, the gain that the model promises, and the solver's error in it."""
+    """The new x, the gain that the model promises, and the solver's error in it.
+
+    Attributes:
+        outweighed: The step violates a row of its own model, rather than pay for meeting it.
+    """
 
     x: Array
     predicted: float
@@ -59,6 +64,7 @@ class StepSolution(NamedTuple):
     multipliers: Multipliers | None
     route: str
     limit: Halt | None
+    outweighed: bool
 
 
 def solve_step(
@@ -141,11 +147,12 @@ def solve_step(
     y = (x + answer.x).clip(conditions.lower, conditions.upper)
     y = np.where(answer.x <= conditions.lower - x, conditions.lower, y)
     y = np.where(answer.x >= conditions.upper - x, conditions.upper, y)
-    multipliers = None
+    multipliers, outweighed = None, False
     if answer.multipliers is not None:
         found, own = answer.multipliers(), conditions.equality.size
         by_side = np.zeros(owner.size)
         by_side[firm], by_side[soft] = found.convex_constraints[own:], found.dc_constraints
+        outweighed = bool((by_side >= _AT_CAP * weights).any())
         renumbered = np.cumsum(needed) - 1
 
         def of_input(entry: int) -> Array | None:
@@ -164,7 +171,7 @@ def solve_step(
             of_input=of_input,
         )
     predicted = value(here) - value(tape.forward(answer.x).z)
-    return StepSolution(y, predicted, answer.noise, multipliers, route, answer.limit)
+    return StepSolution(y, predicted, answer.noise, multipliers, route, answer.limit, outweighed)
 
 
 def _row_sizes(rows: Rows, lengths: Array) -> Array:

@@ -9,14 +9,26 @@ from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
 from dcmodel.reductions.smooth import SmoothProgram
 
+_VANISHED = 1e-4  # of the mean row's terms: what a row's count as at the least
+
 
 class NewtonSolution(NamedTuple):
+    """Attributes:
+    snapped: x with exact zeros, of which the first that is feasible is to be taken.
+    duals: Of the rows of the solver's own program.
+    miss: The largest violation of a row, as a share of its terms.
+    at_rest: The solver can get no further, even if the point is infeasible or not critical.
+    """
+
     forward: Pass
     multipliers: Multipliers
     residual: float
     noise: float
     route: str
-    snapped: list[Array]  # x with exact zeros, of which the first that is feasible is to be taken
+    snapped: list[Array]
+    duals: Array
+    miss: float
+    at_rest: bool = False
 
 
 def judged(
@@ -32,24 +44,33 @@ def judged(
     Args:
         kinks: For each entry, the slope either way that a kink at the point can take up.
     """
-    conditions = program.compiled.conditions
     x, (lengths, size) = forward.z[: program.tape.n], program.scales(forward)
-    duals = np.nan_to_num(np.where(program.equality, duals, duals.clip(0)))
+    signed = ~program.equality
+    signed[program.scalar_rows :] = False  # An interior method keeps those of a cone inside it.
+    duals = np.nan_to_num(np.where(signed, duals.clip(0), duals))
     gradient = program.gradient(forward, program.weights(1.0, duals))
     gradient -= gradient.clip(-kinks, kinks)
     # A bound takes the slope that points at it, at the price of the distance left.
     distance = np.where(gradient > 0, x - program.lower, program.upper - x)
     slopes = (np.abs(gradient) * np.minimum(lengths, distance))[program.free]
-    slack = np.abs(duals * program.values(forward.z)).sum()
+    values, rows = program.values(forward.z), slice(program.scalar_rows)
+    products, terms = duals * values, program.terms(np.abs(forward.z))[rows]
+    missed = np.where(program.equality, np.abs(values), values)[rows]
+    floor = _VANISHED * float(terms.mean()) if terms.any() else 1.0
+    miss = float((missed / (terms + floor)).max(initial=0.0))
+    slack = np.abs(products[rows]).sum()
+    for rows, count, _ in program.cones:
+        slack += np.abs(products[rows].reshape(count, -1).sum(axis=1)).sum()
     residual = (np.linalg.norm(slopes) + slack) / size
     bounds = -gradient * (distance < lengths)
-    convex, dc, _ = np.split(duals, np.cumsum([conditions.equality.size, conditions.dc_rows.size]))
     noise = (
         slack
         + (ROUNDING + tol**2) * size
         + float(np.abs(bounds).dot(np.minimum(distance, lengths)))
     )
-    multipliers = Multipliers(convex, bounds[: conditions.n], dc)
+    multipliers = program.multipliers(duals, gradient, bounds)
     residual = float(np.nan_to_num(residual, nan=np.inf))
     forward = program.outward(forward)
-    return NewtonSolution(forward, multipliers, residual, noise, route, program.snapped(forward))
+    return NewtonSolution(
+        forward, multipliers, residual, noise, route, program.snapped(forward), duals, miss
+    )

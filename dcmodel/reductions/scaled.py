@@ -6,12 +6,16 @@ from typing import Any
 import numpy as np
 
 from dcmodel.algorithms.protocol import Tactic
+from dcmodel.compiled.lengths import Scales
 from dcmodel.evaluation.passes.entries import Entries, Places
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
+from dcmodel.reductions.residual import NewtonSolution, judged
 from dcmodel.reductions.smooth import SmoothProgram
+from dcmodel.terms.liftings import triangle
 
 _NUDGE = 1e-4  # of the lengths, so that no symmetry holds the run on a saddle
+_EQUILIBRATIONS = 8
 _FLAT_ROW = 1e-2  # of its value: the least slope of a row that happens to be flat at the start
 
 
@@ -20,15 +24,30 @@ def nudge(size: int) -> Array:
     return _NUDGE * np.sin(np.arange(1, size + 1) ** 2)
 
 
+def _congruent(sizes: Array, size: int) -> Array:
+    """Units dᵢdⱼ for the entries of each packed matrix, as no others would keep its cone."""
+    rows, columns, _ = triangle(size)
+    matrices, units = np.zeros((len(sizes), size, size)), np.ones((len(sizes), size))
+    matrices[:, rows, columns] = matrices[:, columns, rows] = np.nan_to_num(sizes)
+    for _ in range(_EQUILIBRATIONS):
+        largest = (matrices / units[:, None]).max(axis=2) / units
+        units *= np.sqrt(np.where(largest > 0, largest, 1.0))
+    return (units[:, rows] * units[:, columns]).ravel()
+
+
 class ScaledProgram:
     """In the step u = (x − start) / lengths. It raises `FloatingPointError` outside its domain."""
 
-    def __init__(self, program: SmoothProgram, start: Pass) -> None:
+    def __init__(self, program: SmoothProgram, start: Pass, shortest: float = 0.0) -> None:
         self.program, self.free = program, np.flatnonzero(program.free)
         self.poles = [batch.span for batch in program.tape.graph.batches if batch.operation.pole]
         self.sides = [start.z[span] > 0 for span in self.poles]
         scales = program.scales(start)
         self.start, self.lengths = start.z[: program.tape.n], scales.lengths
+        if shortest:
+            self.lengths = np.maximum(
+                self.lengths, shortest * (program.upper - program.lower).clip(max=1)
+            )
         self.box = program.lower, program.upper
         self.lower, self.upper = (
             ((end - self.start) / self.lengths)[self.free] for end in self.box
@@ -36,6 +55,7 @@ class ScaledProgram:
         slopes = np.abs(program.gradient(start, program.cost) * self.lengths)[self.free]
         self.unit = max(float(slopes.max()), scales.objective / slopes.size)
         self.base = float(program.cost.dot(start.z))
+        self.terms = scales.objective / self.unit
         self._key, self._forward = np.zeros(self.free.size).tobytes(), start
 
     def first(self) -> Array:
@@ -59,6 +79,11 @@ class ScaledProgram:
             self._key, self._forward = key, forward
         return self._forward
 
+    def scales_at(self, u: Array) -> Scales:
+        """Those of the model there, in the units of this program."""
+        lengths, terms = self.program.scales(self.forward(u))
+        return Scales((lengths / self.lengths)[self.free], terms / self.unit)
+
     def objective(self, u: Array) -> float:
         return (float(self.program.cost.dot(self.forward(u).z)) - self.base) / self.unit
 
@@ -73,7 +98,7 @@ class SecondOrderProgram(ScaledProgram):
     def __init__(
         self, program: SmoothProgram, start: Pass, entries: Entries, tactic: Tactic
     ) -> None:
-        super().__init__(program, start)
+        super().__init__(program, start, tactic.shortest)
         self.unit /= tactic.emphasis
         self.entries, self._at, self._slopes = entries, start, entries.slopes(start)
         self.equality, self.jacobian_places = program.equality, entries.jacobian_places
@@ -82,6 +107,9 @@ class SecondOrderProgram(ScaledProgram):
         slopes = np.abs(entries.jacobian(self._slopes)) * self.lengths[columns]
         np.maximum.at(steepest, rows, slopes)
         self.row_units = np.where((steepest > 0) & np.isfinite(steepest), steepest, 1.0)
+        for cones in program.cones:
+            sizes = np.maximum(steepest, np.abs(program.values(start.z)))[cones.rows]
+            self.row_units[cones.rows] = _congruent(sizes.reshape(cones.count, -1), cones.size)
         self._for_gradient = self.lengths[self.free] / self.unit
         self._for_jacobian = self.lengths[columns] / self.row_units[rows]
         rows, columns = entries.hessian_places
@@ -107,6 +135,10 @@ class SecondOrderProgram(ScaledProgram):
         slopes = self.slopes(u)
         return self.entries.hessian(self._at, slopes, weights) * self._for_hessian
 
+    def judged(self, u: Array, y: Array, tol: float = 0.0, route: str = "") -> NewtonSolution:
+        duals = y[: self.row_units.size] * self.unit / self.row_units
+        return judged(self.program, self.forward(u), duals, tol, route)
+
 
 class CappedProgram(SecondOrderProgram):
     """The same with one more row, which holds the objective under the tactic's ceiling."""
@@ -129,3 +161,12 @@ class CappedProgram(SecondOrderProgram):
 
     def hessian(self, u: Array, objective: float, multipliers: Array) -> Array:
         return super().hessian(u, objective + multipliers[-1] / self.emphasis, multipliers[:-1])
+
+
+def second_order(program: SmoothProgram, start: Pass, tactic: Tactic) -> SecondOrderProgram:
+    """For a program that has `entries`."""
+    assert program.entries is not None
+    capped = tactic.ceiling < math.inf and not program.cones
+    return (CappedProgram if capped else SecondOrderProgram)(
+        program, start, program.entries, tactic
+    )

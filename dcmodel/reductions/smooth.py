@@ -2,20 +2,33 @@
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from dcmodel.algorithms.protocol import Multipliers
+from dcmodel.cache import Cache
 from dcmodel.compiled.lengths import Scales, scales_at
 from dcmodel.compiled.model import Compiled
 from dcmodel.compiled.polarity import polarity
+from dcmodel.evaluation.graph import Rows
 from dcmodel.evaluation.operation import Operation
 from dcmodel.evaluation.passes.entries import Entries, entries_for
 from dcmodel.evaluation.passes.maps import Map
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
+from dcmodel.sparse import absolute
 from dcmodel.subproblem.conic.program import stack
 
 _DENSE_ROW = 20  # entries
+
+
+class Cones(NamedTuple):
+    """Rows that hold `count` matrices of one `size`, which must be negative semidefinite."""
+
+    rows: slice
+    count: int  # type: ignore[assignment]
+    size: int
 
 
 class SmoothProgram:
@@ -31,6 +44,23 @@ class SmoothProgram:
         self.free = conditions.lower < conditions.upper
         self.free[compiled.layout.integers] &= relaxed
         self.backwards = list(reversed(range(len(compiled.graph.batches))))
+        self.cones: list[Cones] = []
+        self.kept = Cache()
+
+    @property
+    def scalar_rows(self) -> int:
+        """How many rows come before the cones."""
+        return self.cones[0].rows.start if self.cones else self.rows.size
+
+    @cached_property
+    def terms(self) -> Map:
+        """From |z| to the size of each row's terms."""
+        return Map(Rows(absolute(self.rows.matrix), np.abs(self.rows.offset)))
+
+    @cached_property
+    def curved_rows(self) -> Array:
+        """Marks those that are not affine in the unknowns."""
+        return absolute(self.rows.matrix) @ ~self.tape.graph.affine_entries() > 0
 
     def inward(self, forward: Pass) -> Pass:
         """From a pass of the model to one of this program."""
@@ -41,6 +71,12 @@ class SmoothProgram:
 
     def scales(self, forward: Pass) -> Scales:
         return scales_at(self.compiled, forward)
+
+    def multipliers(self, duals: Array, gradient: Array, bounds: Array) -> Multipliers:
+        """Those of the model, from the rows' own and the Lagrangian's gradient."""
+        rows = self.compiled.conditions
+        convex, dc, _ = np.split(duals, np.cumsum([rows.equality.size, rows.dc_rows.size]))
+        return Multipliers(convex, bounds[: rows.n], dc)
 
     def snapped(self, forward: Pass) -> list[Array]:
         return []

@@ -6,6 +6,7 @@ These lengths are read from the point in hand, so they know nothing of where the
 import numpy as np
 import scipy.sparse as sp
 
+from dcmodel.evaluation.atoms.spectral import LargestEigenvalues
 from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.graph import Graph, Rows
 from dcmodel.records import Array
@@ -47,6 +48,12 @@ def step_lengths(
             if together and (operation.even or hasattr(operation, "rows")):
                 usual = np.sqrt(np.mean(u**2, axis=0))
                 moves = np.maximum(moves / batch.width ** (0.5 if operation.even else 1.0), usual)
+            elif isinstance(operation, LargestEigenvalues):
+                sizes = np.abs(z)
+                sizes[: graph.n] = np.maximum(sizes[: graph.n], fallback)
+                moves = np.minimum(
+                    moves, _graded(_row_sums(matrix, sizes) + np.abs(offset), operation)
+                )
             moves = moves.ravel()
         _limit(lengths, matrix, moves)
     for _ in range(_SPREADING_ROUNDS):
@@ -54,6 +61,12 @@ def step_lengths(
         for matrix, _ in sums if unknown[: graph.n].any() else ():
             _limit(lengths, matrix, _row_sums(matrix, np.where(unknown, 0.0, lengths)), unknown)
     return np.where(lengths[: graph.n] < np.inf, lengths[: graph.n], fallback)
+
+
+def _graded(terms: Array, operation: LargestEigenvalues) -> Array:
+    """√(dᵢdⱼ) for a diagonal d. A cone feels that much, however large its other entries are."""
+    roots = np.sqrt(terms.reshape(operation.rows**2, -1)[:: operation.rows + 1])
+    return (roots[:, None] * roots).reshape(operation.rows**2, -1)
 
 
 def _row_sums(matrix: sp.csr_array, sizes: Array) -> Array:

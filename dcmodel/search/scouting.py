@@ -33,7 +33,7 @@ def scout(
         repaired: First move x0 onto the convex constraints. On some models no feasible point is
             found without that. On others it lands on a face where a trivial point is critical.
     """
-    found = oracle.newton(oracle.start(x0).x if repaired else oracle.newton_start(x0), tactic, tol)
+    found = oracle.newton((oracle.start if repaired else oracle.newton_start)(x0).x, tactic, tol)
     if found is None or found.point.feasible or tactic.warm:
         return found
     return oracle.newton(found.point.x, Tactic(warm=True, hurried=True), tol) or found

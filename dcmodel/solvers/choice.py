@@ -6,7 +6,7 @@ import numpy as np
 
 from dcmodel.compiled.model import Compiled
 from dcmodel.compiled.polarity import added
-from dcmodel.evaluation.atoms.spectral import LargestEigenvalues
+from dcmodel.evaluation.atoms.spectral import LargestEigenvalues, OfEigenvalues, SpectralNorm
 from dcmodel.reductions.leaving_out import core_of
 from dcmodel.reductions.lifting import liftable
 from dcmodel.reductions.smooth import SmoothProgram, has_gradient, smooth_program
@@ -19,6 +19,7 @@ from dcmodel.terms.kinks import kink_of
 _LEAST_STORED = 4_000
 _LEAST_ENTRIES = 400
 _FEW_PIECES = 1_500  # unknowns and pieces of kinks, up to which Newton's matrices are cheap
+_FEW_UNDER_CONES = 1_000
 _MANY_NORMS = 10
 _CHAINED = 0.25  # equalities for each unknown, at which gradients crawl
 _SHORT = 10  # terms in the average sum of such a model
@@ -44,8 +45,11 @@ def first_solver(typed: Compiled) -> Solver:
     n, stored = typed.graph.n, _stored(typed)
     smooth, lifted = typed.derived(smooth_program), typed.derived(liftable)
     dense, pieces = stored > _SPARSE * n, _pieces(typed)
-    if smooth is not None and pieces <= _FEW_PIECES:
-        newton = not (smooth.rows.size and dense and n >= _MANY and stored * n > _DEAR_HESSIAN)
+    if smooth is None and lifted is not None and _has_cones(typed):
+        newton = n <= _FEW_UNDER_CONES
+    elif smooth is not None and pieces <= _FEW_PIECES:
+        dear = smooth.rows.size and dense and n >= _MANY and stored * n > _DEAR_HESSIAN
+        newton = not dear or is_chained(typed)
     elif smooth is not None or lifted is not None:
         newton = is_chained(typed) or (not dense and n + pieces <= _FEW_PIECES)
     else:
@@ -53,6 +57,12 @@ def first_solver(typed: Compiled) -> Solver:
     if not newton and is_large(typed) and _has_envelopes(typed):
         return Solver.MULTIPLIERS
     return Solver.CONVEX_STEPS if smooth is None and lifted is None else Solver.NEWTON
+
+
+def _has_cones(typed: Compiled) -> bool:
+    return any(
+        isinstance(batch.operation, OfEigenvalues | SpectralNorm) for batch in typed.graph.batches
+    ) and bool(typed.dc_constraints.size)
 
 
 def _pieces(typed: Compiled) -> int:

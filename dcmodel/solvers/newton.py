@@ -1,4 +1,4 @@
-"""Newton's method on a smooth program, by Uno, or by cheaper steps where there are only bounds."""
+"""Newton's method on a smooth program, or cheaper steps where there are only bounds."""
 
 import math
 import time
@@ -14,11 +14,13 @@ from dcmodel.errors import is_users
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
 from dcmodel.reductions.residual import NewtonSolution, judged
-from dcmodel.reductions.scaled import CappedProgram, ScaledProgram, SecondOrderProgram
+from dcmodel.reductions.scaled import ScaledProgram, second_order
 from dcmodel.reductions.smooth import SmoothProgram
 from dcmodel.signals import unswallowed_signals
 from dcmodel.solvers.alternating import Factors, factors_of, sweeps
-from dcmodel.solvers.uno import solve_by_uno, unopy
+from dcmodel.solvers.control import Control
+from dcmodel.solvers.interior.driver import interior_solution
+from dcmodel.solvers.uno import suits_uno, uno_solution
 
 _DENSE_NEWTON = 200_000  # entries of a Hessian, above which gradients alone are the quicker
 _DEAR_NEWTON = 5_000  # the same, above which they are tried first
@@ -31,39 +33,38 @@ _LEAST_GAIN = 1e-4  # of the tolerance, below which a quasi-Newton step is no pr
 
 @unswallowed_signals()
 def newton_solution(
-    smooth: SmoothProgram, start: Pass, tactic: Tactic, tol: float, deadline: float
+    smooth: SmoothProgram, start: Pass, tactic: Tactic, control: Control, duals: Array | None = None
 ) -> NewtonSolution | None:
-    """Where the method ends, with the residual there, or None if it cannot run."""
+    """Where the method ends, with the residual there, or None if it cannot run.
+
+    Args:
+        duals: The multipliers of the program's rows at a solution nearby.
+    """
+    tol, deadline, _ = control
     check_clock(deadline)
     if (factors := smooth.compiled.derived(factors_of)) is not None:
         found = _alternated(smooth, factors, start, tol, deadline)
         if found.residual <= aim_for(tol):
             return found
         start = found.forward
-    start = smooth.inward(start)
-    entries = smooth.entries if unopy() is not None else None
-    only_bounds = not smooth.rows.size
-    if entries is None and not only_bounds:
+    start, only_bounds = smooth.inward(start), not smooth.rows.size
+    if smooth.entries is None and not only_bounds:
         return None
-    stored = math.inf if entries is None else smooth.hessian_size
     try:
-        alone = stored > _DENSE_NEWTON
+        alone = smooth.hessian_size > _DENSE_NEWTON
         if only_bounds and (alone or smooth.is_dense(_DEAR_NEWTON)):
-            rounds = int(min(1 + math.log2(stored / _FIRST_ROUND_ENTRIES), _ROUNDS))
+            rounds = int(min(1 + math.log2(smooth.hessian_size / _FIRST_ROUND_ENTRIES), _ROUNDS))
             found = _quasi_newton(smooth, start, rounds, tol, deadline)
             if alone or found.residual <= aim_for(tol):
                 return found
-            start = found.forward
-        assert entries is not None
-        kind = CappedProgram if tactic.ceiling < math.inf else SecondOrderProgram
-        program = kind(smooth, start, entries, tactic)
-        u, duals = solve_by_uno(program, tactic, tol, deadline)
-        forward = program.forward(u)
-    except (FloatingPointError, RuntimeError) as error:
+            start = smooth.inward(found.forward)
+        if duals is None and suits_uno(smooth, tactic):
+            return uno_solution(second_order(smooth, start, tactic), tactic, control)
+        return interior_solution(smooth, start, tactic, control, duals)
+    except (FloatingPointError, RuntimeError, np.linalg.LinAlgError) as error:
         if is_users(error):
             raise
         return None
-    return judged(smooth, forward, duals * program.unit / program.row_units, tol, "Newton (Uno)")
 
 
 def _alternated(

@@ -1,6 +1,7 @@
 """The solvers that take a whole model in one call, in the order in which one run tries them."""
 
 from functools import partial
+from typing import Any
 
 from dcmodel.algorithms.checks import aim_for
 from dcmodel.algorithms.protocol import Tactic
@@ -10,7 +11,11 @@ from dcmodel.reductions.leaving_out import core_of
 from dcmodel.reductions.lifting import newton_program
 from dcmodel.reductions.smooth import SmoothProgram, smooth_program
 from dcmodel.solvers.accelerated import accelerated_solution, large_projectable
+from dcmodel.solvers.control import Control
 from dcmodel.solvers.newton import NewtonSolution, newton_solution
+
+_REPAIRED = 1_000  # unknowns and rows
+_MET, _NEARLY_MET = 3e-8, 1e-2  # of a row's terms
 
 
 class WholeSolvers:
@@ -21,19 +26,35 @@ class WholeSolvers:
     def apply(self) -> bool:
         return any(map(self.compiled.derived, (large_projectable, core_of, newton_program)))
 
+    @property
+    def gains_from_repair(self) -> bool:
+        """Whether a start should first be moved onto the convex constraints.
+
+        That often leads to a better minimum. But it costs a large model more than Newton's whole
+        solve, and it leaves a matrix singular. If there are no others, it gives a feasible point.
+        """
+        program = self.compiled.derived(newton_program)
+        if program is None or not self.compiled.dc_constraints.size:
+            return True
+        return not program.cones and program.tape.n + program.rows.size <= _REPAIRED
+
     def solve(
-        self, start: Pass, tactic: Tactic, tol: float, deadline: float
+        self, start: Pass, tactic: Tactic, control: Control, memory: dict[Any, Any]
     ) -> NewtonSolution | None:
+        """Args:
+        memory: Keeps the multipliers, for a solve that goes on from the end of this one.
+        """
         derived = self.compiled.derived
         simple = derived(large_projectable)
         # Cheap steps come first. Where they fall short, a smooth model gets Newton's too.
         if simple is not None and not (self.projected and derived(smooth_program)):
             self.projected = True
-            return accelerated_solution(simple, start, tol, deadline)
-        solve = partial(_polished, tactic=tactic, tol=tol, deadline=deadline)
+            return accelerated_solution(simple, start, control.tol, control.deadline)
+        solve = partial(_polished, tactic=tactic, control=control, memory=memory)
         core = None if self.needs_all_rows else derived(core_of)
         if core is not None and core.looks_slack(start):
-            if (found := core.outward(solve(core.program, core.inward(start)))) is not None:
+            found = solve(core.program, core.inward(start))
+            if (found := core.outward(found)) is not None:
                 return found
             self.needs_all_rows = True
         program = derived(newton_program)
@@ -41,11 +62,19 @@ class WholeSolvers:
 
 
 def _polished(
-    program: SmoothProgram, start: Pass, tactic: Tactic, tol: float, deadline: float
+    program: SmoothProgram, start: Pass, tactic: Tactic, control: Control, memory: dict[Any, Any]
 ) -> NewtonSolution | None:
-    """A lifted kink's zeros need all digits, which the scales of a far start may not give."""
-    found = newton_solution(program, start, tactic, tol, deadline)
-    if found is None or not found.snapped or not tol < found.residual <= aim_for(tol):
+    """The scales of a far start may not give all digits of a row, or of a lifted kink's zeros."""
+    key, tol, aim = (WholeSolvers, program.rows.size), control.tol, aim_for(control.tol)
+    duals = memory.pop(key, None) if tactic.resumed else None
+    found = newton_solution(program, start, tactic, control, duals)
+    if found is None or found.residual > aim:
         return found
-    again = newton_solution(program, found.forward, tactic._replace(warm=True), tol, deadline)
-    return again if again is not None and again.residual < found.residual else found
+    if _MET < found.miss < _NEARLY_MET or (found.snapped and found.residual > tol):
+        again = newton_solution(
+            program, found.forward, tactic._replace(warm=True), control, found.duals
+        )
+        if again is not None and again.residual <= aim and again.miss <= max(found.miss, _MET):
+            found = again
+    memory[key] = found.duals
+    return found

@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from dcmodel.algorithms.protocol import Draw
 from dcmodel.algorithms.sampling import Anchors, Sampler
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.atoms.norms import Abs, Euclidean
+from dcmodel.evaluation.layout import Layout
 from dcmodel.records import Array
 from dcmodel.subproblem.structure import singles
 
@@ -17,6 +19,7 @@ _DRAWN_ENTRIES = 100_000  # of z, over all draws, so that they cost less than a 
 _STORED_EACH = 20  # stored numbers, which cost as much as one such entry
 _MANY_EQUATIONS = 20  # nonlinear ones, from which a random point is far from meeting them all
 _FAR_BETTER = 0.4  # the share of the violations below which a plain point is taken in its place
+_WIDE = 100.0  # times the model's own lengths, at most
 _JITTER = 1e-2  # of the way from there to the random one, so that no symmetry is left
 
 
@@ -63,10 +66,30 @@ def starting_point(
     return points[np.argmin(objectives)]
 
 
+def drawn(compiled: Compiled, rng: np.random.Generator, kind: Draw) -> Array:
+    layout, rows, sampler = compiled.layout, compiled.conditions, compiled.derived(sampler_for)
+    if kind is Draw.RANDOM:
+        return sampler.draw(rng)
+    x = rng.random(rows.n) - layout.origin
+    if kind is Draw.WIDE:
+        unboxed = np.isinf(rows.upper - rows.lower)
+        x = sampler.draw(rng) * _WIDE ** (rng.uniform(-0.5, 1) * unboxed)
+        x = layout.write(_identities(layout), x)
+    if kind is Draw.PLAIN:
+        spread = _JITTER * (rows.upper - rows.lower).clip(max=1)
+        x = _plain(compiled, {}) + spread * rng.standard_normal(rows.n)
+    return x.clip(rows.lower, rows.upper)
+
+
+def _identities(layout: Layout) -> dict[int, Array]:
+    return {block.id: np.eye(block.shape[0]) for block in layout.blocks if block.symmetric}
+
+
 def _plain(compiled: Compiled, values: Mapping[int, Array]) -> Array:
-    """The middle of each entry's bounds, or 1 without those."""
+    """The middle of each entry's bounds. Without those, the identity or else ones."""
     layout, (lower, upper) = compiled.layout, (compiled.conditions.lower, compiled.conditions.upper)
     ones = {block.id: np.ones(block.shape) for block in layout.blocks}
+    ones |= _identities(layout)
     x, boxed = layout.write(ones, np.zeros(layout.n)), np.isfinite(upper - lower)
     x[boxed] = (lower[boxed] + upper[boxed]) / 2
     return layout.write(values, x.clip(lower, upper))

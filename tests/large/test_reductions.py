@@ -11,7 +11,7 @@ from dcmodel.subproblem.conic import route
 
 from support import count_calls, solve
 
-NEWTON = "Newton (Uno)"
+NEWTON = "Newton (interior point)"
 
 
 def cart(effort=cp.norm1, steps=300):

@@ -43,7 +43,7 @@ def test_the_modulus_of_a_factor_with_a_sign_is_no_kink(sign):
         u, v, misfit, _ = nonnegative_factors((8, 6), 2, 1.0)
         objective = cp.sum_squares(misfit) + 0.1 * (penalty(v) + cp.sum_squares(u))
         results.append(solve(cp.Minimize(objective)))
-    assert results[0].route == results[1].route == "Newton (Uno)"
+    assert results[0].route == results[1].route == "Newton (interior point)"
     assert results[1].value == pytest.approx(results[0].value, rel=1e-9)
 
 

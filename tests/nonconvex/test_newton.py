@@ -1,4 +1,4 @@
-"""Second derivatives, and how Uno is called."""
+"""Second derivatives, and how Newton's method is called."""
 
 import os
 import signal
@@ -12,7 +12,7 @@ import scipy.sparse as sp
 import dcmodel as dc
 from dcmodel.evaluation.passes import derivatives, entries
 from dcmodel.reductions import scaled
-from dcmodel.solvers import newton
+from dcmodel.solvers import newton, uno
 
 from support import Taped, solve
 
@@ -99,37 +99,50 @@ def chain(n=50, level=1.0):
     return cp.Minimize(cp.sum_squares(v - 2)), [cp.multiply(v[1:], v[:-1]) == level], v
 
 
-def test_uno_prints_nothing(capfd):
-    assert solve(*chain()[:2]).route == "Newton (Uno)"
+INTERIOR, UNO = "Newton (interior point)", "Newton (Uno)"
+STARTS = {INTERIOR: None, UNO: np.tile([4.0, 0.25], 25)}  # A small feasible start goes to SQP.
+
+
+@pytest.mark.parametrize("route", STARTS)
+def test_newtons_method_prints_nothing(route, capfd):
+    assert solve(*chain()[:2], x0=STARTS[route]).route == route
     assert capfd.readouterr() == ("", "")
 
 
-@pytest.mark.parametrize("failure", [None, RuntimeError, FloatingPointError])
-def test_the_loop_goes_on_without_uno(failure, monkeypatch):
+def test_the_interior_method_stands_in_for_uno(monkeypatch):
+    expected = solve(*chain()[:2], x0=STARTS[UNO]).value
+    monkeypatch.setattr(uno, "unopy", lambda: None)
+    result = solve(*chain()[:2], x0=STARTS[UNO])
+    assert (result.route, result.value) == (INTERIOR, pytest.approx(expected, rel=1e-6))
+
+
+@pytest.mark.parametrize("failure", [RuntimeError, FloatingPointError])
+def test_the_loop_goes_on_without_newtons_method(failure, monkeypatch):
     expected = solve(*chain(6)[:2], x0=np.arange(1, 7)).value
 
     def failing(*_):
         raise failure
 
-    if failure is None:
-        monkeypatch.setattr(newton, "unopy", lambda: None)
-    else:
-        monkeypatch.setattr(newton, "solve_by_uno", failing)
+    for name in ("uno_solution", "interior_solution"):
+        monkeypatch.setattr(newton, name, failing)
     result = solve(*chain(6)[:2], x0=np.arange(1, 7))
     assert (result.status, result.route) == ("converged", "CLARABEL")
     assert result.value == pytest.approx(expected, rel=1e-6)
 
 
-def test_a_wrong_answer_from_uno_is_not_taken(monkeypatch):
-    monkeypatch.setattr(
-        newton, "solve_by_uno", lambda program, *_: (program.first(), 0 * program.row_units)
-    )
+def test_a_wrong_answer_from_newtons_method_is_not_taken(monkeypatch):
+    def idle(program, start, tactic, *_):
+        program = scaled.second_order(program, start, tactic)
+        return program.judged(program.first(), 0 * program.row_units)
+
+    monkeypatch.setattr(uno, "unopy", lambda: None)
+    monkeypatch.setattr(newton, "interior_solution", idle)
     result = solve(*chain(2)[:2], x0=[4, 0.25])
     assert (result.status, result.value) == ("converged", pytest.approx(2, rel=1e-5))
 
 
 def interfere(monkeypatch, action):
-    """Act inside the first Hessian that Uno asks for, and count those calls."""
+    """Act inside the first Hessian that a solver asks for, and count those calls."""
     calls, original = [], scaled.SecondOrderProgram.hessian
 
     def hessian(*arguments, **keywords):
@@ -142,15 +155,17 @@ def interfere(monkeypatch, action):
     return calls
 
 
-def test_ctrl_c_inside_uno(monkeypatch):
+@pytest.mark.parametrize("route", STARTS)
+def test_ctrl_c_inside_newtons_method(route, monkeypatch):
     calls = interfere(monkeypatch, lambda: os.kill(os.getpid(), signal.SIGINT))
-    assert solve(*chain()[:2]).status == "interrupted"
+    assert solve(*chain()[:2], x0=STARTS[route]).status == "interrupted"
     assert len(calls) == 1
 
 
-def test_the_time_limit_reaches_uno(monkeypatch):
+@pytest.mark.parametrize("route", STARTS)
+def test_the_time_limit_reaches_newtons_method(route, monkeypatch):
     calls = interfere(monkeypatch, lambda: time.sleep(1))
-    assert solve(*chain()[:2], time_limit=1).status == "time_limit"
+    assert solve(*chain()[:2], x0=STARTS[route], time_limit=1).status == "time_limit"
     assert len(calls) <= 2
 
 
@@ -159,7 +174,7 @@ def test_newton_follows_a_parameter(lowerings):
     objective, constraints, v = chain(2, level)
     problem = dc.Problem.from_cvxpy(cp.Problem(objective, constraints))
     for level.value in (2.0, 3.0, 9.0):
-        assert problem.solve().route == "Newton (Uno)"
+        assert problem.solve().route == INTERIOR
         np.testing.assert_allclose(v.value, level.value**0.5, rtol=1e-6)
     assert len(lowerings) == 1
 
@@ -167,7 +182,7 @@ def test_newton_follows_a_parameter(lowerings):
 def test_a_long_chain_stays_sparse():
     objective, constraints, v = chain(20_000, 3.0)
     result = solve(objective, constraints, x0=np.full(20_000, 2.0))
-    assert (result.status, result.route) == ("converged", "Newton (Uno)")
+    assert (result.status, result.route) == ("converged", INTERIOR)
     np.testing.assert_allclose(v.value, 3**0.5, rtol=1e-6)
 
 

@@ -9,7 +9,7 @@ import pytest
 import dcmodel as dc
 from dcmodel.algorithms.protocol import Tactic
 from dcmodel.oracles.factory import CompiledFactory
-from dcmodel.solvers import newton
+from dcmodel.solvers import whole
 
 
 def oracle_of(objective, constraints):
@@ -27,13 +27,15 @@ LOWEST = 4 * (math.sin(-math.acos(-0.1)) - math.acos(-0.1) / 10)
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("warm", [True, False])
-def test_a_ceiling_rules_out_a_trivial_point(warm):
+@pytest.mark.parametrize(
+    "tactic", [Tactic(True), Tactic(False, emphasis=1e3), Tactic(False, second_opinion=True)]
+)
+def test_a_ceiling_rules_out_a_trivial_point(tactic):
     x = cp.Variable(2, nonneg=True)
     oracle = oracle_of(cp.Minimize(x[0] / 10 - x[0] * x[1] * x[1]), [cp.sum(x) <= 3])
     start = np.array([0.2, 0.1])
-    assert oracle.newton(start, Tactic(warm), 1e-7).point.objective == pytest.approx(0, abs=1e-7)
-    found = oracle.newton(start, Tactic(warm, ceiling=-1.0), 1e-7)
+    assert oracle.newton(start, tactic, 1e-7).point.objective == pytest.approx(0, abs=1e-7)
+    found = oracle.newton(start, tactic._replace(ceiling=-1.0), 1e-7)
     second = (3 + math.sqrt(9.3)) / 3
     assert found.point.x == pytest.approx([3 - second, second], abs=1e-5)
     assert found.residual < 1e-4
@@ -42,9 +44,9 @@ def test_a_ceiling_rules_out_a_trivial_point(warm):
 def test_a_start_is_repaired_for_a_domain_alone():
     x = cp.Variable(2)
     oracle = oracle_of(cp.Minimize(cp.log(x[0] - x[1]) * x[0]), [cp.sum(x) == 1])
-    assert oracle.newton_start(np.array([3.0, 1.0])).tolist() == [3, 1]
+    assert oracle.newton_start(np.array([3.0, 1.0])).x.tolist() == [3, 1]
     with np.errstate(all="ignore"):
-        first, second = oracle.newton_start(np.array([1.0, 3.0]))
+        first, second = oracle.newton_start(np.array([1.0, 3.0])).x
     assert first > second
 
 
@@ -58,8 +60,8 @@ def test_scouts_find_the_minimum_on_any_number_of_workers():
     np.testing.assert_equal(alone, shared)
 
 
-def test_without_uno_the_descents_take_convex_steps(monkeypatch):
-    monkeypatch.setattr(newton, "unopy", lambda: None)
+def test_without_newtons_method_the_descents_take_convex_steps(monkeypatch):
+    monkeypatch.setattr(whole, "newton_solution", lambda *_: None)
     problem = dc.Problem.from_cvxpy(cp.Problem(*waves()))
     result = problem.search(budget=60)
     assert (result.status, result.value) == ("converged", pytest.approx(LOWEST))

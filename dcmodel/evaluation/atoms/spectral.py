@@ -48,6 +48,9 @@ class OfEigenvalues(Operation):
     def derivative(self, eigenvalues: Array) -> Array:
         raise NotImplementedError
 
+    def second_derivative(self, eigenvalues: Array) -> Array:
+        return np.zeros(eigenvalues.shape)
+
     def atom(self, matrix: cp.Expression) -> cp.Expression:
         raise NotImplementedError
 
@@ -92,6 +95,9 @@ class NegLogDet(OfEigenvalues):
     def derivative(self, eigenvalues: Array) -> Array:
         return -1 / inside(eigenvalues)
 
+    def second_derivative(self, eigenvalues: Array) -> Array:
+        return inside(eigenvalues) ** -2
+
     def atom(self, matrix: cp.Expression) -> cp.Expression:
         return -cp.log_det(matrix)
 
@@ -108,6 +114,9 @@ class TraceInverse(OfEigenvalues):
     def derivative(self, eigenvalues: Array) -> Array:
         return -(inside(eigenvalues) ** -2)
 
+    def second_derivative(self, eigenvalues: Array) -> Array:
+        return 2 * inside(eigenvalues) ** -3
+
     def atom(self, matrix: cp.Expression) -> cp.Expression:
         return cp.tr_inv(matrix)
 
@@ -119,6 +128,9 @@ class NegVonNeumann(OfEigenvalues):
 
     def derivative(self, eigenvalues: Array) -> Array:
         return np.log(inside(eigenvalues)) + 1
+
+    def second_derivative(self, eigenvalues: Array) -> Array:
+        return 1 / inside(eigenvalues)
 
     def atom(self, matrix: cp.Expression) -> cp.Expression:
         return -cp.von_neumann_entr(matrix)

@@ -1,0 +1,80 @@
+"""One interior solve: the choice of method, its first barrier, and new scales where it goes far."""
+
+import math
+import time
+from collections.abc import Callable
+
+from dcmodel.algorithms.protocol import Tactic
+from dcmodel.evaluation.passes.tape import Pass
+from dcmodel.records import Array
+from dcmodel.reductions.residual import NewtonSolution
+from dcmodel.reductions.scaled import SecondOrderProgram, second_order
+from dcmodel.reductions.smooth import SmoothProgram
+from dcmodel.solvers.control import Control
+from dcmodel.solvers.interior.centres import Centres
+from dcmodel.solvers.interior.primal_dual import PrimalDual
+from dcmodel.solvers.interior.system import End, Layout, Method, System
+
+ROUTE, CONE_ROUTE = "Newton (interior point)", "Newton (method of centres)"
+_FINEST = 1e-11
+_GAP = 0.1  # of the user's tolerance, for the method of centres
+# A high first barrier smooths over shallow minima, and a low one keeps to the start's basin.
+_COLD_BARRIER, _FAR_BARRIER, _WARM_BARRIER = 1.0, 0.1, 1e-6
+_NEAR = 20  # iterations. A start that needs more is far from a solution, where a low one crawls.
+_HURRIED, _PATIENT = 60, 600  # iterations
+_LEGS = 5  # each with scales of its own
+
+
+class _Run:
+    def __init__(self, smooth: SmoothProgram, tactic: Tactic, control: Control) -> None:
+        self.smooth, self.tactic, self.control, self.count = smooth, tactic, control, 0
+
+    def leg(
+        self, program: SecondOrderProgram, make: Callable[[System], Method], steps: float
+    ) -> tuple[Method, End | None]:
+        """The method after at most so many steps, and its own reason to stop, if it has one."""
+        layout = self.smooth.kept.get(
+            (Layout, self.tactic.ceiling < math.inf), lambda: Layout(program)
+        )
+        factors, interval = layout.structure.take(), self.control.interval(program)
+        try:
+            method = make(System(program, layout, factors))
+            for step, end in enumerate(method.iterations(), 1):
+                if end or step >= steps or time.perf_counter() >= self.control.deadline:
+                    break
+                self.count += 1
+                if self.count % interval == 0:
+                    self.control.report_at(program, method.u)
+            return method, end
+        finally:
+            layout.structure.give_back(factors)
+
+
+def interior_solution(
+    smooth: SmoothProgram, start: Pass, tactic: Tactic, control: Control, duals: Array | None = None
+) -> NewtonSolution:
+    """Args:
+    duals: The multipliers of the rows at a solution nearby.
+    """
+    run, program = _Run(smooth, tactic, control), second_order(smooth, start, tactic)
+    if smooth.cones:
+        gap = max(_GAP * control.tol, _FINEST)
+        method, end = run.leg(program, lambda s: Centres(s, tactic, gap), math.inf)
+        found = program.judged(method.u, method.y, control.tol, CONE_ROUTE)
+        return found._replace(at_rest=end is End.SOLVED or not tactic.warm)
+    mu, steps = _COLD_BARRIER, _HURRIED if tactic.hurried else _PATIENT
+    if tactic.warm:
+        y = None if duals is None else duals * program.row_units / program.unit
+        method, end = run.leg(
+            program, lambda s: PrimalDual(s, _WARM_BARRIER, control.accuracy, y), _NEAR
+        )
+        if end is End.SOLVED or time.perf_counter() >= control.deadline:
+            return program.judged(method.u, method.y, control.tol, ROUTE)
+        mu = _FAR_BARRIER
+    for leg in range(_LEGS):
+        method, end = run.leg(program, lambda s: PrimalDual(s, mu, control.accuracy), steps)
+        if end is not End.FAR or leg == _LEGS - 1:
+            break
+        program = second_order(smooth, program.forward(method.u), tactic)
+    found = program.judged(method.u, method.y, control.tol, ROUTE)
+    return found._replace(at_rest=end is End.INFEASIBLE)

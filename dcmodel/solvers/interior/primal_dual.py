@@ -1,0 +1,320 @@
+"""Primal-dual Newton steps on the barrier problem, as μ falls to zero:
+
+    minimise f(u) − μ·Σ log s + ŷ·r + ‖r‖² / 2ρ   subject to   c(u) + s = r.
+
+At first r is held at zero. Where the steps jam against the bounds, it is set free. That leaves room
+inside any constraints, and bounds the multipliers, even if the rows depend on each other. Then ρ
+falls and ŷ follows the multipliers, as in an augmented Lagrangian.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dcmodel.algorithms.protocol import ROUNDING, largest
+from dcmodel.records import Array
+from dcmodel.solvers.interior.line_search import Filter
+from dcmodel.solvers.interior.system import End, System
+
+_CENTRED = 3.0  # times μ: the error at which it falls, to the lesser of 0.2μ and μ^1.5
+_FALL, _POWER = 0.2, 1.5
+_KEPT = 0.01  # of each gap and multiplier in one step, or μ if that is less
+_USUAL = 100.0  # the mean multiplier, above which the dual errors count relative to it
+_OFF_CENTRE = 1e10  # the most by which a product of gap and multiplier may differ from μ
+_DRAG = 1e-2  # times μ: a price on each gap, so that the barrier pushes no entry to infinity
+_MARGIN = 1e-2  # from the bounds at the start, or μ if that is less
+_CORRECTIONS = 4
+_NEARLY, _NEAR_STEPS = 1e3, 6  # times the accuracy, which will do after this many iterations there
+_FAR = 1e4  # lengths
+# The shift that makes the Hessian convex along the rows.
+_FIRST_SHIFT, _LEAST_SHIFT, _LARGEST_SHIFT = 1e-4, 1e-12, 1e20
+_FIRST_GROWTH, _GROWTH, _DECAY = 100.0, 8.0, 1 / 3
+_JAMMED, _JAMMED_STEPS = 0.05, 8  # a step's length, and how many in a row free r
+_FIRST_RHO, _LEAST_RHO = 1e-2, 1e-12  # The first is relative to the violation.
+_RELAXED_MU = 0.1
+_RHO_STEPS, _RHO_FALL = 15, 0.1  # It falls after this many at the latest, or at this share of r.
+_STIFF, _STUCK, _STUCK_ROUNDS = 1e-5, 0.8, 3  # ρ over r, at which r must still fall to this share
+_WINDOW, _GAIN = 40, 1e-2  # iterations without progress, and the share of the terms that is some
+
+
+class Primal(NamedTuple):
+    """A point, with the `misses` c + s − r, the sum of their moduli, and its barrier."""
+
+    u: Array
+    s: Array
+    r: Array
+    f: float
+    c: Array
+    misses: Array
+    violation: float
+    barrier: float
+
+
+class Direction(NamedTuple):
+    u: Array
+    s: Array
+    r: Array
+    y: Array
+    z: Array
+
+
+class _Errors(NamedTuple):
+    """The largest of each kind, and the extreme products of gap and multiplier.
+
+    Attributes:
+        size: The factor by which large multipliers excuse errors in their own terms.
+    """
+
+    dual: float
+    missed: float
+    relaxed: float
+    lowest: float
+    highest: float
+    size: float
+
+
+class _Watch:
+    """Counts the iterations since μ or the violation last halved, or the merit clearly fell."""
+
+    def __init__(self, terms: float) -> None:
+        self.gain, self.idle = _GAIN * terms, 0
+        self.mu = self.violation = self.merit = math.inf
+
+    def is_idle(self, mu: float, violation: float, merit: float) -> bool:
+        nearer = violation < self.violation / 2 and self.violation > mu
+        lower = merit < self.merit - self.gain and violation <= 2 * self.violation + mu
+        if mu < self.mu / 2 or nearer or lower:
+            self.idle, self.mu, self.violation, self.merit = 0, mu, violation, merit
+        self.idle += 1
+        return self.idle > _WINDOW
+
+
+class PrimalDual:
+    """Implements `Method`.
+
+    Args:
+        duals: The multipliers of the rows at a solution nearby.
+    """
+
+    def __init__(
+        self, system: System, mu: float, accuracy: float, duals: Array | None = None
+    ) -> None:
+        self.system, self.layout = system, system.layout
+        self.mu, self.accuracy, self.least_mu = mu, accuracy, accuracy / (_CENTRED + 1)
+        layout, margin = system.layout, min(mu, _MARGIN)
+        u, f, c = system.inside(system.program.first() * (duals is None), margin)
+        s = np.append(system.gaps(u), np.maximum(-c[layout.inequalities], margin))
+        self.y, self.z = np.zeros(layout.m), np.minimum(mu / s, 1.0)
+        if duals is not None and system.differentiate(u):
+            self.y, slope = duals.copy(), system.gradient + system.backwards(duals)
+            forces = np.append(layout.sides * slope[layout.bounded], duals[layout.inequalities])
+            self.z = np.maximum(forces * (s < math.sqrt(mu)), self.z)
+        self.rho, self.estimates = 0.0, np.zeros(layout.m)
+        self.at = self._primal(u, s, np.zeros(layout.m), f, c)
+        self.filter = Filter(self.at.violation)
+        self.drag = system.from_bounds(np.full(layout.bounds, _DRAG))
+        self.shift = self.last_shift = 0.0
+        self.was_nonconvex = False
+        self.age = self.stuck = 0  # iterations at this ρ, and rounds in which r has not fallen
+        self.last_r = math.inf
+
+    @property
+    def u(self) -> Array:
+        return self.at.u
+
+    def _primal(self, u: Array, s: Array, r: Array, f: float, c: Array) -> Primal:
+        bounds, misses = self.layout.bounds, c - r
+        misses[self.layout.inequalities] += s[bounds:]
+        barrier = _DRAG * np.add.reduce(s) - np.add.reduce(np.log(s))
+        return Primal(u, s, r, f, c, misses, float(np.add.reduce(np.abs(misses))), float(barrier))
+
+    def _merit(self, at: Primal) -> float:
+        relaxing = at.r.dot(self.estimates + at.r / (2 * self.rho)) if self.rho else 0.0
+        return at.f + self.mu * at.barrier + relaxing
+
+    def iterations(self) -> Iterator[End | None]:
+        system, watch = self.system, _Watch(self.system.program.terms)
+        jammed = near = 0
+        resting = False
+        while system.differentiate(self.u):
+            slope, mu = self._slope(), self.mu
+            errors = self._errors(slope)
+            outside = errors.missed + errors.relaxed
+            overall = max(errors.dual, outside, errors.highest / errors.size)
+            nearly = overall <= _NEARLY * self.accuracy and outside <= _CENTRED * self.accuracy
+            near = near + 1 if nearly else 0
+            if overall <= self.accuracy or near >= _NEAR_STEPS:
+                yield End.SOLVED
+            if largest(self.u) > _FAR:
+                yield End.FAR
+            if watch.is_idle(self.mu, outside, self._merit(self.at)) and not self.stuck:
+                break
+            if (end := self._tighten(errors, resting)) is not None:
+                yield end
+            slope = slope if mu == self.mu else self._slope()
+            if not self._factorise():
+                break
+            length = self._step(slope)
+            resting = errors.missed <= _CENTRED * self.accuracy and not length
+            jammed = jammed + 1 if length < _JAMMED and outside > _NEARLY * self.accuracy else 0
+            if not resting and (not length or (jammed >= _JAMMED_STEPS and not self.rho)):
+                self._relax()
+            yield None
+        yield End.STALLED
+
+    def _slope(self) -> Array:
+        """Of the Lagrangian, without the bounds. It also sets the inequalities' multipliers."""
+        self.y[self.layout.inequalities] = self.z[self.layout.bounds :] - _DRAG * self.mu
+        return self.system.gradient + self.system.backwards(self.y) + self.mu * self.drag
+
+    def _errors(self, slope: Array) -> _Errors:
+        at, layout = self.at, self.layout
+        total = np.add.reduce(np.abs(self.y)) + np.add.reduce(self.z[: layout.bounds])
+        size = max(1.0, total / (_USUAL * max(1, layout.m + layout.bounds)))
+        products = at.s * self.z
+        return _Errors(
+            dual=largest(slope - self.system.from_bounds(self.z)) / size,
+            missed=largest(at.misses) if layout.m else 0.0,
+            relaxed=largest(at.r) if self.rho else 0.0,
+            lowest=products[products.argmin()] if products.size else math.inf,
+            highest=products[products.argmax()] if products.size else 0.0,
+            size=size,
+        )
+
+    def _tighten(self, errors: _Errors, resting: bool) -> End | None:
+        """Lower ρ and μ as far as the errors allow. If no step is possible, lower one anyway."""
+        error, relaxed = max(errors.dual, errors.missed), errors.relaxed
+
+        def off_centre() -> float:
+            return max(error, max(errors.highest - self.mu, self.mu - errors.lowest) / errors.size)
+
+        if self.rho:
+            self.age += 1
+            error = max(error, largest(self.rho * (self.y - self.estimates) - self.at.r))
+            enough = max(_CENTRED * self.mu, _RHO_FALL * relaxed)
+            if resting or self.age >= _RHO_STEPS or off_centre() <= enough:
+                stiff = self.rho < _STIFF * relaxed and relaxed > _NEARLY * self.accuracy
+                self.stuck = self.stuck + 1 if stiff and relaxed > _STUCK * self.last_r else 0
+                if self.stuck >= _STUCK_ROUNDS:
+                    return End.INFEASIBLE
+                resting &= relaxed <= _CENTRED * self.mu or self.rho == _LEAST_RHO
+                self.rho, self.estimates = max(_RHO_FALL * self.rho, _LEAST_RHO), self.y.copy()
+                self.filter.pairs, self.last_r, self.age = [], relaxed, 0
+            error = max(error, relaxed)
+        while self.mu > self.least_mu and (resting or off_centre() <= _CENTRED * self.mu):
+            self.mu = max(self.least_mu, min(_FALL * self.mu, self.mu**_POWER))
+            self.filter.pairs, resting = [], False
+        return End.STALLED if resting else None
+
+    def _factorise(self) -> bool:
+        """With the least shift, more or less, that gives a descent direction."""
+        system, self.softness = self.system, self.at.s / self.z
+        hessian = system.program.hessian(self.at.u, 1.0, self.y)
+        if not math.isfinite(np.add.reduce(hessian)):
+            return False
+        # After a failure, the next matrix is unlikely to do without a shift.
+        shift = _DECAY * self.shift if self.was_nonconvex else 0.0
+        self.was_nonconvex = False
+        while not system.factorise(
+            hessian, self.softness, shift, max(self.rho, _LEAST_RHO), self.rho
+        ):
+            self.was_nonconvex = True
+            if shift:
+                shift *= _GROWTH if self.last_shift else _FIRST_GROWTH
+            else:
+                shift = (
+                    max(_DECAY * self.last_shift, _LEAST_SHIFT) if self.last_shift else _FIRST_SHIFT
+                )
+            if shift > _LARGEST_SHIFT:
+                return False
+        self.shift, self.last_shift = shift, shift or self.last_shift
+        return True
+
+    def _direction(self, slope: Array, pull: Array, misses: Array) -> Direction:
+        layout, bounds, softness = self.layout, self.layout.bounds, self.softness
+        lack, relaxing = pull - self.z, self.rho * (self.y - self.estimates) - self.at.r
+        bottom = relaxing - misses
+        bottom[layout.inequalities] -= softness[bounds:] * lack[bounds:]
+        top = self.system.from_bounds(pull) - slope
+        step = self.system.factors.solve(np.concatenate([top, bottom]))
+        du, dy = step[: layout.n], step[layout.n :]
+        gaps, duals = layout.sides * du[layout.bounded], dy[layout.inequalities]
+        ds = np.concatenate([gaps, softness[bounds:] * (lack[bounds:] - duals)])
+        dz = np.concatenate([lack[:bounds] - gaps / softness[:bounds], duals])
+        return Direction(du, ds, relaxing + self.rho * dy, dy, dz)
+
+    def _longest(self, positive: Array, move: Array) -> float:
+        if not move.size:
+            return 1.0
+        shares, most = move / positive, 1 - min(_KEPT, self.mu)
+        return most / max(-float(shares[shares.argmin()]), most)
+
+    def _trial(self, step: Direction, length: float) -> Primal | None:
+        at, rows = self.at, self.layout.inequalities
+        u, s, r = at.u + length * step.u, at.s + length * step.s, at.r + length * step.r
+        if (values := self.system.values(u)) is None:
+            return None
+        slack = s[self.layout.bounds :]  # A row that has more room than foreseen keeps it.
+        np.maximum(slack, r[rows] - values[1][rows], out=slack)
+        return self._primal(u, s, r, *values)
+
+    def _step(self, slope: Array) -> float:
+        """Search along Newton's direction, and move. Gives the length, or 0 if nothing helps."""
+        at, pull = self.at, self.mu / self.at.s
+        step, merit = self._direction(slope, pull, at.misses), self._merit(at)
+        rate = self.system.gradient.dot(step.u) + (_DRAG * self.mu - pull).dot(step.s)
+        rate += step.r.dot(self.estimates + at.r / self.rho) if self.rho else 0.0
+        if not math.isfinite(rate):
+            return 0.0
+        rounding = ROUNDING * max(abs(merit), self.system.program.terms)
+        shortest = self.filter.begin(at.violation, merit, rate, _CENTRED * rounding)
+        first = length = self._longest(at.s, step.s)
+        while length >= shortest:
+            trial, taken, share = self._trial(step, length), step, length
+            misses, last = at.misses, math.inf
+            for _ in range(1 + _CORRECTIONS):
+                if trial is None:
+                    break
+                if self.filter.accepts(trial.violation, self._merit(trial), length):
+                    self._move(trial, taken, share)
+                    return share
+                # If the rows' curvature spoilt the first try, aim off by as much.
+                if (
+                    length < first
+                    or not at.violation <= trial.violation < (1 - _KEPT) * last
+                    or not self.layout.m
+                ):
+                    break
+                misses, last = share * misses + trial.misses, trial.violation
+                taken = self._direction(slope, pull, misses)
+                trial = self._trial(taken, share := self._longest(at.s, taken.s))
+            length /= 2
+        return 0.0
+
+    def _move(self, to: Primal, step: Direction, length: float) -> None:
+        z, central = self.z + self._longest(self.z, step.z) * step.z, self.mu / to.s
+        self.z = np.minimum(np.maximum(z, central / _OFF_CENTRE), central * _OFF_CENTRE)
+        self.at, self.y = to, self.y + length * step.y
+
+    def _relax(self) -> None:
+        """Let r take up all the misses, with each slack where the merit is least."""
+        layout, (u, s, _, f, c, misses, *_) = self.layout, self.at
+        rows, first, gaps = layout.inequalities, not self.rho, s[: layout.bounds]
+        if first:
+            missed = max(largest(misses), _NEARLY * self.accuracy)
+            self.mu, self.rho = (
+                max(self.mu, min(_RELAXED_MU, missed)),
+                _FIRST_RHO * min(1.0, missed),
+            )
+            moved, f, c = self.system.inside(u, _MARGIN * self.mu)
+            u, gaps = moved, np.where((moved == u)[layout.bounded], gaps, self.system.gaps(moved))
+        level, shifted = self.rho * self.mu, (c + self.rho * self.estimates)[rows]
+        wider = (np.abs(shifted) + np.sqrt(shifted**2 + 4 * level)) / 2
+        slack, r = np.where(shifted > 0, level / wider, wider), c.copy()
+        r[rows] += slack
+        self.at, self.filter.pairs = self._primal(u, np.append(gaps, slack), r, f, c), []
+        if first:
+            self.y, self.z = np.zeros(layout.m), self.mu / self.at.s
+            self.shift = self.last_shift = 0.0

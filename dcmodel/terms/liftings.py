@@ -1,0 +1,130 @@
+"""Each kink's epigraph φ(u) ≤ t as linear rows and matrix inequalities, for Newton's method."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.evaluation.atoms.norms import Abs
+from dcmodel.evaluation.atoms.order import Max, SumLargest
+from dcmodel.evaluation.atoms.spectral import LargestEigenvalues, NuclearNorm, SpectralNorm, unpack
+from dcmodel.evaluation.operation import Operation
+from dcmodel.records import Array
+
+
+class Block(NamedTuple):
+    """Rows over one instance's u, its t, and its further unknowns.
+
+    Each row is at most zero, unless the block has a `size`. Then they are a `packed` matrix of that
+    size, which is negative semidefinite.
+    """
+
+    matrix: sp.csr_array
+    size: int = 0
+
+
+class Lifting(NamedTuple):
+    """Attributes:
+    further: The other unknowns at which t = φ(u) is feasible, with a column for each instance.
+    """
+
+    blocks: list[Block]
+    further: Callable[[Array], Array] = lambda u: u[:0]
+
+
+def triangle(size: int) -> tuple[Array, Array, Array]:
+    """The rows and columns of a packed matrix, and weights that keep its dot products."""
+    rows, columns = np.tril_indices(size)
+    return rows, columns, np.where(rows == columns, 1.0, math.sqrt(2))
+
+
+def packed(matrices: Array) -> Array:
+    """A stack of symmetric matrices, one to a column."""
+    rows, columns, weights = triangle(matrices.shape[-1])
+    return (matrices[:, rows, columns] * weights).T
+
+
+def _placed(rows: Array, columns: Array, size: int) -> sp.csr_array:
+    """The map from entries at these places of a matrix to its symmetric part, packed."""
+    low, high = np.minimum(rows, columns), np.maximum(rows, columns)
+    places = high * (high + 1) // 2 + low, np.arange(rows.size)
+    shape = size * (size + 1) // 2, rows.size
+    return sp.csr_array((np.where(low == high, 1.0, math.sqrt(0.5)), places), shape=shape)
+
+
+def _identity(size: int) -> Array:
+    return packed(np.eye(size)[None])
+
+
+def _block(*parts: Array | sp.sparray, size: int = 0) -> Block:
+    return Block(sp.hstack([sp.csr_array(part) for part in parts], format="csr"), size)
+
+
+def _largest(k: float, entries: sp.sparray, one: Array, size: int = 0) -> list[Block]:
+    """The sum of the k largest is the least k·level + Σ excess, with entries ≤ level + excess."""
+    if k == 1:
+        return [_block(entries, -one, size=size)]
+    same, nothing = sp.eye_array(one.size), np.zeros((1, entries.shape[1]))
+    return [
+        _block(entries, 0 * one, -one, -same, size=size),
+        _block(0 * entries, 0 * one, 0 * one, -same, size=size),
+        _block(nothing, np.array([[-1.0, k]]), one.T),
+    ]
+
+
+def _of_entries(k: float, width: int) -> Lifting:
+    def further(u: Array) -> Array:
+        level = np.sort(u, axis=0)[width - math.ceil(k)]
+        return np.vstack([level, (u - level).clip(0)])
+
+    blocks = _largest(k, sp.eye_array(width), np.ones((width, 1)))
+    return Lifting(blocks) if k == 1 else Lifting(blocks, further)
+
+
+def _of_eigenvalues(k: float, size: int) -> Lifting:
+    def further(u: Array) -> Array:
+        matrices = unpack(u, size)
+        values, vectors = np.linalg.eigh((matrices + matrices.mT) / 2)
+        level = values[:, [size - math.ceil(k)]]
+        excess = (vectors * (values - level).clip(0)[:, None]) @ vectors.mT
+        return np.vstack([level.T, packed(excess)])
+
+    columns, rows = np.divmod(np.arange(size**2), size)
+    blocks = _largest(k, _placed(rows, columns, size), _identity(size), size)
+    return Lifting(blocks) if k == 1 else Lifting(blocks, further)
+
+
+def _of_singular_values(height: int, width: int, summed: bool) -> Lifting:
+    """In [[0, U], [Uᵀ, 0]] ⪯ W, either W = tI, or W has two blocks whose traces add up to 2t."""
+    columns, rows = np.divmod(np.arange(width), height)
+    size = height + width // height
+    dilation, one = 2 * _placed(rows, height + columns, size), _identity(size)
+    if not summed:
+        return Lifting([_block(dilation, -one, size=size)])
+    rows, columns, _ = triangle(size)
+    own = np.flatnonzero((rows < height) == (columns < height))
+
+    def further(u: Array) -> Array:
+        left, singular, right = np.linalg.svd(unpack(u, height), full_matrices=False)
+        both = np.concatenate([left, right.mT], axis=1)
+        return packed((both * singular[:, None]) @ both.mT)[own]
+
+    cone = _block(dilation, 0 * one, -sp.eye_array(one.size, format="csc")[:, own], size=size)
+    return Lifting([cone, _block(np.zeros((1, width)), -np.ones((1, 1)), one[own].T / 2)], further)
+
+
+LIFTED = Abs, Max, SumLargest, LargestEigenvalues, SpectralNorm, NuclearNorm
+
+
+def lifting_of(operation: Operation, width: int) -> Lifting:
+    """For an operation of one of the `LIFTED` kinds."""
+    if isinstance(operation, Abs):
+        return Lifting([_block(np.array([[1.0, -1.0], [-1.0, -1.0]]))])
+    if isinstance(operation, Max | SumLargest):
+        return _of_entries(getattr(operation, "k", 1), width)
+    if isinstance(operation, LargestEigenvalues):
+        return _of_eigenvalues(operation.k, operation.rows)
+    assert isinstance(operation, SpectralNorm | NuclearNorm)
+    return _of_singular_values(operation.rows, width, isinstance(operation, NuclearNorm))
