@@ -3,7 +3,7 @@
 import gc
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,8 +14,10 @@ from dcmodel.algorithms.methods import label
 from dcmodel.algorithms.presets import is_textbook
 from dcmodel.algorithms.settings import Settings, Start
 from dcmodel.compiled.compiler import Compiler
+from dcmodel.conflicts import Conflict
 from dcmodel.errors import ModelError
 from dcmodel.expressions.constants import same_values
+from dcmodel.oracles.base import WORST
 from dcmodel.oracles.factory import CompiledFactory
 from dcmodel.oracles.write_back import write_back
 from dcmodel.records import Array, Status
@@ -25,6 +27,7 @@ from dcmodel.starts.given import given_values
 from dcmodel.starts.warm_start import WarmStart
 from dcmodel.subproblem.choice import resolve_solver
 
+_FOR_CONFLICT = 3.0  # seconds, or as long as the solve took
 _RESUMED = " It resumed from the variables' earlier values: give x0 to start afresh."
 
 
@@ -50,6 +53,23 @@ class Launch(NamedTuple):
     compile_seconds: float
     values: Mapping[int, Any]
     resumed: bool
+
+
+def _with_conflict(launch: Launch, result: Result) -> str:
+    """The message, which now names the worst constraint only if that is part of the conflict."""
+    model = launch.factory.typed()
+    if model.conditions.conflict:
+        return result.message
+    x = model.layout.write(result._values, np.zeros(model.layout.n))
+    with np.errstate(all="ignore"):
+        conflict = Conflict(
+            model, x, launch.settings, max(_FOR_CONFLICT, result.timings.subproblem)
+        )
+    if not conflict.together:
+        return result.message
+    head, mark, worst = result.message.partition(WORST)
+    named = any(name in worst for name in conflict.alone or conflict.together)
+    return f"{head.rstrip()} {conflict}" + f" {mark}{worst}" * named
 
 
 class Launcher:
@@ -100,6 +120,9 @@ class Launcher:
     def record(self, launch: Launch, result: Result, local: bool = True) -> None:
         """Add to the result what only the launch knows. The start matters if it is `local`."""
         result.timings.compile, result._variables = launch.compile_seconds, self.model.variables
+        if result.status in (Status.INFEASIBLE, Status.LOCALLY_INFEASIBLE):
+            with suppress(KeyboardInterrupt):
+                result.message = _with_conflict(launch, result)
         if local and launch.resumed:
             result.resumed = True
             result.message += _RESUMED

@@ -44,6 +44,11 @@ def zero_matrix(rows: int, columns: int) -> sp.csr_array:
     return csr(np.zeros(0), np.zeros(0, dtype=np.int32), pointers, (rows, columns))
 
 
+def from_dense(values: Array) -> sp.csr_array:
+    rows, columns = values.nonzero()
+    pointers = rows.searchsorted(np.arange(len(values) + 1))
+    return csr(values[rows, columns], columns, pointers, (len(values), values.shape[1]))
+
+
 def one_row(values: Array) -> sp.csr_array:
-    used = np.flatnonzero(values)
-    return csr(values[used], used, np.array([0, used.size]), (1, values.size))
+    return from_dense(values[None])

@@ -20,7 +20,8 @@ LAYERS = [
     "errors", "options", "records", "cache", "signals", "memory", "algorithms", "nu", "sparse",
     "expressions", "evaluation", "terms", "atoms", "scaling", "modeling", "subproblem", "compiled",
     "reductions", "solvers", "starts", "oracles", "display", "result", "search", "proof",
-    "sensitivity", "launch", "problem", "functions", "register", "batches", "torch", "teaching",
+    "sensitivity", "conflicts", "launch", "problem", "functions", "register", "batches", "torch",
+    "teaching",
 ]  # fmt: skip
 
 

@@ -41,6 +41,9 @@ class Unconstrained(Strategy):
     def reset_weight(self, run: "Descent") -> None:
         """Begin again with a low weight."""
 
+    def hold_firm(self, run: "Descent") -> None:
+        """Go straight to the least violation nearby, as no feasible point is expected."""
+
 
 @dataclass
 class PenaltyState:
@@ -49,6 +52,7 @@ class PenaltyState:
     cuts: int = 0
     restarts: int = 0
     began_firm: bool = False
+    hopeless: bool = False
 
 
 @dataclass(frozen=True)
@@ -151,7 +155,8 @@ class ExactPenalty(Unconstrained):
         if self._increase_if_infeasible(run, y, self.leap):
             return y
         assert run.best is not None
-        if run.state(PenaltyState).restarts >= (4 if run.best.feasible else 1):
+        state = run.state(PenaltyState)
+        if state.restarts >= (4 if run.best.feasible else 0 if state.hopeless else 1):
             return None
         # The low early weight may have let the objective pull the run into a dead end.
         return self.restart(run)
@@ -183,6 +188,9 @@ class ExactPenalty(Unconstrained):
         run.announce("Restart from here with a low weight, in search of a better point.")
         run.weight = FIRST_WEIGHT
         vars(run.state(PenaltyState)).update(vars(PenaltyState()))
+
+    def hold_firm(self, run: "Descent") -> None:
+        run.weight, run.state(PenaltyState).hopeless = self.largest, True
 
     def _increase(self, run: "Descent", factor: float) -> bool:
         if not run.weight < self.largest:

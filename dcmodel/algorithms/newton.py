@@ -1,7 +1,7 @@
 """Newton steps on the model as typed, which the loop takes only if the model agrees."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from dcmodel.algorithms.checks import ACCEPTABLE
@@ -30,6 +30,8 @@ class _Attempts:
     due: int = 0  # the iteration from which the next may be made
     made: int = 0
     restarts: int = 0
+    moves: list[float] = field(default_factory=list)  # that the constraints would have to make
+    end: Point | None = None  # of the last round, feasible or not
     last: SubproblemSolution | None = None
     settled: SubproblemSolution | None = None  # one that a further round has not improved
 
@@ -40,10 +42,13 @@ class Newton(Strategy):
 
     Attributes:
         aim: The residual at which that point is critical.
-        restarts: From random points. They are made only while no feasible point is known: one
-            after each attempt, and the rest before the run gives up.
+        restarts: From other points, while no feasible point is known. A drawn start has them all
+            at once. Any other has one after each attempt, and the rest before the run gives up.
         persistent: Try the slower interior method where steps near the start have failed.
         rounds: Of an attempt. Each is scaled anew where the last one ended.
+        for_better: Further restarts from a drawn start, once a feasible point is known.
+        dear: Unknowns, from which the first failed restarts also relax the constraints.
+        agreeing: So many of those, if they agree, end the restarts.
         rest: Iterations between two attempts. It doubles each time.
         headroom: How far above the multipliers the penalty weight is then set.
         tie: The share of φ's terms by which an accepted point may be higher.
@@ -56,6 +61,8 @@ class Newton(Strategy):
     persistent: bool = True
     rounds: int = 3
     for_better: int = 3
+    dear: int = 30
+    agreeing: int = 3
     rest: int = 4
     headroom: float = 3.0
     tie: float = 1e-8
@@ -91,7 +98,7 @@ class Newton(Strategy):
                 other.point, x if found is None else found.point
             ):
                 found = other
-        attempts.due = len(run.history) + self.rest * 2 ** (attempts.made - 1)
+        attempts.due = max(attempts.due, len(run.history) + self.rest * 2 ** (attempts.made - 1))
         oracle.tangent(x)
         if found is None:
             return SubproblemSolution(run.first) if unrepaired else None
@@ -137,7 +144,23 @@ class Newton(Strategy):
             return None
         run.announce(f"Restart of Newton steps from {kind.value}.")
         start = run.oracle.draw(run.prober.rng.spawn(1)[0], kind)
-        return None if start is None else self._attempt(run, start, tactic)
+        found = None if start is None else self._attempt(run, start, tactic)
+        dear = run.first.x.size >= self.dear and len(attempts.moves) < 2 * self.agreeing
+        return self._loosen(run) if dear and not run.feasible else found
+
+    def _loosen(self, run: "Descent") -> SubproblemSolution | None:
+        """Seek the least move of the constraints. If several starts agree on it, give up sooner."""
+        attempts = run.state(_Attempts)
+        end, attempts.end = attempts.end, None
+        move, point = (end and run.oracle.loosened(end.x, run.settings.tol)) or (math.nan, None)
+        attempts.moves.append(move)
+        if point is not None and move <= self.aim:
+            return self._attempt(run, point, Tactic(warm=True))
+        if sum(abs(one - move) <= self.aim * move for one in attempts.moves) == self.agreeing:
+            run.announce("From every start, the constraints would have to move by as much.")
+            attempts.restarts, attempts.due = self.restarts, run.settings.max_iter
+            run.preset.constraints.hold_firm(run)
+        return None
 
     def _attempt(self, run: "Descent", x: Point, tactic: Tactic) -> SubproblemSolution | None:
         """The best feasible point of a few rounds, if it is no worse than x."""
@@ -147,6 +170,7 @@ class Newton(Strategy):
             if found is None:
                 break
             y, cold = found.point, cold or not warm
+            run.state(_Attempts).end = y
             # A solve that has diverged can end feasible too, at a value beyond all reason.
             sane = y.objective < (math.inf if self._is_critical(found) else x.merit(self.dearest))
             if best is not None and not self._is_critical(found) and _settles(best, y):

@@ -9,6 +9,7 @@ from dcmodel.algorithms.acceleration import Anderson
 from dcmodel.algorithms.checks import ACCEPTABLE, FirstOrderCheck, InfeasibilityCheck, aim_for
 from dcmodel.algorithms.constraints import FIRM_WEIGHT, FIRST_WEIGHT, ExactPenalty, Unconstrained
 from dcmodel.algorithms.divergence import Divergence, FollowDivergence
+from dcmodel.algorithms.exchange import Exchange
 from dcmodel.algorithms.linesearch import LineSearch, ScaleFreeSearch, TextbookSearch
 from dcmodel.algorithms.majorization import FixedSplit, InertialSplit, LocalSplit
 from dcmodel.algorithms.methods import PPMDC, Auto, Boosted, InertialDCA, Method, NmBDCA
@@ -84,8 +85,10 @@ def preset_for(settings: Settings, oracle: Oracle) -> Preset:
         refinements.insert(0, Newton(aim, restarts, persistent=settings.thorough))
     if auto and oracle.local and not oracle.boostable and settings.start == Start.DRAWN:
         refinements.insert(0, RoundRelaxation())
-    if auto and settings.thorough:
+    if auto and settings.thorough and (oracle.boostable or not oracle.local):
         refinements.append(OtherSubgradients())
+    if auto and (settings.thorough or not oracle.boostable) and not solved_once:
+        refinements.append(Exchange())
     if oracle.boostable and not solved_once:
         refinements.append(FollowDivergence())
         if auto:

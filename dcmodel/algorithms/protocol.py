@@ -258,6 +258,10 @@ class Oracle(Protocol):
         """Where a Newton method ends from x, if one applies. A long solve makes reports."""
         return None
 
+    def loosened(self, x: Array, tol: float) -> tuple[float, Point] | None:
+        """The least relative move of the constraints that Newton's method finds, and its point."""
+        return None
+
     def gains_from_repair(self) -> bool:
         """Whether Newton's method should begin at `start`, rather than at `newton_start`."""
         return True
@@ -273,6 +277,10 @@ class Oracle(Protocol):
     def switched(self, x: Array, lengths: Array, rng: np.random.Generator) -> Array:
         """A point near x that takes another branch of one of them."""
         return x
+
+    def neighbours(self, solution: SubproblemSolution, weight: float) -> Iterator[Array]:
+        """Points on other pieces of a polyhedral h, the most promising at this weight first."""
+        return iter(())
 
     def revived(self, solution: SubproblemSolution, share: float) -> Array | None:
         """Its point, with each idle entry moved by a share of its length, if it has any."""

@@ -1,5 +1,6 @@
 """What may lead a run to a better critical point."""
 
+import math
 import time
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -144,6 +145,7 @@ class WeightReset(Strategy):
 @dataclass
 class _Damped:
     steps: int = 0
+    last: float = math.inf  # φ at the last point on an edge
 
 
 @dataclass(frozen=True)
@@ -155,10 +157,12 @@ class EdgeDamping(Strategy):
     Attributes:
         share: Of the step.
         most_steps: After these, what is left of an entry is too small to matter.
+        settled: The change in φ on the edge, relative to its terms, once the support is found.
     """
 
     share: float = 0.3
     most_steps: int = 25
+    settled: float = 3e-4
 
     def advance(self, run: "Descent", step: Step, point: Point) -> Point:
         damped, x, oracle = run.state(_Damped), step.x, run.oracle
@@ -166,7 +170,11 @@ class EdgeDamping(Strategy):
             return point
         if oracle.on_steep_edge(x) or step.solution.residual is not None:
             return point
-        damped.steps += 1
+        value, last = step.y.merit(run.weight), damped.last
+        damped.steps, damped.last = damped.steps + 1, value
+        if abs(value - last) <= self.settled * step.y.magnitude:
+            damped.steps = self.most_steps
+            return point
         inside = oracle.adopt(x.x + self.share * (step.y.x - x.x))
         return inside if inside.merit(run.weight) < x.merit(run.weight) else point
 

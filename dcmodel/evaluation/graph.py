@@ -13,6 +13,8 @@ from dcmodel.evaluation.operation import LinearOperation, Operation
 from dcmodel.records import Array
 from dcmodel.sparse import csr
 
+_OVERHEAD = 200
+
 
 class Rows(NamedTuple):
     """The affine function matrix @ z + offset."""
@@ -157,6 +159,11 @@ class Graph:
             rising[matrix.indices[np.where(adds, up, down)]] = True
             falling[matrix.indices[np.where(adds, down, up)]] = True
         return rising, falling
+
+    @property
+    def work(self) -> int:
+        """The numbers that one pass handles. A batch costs some in overhead alone."""
+        return self.size + sum(batch.stored + _OVERHEAD for batch in self.batches)
 
     def affine_entries(self) -> Array:
         """Mark the entries of z that are affine in the variables."""

@@ -95,6 +95,14 @@ class Layout:
         moved.origin = origin
         return moved
 
+    def extended(self, count: int) -> "Layout":
+        """With so many more entries at the end, which belong to no variable of the user's."""
+        wider, entries = self.moved_to(np.pad(self.origin, (0, count))), self.n + np.arange(count)
+        wider.n, own = self.n + count, Embedding(entries, np.ones(count))
+        wider.blocks = [*self.blocks, Block(-1, (count,), self.n, wider.n, own, None)]
+        wider.starts, wider.lengths = np.append(self.starts, self.n), np.append(self.lengths, count)
+        return wider
+
     def values(self, x: Array) -> dict[int, Array]:
         """Each variable's value, by its id."""
         x = x + self.origin

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ from dcmodel.algorithms.protocol import (
     Oracle,
     Point,
     Ray,
+    SubproblemSolution,
     Tangent,
 )
 from dcmodel.compiled.model import Compiled, Measured
@@ -25,6 +26,8 @@ from dcmodel.oracles.infinities import (
     is_truly_infinite,
     objective_at,
 )
+from dcmodel.oracles.lattice import lattice_neighbours
+from dcmodel.oracles.neighbours import neighbours
 from dcmodel.oracles.patterns import cardinalities
 from dcmodel.oracles.roots import steep_concave_terms
 from dcmodel.records import Array, Status, Timings
@@ -45,6 +48,7 @@ _CANCELLED = 1e-2  # the share of their size at which such terms count
 _ON_EDGE = 1e-8  # of the largest input of the same kind
 _NO_STEP = 1e-6  # a share of a step that is only a solver's error
 _AT_REST = 1e-12  # the share of a direction below which an entry does not move
+WORST = "The worst constraint is"
 
 
 class Memo(NamedTuple):
@@ -195,10 +199,15 @@ class CompiledOracle(Oracle):
         return self._point(self.compiled.tape.forward(x), SOLVER_TOLERANCE)
 
     def choices(self) -> int:
-        return len(self.compiled.derived(choices)) if self.penalised else 0
+        return int(self.compiled.derived(choices).sum()) if self.penalised else 0
 
     def switched(self, x: Array, lengths: Array, rng: np.random.Generator) -> Array:
         return switched(self.compiled, x, lengths, rng)
+
+    def neighbours(self, solution: SubproblemSolution, weight: float) -> Iterator[Array]:
+        if not self.boostable:
+            return iter(lattice_neighbours(self.compiled, solution, self.constraint_weights))
+        return neighbours(self.compiled, solution, weight * self.constraint_weights)
 
     def with_exact_zeros(self, point: Point) -> Point:
         x = point.x.copy()
@@ -306,4 +315,4 @@ class CompiledOracle(Oracle):
         if not violations.max(initial=0.0) > 0:
             return ""
         name = self.conditions.name(violations.argmax())
-        return f"The worst constraint is {name}, violated by {violations.max():.3g}."
+        return f"{WORST} {name}, violated by {violations.max():.3g}."

@@ -1,12 +1,20 @@
-"""Choices among the nonconvex constraints, and the way from one branch to another.
+"""The choices of a model, and the way from one branch of a choice to another.
 
-A maximum that a constraint subtracts is a choice: any one of its pieces will do.
+A maximum that the objective or a constraint subtracts is a choice: any one of its pieces will do.
+So is a sum of the k largest, whose pieces are all but one chosen in an assignment, and few in a
+support. An exchange reflects the point in the tie between a chosen piece and another. Other choices
+that read the same entries then follow.
 """
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
 from dcmodel.compiled.model import Compiled
+from dcmodel.evaluation.atoms.norms import Abs
 from dcmodel.evaluation.atoms.order import Max, SumLargest
+from dcmodel.evaluation.graph import Batch, Rows
 from dcmodel.records import Array
 
 _JITTER = 1e-6  # of the lengths, so that a modulus at zero has a slope
@@ -14,42 +22,102 @@ _STEPS = 4
 _NEAR = 0.4  # the chance of each further rank from the boundary between the chosen and the others
 
 
-def choices(compiled: Compiled) -> list[tuple[int, int]]:
-    """Each as a batch and one of its instances."""
-    (matrix, _), graph = compiled.conditions.difference, compiled.graph
-    both = compiled.conditions.dc_equality.repeat(np.diff(matrix.indptr))
-    rising, falling = np.zeros((2, graph.size), dtype=bool)
+class Exchange(NamedTuple):
+    """In one instance of a batch, the piece that is to leave and the one that is to enter."""
+
+    batch: int
+    instance: int
+    leaving: int
+    entering: int
+
+
+def choices(compiled: Compiled, rows: Array | None = None, objective: bool = False) -> Array:
+    """Marks the entries of z that are choices, of these DC rows or of all, and of the objective."""
+    stated, graph = compiled.conditions, compiled.graph
+    rows = np.arange(stated.dc_rows.size) if rows is None else rows
+    matrix = stated.difference.take(rows).matrix
+    both = stated.dc_equality[rows].repeat(np.diff(matrix.indptr))
+    rising, subtracted = (objective & (sign * compiled.phi.weights > 0) for sign in (1, -1))
     rising[matrix.indices[both | (matrix.data > 0)]] = True
-    falling[matrix.indices[both | (matrix.data < 0)]] = True
-    _, falling = graph.polarity(rising, falling)
-    return [
-        (index, instance)
-        for index, batch in enumerate(graph.batches)
-        if isinstance(batch.operation, Max | SumLargest)
-        and getattr(batch.operation, "k", 1) <= batch.width - 1
-        for instance in np.flatnonzero(falling[batch.span]).tolist()
-    ]
+    subtracted[matrix.indices[both | (matrix.data < 0)]] = True
+    falling, marks = graph.polarity(rising, subtracted)[1], np.zeros(graph.size, dtype=bool)
+    for batch in graph.batches:
+        if isinstance(batch.operation, Max | SumLargest) and _chosen(batch) < batch.width:
+            marks[batch.span] = falling[batch.span]
+        elif isinstance(batch.operation, Abs):  # Within another choice, its sign matters little.
+            marks[batch.span] = subtracted[batch.span]
+    return marks
 
 
-def switched(compiled: Compiled, x: Array, lengths: Array, rng: np.random.Generator) -> Array:
-    """x, reflected in the tie between a chosen piece and another, of one choice."""
-    options, tape, rows = compiled.derived(choices), compiled.tape, compiled.conditions
-    index, instance = options[rng.integers(len(options))]
-    batch = compiled.graph.batches[index]
-    matrix, offset = batch.input.take(batch.rows_of(np.array([instance])))
-    x = (x + _JITTER * lengths * rng.standard_normal(x.size)).clip(rows.lower, rows.upper)
-    ranks = np.argsort(-(matrix @ tape.forward(x).z + offset))
-    chosen, others = np.split(ranks, [int(np.ceil(getattr(batch.operation, "k", 1)))])
-    leaving = chosen[rng.integers(chosen.size)]
-    entering = others[(rng.geometric(_NEAR) - 1) % others.size]
-    weights, level = (matrix[[leaving]] - matrix[[entering]]).toarray()[0], offset[leaving]
+def _chosen(batch: Batch) -> int:
+    return math.ceil(getattr(batch.operation, "k", 1))
+
+
+def _pieces(batch: Batch, u: Array) -> Array:
+    return np.vstack([u, -u]) if isinstance(batch.operation, Abs) else u
+
+
+def nearest_exchanges(compiled: Compiled, z: Array, marks: Array, most: int) -> list[Exchange]:
+    """At most so many of the marked choices' exchanges. Each batch gives those nearest to a tie."""
+    batches = [(i, b) for i, b in enumerate(compiled.graph.batches) if marks[b.span].any()]
+    found: list[Exchange] = []
+    for number, batch in batches:
+        instances, k = np.flatnonzero(marks[batch.span]), _chosen(batch)
+        matrix, offset = batch.input.take(batch.rows_of(instances))
+        u = _pieces(batch, (matrix @ z + offset).reshape(batch.width, -1))
+        ranks, share = np.argsort(-u, axis=0, kind="stable"), max(most // len(batches), 1)
+        each = max(share // instances.size, 1)  # pairs, from both sides of the boundary alike
+        outside = min(len(u) - k, max(math.isqrt(each), each // k))
+        chosen, others = ranks[max(k - max(each // outside, 1), 0) : k], ranks[k : k + outside]
+        gaps = np.take_along_axis(u, chosen, 0)[:, None] - np.take_along_axis(u, others, 0)
+        nearest = np.unravel_index(np.argsort(gaps, axis=None, kind="stable")[:share], gaps.shape)
+        found += [
+            Exchange(number, int(instances[i]), int(chosen[p, i]), int(others[q, i]))
+            for p, q, i in zip(*nearest)
+        ]
+    return found[:most]
+
+
+def reflected(compiled: Compiled, x: Array, lengths: Array, exchange: Exchange) -> Array:
+    """x, with the leaving piece as far behind the entering one as it was ahead."""
+    tape, rows, batch = compiled.tape, compiled.conditions, compiled.graph.batches[exchange.batch]
+    signs = np.zeros(max(batch.width, 2))
+    signs[[exchange.leaving, exchange.entering]] = 1, -1
+    signs = signs[:1] - signs[1:] if batch.width == 1 else signs
+    matrix, offset = _input(batch, exchange.instance)
+    weights, level = signs @ matrix, signs.dot(offset)
+    read, batches = np.flatnonzero(weights), tape.reaching(weights)
     for _ in range(_STEPS):
         forward = tape.forward(x)
-        read = weights != 0
-        lead = weights[read].dot(forward.z[read]) + level - offset[entering]
-        slope = tape.gradient(forward, weights, tape.reaching(weights)) * lengths
+        if not (lead := weights[read].dot(forward.z[read]) + level) > 0:
+            break
+        slope = tape.gradient(forward, weights, batches) * lengths
         slope[np.where(slope > 0, x <= rows.lower, x >= rows.upper)] = 0.0
-        if not (lead > 0 and 0 < slope.dot(slope) < np.inf):
+        if not 0 < slope.dot(slope) < np.inf:
             break
         x = (x - 2 * lead * lengths * slope / slope.dot(slope)).clip(rows.lower, rows.upper)
     return x
+
+
+def _input(batch: Batch, instance: int) -> Rows:
+    return batch.input.take(batch.rows_of(np.array([instance])))
+
+
+def jittered(compiled: Compiled, x: Array, lengths: Array, direction: Array) -> Array:
+    return (x + _JITTER * lengths * direction).clip(
+        compiled.conditions.lower, compiled.conditions.upper
+    )
+
+
+def switched(compiled: Compiled, x: Array, lengths: Array, rng: np.random.Generator) -> Array:
+    """x after a random exchange in one of the constraints' choices."""
+    entry = rng.choice(np.flatnonzero(compiled.derived(choices)))
+    number, batch = next((i, b) for i, b in enumerate(compiled.graph.batches) if entry < b.stop)
+    x = jittered(compiled, x, lengths, rng.standard_normal(x.size))
+    matrix, offset = _input(batch, entry - batch.start)
+    ranks = np.argsort(
+        -_pieces(batch, (matrix @ compiled.tape.forward(x).z + offset)[:, None])[:, 0]
+    )
+    chosen, others = np.split(ranks, [_chosen(batch)])
+    leaving, entering = rng.choice(chosen), others[(rng.geometric(_NEAR) - 1) % others.size]
+    return reflected(compiled, x, lengths, Exchange(number, entry - batch.start, leaving, entering))

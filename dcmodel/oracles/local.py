@@ -28,6 +28,7 @@ from dcmodel.oracles.local_step import StepProblem, StepSolution, solve_step
 from dcmodel.oracles.revival import revived
 from dcmodel.oracles.roots import blunted, on_cusps
 from dcmodel.records import Array, Status
+from dcmodel.reductions.elastic import loosened
 from dcmodel.reductions.smooth import relaxed_program
 from dcmodel.solvers.choice import Solver, first_solver
 from dcmodel.solvers.control import Control
@@ -319,6 +320,17 @@ class LocalOracle(CompiledOracle):
         self.set_constraint_weights(x)
         self._keep_sides(forward)
         return self._point(forward, TRIAL_TOLERANCE)
+
+    def loosened(self, x: Array, tol: float) -> tuple[float, Point] | None:
+        if (elastic := self.compiled.derived(loosened)) is None:
+            return None
+        oracle = LocalOracle(elastic.compiled, self.solver, self.options, self.deadline)
+        oracle.timings = self.timings
+        found = oracle.newton(elastic.inward(x), Tactic(warm=False), tol)
+        if found is None or not found.point.feasible:
+            return None
+        x = found.point.x[: x.size].clip(self.conditions.lower, self.conditions.upper)
+        return found.point.objective, self.adopt(x)
 
     def gains_from_repair(self) -> bool:
         return self.whole.gains_from_repair

@@ -24,9 +24,10 @@ from dcmodel.evaluation.passes.derivatives import Derivatives, slope_matrix
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
 from dcmodel.scaling.shift import shifted, shifted_graph
-from dcmodel.sparse import with_width, zero_matrix
+from dcmodel.sparse import from_dense, with_entries, with_width, zero_matrix
 
 DENSE_CURVATURE = 200  # unknowns, up to which the whole Hessian is convexified at once
+_DENSE_FORMS = 20_000  # entries, up to which SciPy's overhead would be most of the work
 _NEAR_KINK = 0.02  # of the change in its input over the lengths: a norm that a step may take to 0
 
 
@@ -56,29 +57,33 @@ def _exact_entries(compiled: Compiled) -> tuple[Array, Array]:
     return exact, falling
 
 
+Matrix = Any  # a NumPy array for a small model, and otherwise a sparse one by rows
+
+
+def _stacked(first: Matrix, second: Matrix) -> Matrix:
+    pair = first, second
+    return sp.vstack(pair, format="csr") if sp.issparse(first) else np.vstack(pair)
+
+
 class Forms(NamedTuple):
     """Changes from the point, as matrices over the new graph's entries and a last column for 1."""
 
-    linear: sp.csr_array
-    upper: sp.csr_array
-    lower: sp.csr_array
+    linear: Matrix
+    upper: Matrix
+    lower: Matrix
 
-    def mapped(self, matrix: Any) -> "Forms":
-        linear = sp.csr_array(matrix @ self.linear)
+    def mapped(self, matrix: sp.csr_array) -> "Forms":
+        linear = matrix @ self.linear
         if self.upper is self.lower:
             return Forms(linear, linear, linear)
-        plus, minus = matrix.maximum(0), matrix.minimum(0)
-        upper, lower = (
-            plus @ self.upper + minus @ self.lower,
-            plus @ self.lower + minus @ self.upper,
-        )
-        return Forms(linear, sp.csr_array(upper), sp.csr_array(lower))
+        plus, minus = (with_entries(matrix, side(matrix.data, 0)) for side in (np.fmax, np.fmin))
+        upper = plus @ self.upper + minus @ self.lower
+        return Forms(linear, upper, plus @ self.lower + minus @ self.upper)
 
     def joined(self, other: "Forms") -> "Forms":
-        linear = sp.vstack([self.linear, other.linear], format="csr")
         if self.upper is self.lower and other.upper is other.lower:
-            return Forms(linear, linear, linear)
-        return Forms(linear, *(sp.vstack(pair, format="csr") for pair in zip(self[1:], other[1:])))
+            return Forms(*[_stacked(self.linear, other.linear)] * 3)
+        return Forms(*map(_stacked, self, other))
 
 
 class LocalSplit:
@@ -100,13 +105,14 @@ class LocalSplit:
         exact, self.falling = compiled.derived(_exact_entries)
         self.exact = exact.copy()
         self.batches: list[Batch] = []
-        self.inputs: list[sp.csr_array] = []  # each batch's linearised input
+        self.inputs: list[Matrix] = []  # each batch's linearised input
         self.size = self.graph.size
         self.places = np.arange(self.size)  # where each entry's exact operation is
         inputs = sum(
             batch.input.size for batch in self.graph.batches if self.exact[batch.span].any()
         )
         self.one = self.size + np.count_nonzero(self.exact) + inputs
+        self.dense = self.size * self.one <= _DENSE_FORMS
 
     def corrected_at(self, trial: Pass) -> "LocalSplit":
         corrected = LocalSplit(self.compiled, self.forward, trial)
@@ -129,11 +135,11 @@ class LocalSplit:
 
     @cached_property
     def forms(self) -> Forms:
-        step = sp.eye_array(self.graph.n, self.one + 1, format="csr")
+        step = self._matrix(self.graph.n, np.arange(self.graph.n), np.arange(self.graph.n))
         forms = Forms(step, step, step)
         for index, (batch, reader) in enumerate(zip(self.graph.batches, self.derivatives.readers)):
             u = forms.mapped(reader)
-            if u.upper is not u.lower and (u.upper != u.lower).nnz == 0:
+            if u.upper is not u.lower and not (u.upper != u.lower).sum():
                 u = Forms(u.linear, u.linear, u.linear)
             self.inputs.append(u.linear)
             slopes = np.nan_to_num(
@@ -150,7 +156,7 @@ class LocalSplit:
             forms = forms.joined(outputs)
         return forms
 
-    def _linearise_far_norms(self, batch: Batch, change: sp.csr_array) -> None:
+    def _linearise_far_norms(self, batch: Batch, change: Matrix) -> None:
         """Held exactly from above and by its tangent from below, a norm would allow no step."""
         both = self.exact[batch.span] & self.falling[batch.span]
         if both.any():
@@ -162,14 +168,13 @@ class LocalSplit:
         change = z - self.z
         errors = change[batch.span] - jacobian @ (batch.input.matrix @ change)
         rows = np.flatnonzero(np.isfinite(errors))
-        places = rows, np.full(rows.size, self.one)
-        shift = sp.csr_array((errors[rows], places), shape=outputs.linear.shape)
+        shift = self._matrix(errors.size, rows, self.one, errors[rows])
         linear = outputs.linear + shift
         if outputs.upper is outputs.lower:
             return Forms(linear, linear, linear)
         return Forms(linear, outputs.upper + shift, outputs.lower + shift)
 
-    def _exact_upper(self, index: int, u: Forms, outputs: Forms) -> sp.csr_array:
+    def _exact_upper(self, index: int, u: Forms, outputs: Forms) -> Matrix:
         batch = self.graph.batches[index]
         operation, chosen = batch.operation, np.flatnonzero(self.exact[batch.span])
         instances = chosen if batch.stop - batch.start == batch.count else np.arange(1)
@@ -182,26 +187,29 @@ class LocalSplit:
         elif operation.monotone:
             inner = self._rows((u.upper if operation.monotone > 0 else u.lower)[rows], here)
         else:
-            sides = sp.vstack([u.upper[rows], -u.lower[rows]], format="csr")
+            sides = _stacked(u.upper[rows], -u.lower[rows])
             sizes = self._add(Max(), self._rows(sides, np.append(here, -here)), rows.size)
-            inner = self._rows(self._picks(np.arange(rows.size), sizes, rows.size), 0 * here)
+            inner = self._rows(self._matrix(rows.size, np.arange(rows.size), sizes), 0 * here)
         columns = self._add(operation, inner, instances.size)
         self.places[batch.start + chosen] = columns
-        count = batch.stop - batch.start
-        values = sp.csr_array(
-            (self.z[batch.span][chosen], (chosen, np.full(chosen.size, self.one))), shape=rest.shape
-        )
-        others = sp.diags_array(~self.exact[batch.span] * 1.0) @ outputs.upper
-        upper = self._picks(chosen, columns, count) - values + others
-        if rest is not outputs.upper:
-            upper = upper + sp.diags_array(self.exact[batch.span] * 1.0) @ rest
-        return sp.csr_array(upper)
+        count, exact = batch.stop - batch.start, self.exact[batch.span, None]
+        values = self._matrix(count, chosen, self.one, self.z[batch.span][chosen])
+        upper = self._matrix(count, chosen, columns) - values + outputs.upper * ~exact
+        return upper if rest is outputs.upper else upper + rest * exact
 
-    def _picks(self, rows: Array, columns: Array, count: int) -> sp.csr_array:
-        return sp.csr_array((np.ones(rows.size), (rows, columns)), shape=(count, self.one + 1))
+    def _matrix(self, count: int, rows: Array, columns: Any, values: Any = 1.0) -> Matrix:
+        """So many rows of a form, with these entries."""
+        if self.dense:
+            matrix = np.zeros((count, self.one + 1))
+            matrix[rows, columns] = values
+            return matrix
+        values, rows, columns = np.broadcast_arrays(values, rows, columns)
+        return sp.csr_array((values, (rows, columns)), shape=(count, self.one + 1))
 
-    def _rows(self, change: sp.csr_array, here: Array) -> Rows:
+    def _rows(self, change: Matrix, here: Array) -> Rows:
         """The rows whose values are `here` plus this change."""
+        if self.dense:
+            return Rows(from_dense(change[:, :-1]), here + change[:, -1])
         return Rows(change[:, : self.one], here + change[:, [self.one]].toarray()[:, 0])
 
     def _add(self, operation: Operation, u: Rows, count: int) -> Array:
@@ -231,7 +239,7 @@ class LocalSplit:
             values, vectors = np.linalg.eigh(scaled)
             convex = values > HAIR * n * np.abs(values).max()
             factor = (vectors[:, convex] * np.sqrt(values[convex])).T
-            return sp.csr_array(factor / self.scales.lengths)
+            return from_dense(factor / self.scales.lengths)
         factors = [zero_matrix(0, n)]
         for index, (batch, u) in enumerate(zip(self.graph.batches, self.inputs)):
             curvature = tape.curvature(self.forward, index)

@@ -137,6 +137,9 @@ class SplitOracle(CompiledOracle):
         self.router = free
         return None
 
+    def neighbours(self, solution: SubproblemSolution, weight: float) -> Iterator[Array]:
+        return iter(()) if self.restricted else super().neighbours(solution, weight)
+
     def doubts(self, halt: Halt) -> bool:
         if halt.status == Status.UNBOUNDED:
             return self.rewritten or self.penalised

@@ -21,7 +21,8 @@ from dcmodel.signals import held_signals
 from dcmodel.solvers.control import Control
 
 _LOCK = threading.RLock()  # Uno's linear algebra keeps global state.
-_ACTIVE_SET = 200  # unknowns, up to which the dense quadratic programs of SQP are quick
+# Unknowns, up to which SQP is quick. Beyond that, it also prints when it runs out of space.
+_ACTIVE_SET = 60
 _SQP_ITERATIONS, _INTERIOR_ITERATIONS = 80, 300
 # SQP that needs more iterations or a smaller trust region seldom ends anywhere good.
 _HURRIED = {"max_iterations": 30, "TR_min_radius": 1e-3}

@@ -1,12 +1,26 @@
-"""HiGHS on the data that CVXPY has made for it. CVXPY's own call cannot be interrupted."""
+"""HiGHS, on CVXPY's data or on our own. CVXPY's own call cannot be interrupted."""
 
+from collections.abc import Mapping
+from types import SimpleNamespace
 from typing import Any
 
 import cvxpy.settings as keys
 import numpy as np
 import scipy.sparse as sp
 
+from dcmodel.records import Array
 from dcmodel.signals import held_signals
+from dcmodel.subproblem.conic.backends import SolverOutput, Verdict
+from dcmodel.subproblem.conic.cones import ConeData, Tangents
+from dcmodel.subproblem.conic.interfaces import options_for, read_limit
+from dcmodel.subproblem.conic.program import Scaled
+
+_VERDICTS: Mapping[str, Verdict] = {
+    "kOptimal": "solved",
+    "kInfeasible": "infeasible",
+    "kUnbounded": "unbounded",
+    "kUnboundedOrInfeasible": "unbounded",  # The route checks either claim.
+}
 
 
 def _model(highspy: Any, data: dict) -> Any:
@@ -69,3 +83,34 @@ def solve_by_highs(data: dict, verbose: bool, options: dict[str, Any], start: An
         "run_time": solver.getRunTime(),
         "dual_ray": (None, None, np.zeros(solver.getNumRow())),  # Clarabel checks that verdict.
     }
+
+
+class MixedIntegerLinear:
+    """Implements `Backend`. A step of a small model would spend most of its time in CVXPY."""
+
+    def __init__(self, data: ConeData, options: Mapping[str, Any]) -> None:
+        self.data, self.options = data, options
+
+    def load(self, scaled: Scaled) -> None:
+        self.data.load(scaled)
+
+    def solve(
+        self, q: Array, tangents: Tangents | None, seconds: float, memory: dict
+    ) -> SolverOutput:
+        data, options = self.data, options_for("HIGHS", self.options, seconds)
+        entries, b = (data.A.data, data.b) if tangents is None else data.linearised(tangents)
+        problem = {
+            keys.A: data.with_entries(entries),
+            keys.B: b,
+            keys.C: np.pad(q, (0, data.size - q.size)),
+            keys.DIMS: SimpleNamespace(zero=data.zero),
+            keys.INT_IDX: data.program.subproblem.integers.tolist(),
+            keys.LOWER_BOUNDS: None,
+            keys.UPPER_BOUNDS: None,
+        }
+        raw = solve_by_highs(problem, options.pop("verbose", False), options, None)
+        word, (limit, has_point) = raw["model_status"], read_limit("HIGHS", raw)
+        verdict = "limited" if limit else _VERDICTS.get(word, "failed")
+        found = has_point and verdict in ("solved", "limited")
+        u = np.array(raw["solution"].col_value)[: q.size] if found else None
+        return SolverOutput(verdict, word, u, limit=limit)

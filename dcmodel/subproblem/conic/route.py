@@ -16,6 +16,7 @@ from dcmodel.records import Array, Status
 from dcmodel.subproblem.conic.backends import DIRECT, USABLE, Backend, Clarabel, SolverOutput
 from dcmodel.subproblem.conic.cones import ConeData, Tangents, canonicalise, signature
 from dcmodel.subproblem.conic.generic import Parametrised
+from dcmodel.subproblem.conic.highs import MixedIntegerLinear
 from dcmodel.subproblem.conic.program import Program, Scaled
 from dcmodel.subproblem.conic.rays import RayWalker
 from dcmodel.subproblem.convex import (
@@ -287,6 +288,10 @@ class ConicRoute:
                 on_x = np.arange(program.size) < program.n
                 quadratic = quadratic + sp.diags_array(prox * scaled.columns**2 * on_x)
             quadratic = quadratic * math.ldexp(1.0, -power)
+            linear = not quadratic.nnz and all(b.operation.polyhedral for b in program.blocks)
+            if self.name == "HIGHS" and linear and self.subproblem.integers.size:
+                cones = canonicalise(self.workspace.signature, "CLARABEL")
+                return MixedIntegerLinear(ConeData(program, scaled, cones), self.options)
             if not self.direct:
                 return Parametrised(program, scaled, quadratic, self.name, self.options)
             data = ConeData(program, scaled, canonicalise(self.workspace.signature, self.name))

@@ -1,0 +1,79 @@
+"""Points on the pieces next to that of a solution, the most promising first."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from dcmodel.algorithms.protocol import SubproblemSolution, largest
+from dcmodel.compiled.model import Compiled
+from dcmodel.oracles.branches import choices, jittered, nearest_exchanges, reflected
+from dcmodel.oracles.patterns import cardinalities
+from dcmodel.oracles.supports import promising_supports
+from dcmodel.records import Array
+
+_ACTIVE = 1e-6  # of a row's terms
+_WORK = 400_000  # numbers of the model, summed over the convex steps that one point is worth
+_FEWEST, _MOST = 4, 24  # such steps
+_WHILE_INFEASIBLE = 6  # times as many
+_NEAREST = 6
+_RANKING, _RANKED = 10_000_000, 200  # the same work, and the most points, for choosing those
+
+
+def neighbours(compiled: Compiled, solution: SubproblemSolution, weights: Array) -> Iterator[Array]:
+    """A large model has none, unless curvature can rank them.
+
+    Args:
+        weights: Those of the DC rows' violations, which serve where there is no multiplier.
+    """
+    point, measured = solution.point, compiled.dc_constraints
+    x, z = point.x, point.memo.forward.z
+    if not compiled.derived(_has_choices):
+        return
+    near = compiled.units.near(x)
+    sizes = measured.sizes(np.abs(z) + compiled.typical(near, z))
+    rows = np.flatnonzero(measured.values(z) >= -_ACTIVE * sizes)
+    if not (marks := choices(compiled, rows, objective=True)).any():
+        return
+    lengths = compiled.units.spread(near)
+    limits = compiled.derived(cardinalities) if measured.size else []
+    if point.satisfied and len(limits) == measured.size > 0:
+        supports = promising_supports(compiled, limits, point, lengths)
+        if supports is not None:
+            yield from supports
+            return
+    work = compiled.graph.work
+    if (count := min(_WORK // work, _MOST)) < _FEWEST:
+        return
+    count *= 1 if point.satisfied else _WHILE_INFEASIBLE
+    # Where only the objective has choices, the nearest ties are the best guess, and few matter.
+    count, ranked = (count, min(_RANKING // work, _RANKED)) if rows.size else (_NEAREST, _NEAREST)
+    backwards = compiled.tape.reaching(compiled.phi.weights)
+    slope = compiled.tape.gradient(point.memo.forward, compiled.phi.weights, backwards) * lengths
+    x = jittered(
+        compiled, x, lengths, -np.copysign(1 + np.abs(slope) / (largest(slope) or 1.0), slope)
+    )
+    z = compiled.tape.forward(x).z
+    exchanges = nearest_exchanges(compiled, z, marks, ranked)
+    points = [reflected(compiled, x, lengths, exchange) for exchange in exchanges]
+    if len(points) > count:
+        found = None if solution.multipliers is None else solution.multipliers()
+        if found is not None and found.dc_constraints.size:
+            weights = np.abs(found.dc_constraints)
+        points.sort(key=partial(_priced, compiled, weights, found and found.convex_constraints))
+    yield from points[:count]
+
+
+def _has_choices(compiled: Compiled) -> bool:
+    kinked = any(batch.operation.polyhedral for batch in compiled.graph.batches)
+    return kinked and bool(choices(compiled, objective=True).any())
+
+
+def _priced(compiled: Compiled, weights: Array, duals: Array | None, x: Array) -> float:
+    """φ, with each row at the price that a step would pay to restore it."""
+    z = compiled.tape.forward(x).z
+    values = compiled.dc_constraints.values(z)
+    missed = np.where(compiled.conditions.dc_equality, np.abs(values), values.clip(0))
+    total = compiled.phi(z)[0] + weights.dot(missed)
+    total += 0.0 if duals is None else duals.dot(compiled.convex_constraints.values(z))
+    return total if total < np.inf else np.inf
