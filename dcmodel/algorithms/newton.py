@@ -108,16 +108,13 @@ class Newton(Strategy):
         y, tol = step.y, run.settings.tol
         if not (self.persistent and y.feasible and self._is_critical(step.solution)):
             return None
-        if (start := run.oracle.revived(step.solution, self.revival)) is None:
-            return None
-        found = run.oracle.newton(start, Tactic(warm=True), tol)
-        run.oracle.tangent(y)
-        if found is None or not found.point.feasible:
-            return None
-        gain = y.objective - found.point.objective
-        if gain <= self.aim * y.magnitude:
-            return None
-        return step.model, self._accept(run, found)
+        for start in run.oracle.revived(step.solution, self.revival):
+            found = run.oracle.newton(start, Tactic(warm=True), tol)
+            run.oracle.tangent(y)
+            lower = y.objective - self.aim * y.magnitude
+            if found is not None and found.point.feasible and found.point.objective < lower:
+                return step.model, self._accept(run, found)
+        return None
 
     def resume(self, run: "Descent", step: Step) -> Point | None:
         while not run.feasible and run.state(_Attempts).restarts < self.restarts:

@@ -282,9 +282,9 @@ class Oracle(Protocol):
         """Points on other pieces of a polyhedral h, the most promising at this weight first."""
         return iter(())
 
-    def revived(self, solution: SubproblemSolution, share: float) -> Array | None:
-        """Its point, with each idle entry moved by a share of its length, if it has any."""
-        return None
+    def revived(self, solution: SubproblemSolution, share: float) -> list[Array]:
+        """Starts like its point, with each idle entry moved by a share of its length or redrawn."""
+        return []
 
     def from_relaxation(self, x: Array, weight: float, tol: float) -> Point | None:
         """Let Newton's method move the integer entries too, and round them by one convex model."""

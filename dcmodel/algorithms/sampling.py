@@ -23,6 +23,7 @@ class Anchors(NamedTuple):
     counts: Array
     places: Array
     varied: Array  # whether an entry has enough distinct ones to draw from
+    mean: Array
     spread: Array
     leader: Array  # the first of the entries that one distance reads together with this one
 
@@ -36,7 +37,8 @@ class Anchors(NamedTuple):
         varied = (counts >= _VARIED) & (spread > _DISTINCT * np.abs(mean))
         varied = (counts >= _VARIED) & (np.bincount(leader, varied, n) > 0)[leader]
         order = np.argsort(entries, kind="stable")
-        return Anchors(counts.cumsum() - counts, counts, places[order], varied, spread, leader)
+        first = counts.cumsum() - counts
+        return Anchors(first, counts, places[order], varied, mean, spread, leader)
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,8 @@ class Sampler:
         lengths: The width of that normal law.
         variables: For each variable, where its entries are in x, as (parts, rows, columns).
         groups: The entries that share a length, where those are not just the variables.
+        pooled: A rough fit to the data, for the entries that have no anchors. A start lies near
+            it, and so does every other draw of a search.
     """
 
     lower: Array
@@ -55,6 +59,7 @@ class Sampler:
     variables: list[Array]
     anchors: Anchors | None = None
     groups: list[Array] | None = None
+    pooled: Array | None = None
 
     def _boxed(self, entries: Array, lengths: Array) -> Array:
         width = (self.upper - self.lower)[entries]
@@ -88,8 +93,10 @@ class Sampler:
         x = middle + lengths * noise
         boxed = self._boxed(entries, lengths)
         x[boxed] = lower[boxed] + uniform[boxed] * (upper - lower)[boxed]
+        if self.pooled is not None and (seen is None or rng.random() < 0.5):
+            x = self.pooled[entries] * (1 + _JITTER * noise)
         if self.anchors is not None and self.anchors.varied.any():
-            first, counts, places, varied, spread, leader = self.anchors
+            first, counts, places, varied, _, spread, leader = self.anchors
             share = np.full(entries.size, uniform[0]) if together else uniform
             if entries.size == leader.size and not together:
                 share = uniform[leader]  # Such entries start at one point of the data.

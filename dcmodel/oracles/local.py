@@ -335,7 +335,7 @@ class LocalOracle(CompiledOracle):
     def gains_from_repair(self) -> bool:
         return self.whole.gains_from_repair
 
-    def revived(self, solution: SubproblemSolution, share: float) -> Array | None:
+    def revived(self, solution: SubproblemSolution, share: float) -> list[Array]:
         return revived(self.compiled, solution, share)
 
     def newton(

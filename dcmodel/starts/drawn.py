@@ -11,6 +11,7 @@ from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.atoms.norms import Abs, Euclidean
 from dcmodel.evaluation.layout import Layout
 from dcmodel.records import Array
+from dcmodel.starts.pooled import pooled
 from dcmodel.subproblem.structure import singles
 
 _NEAR_ZERO = 1e-3  # of a random start
@@ -41,7 +42,7 @@ def starting_point(
     count = int(np.clip(_DRAWN_ENTRIES // work, 1, _DRAWS)) if careful else 1
     constrained = conditions.convex_rows.size or conditions.dc_rows.size
     draws = np.array([sampler.draw(rng) for _ in range(1 if constrained else count)])
-    if constrained and count > 1:
+    if constrained and count > 1 and sampler.pooled is None:
         draws[0] = sampler.towards_middle(draws[0], count)
     # A sparse model is best entered near zero: from far out, h cancels the whole penalty.
     for batch in compiled.graph.batches:
@@ -123,11 +124,12 @@ def sampler_for(compiled: Compiled) -> Sampler:
                 distances = ok & data.any(axis=0) & slope.all(axis=0)
                 data = data | distances  # A coordinate of the data may be zero.
                 leader[entry[:, distances]] = entry[0, distances]
-            used = ((slope != 0) & data & ok).T
+            used = ((slope != 0) & data).T
             entries.append(entry.T[used])
             places.append(-offset.T[used] / slope.T[used])
     anchors = Anchors.of(np.concatenate(entries), np.concatenate(places), leader)
     lengths = compiled.units.spread(compiled.units.natural)
     variables = [block.entries() for block in layout.blocks]
     by_unit = None if groups.order is None else np.split(groups.order, groups.starts[1:])
-    return Sampler(rows.lower, rows.upper, lengths, variables, anchors, by_unit)
+    fit = None if compiled.convex else pooled(compiled, anchors, _plain(compiled, {}))
+    return Sampler(rows.lower, rows.upper, lengths, variables, anchors, by_unit, fit)

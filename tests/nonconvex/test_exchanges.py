@@ -1,0 +1,67 @@
+"""Discrete choices that a neighbouring piece improves."""
+
+import itertools
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import dcmodel as dc
+
+from support import solve
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "limit",
+    [
+        lambda b: dc.at_most_nonzeros(b, 5),
+        lambda b: cp.norm1(b) <= cp.sum_largest(cp.abs(b), 5),
+    ],
+)
+def test_no_swap_improves_a_best_subset(seed, limit):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(120, 25)) + 1.5 * rng.normal(size=(120, 3)) @ rng.normal(size=(3, 25))
+    y, b = X[:, :10] @ rng.normal(size=10) + rng.normal(size=120), cp.Variable(25)
+    result = solve(cp.Minimize(cp.sum_squares(X @ b - y)), [limit(b)])
+    chosen = set(np.argsort(-np.abs(b.value))[:5])
+    swaps = [list(chosen - {i} | {j}) for i in chosen for j in set(range(25)) - chosen]
+    assert result.status == "converged"
+    assert min(np.linalg.lstsq(X[:, s], y)[1][0] for s in swaps) >= result.value * (1 - 1e-6)
+
+
+@pytest.mark.parametrize(("ratio", "least", "most"), [(1.7321, 10, 25), (3.1416, 12, 30)])
+def test_the_teeth_of_a_gear_train_are_those_of_brute_force(ratio, least, most):
+    n, miss = cp.Variable(4, integer=True, bounds=[least, most]), cp.Variable(bounds=[0, 10])
+    rule = (ratio * n[2] * n[3] - n[0] * n[1]) ** 2 <= miss * n[2] ** 2 * n[3] ** 2
+    result = dc.Problem.from_cvxpy(cp.Problem(cp.Minimize(miss), [rule])).search(budget=5)
+    products = np.outer(*[np.arange(least, most + 1)] * 2).ravel()
+    best = ((ratio - np.divide.outer(products, products)) ** 2).min()
+    assert result.value == pytest.approx(best, rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_other_side_of_one_complementarity_is_lower(seed):
+    rng = np.random.default_rng(seed)
+    A, b = rng.normal(size=(12, 8)), rng.normal(size=12) * 3
+    x = cp.Variable(8, nonneg=True)
+    cost = cp.Minimize(cp.sum_squares(A @ x - b - A.sum(axis=1)))
+    result = solve(cost, [cp.minimum(x[:4], x[4:]) <= 0])
+    zeros = np.arange(4) + 4 * (x.value[4:] < x.value[:4])
+    for pair in range(4):
+        others = np.where(np.arange(4) == pair, (zeros + 4) % 8, zeros)
+        assert cp.Problem(cost, [x[others] == 0]).solve() >= result.value * (1 - 1e-5)
+
+
+def test_a_small_portfolio_with_least_positions_is_near_the_best_of_all_supports():
+    rng, w = np.random.default_rng(0), cp.Variable(9, nonneg=True)
+    mean, loadings = rng.uniform(0.02, 0.1, 9), rng.normal(size=(12, 9)) / 10
+    cost, rules = cp.Minimize(cp.sum_squares(loadings @ w) - mean @ w), [cp.sum(w) == 1, w <= 0.5]
+    result = solve(cost, [*rules, dc.at_most_nonzeros(w, 3), cp.minimum(w, 0.25 - w) <= 0])
+    held = cp.Parameter(9)
+    fixed, values = cp.Problem(cost, [*rules, w >= 0.25 * held, w <= held]), []
+    for support in itertools.combinations(range(9), 3):
+        held.value = np.isin(range(9), support) * 1.0
+        values.append(fixed.solve())
+    assert result.status == "converged"
+    assert result.value <= sorted(values)[2] + 1e-6
