@@ -1,6 +1,5 @@
 """What may lead a run to a better critical point."""
 
-import math
 import time
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -144,8 +143,7 @@ class WeightReset(Strategy):
 
 @dataclass
 class _Damped:
-    steps: int = 0
-    last: float = math.inf  # φ at the last point on an edge
+    values: list[float] = field(default_factory=list)  # of φ, at the points on an edge
 
 
 @dataclass(frozen=True)
@@ -158,23 +156,24 @@ class EdgeDamping(Strategy):
         share: Of the step.
         most_steps: After these, what is left of an entry is too small to matter.
         settled: The change in φ on the edge, relative to its terms, once the support is found.
+        patience: Steps over which that is taken. A vertex stays put while the tangent turns.
     """
 
     share: float = 0.3
     most_steps: int = 25
     settled: float = 3e-4
+    patience: int = 3
 
     def advance(self, run: "Descent", step: Step, point: Point) -> Point:
-        damped, x, oracle = run.state(_Damped), step.x, run.oracle
-        if damped.steps >= self.most_steps or not oracle.on_steep_edge(point):
+        values, x, oracle = run.state(_Damped).values, step.x, run.oracle
+        if len(values) >= self.most_steps or not oracle.on_steep_edge(point):
             return point
         if oracle.on_steep_edge(x) or step.solution.residual is not None:
             return point
-        value, last = step.y.merit(run.weight), damped.last
-        damped.steps, damped.last = damped.steps + 1, value
-        if abs(value - last) <= self.settled * step.y.magnitude:
-            damped.steps = self.most_steps
+        last = values[-self.patience :]
+        if len(last) == self.patience and max(last) - min(last) <= self.settled * step.y.magnitude:
             return point
+        values.append(step.y.merit(run.weight))
         inside = oracle.adopt(x.x + self.share * (step.y.x - x.x))
         return inside if inside.merit(run.weight) < x.merit(run.weight) else point
 

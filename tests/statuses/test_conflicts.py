@@ -19,7 +19,6 @@ def moves(result):
 def test_a_convex_conflict_names_its_constraints_and_no_bystander():
     a, b, c = (cp.Variable(name=name) for name in "abc")
     result = solve(cp.Minimize(a + c), [a + b <= 1, c >= 5, a - b >= 0, 2 * b >= 4])
-    print(result.message)
     assert result.status == "infeasible"
     assert not any(re.search(r"\bc\b", name) for name in moves(result))
     assert sorted(moves(result).values()) == pytest.approx([3, 3, 3], rel=0.01)
@@ -29,7 +28,6 @@ def test_a_convex_conflict_names_its_constraints_and_no_bystander():
 def test_a_nonconvex_conflict_says_how_far_each_side_would_move(unit):
     x, y = cp.Variable(name="x", nonneg=True), cp.Variable(name="y", nonneg=True)
     result = solve(cp.Minimize(x), [x * y >= 9 * unit**2, x + y <= 4 * unit])
-    print(result.message)
     assert result.status == "locally_infeasible"
     assert sorted(moves(result).values()) == pytest.approx([2 * unit, 5 * unit**2], rel=0.01)
 
@@ -44,7 +42,6 @@ def test_a_trajectory_with_too_little_time_blames_the_time():
         place[0] == 0, speed[0] == 0, place[n] == 25, speed[n] == 0, time <= 8,
     ]  # fmt: skip
     result = solve(cp.Minimize(cp.sum_squares(push)), rules)
-    print(result.message)
     assert result.status == "locally_infeasible"
     [needed] = [distance for name, distance in moves(result).items() if "time <= 8" in name]
     assert needed == pytest.approx(2 * np.sqrt(25) - 8, rel=0.02)  # full push, then full brake
