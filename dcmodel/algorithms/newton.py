@@ -15,13 +15,13 @@ if TYPE_CHECKING:
 
 # No start or tactic suits every model, so they take turns. A model is often typed in good units.
 _RESTARTS = (
-    (Draw.PLAIN, Tactic(warm=False, shortest=0.1)),
-    (Draw.SMALL, Tactic(warm=False, shortest=1.0, growth=10.0)),
-    (Draw.RANDOM, Tactic(warm=False, second_opinion=True, growth=1.5)),
+    (Draw.PLAIN, Tactic(warm=False, shortest=0.1, approach="spacious")),
+    (Draw.SMALL, Tactic(warm=False, shortest=1.0, approach="brisk")),
+    (Draw.RANDOM, Tactic(warm=False, second_opinion=True, approach="spacious")),
     (Draw.WIDE, Tactic(warm=False, shortest=1e-3)),
-    (Draw.WIDE, Tactic(warm=False, growth=10.0)),
-    (Draw.RANDOM, Tactic(warm=False, growth=1.5)),
-    (Draw.WIDE, Tactic(warm=False, shortest=1e-3, growth=2.0)),
+    (Draw.WIDE, Tactic(warm=False, approach="spacious")),
+    (Draw.RANDOM, Tactic(warm=False, approach="brisk")),
+    (Draw.WIDE, Tactic(warm=False, shortest=1e-3, approach="spacious")),
 )
 
 

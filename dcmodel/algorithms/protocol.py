@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from enum import Enum
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
@@ -160,6 +160,9 @@ def noise_between(x: Point, solution: SubproblemSolution, weight: float) -> floa
     return solution.noise + rounding + _PENALTY_ERROR * weight * solution.point.excess
 
 
+Approach = Literal["gradual", "spacious", "brisk"]
+
+
 class Tactic(NamedTuple):
     """How Newton's method sets out, which decides the basin that it ends in.
 
@@ -169,7 +172,7 @@ class Tactic(NamedTuple):
         emphasis: The objective's weight against an interior method's barrier.
         hurried: Let SQP give up soon, as another start is cheap.
         ceiling: A constraint on φ, which rules out the minima that are known already.
-        growth: Of the region in which the method of centres looks for a feasible point.
+        approach: How the method of centres looks for a feasible point.
         shortest: The least length of an entry, for a model whose own units may be the better guide.
         second_opinion: Take Uno's interior method, where our own has failed.
         resumed: The start is where the last solve ended, so its multipliers serve too.
@@ -180,7 +183,7 @@ class Tactic(NamedTuple):
     emphasis: float = 1.0
     hurried: bool = False
     ceiling: float = math.inf
-    growth: float = 3.0
+    approach: Approach = "gradual"
     shortest: float = 0.0
     second_opinion: bool = False
     resumed: bool = False

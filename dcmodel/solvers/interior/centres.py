@@ -12,11 +12,12 @@ raises w.
 
 import math
 from collections.abc import Generator, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from dcmodel.algorithms.checks import ACCEPTABLE, AIM
-from dcmodel.algorithms.protocol import Tactic, largest, norm
+from dcmodel.algorithms.protocol import Approach, Tactic, largest, norm
 from dcmodel.records import Array
 from dcmodel.solvers.interior.barrier import Barrier, Sample
 from dcmodel.solvers.interior.system import End, System
@@ -24,7 +25,7 @@ from dcmodel.solvers.interior.system import End, System
 _MARGIN = 1e-2  # of the start from the bounds and from the shifted rows
 _WARM = 1e-3  # times the first radii and the first gap, from a start that is to be kept
 _IGNORED = 1e8  # times its value: the shift of a row whose turn has not come
-_ROUNDS, _STEPS = 36, 15  # of the first phase, and of each of those rounds
+_STEPS = 15  # of each round of the first phase
 _DRAWN_IN = 0.3, 0.8  # the share of its room that a shifted row loses in the first and last round
 _WIDEST = 1e12  # times the first radii
 _MET = 1e-4  # by the equalities, at the end of that phase
@@ -33,8 +34,36 @@ _PATH_STEPS, _MOST_STEPS, _SETBACKS = 40, 1500, 6  # for one centre, for all, an
 _QUICK, _SLOW = 4, 20  # steps to a centre
 _QUICK_RISE, _RISE, _SLOW_RISE = 20.0, 5.0, 3.0  # of w after it
 _ON_PATH = 0.3  # of the last gap. A centre that gains more has left the path, so w waits.
-_ROUGH, _CENTRED = 0.3, 0.1  # squares of Newton's decrement
+_ENTERING, _CENTRED = 0.03, 0.1  # squares of Newton's decrement, in the two phases
 _FIRST_GIVE, _GIVE_FALL = 1e-4, 0.3  # ρ·w of the equalities in the second phase, and its fall
+
+
+class _Schedule(NamedTuple):
+    """The rounds of the first phase.
+
+    Attributes:
+        growth: Of the radii, in each round.
+        slack: How many times wider the first shifts are than they need be.
+        lead: Rounds before those, in which the radii widen and the shifts wait.
+        ratchet: The share of its least eigenvalue that a linear matrix inequality must keep.
+    """
+
+    growth: float
+    rounds: int = 36
+    slack: float = 1.0
+    lead: int = 0
+    ratchet: float = 0.0
+
+    def shares(self) -> Array:
+        return np.append(np.zeros(self.lead), np.linspace(*_DRAWN_IN, self.rounds))
+
+
+# The gradual one keeps matrices well conditioned. Some models have only ill-conditioned solutions.
+_SCHEDULES: dict[Approach, _Schedule] = {
+    "gradual": _Schedule(1.3, rounds=70, slack=100.0, ratchet=0.9),
+    "spacious": _Schedule(3.0, slack=100.0, lead=30),
+    "brisk": _Schedule(3.0),
+}
 
 
 class Centres:
@@ -56,9 +85,14 @@ class Centres:
         owner = self.barrier.owner
         curved = np.bincount(owner, self.system.program.program.curved_rows) > 0
         self.radii = self._first_radii(curved[owner])
+        self.linear_cones = ~curved & (np.arange(curved.size) >= self.layout.scalar)
         # The linear rows are easy to meet, and once they have no shift, they bar a collapse.
-        for ignored in (curved, np.zeros_like(curved))[not curved.any() :]:
-            if not (yield from self._enter(ignored)):
+        stages = [(curved, _SCHEDULES["brisk"])]
+        if curved.any():
+            schedule = _SCHEDULES["brisk" if self.warm else self.tactic.approach]
+            stages.append((np.zeros_like(curved), schedule))
+        for ignored, schedule in stages:
+            if not (yield from self._enter(ignored, schedule)):
                 yield End.INFEASIBLE
         self.barrier.shifts[:] = 0.0
         if not self.warm:
@@ -85,11 +119,11 @@ class Centres:
                 return
             at, rise = new, 1.0
 
-    def _enter(self, ignored: Array) -> Generator[None, None, bool]:
+    def _enter(self, ignored: Array, schedule: _Schedule) -> Generator[None, None, bool]:
         """The first phase. Returns whether it has reached the inside of all but these rows."""
         barrier, c = self.barrier, self.system.program.constraints(self.u)
         tops, radius = barrier.tops(c), _WARM if self.warm else 1.0
-        barrier.shifts = np.where(tops < 0, 0.0, 2 * tops + self.margin)
+        barrier.shifts = np.where(tops < 0, 0.0, schedule.slack * (2 * tops + self.margin))
         barrier.shifts[ignored] = _IGNORED * (1 + np.abs(tops[ignored]))
         equalities = barrier.equalities[~ignored[barrier.equalities]]
         hurried = self.warm or not ignored.any()  # Otherwise the very edge would be a poor start.
@@ -98,20 +132,21 @@ class Centres:
             met = np.abs(c[equalities]).max(initial=0.0) <= _MET * max(1.0, largest(self.u))
             return bool(met and (barrier.tops(c)[~ignored] < 0).all())
 
-        for share in np.linspace(*_DRAWN_IN, _ROUNDS):
+        for share in schedule.shares():
             if hurried and is_inside(c):
                 break
             barrier.prox = (radius * self.radii) ** -2
-            for at in self._steps(_STEPS, _ROUGH):
+            for at in self._steps(_STEPS, _ENTERING):
                 yield None
                 if is_inside(c := at.c) and hurried:
                     break
-            room, hurried = barrier.shifts - barrier.tops(c), True
-            barrier.shifts = (barrier.shifts - share * room * ~ignored).clip(0)
-            radius, barrier.rho = (
-                min(self.tactic.growth * radius, _WIDEST),
-                (1 - share) ** 2 * barrier.rho,
-            )
+            tops, shifts, hurried = barrier.tops(c), barrier.shifts, True
+            barrier.shifts = (shifts - share * (shifts - tops) * ~ignored).clip(0)
+            if schedule.ratchet:
+                held = np.minimum(shifts, schedule.ratchet * tops)
+                barrier.shifts[self.linear_cones] = held[self.linear_cones]
+            radius = min(schedule.growth * radius, _WIDEST)
+            barrier.rho *= (1 - share) ** 2
         return is_inside(c)
 
     def _return(self) -> Iterator[None]:
