@@ -13,7 +13,8 @@ _LONGEST = 5.0  # a step, in the barriers' own norm
 _ARMIJO = 0.1
 _HALVINGS = 30
 # Where the rows' curvature is not convex, the barriers' own counts 1 + δ times.
-_LEAST_DAMPING, _MOST_DAMPING, _DAMPING_RISE, _DAMPING_FALL = 1e-3, 1e12, 3.0, 4.0
+_LEAST_DAMPING, _MOST_DAMPING, _DAMPING_RISE, _DAMPING_FALL = 1e-3, 1e30, 3.0, 4.0
+_STIFFEST = 10.0  # Beyond this δ only the pull grows: what curves may lie outside their reach.
 _AFTER_BACKTRACKING = 1e-2  # the least δ then
 
 
@@ -34,6 +35,10 @@ class _Newton(NamedTuple):
     change: Array
     rate: float
     reach: float
+
+
+def _stiffness(damping: float) -> float:
+    return 1 + min(damping, _STIFFEST)
 
 
 class Barrier:
@@ -88,7 +93,7 @@ class Barrier:
         """
         if (newton := self._newton(at, rise)) is None:
             return at, math.inf
-        longest = min(1 / (1 + self.damping) / rise, _LONGEST / max(newton.reach, 1.0))
+        longest = min(1 / _stiffness(self.damping) / rise, _LONGEST / max(newton.reach, 1.0))
         return self._search(at, newton, longest), abs(newton.rate)
 
     def certificate(self, u: Array) -> Array | None:
@@ -132,8 +137,10 @@ class Barrier:
         bends = [cone.curvature(one, self.system.jacobian) for cone, one in self.whitenings]
         damping = self.damping / _DAMPING_FALL if self.damping > _LEAST_DAMPING / 10 else 0.0
         while damping < _MOST_DAMPING and math.isfinite(hessian.sum()):
-            parts = np.concatenate([hessian / (1 + damping), *bends])
-            if self.system.factorise(parts, softness, self.prox, self.rho, 0.0):
+            stiffness = _stiffness(damping)
+            parts = np.concatenate([hessian / stiffness, *bends])
+            pull = self.prox * (1 + damping) / stiffness
+            if self.system.factorise(parts, softness, pull, self.rho, 0.0):
                 self.damping = damping
                 return True
             damping = max(_DAMPING_RISE * damping, _LEAST_DAMPING)
