@@ -94,9 +94,7 @@ class Newton(Strategy):
             if (run.feasible and spare < 0) or (found is not None and self._will_do(found)):
                 break
             other = self._restart(run)
-            if other is not None and self._improves(
-                other.point, x if found is None else found.point
-            ):
+            if other is not None and self._improves(other, x if found is None else found.point):
                 found = other
         attempts.due = max(attempts.due, len(run.history) + self.rest * 2 ** (attempts.made - 1))
         oracle.tangent(x)
@@ -173,9 +171,9 @@ class Newton(Strategy):
             if best is not None and not self._is_critical(found) and _settles(best, y):
                 run.state(_Attempts).settled = best
                 break
-            if (sane or x.feasible) and self._improves(y, x if best is None else best.point):
+            if (sane or x.feasible) and self._improves(found, x if best is None else best.point):
                 best = found
-                run.consider(y)  # The time may be up before the next round.
+                run.consider(y, self._price(found))  # The time may be up before the next round.
                 if self._is_critical(found):
                     break
             nearer = sane and not start.feasible and y.excess < start.excess / 2
@@ -207,8 +205,13 @@ class Newton(Strategy):
             or solution is run.state(_Attempts).settled
         )
 
-    def _improves(self, y: Point, x: Point) -> bool:
-        higher = x.feasible and y.objective > x.objective + self.tie * x.magnitude
+    def _price(self, found: SubproblemSolution) -> float:
+        """A weight at which a rival gains nothing from the tolerance of the constraints."""
+        return self.headroom * found.needed if self._is_critical(found) else 0.0
+
+    def _improves(self, found: SubproblemSolution, x: Point) -> bool:
+        y, weight = found.point, self._price(found)
+        higher = x.feasible and y.merit(weight) > x.merit(weight) + self.tie * x.magnitude
         return y.feasible and not higher
 
 

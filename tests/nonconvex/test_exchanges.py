@@ -65,3 +65,13 @@ def test_a_small_portfolio_with_least_positions_is_near_the_best_of_all_supports
         values.append(fixed.solve())
     assert result.status == "converged"
     assert result.value <= sorted(values)[2] + 1e-6
+
+
+def test_a_search_gains_nothing_from_the_tolerance_of_a_constraint():
+    teeth, miss = cp.Variable(4, integer=True, bounds=[10, 25]), cp.Variable(bounds=[0, 1])
+    driven, driving = teeth[0] * teeth[1], teeth[2] * teeth[3]
+    rule = (1.7321 * driving - driven) ** 2 <= miss * teeth[2] ** 2 * teeth[3] ** 2
+    problem = dc.Problem.from_cvxpy(cp.Problem(cp.Minimize(miss), [rule]))
+    start = {teeth: np.array([20.0, 20, 11, 21]), miss: 2.4e-7}
+    value = problem.search(budget=2, x0=start).value
+    assert value == pytest.approx((1.7321 - 400 / 231) ** 2, rel=1e-4)
