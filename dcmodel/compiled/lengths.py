@@ -45,7 +45,7 @@ def _cost_row(compiled: Compiled) -> sp.csr_array:
 
 def scales_at(compiled: Compiled, forward: Pass, together: bool = False) -> Scales:
     rows, tape, z = compiled.conditions, compiled.tape, np.nan_to_num(forward.z)
-    x, cost = z[: tape.n], compiled.derived(_cost_row)
+    x, cost = z[: tape.n], compiled.structural(_cost_row)
     near, floor = compiled.units.near(x), objective_floor(compiled, z)
     # The objective's own value says nothing, as it depends on the origin.
     sums, floors = [Rows(cost, -(cost @ z))], [np.array([floor])]

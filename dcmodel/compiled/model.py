@@ -88,7 +88,8 @@ class Compiled:
         self.bounded = bool(conditions.bound_rows.size)
         linear_h = all(graph.batches[index].operation.linear for index in self.h_batches)
         self.convex = linear_h and not self.dc_constraints.size and not typed
-        self.units = cache.get("units", partial(Units, graph, hints, groups), graph, hints, groups)
+        units = partial(Units, graph, hints, groups, cache.get("hints", Cache, graph, groups))
+        self.units = cache.get("units", units, graph, hints, groups)
         self.projections: dict[float, Router | None] = {}  # by margin, for repairs
         self._routers: dict[Any, Router] = {}
         self._derived: dict[Callable, Any] = {}
@@ -144,6 +145,18 @@ class Compiled:
         if make not in self._derived:
             self._derived[make] = make(self)
         return self._derived[make]
+
+    @cached_property
+    def structure(self) -> Cache:
+        """Lasts for as long as the parameters move only offsets, and which rows count stays put."""
+        rows = self.conditions
+        matrices = rows.g.matrix, rows.h.matrix, self.g, self.h, self.graph.linear_part()
+        open_ = np.isfinite(rows.lower), np.isfinite(rows.upper), rows.lower < rows.upper
+        return self.cache.get("structure", Cache, *matrices, rows.convex_rows, rows.dc_rows, *open_)
+
+    def structural(self, make: Callable[["Compiled"], Made]) -> Made:
+        """`make(self)`, which must neither read nor hold an offset or the level of a bound."""
+        return self.structure.get(make, partial(make, self))
 
     def _dc_sizes(self, x_sizes: Array) -> Array:
         rows, z = self.dc_constraints.absolute, magnitudes(self.graph, x_sizes, coarse=True).z

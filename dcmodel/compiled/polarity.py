@@ -19,6 +19,10 @@ def polarity(compiled: Compiled, *sums: tuple[Rows, Array]) -> tuple[Array, Arra
 
 def added(compiled: Compiled) -> tuple[Array, Array]:
     """Marks the entries of z that the objective or a row rises with, and those it falls with."""
+    return compiled.structural(_added)
+
+
+def _added(compiled: Compiled) -> tuple[Array, Array]:
     rows = compiled.conditions
     sums = (rows.convex_constraints, rows.equality), (rows.difference, rows.dc_equality)
     return polarity(compiled, *sums)

@@ -102,7 +102,7 @@ class LocalSplit:
             np.nan_to_num(forward.z, posinf=HUGE, neginf=-HUGE),
         )
         self.derivatives = compiled.derived(derivatives_of)
-        exact, self.falling = compiled.derived(_exact_entries)
+        exact, self.falling = compiled.structural(_exact_entries)
         self.exact = exact.copy()
         self.batches: list[Batch] = []
         self.inputs: list[Matrix] = []  # each batch's linearised input

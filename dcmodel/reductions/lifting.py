@@ -218,6 +218,6 @@ def newton_program(compiled: Compiled) -> SmoothProgram | None:
     program = compiled.derived(smooth_program)
     if program is not None and not compiled.derived(rounded_norms):
         return program
-    lifted = compiled.derived(liftable)
+    lifted = compiled.structural(liftable)
     free = compiled.conditions.lower < compiled.conditions.upper
     return program if lifted is None or not free.any() else LiftedProgram(compiled, lifted)

@@ -1,13 +1,12 @@
 """The model as typed as a smooth program, with sparse first and second derivatives."""
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from dcmodel.algorithms.protocol import Multipliers
-from dcmodel.cache import Cache
 from dcmodel.compiled.lengths import Scales, scales_at
 from dcmodel.compiled.model import Compiled
 from dcmodel.compiled.polarity import polarity
@@ -45,7 +44,7 @@ class SmoothProgram:
         self.free[compiled.layout.integers] &= relaxed
         self.backwards = list(reversed(range(len(compiled.graph.batches))))
         self.cones: list[Cones] = []
-        self.kept = Cache()
+        self.kept = compiled.structure.part((type(self), relaxed))
 
     @property
     def scalar_rows(self) -> int:
@@ -83,7 +82,10 @@ class SmoothProgram:
 
     @cached_property
     def entries(self) -> Entries | None:
-        return entries_for(self.tape, self.cost, self.rows.matrix, self.free)
+        parts = self.cost, self.rows.matrix, self.free
+        make = partial(entries_for, self.tape, *parts)
+        entries = self.kept.get("entries", make, self.tape.graph.linear_part(), *parts)
+        return entries and entries.on(self.tape)
 
     @property
     def hessian_size(self) -> float:

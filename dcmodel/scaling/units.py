@@ -1,11 +1,12 @@
 """The length at which each entry of x lives, so that nothing depends on the user's units."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
 
 from dcmodel.algorithms.protocol import largest
+from dcmodel.cache import Cache
 from dcmodel.evaluation.graph import Graph, Rows
 from dcmodel.records import Array
 from dcmodel.scaling.groups import Groups
@@ -47,10 +48,16 @@ class StepUnits:
 
 
 class Units:
-    """Reads a length for each group of entries from the model's data and the point in hand."""
+    """Reads a length for each group of entries from the model's data and the point in hand.
 
-    def __init__(self, graph: Graph, constraints: list[Rows], groups: Groups) -> None:
-        self.graph, self.groups = groups.graph_in_units(graph), groups
+    Args:
+        cache: Keeps the hints that come from the graph alone.
+    """
+
+    def __init__(
+        self, graph: Graph, constraints: list[Rows], groups: Groups, cache: Cache | None = None
+    ) -> None:
+        self.graph, self.groups, self.cache = groups.graph_in_units(graph), groups, cache or Cache()
         self.constraints = [groups.in_units(rows) for rows in constraints]
 
     def _hints(self, source: str) -> Array:
@@ -59,7 +66,7 @@ class Units:
 
     @cached_property
     def by_atoms(self) -> Array:
-        return self._hints("atoms")
+        return self.cache.get("atoms", partial(self._hints, "atoms"))
 
     @cached_property
     def by_constraints(self) -> Array:
@@ -75,7 +82,7 @@ class Units:
 
     @cached_property
     def _by_coefficients(self) -> Array:
-        hints = self._hints("coefficients")
+        hints = self.cache.get("coefficients", partial(self._hints, "coefficients"))
         return np.where(hints > 0, hints, self.groups.units)
 
     @cached_property

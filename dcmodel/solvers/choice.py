@@ -43,7 +43,7 @@ def first_solver(typed: Compiled) -> Solver:
     if (core := typed.derived(core_of)) is not None and is_chained(core.program.compiled):
         return Solver.NEWTON
     n, stored = typed.graph.n, _stored(typed)
-    smooth, lifted = typed.derived(smooth_program), typed.derived(liftable)
+    smooth, lifted = typed.derived(smooth_program), typed.structural(liftable)
     dense, pieces = stored > _SPARSE * n, _pieces(typed)
     if smooth is None and lifted is not None and _has_cones(typed):
         newton = n <= _FEW_UNDER_CONES

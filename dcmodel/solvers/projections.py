@@ -92,14 +92,14 @@ def projectable(compiled: Compiled) -> Projectable | None:
     poles = any(batch.operation.pole for batch in compiled.graph.batches)
     if rows.integers.size or not (smooth or (newton and not poles)):
         return None
-    program = SmoothProgram(compiled, False)
+    program = newton or SmoothProgram(compiled, False)
     terms = SeparableTerms(l1, kink, rows.lower, rows.upper)
     matrix = program.rows.matrix
     curved = np.bincount(entry_rows(matrix.indptr), matrix.indices >= n, matrix.shape[0]) > 0
-    planes = Planes.of(program.rows, np.flatnonzero(~curved), program.equality, terms)
     spheres = _spheres(program, np.flatnonzero(curved))
     if spheres is None or not (program.rows.size or l1.any()):
         return None
+    planes = Planes.of(program.rows, np.flatnonzero(~curved), program.equality, terms)
     if not _commute(spheres, planes, terms):
         return None
     # An interior method finds lower minima on planes, and is the surer at a domain's edge.

@@ -4,6 +4,7 @@ A Newton method asks for them many times. Where they are sums of few terms, ever
 out once, and an evaluation is a few gathers. Any other model multiplies matrices.
 """
 
+from copy import copy
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -33,6 +34,9 @@ class Entries(Protocol):
 
     jacobian_places: Places
     hessian_places: Places  # in the lower triangle
+
+    def on(self, tape: Tape) -> "Entries":
+        """The same for a tape that differs only in its offsets."""
 
     def slopes(self, forward: Pass) -> Any:
         """What the other methods share at one point."""
@@ -187,6 +191,11 @@ class ByTerms:
         keys, self.target = _distinct(table.columns[self.left] * tape.n + table.columns[self.right])
         self.hessian_places = Places(*np.divmod(keys, tape.n))
 
+    def on(self, tape: Tape) -> "ByTerms":
+        moved = copy(self)
+        moved.tape = tape
+        return moved
+
     def slopes(self, forward: Pass) -> Array:
         table = self.known.copy()
         for index, read, written in self.stages:
@@ -275,6 +284,12 @@ class ByProducts:
         self.first = Pattern(abs(matrix) @ structure.z, free)
         self.second = Pattern(hessian, free, triangle=True)
         self.jacobian_places, self.hessian_places = self.first.places, self.second.places
+
+    def on(self, tape: Tape) -> "ByProducts":
+        moved = copy(self)
+        if tape is not self.tape:
+            moved.tape, moved.derivatives = tape, Derivatives(tape)
+        return moved
 
     def slopes(self, forward: Pass) -> Jacobians:
         return self.derivatives.jacobians(forward)

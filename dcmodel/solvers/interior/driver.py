@@ -33,9 +33,8 @@ class _Run:
         self, program: SecondOrderProgram, make: Callable[[System], Method], steps: float
     ) -> tuple[Method, End | None]:
         """The method after at most so many steps, and its own reason to stop, if it has one."""
-        layout = self.smooth.kept.get(
-            (Layout, self.tactic.ceiling < math.inf), lambda: Layout(program)
-        )
+        key, places = (Layout, self.tactic.ceiling < math.inf), program.entries.hessian_places
+        layout = self.smooth.kept.get(key, lambda: Layout(program), places, program.jacobian_places)
         factors, interval = layout.structure.take(), self.control.interval(program)
         try:
             method = make(System(program, layout, factors))
@@ -53,8 +52,10 @@ class _Run:
 def interior_solution(
     smooth: SmoothProgram, start: Pass, tactic: Tactic, control: Control, duals: Array | None = None
 ) -> NewtonSolution:
-    """Args:
-    duals: The multipliers of the rows at a solution nearby.
+    """Where the method that suits the program ends.
+
+    Args:
+        duals: The multipliers of the rows at a solution nearby.
     """
     run, program = _Run(smooth, tactic, control), second_order(smooth, start, tactic)
     if smooth.cones:
