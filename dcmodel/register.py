@@ -10,7 +10,7 @@ from typing import Any
 import cvxpy as cp
 
 from dcmodel.algorithms.methods import Method, resolve_method
-from dcmodel.expressions.internals import canonicalize_as, store_outcome
+from dcmodel.expressions.internals import canonicalize_as, protect_sparse_constants, store_outcome
 from dcmodel.expressions.log_gap import as_kl_div, log_gap
 from dcmodel.modeling.jumps import Jump
 from dcmodel.modeling.model import NoVariables
@@ -187,3 +187,4 @@ def register() -> None:
     cp.Problem.REGISTERED_SOLVE_METHODS = _SolveMethods(cp.Problem.REGISTERED_SOLVE_METHODS)
     cp.Problem.register_solve("dc", solve_dc)
     canonicalize_as(log_gap, as_kl_div)  # so that the parts from `split` solve in plain CVXPY
+    protect_sparse_constants()

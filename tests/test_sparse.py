@@ -1,12 +1,15 @@
-"""Matrices that skip SciPy's checks are the matrices that it would have made."""
+"""Sparse matrices in any storage, and those that skip SciPy's checks."""
 
 import pickle
 
+import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
 from dcmodel import sparse
+
+from support import Taped
 
 DENSE = np.array([[0.0, -2, 0, 0], [0, 0, 0, 0], [3, 0, -4, 0]])
 
@@ -27,3 +30,24 @@ def test_each_way_to_make_one(known, monkeypatch):
         made.check_format()
         np.testing.assert_array_equal(pickle.loads(pickle.dumps(made)).toarray(), expected)
         np.testing.assert_array_equal((made @ made.T).toarray(), expected @ expected.T)
+
+
+@pytest.mark.parametrize("kind", [sp.csr_array, sp.csc_array, sp.csc_matrix, sp.coo_array])
+@pytest.mark.parametrize("unit", [1.0, 1 + 2j])
+def test_unsorted_and_repeated_entries_of_data_are_read_rightly_and_left_alone(kind, unit):
+    rng, n = np.random.default_rng(0), 40
+    entries = unit ** rng.integers(0, 4, 5 * n) * rng.normal(size=5 * n)
+    parts = entries, rng.integers(0, n, 5 * n), 5 * np.arange(n + 1)
+    matrix = sp.csr_array(parts, (n, n)).tocoo() if kind is sp.coo_array else kind(parts, (n, n))
+    expected, point = matrix.toarray(), rng.normal(size=n) + 1j * rng.normal(size=n)
+    data = cp.Constant(matrix)
+    x = cp.Variable(n, complex=True, value=point)
+    for expression, value in (
+        (data @ x, expected @ point),
+        (x @ data.H, expected.conj() @ point),
+        (cp.Constant(matrix) @ matrix @ x, expected @ expected @ point),
+    ):
+        assert expression.is_complex()  # CVXPY asks that of many expressions as they are typed.
+        taped = Taped(expression)
+        np.testing.assert_allclose(taped.value(taped.x()), value, atol=1e-10)
+    np.testing.assert_allclose(sp.csr_array(data.value).toarray(), expected, atol=1e-14)

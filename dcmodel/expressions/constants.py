@@ -38,7 +38,12 @@ def dense(value: Any) -> Array:
 
 def as_floats(value: Any) -> Any:
     """Double precision, real or complex, dense or sparse as given."""
-    value = value if is_sparse(value) else np.asarray(value)
+    if not is_sparse(value):
+        value = np.asarray(value)
+    elif hasattr(value, "indptr") and not value.has_canonical_format:
+        # SciPy sorts in place when it needs to, which scrambles all that share only the entries.
+        value = value.copy()
+        value.sum_duplicates()
     return value.astype(complex if value.dtype.kind == "c" else float, copy=False)
 
 

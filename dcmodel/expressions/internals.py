@@ -6,6 +6,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy import interface
 from cvxpy.atoms.atom import Atom
 from cvxpy.lin_ops import lin_utils
 from cvxpy.problems.problem import SolverStats
@@ -64,6 +65,22 @@ def tell_definiteness(matrix: cp.Constant, test: Callable[[Any], tuple[bool, boo
 def tell_mixed_signs(constant: cp.Constant) -> None:
     """Spare CVXPY its passes over real data that is known to have entries of both signs."""
     constant._nonneg = constant._nonpos = constant._imag = False
+
+
+def protect_sparse_constants() -> None:
+    """Sort a sparse constant before CVXPY first asks whether it is complex.
+
+    CVXPY asks its real and imaginary parts, which share its entries but not its indices. SciPy
+    sorts those parts in place, and so scrambles the constant, without any error.
+    """
+    ask = interface.is_complex
+
+    def is_complex(constant: Any, *arguments: Any, **options: Any) -> Any:
+        if hasattr(constant, "indptr") and np.iscomplexobj(constant):
+            constant.sum_duplicates()
+        return ask(constant, *arguments, **options)
+
+    interface.is_complex = is_complex
 
 
 def geo_mean_mask(node: cp.Expression) -> Any:
