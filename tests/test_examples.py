@@ -275,3 +275,20 @@ def test_denoising():
 def test_sparse_network():
     page = gallery("sparse_network")
     assert (page.found == (page.true != 0)).all() and (page.correlated != page.found).sum() > 1000
+
+
+def test_power_flow():
+    page = gallery("power_flow")
+    V, p = page.V.value, page.p.value
+    np.testing.assert_allclose(V * np.conj(page.Y @ V), page.surplus.value, atol=1e-6)
+    assert page.model.status == cp.OPTIMAL and page.full.any()
+    # A generator that is free to move produces until its marginal cost is the local price.
+    free = (p > 1e-3) & (p < 4 - 1e-3)
+    assert free.sum() >= 3
+    np.testing.assert_allclose(page.prices[:8][free], (page.fuel + 2 * p)[free], rtol=1e-4)
+
+
+def test_predictive_control():
+    page = gallery("predictive_control")
+    assert page.statuses == {cp.OPTIMAL}
+    assert abs(page.place[-1]) < 0.3 and np.abs(page.angle).max() < 0.4

@@ -13,11 +13,13 @@ _VANISHED = 1e-4  # of the mean row's terms: what a row's count as at the least
 
 
 class NewtonSolution(NamedTuple):
-    """Attributes:
-    snapped: x with exact zeros, of which the first that is feasible is to be taken.
-    duals: Of the rows of the solver's own program.
-    miss: The largest violation of a row, as a share of its terms.
-    at_rest: The solver can get no further, even if the point is infeasible or not critical.
+    """Where a solver of the whole model has ended.
+
+    Attributes:
+        snapped: x with exact zeros, of which the first that is feasible is to be taken.
+        duals: Of the rows of the solver's own program.
+        miss: The largest violation of a row, as a share of its terms.
+        at_rest: The solver can get no further, even if the point is infeasible or not critical.
     """
 
     forward: Pass

@@ -41,8 +41,10 @@ class WholeSolvers:
     def solve(
         self, start: Pass, tactic: Tactic, control: Control, memory: dict[Any, Any]
     ) -> NewtonSolution | None:
-        """Args:
-        memory: Keeps the multipliers, for a solve that goes on from the end of this one.
+        """Where the first solver that applies ends.
+
+        Args:
+            memory: Keeps the multipliers, for a solve that goes on from the end of this one.
         """
         derived = self.compiled.derived
         simple = derived(large_projectable)

@@ -26,8 +26,10 @@ class Block(NamedTuple):
 
 
 class Lifting(NamedTuple):
-    """Attributes:
-    further: The other unknowns at which t = φ(u) is feasible, with a column for each instance.
+    """The rows that stand for one instance of a kink.
+
+    Attributes:
+        further: The other unknowns at which t = φ(u) is feasible, a column for each instance.
     """
 
     blocks: list[Block]

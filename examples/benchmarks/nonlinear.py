@@ -1,5 +1,6 @@
 """General nonconvex models, beside Ipopt and CVXPY's own `nlp=True`."""
 
+import sys
 import time
 from contextlib import suppress
 from functools import partial
@@ -15,7 +16,7 @@ from datasets import read_instances
 from formulas import in_casadi, in_cvxpy, verdict
 from harness import EXTRA, heading, in_new_process, row, seconds
 
-LIMIT = 2.0  # seconds for each instance
+LIMIT, MEDIUM_LIMIT = 2.0, 10.0  # seconds for each instance
 QUIET = {
     "print_time": False,
     "show_eval_warnings": False,
@@ -24,21 +25,23 @@ QUIET = {
 }
 
 
-def _by_dcmodel(instance: dict, seed: int, how: str = "solve") -> tuple[list, float]:
+def _by_dcmodel(
+    instance: dict, seed: int, how: str = "solve", limit: float = LIMIT
+) -> tuple[list, float]:
     model, variables = in_cvxpy(instance)
     began = time.perf_counter()
-    getattr(dc.Problem.from_cvxpy(model), how)(time_limit=LIMIT, seed=seed)
+    getattr(dc.Problem.from_cvxpy(model), how)(time_limit=limit, seed=seed)
     return [variable.value for variable in variables], time.perf_counter() - began
 
 
-def _by_ipopt(instance: dict, seed: int) -> tuple[list, float]:
+def _by_ipopt(instance: dict, seed: int, limit: float = LIMIT) -> tuple[list, float]:
     casadi = import_optional("casadi", "This benchmark", EXTRA)
     problem, bounds = in_casadi(instance, casadi)
     start = (
         np.random.default_rng(seed).random(len(bounds["lbx"])).clip(bounds["lbx"], bounds["ubx"])
     )
     began = time.perf_counter()
-    solver = casadi.nlpsol("ipopt", "ipopt", problem, {**QUIET, "ipopt.max_wall_time": LIMIT})
+    solver = casadi.nlpsol("ipopt", "ipopt", problem, {**QUIET, "ipopt.max_wall_time": limit})
     point = np.ravel(solver(x0=start, **bounds)["x"])
     return list(point), time.perf_counter() - began
 
@@ -76,6 +79,14 @@ def minlplib(data: Path, repeats: int) -> None:
     instances = read_instances(data / "minlplib" / "continuous.jsonl")
     solvers = {"Ipopt": _by_ipopt, "`solve`": _by_dcmodel, "CVXPY's `nlp=True`": _by_cvxpy}
     _table(f"{len(instances)} continuous instances, for each seed", instances, solvers, repeats)
+
+
+def minlplib_medium(data: Path, repeats: int) -> None:
+    instances = read_instances(data / "minlplib" / "medium.jsonl")
+    sys.setrecursionlimit(100_000)  # Python's parser nests a long sum.
+    solvers = {"Ipopt": _by_ipopt, "`solve`": _by_dcmodel}
+    solvers = {name: partial(solve, limit=MEDIUM_LIMIT) for name, solve in solvers.items()}
+    _table(f"{len(instances)} medium instances, for each seed", instances, solvers, repeats)
 
 
 def minlplib_search(data: Path, repeats: int) -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 import fields
 from threadpoolctl import threadpool_limits
 
+import control
 import derivatives
 import nonlinear
 import proving
@@ -27,7 +28,10 @@ SUITES = {
     "solvers": speed.solvers,
     "large": size.large,
     "minlplib": nonlinear.minlplib,
+    "minlplib-medium": nonlinear.minlplib_medium,
     "pendulum": nonlinear.pendulum,
+    "control": control.beside_ipopt,
+    "matrix-inequalities": control.matrix_inequalities,
     "derivatives": derivatives.backward,
     "search-minlplib": nonlinear.minlplib_search,
     "search-paper": searching.paper,
