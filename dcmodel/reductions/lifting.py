@@ -15,6 +15,7 @@ from dcmodel.compiled.lengths import Scales, scales_at
 from dcmodel.compiled.model import Compiled
 from dcmodel.compiled.polarity import added
 from dcmodel.evaluation.atoms.norms import Abs
+from dcmodel.evaluation.atoms.spectral import LargestEigenvalues
 from dcmodel.evaluation.graph import Batch, Graph, Rows
 from dcmodel.evaluation.passes.maps import Map
 from dcmodel.evaluation.passes.tape import Pass, Tape
@@ -25,7 +26,7 @@ from dcmodel.scaling.steps import step_lengths
 from dcmodel.sparse import csr, one_row, with_width
 from dcmodel.subproblem.conic.program import stack
 from dcmodel.subproblem.structure import singles
-from dcmodel.terms.curvatures import twice_differentiable
+from dcmodel.terms.curvatures import entry_by_entry, twice_differentiable
 from dcmodel.terms.liftings import LIFTED, Lifting, lifting_of
 
 _ON_KINK = (1e-5, 1e-6, 1e-7)  # of an entry's length, by which an interior method misses a zero
@@ -88,7 +89,7 @@ class LiftedProgram(SmoothProgram):
 
     def _others(self, lifted: Array, start: int) -> Iterator[Batch]:
         rounded = self.compiled.derived(rounded_norms)
-        for number, batch in enumerate(self.compiled.graph.batches):
+        for number, batch in enumerate(map(entry_by_entry, self.compiled.graph.batches)):
             left = np.flatnonzero(~lifted[batch.span])
             if 0 < left.size < batch.stop - batch.start:
                 batch = replace(batch, input=batch.input.take(batch.rows_of(left)), count=left.size)
@@ -195,7 +196,9 @@ def liftable(compiled: Compiled) -> Array | None:
     graph, rows = compiled.graph, compiled.conditions
     rising, falling = added(compiled)
     lifted = np.zeros(graph.size, dtype=bool)
-    for batch in graph.batches:
+    # Without a cone, gradients serve a large product better.
+    cones = any(isinstance(batch.operation, LargestEigenvalues) for batch in graph.batches)
+    for batch in map(entry_by_entry, graph.batches) if cones else graph.batches:
         operation, span = batch.operation, batch.span
         if isinstance(operation, LIFTED) and not (rising & falling)[span].any():
             lifted[span] = rising[span]

@@ -1,11 +1,13 @@
-"""Dense Hessians of the functions of a matrix, which only a small one can afford."""
+"""Hessians of the functions of a matrix, which only a small one can afford."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
+from dcmodel.evaluation.atoms.bilinear import MatrixProduct
 from dcmodel.evaluation.atoms.spectral import (
     LargestEigenvalues,
     MatrixFraction,
@@ -22,6 +24,7 @@ from dcmodel.evaluation.operation import Curvature, Operation, inside
 from dcmodel.records import Array
 
 _WIDEST = 1_100  # inputs of one instance
+_MOST_TERMS = 200_000  # of a matrix product
 _TIED = 1e-7  # the relative gap between two eigenvalues, below which a quotient loses its digits
 
 
@@ -89,6 +92,40 @@ class _Curved(Operation):
     def curvature(self, u: Array, value: Array) -> Curvature:
         hessians = partial(_HESSIANS[type(self.inner)], self.inner, u)
         return Curvature(full=lambda weights: hessians().T * weights)
+
+
+@dataclass(frozen=True)
+class _Dot(Operation):
+    """u₀u₁ + u₂u₃ + …"""
+
+    convex = False
+    smooth = True
+
+    @property
+    def degree(self) -> float:
+        return 2.0
+
+    def value(self, u: Array) -> Array:
+        return np.einsum("ij,ij->j", u[::2], u[1::2])
+
+    def subgradient(self, u: Array, value: Array) -> Array:
+        return u[np.arange(len(u)) ^ 1]
+
+    def curvature(self, u: Array, value: Array) -> Curvature:
+        return Curvature(matrix=sp.eye_array(len(u), format="csr")[np.arange(len(u)) ^ 1])
+
+
+def entry_by_entry(batch: Batch) -> Batch:
+    """A matrix product of moderate size as one dot product for each entry, or else the batch."""
+    operation, count = batch.operation, batch.stop - batch.start
+    if not isinstance(operation, MatrixProduct) or operation.inner * count > _MOST_TERMS:
+        return batch
+    factors = operation.pattern(batch.width, 1)
+    first, second = (
+        part.reshape(count, -1)[:, : operation.inner] for part in (factors.indices, factors.data)
+    )
+    rows = batch.input.take(np.stack([first.T, second.T], axis=1).ravel())
+    return replace(batch, operation=_Dot(), input=rows, width=2 * operation.inner, count=count)
 
 
 def twice_differentiable(batch: Batch) -> Operation | None:

@@ -1,0 +1,97 @@
+"""Smooth models that take Newton's method many iterations, or many solves."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import dcmodel as dc
+from dcmodel.evaluation.passes import entries
+from dcmodel.solvers.interior import kkt, primal_dual
+
+from support import solve
+
+
+def swing(steps, start=0.0, goal=1.0):
+    angle, speed = cp.Variable(steps + 1), cp.Variable(steps + 1)
+    torque, dt = cp.Variable(steps, bounds=[-1, 1]), 5 / steps
+    rules = [
+        angle[0] == start,
+        speed[0] == 0,
+        cp.diff(angle) == dt * speed[1:],
+        cp.diff(speed) == dt * (torque - cp.nlp.sin(angle[:-1])),
+    ]
+    cost = cp.Minimize(dt * (cp.sum_squares(angle - goal) + 0.1 * cp.sum_squares(torque)))
+    return dc.Problem.from_cvxpy(cp.Problem(cost, rules))
+
+
+def counted(monkeypatch, owner, name):
+    calls, original = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *given: calls.append(1) or original(*given))
+    return calls
+
+
+@pytest.mark.parametrize("moving", ["start", "goal"])
+def test_a_re_solve_keeps_its_patterns_and_starts_from_its_multipliers(moving, monkeypatch):
+    levels, parameter = (0.5, 0.52, 0.54), cp.Parameter(value=0.48)
+    expected = [swing(100, **{moving: level}).solve().value for level in levels]
+    steps = counted(monkeypatch, primal_dual.PrimalDual, "_step")
+    patterns = counted(monkeypatch, entries.ByTerms, "__init__")
+    orderings = counted(monkeypatch, kkt._Sparse, "__init__")
+    problem = swing(100, **{moving: parameter})
+    problem.solve()
+    first = len(steps)
+    for parameter.value, value in zip(levels, expected):
+        result = problem.solve()
+        assert (result.status, result.value) == ("converged", pytest.approx(value, rel=1e-6))
+    assert len(patterns) == len(orderings) == 1
+    assert len(steps) - first < 0.7 * first * len(levels)
+
+
+def test_a_re_solve_follows_a_change_of_which_bounds_there_are():
+    x, low, high = cp.Variable(200), cp.Parameter(200), cp.Parameter(200)
+    rules = [cp.multiply(x[1:], x[:-1]) >= 1, x >= low, x <= high]
+    problem = dc.Problem.from_cvxpy(cp.Problem(cp.Minimize(cp.sum_squares(x - 3)), rules))
+    for floor, cap, best in ((1, 2, 2), (1, np.inf, 3), (4, np.inf, 4), (2, 2, 2), (1, 5, 3)):
+        low.value, high.value = np.append(1, np.full(199, floor)), np.append(9, np.full(199, cap))
+        assert problem.solve().status == "converged"
+        np.testing.assert_allclose(x.value[1:], best, rtol=1e-4)
+
+
+def test_a_callback_sees_a_long_solve_and_can_stop_it(monkeypatch):
+    steps = counted(monkeypatch, primal_dual.PrimalDual, "_step")
+    assert swing(8_000).solve().status == "converged"
+    whole = len(steps)
+    result = swing(8_000).solve(callback=lambda row: True)
+    assert result.status == "stopped" and result.history[0].kind == "proposal"
+    assert 0 < len(steps) - whole < whole / 2
+
+
+def test_convex_steps_do_not_give_up_the_load_of_a_truss_to_save_weight(monkeypatch):
+    monkeypatch.setattr("dcmodel.solvers.whole.newton_solution", lambda *given: None)
+    nodes = np.indices((5, 3)).reshape(2, -1).T
+    bars = [(i, j) for i in range(3, 15) for j in range(i) if abs(nodes[i] - nodes[j]).max() == 1]
+    ends = np.array([np.eye(15)[i] - np.eye(15)[j] for i, j in bars])
+    squares = ((ends @ nodes) ** 2).sum(axis=1)
+    B = np.einsum("bn,bd,b->bnd", ends[:, 3:], ends @ nodes, squares**-0.5).reshape(len(bars), -1)
+    stiffness, load, first = 2.1e11 / squares**0.5, -1e5 * np.eye(24)[-1], np.full(len(bars), 0.015)
+    area, moves = cp.Variable(len(bars), bounds=[1e-5, 0.02]), cp.Variable(24)
+    stress = cp.multiply(stiffness, B @ moves)
+    rules = [B.T @ cp.multiply(area, stress) == load, cp.abs(stress) <= 2e8, cp.abs(moves) <= 0.012]
+    start = {area: first, moves: np.linalg.solve(B.T * (stiffness * first) @ B, load)}
+    result = solve(cp.Minimize(7850 * squares**0.5 @ area), rules, x0=start, max_iter=9, trace=True)
+    for areas, moved in (np.split(row.y, [len(bars)]) for row in result.history):
+        assert abs(B.T @ (areas * stiffness * (B @ moved)) - load).max() < 0.1 * 1e5
+    assert result.history[-1].y[: len(bars)].sum() < first.sum()
+
+
+def test_equalities_over_long_sums_of_exponentials_need_few_iterations():
+    rng, time, cover = np.random.default_rng(3), cp.Variable(2), cp.Variable(2, nonneg=True)
+    rates = [rng.lognormal(-3, 1.5, n) for n in (400, 600)]
+    seen = [1 - cp.exp(-time[k] * rates[k]) for k in range(2)]
+    found = cp.Maximize(cp.log(rates[0] @ seen[0]) + cp.log(rates[1] @ seen[1]))
+    result = solve(found, [cp.sum(cover) <= 200, *(cover[k] == cp.sum(seen[k]) for k in range(2))])
+    assert (result.status, result.route[:6]) == ("converged", "Newton") and result.iterations < 10
+    # At the optimum, one more unit of cover is worth the same on either side.
+    left = [np.exp(-time.value[k] * rates[k]) * rates[k] for k in range(2)]
+    worth = [rates[k] @ left[k] / (rates[k] @ seen[k].value) / left[k].sum() for k in range(2)]
+    assert worth[0] == pytest.approx(worth[1], rel=1e-4)
