@@ -44,7 +44,7 @@ class SmoothProgram:
         self.free[compiled.layout.integers] &= relaxed
         self.backwards = list(reversed(range(len(compiled.graph.batches))))
         self.cones: list[Cones] = []
-        self.kept = compiled.structure.part((type(self), relaxed))
+        self.kept = compiled.structure.part((type(self).__name__, relaxed))
 
     @property
     def scalar_rows(self) -> int:
