@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dcmodel.algorithms.protocol import Halt
+from dcmodel.algorithms.protocol import Halt, norm
 from dcmodel.cache import Cache
 from dcmodel.compiled.model import Compiled
 from dcmodel.errors import ModelError
@@ -17,6 +17,7 @@ from dcmodel.starts.polyhedron import nearest_in_polyhedron
 from dcmodel.subproblem.choice import Router
 from dcmodel.subproblem.convex import ConvexSubproblem, Request
 
+_AFAR = 1e3  # times the size of the point
 _MARGINS = (1e-2, 1e-5, 0.0)  # inside each domain, relative to the size of its row
 
 
@@ -96,6 +97,14 @@ def _router(compiled: Compiled, box: tuple[Array, Array], rows: Rows, cache: Cac
 
 
 def _nearest(projection: Router, compiled: Compiled, x0: Array, deadline: float) -> Iterator[Array]:
+    """A projection's error is a share of its distance, so one from afar is made twice."""
+    for x in _projected(projection, compiled, x0, deadline):
+        if norm(x - x0) > _AFAR * norm(compiled.units.spread(compiled.units.near(x))):
+            yield from _projected(projection, compiled, x, deadline)
+        yield x
+
+
+def _projected(projection: Router, compiled: Compiled, x0: Array, deadline: float) -> Iterator[Array]:
     """A quick answer if there is one, and then a solver's, in case that is not accurate enough."""
     groups = compiled.units.groups
     units = groups.spread(groups.units)
