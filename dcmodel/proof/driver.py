@@ -32,6 +32,7 @@ from dcmodel.search.progress import gap_bar
 _SEARCHING = 0.07
 _LEADING = 0.8
 _TRAILING = 0.05
+_SEEKING = 0.5  # for the search, until a feasible point is known
 _FIRST_DESCENTS = 4
 _FIRST_SLICE = 0.1  # of the time limit
 _LONGEST_SLICE = 2.0  # seconds, so that a bar moves and Ctrl-C is heard
@@ -289,13 +290,13 @@ class Proof:
                 return self._search(self.left, DEFAULT_BUDGET)
             leader = max(working, key=bounds.__getitem__)
             shares: dict[Prover | None, float] = dict.fromkeys(working, _TRAILING)
-            shares |= {leader: _LEADING, None: _SEARCHING}
+            shares |= {leader: _LEADING, None: _SEARCHING if self.value < math.inf else _SEEKING}
             seconds = min(_FIRST_SLICE * self.limit, _LONGEST_SLICE, self.left)
             turn = min(shares, key=lambda one: spent[one] / shares[one])
             seconds *= 1.0 if turn is leader else 0.5
             began = time.perf_counter()
-            if turn is None:
-                self._search(seconds)
+            if turn is None:  # A search cannot resume, so each that finds no point is longer.
+                self._search(seconds if self.value < math.inf else max(seconds, 3 * spent[None]))
             else:
                 bounds[turn] = max(bounds[turn], self._advance(turn, seconds))
             spent[turn] += time.perf_counter() - began

@@ -40,8 +40,9 @@ class Session:
         model.setObjective(self._sum(objective))
         if cutoff < math.inf:
             model.setObjlimit(cutoff)
-            # Its costly heuristics would only repeat our own search.
+            # Its costly heuristics repeat our own search, except for descents from its nodes.
             model.setHeuristics(pyscipopt.SCIP_PARAMSETTING.FAST)
+            model.resetParam("heuristics/subnlp/freq")
         model.setParams(options)
 
     def _node(self, kind: str, first: Any, second: float) -> Any:

@@ -104,7 +104,9 @@ def _nearest(projection: Router, compiled: Compiled, x0: Array, deadline: float)
         yield x
 
 
-def _projected(projection: Router, compiled: Compiled, x0: Array, deadline: float) -> Iterator[Array]:
+def _projected(
+    projection: Router, compiled: Compiled, x0: Array, deadline: float
+) -> Iterator[Array]:
     """A quick answer if there is one, and then a solver's, in case that is not accurate enough."""
     groups = compiled.units.groups
     units = groups.spread(groups.units)

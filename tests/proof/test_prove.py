@@ -145,7 +145,8 @@ def test_through_cvxpy_optimal_means_proved(without_scip):
 
 
 def test_the_time_limit_returns_the_best_so_far(capfd):
-    result = prove(waves(cp.Variable(30, bounds=[0, 40])), gap=0, atol=0, time_limit=1.5)
+    mixed = np.random.default_rng(0).normal(size=(40, 20)) @ cp.Variable(20, bounds=[0, 10])
+    result = prove(waves(mixed), gap=0, atol=0, time_limit=1.5)  # far too hard for any machine
     assert (result.status, result.proved, result.feasible) == ("time_limit", False, True)
     assert -np.inf < result.bound < result.value
     assert capfd.readouterr() == ("", "")
@@ -190,3 +191,14 @@ def test_a_solve_has_no_bound():
 def test_a_negative_gap_is_refused(option):
     with pytest.raises(ValueError, match=f"{option} must be"):
         dc.Problem.from_cvxpy(box_qp(3, 0)[0]).prove(**{option: -1})
+
+
+def test_far_draws_are_repaired_to_full_accuracy():
+    """The challenge starts as far away as 1e15, where a projection's own error is large."""
+    x, sums = cp.Variable(2, bounds=[0, 10]), cp.Variable(4)
+    A, b = np.array([[1, 2], [2, -1], [1, -2], [2, 1]]), np.array([-1.5, 4, 8.5, -1])
+    model = cp.Problem(cp.Minimize(sums[0] * sums[1] + sums[2] * sums[3]), [sums == A @ x + b])
+    problem = dc.Problem.from_cvxpy(model)
+    for far in 10.0 ** np.arange(3, 10):
+        result = problem.solve(x0={x: np.ones(2), sums: far * np.array([1, 1, -2, 0])}, max_iter=0)
+        assert result.violation < 1e-10
