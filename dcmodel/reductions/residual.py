@@ -56,7 +56,7 @@ def judged(
     distance = np.where(gradient > 0, x - program.lower, program.upper - x)
     slopes = (np.abs(gradient) * np.minimum(lengths, distance))[program.free]
     values, rows = program.values(forward.z), slice(program.scalar_rows)
-    products, terms = duals * values, program.terms(np.abs(forward.z))[rows]
+    products, terms = duals * values, program.terms(forward.z)[rows]
     missed = np.where(program.equality, np.abs(values), values)[rows]
     floor = _VANISHED * float(terms.mean()) if terms.any() else 1.0
     miss = float((missed / (terms + floor)).max(initial=0.0))

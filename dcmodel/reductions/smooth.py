@@ -52,9 +52,17 @@ class SmoothProgram:
         return self.cones[0].rows.start if self.cones else self.rows.size
 
     @cached_property
-    def terms(self) -> Map:
-        """From |z| to the size of each row's terms."""
-        return Map(Rows(absolute(self.rows.matrix), np.abs(self.rows.offset)))
+    def _absolute(self) -> Map:
+        return Map(Rows(absolute(self.rows.matrix), np.zeros(self.rows.size)))
+
+    def terms(self, z: Array) -> Array:
+        """The size of each row's terms, from our origin or from the user's, whichever is less."""
+        terms, layout = self._absolute(np.abs(z)) + np.abs(self.rows.offset), self.compiled.layout
+        if not np.any(layout.origin):
+            return terms
+        origin = np.zeros(z.size)
+        origin[: layout.n] = layout.origin
+        return np.minimum(terms, self._absolute(np.abs(z + origin)) + np.abs(self.values(-origin)))
 
     @cached_property
     def curved_rows(self) -> Array:
