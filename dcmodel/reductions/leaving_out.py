@@ -39,11 +39,14 @@ class Core(NamedTuple):
     def inward(self, forward: Pass) -> Pass:
         return self.program.compiled.tape.forward(forward.z[: self.whole.graph.n])
 
+    def in_whole(self, forward: Pass) -> Pass:
+        return self.whole.tape.forward(forward.z[: self.whole.graph.n])
+
     def outward(self, found: NewtonSolution | None) -> NewtonSolution | None:
         """The same solution of the whole model, unless it violates a row that was left out."""
         if found is None:
             return None
-        forward = self.whole.tape.forward(found.forward.z[: self.whole.graph.n])
+        forward = self.in_whole(found.forward)
         if not self.looks_slack(forward, spare=0.0):
             return None
         rows, duals = self.whole.conditions, np.zeros(self.kept.size)

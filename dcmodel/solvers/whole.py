@@ -55,7 +55,8 @@ class WholeSolvers:
         solve = partial(_polished, tactic=tactic, control=control, memory=memory)
         core = None if self.needs_all_rows else derived(core_of)
         if core is not None and core.looks_slack(start):
-            found = solve(core.program, core.inward(start))
+            relayed = control._replace(report=lambda at: control.report(core.in_whole(at)))
+            found = solve(core.program, core.inward(start), control=relayed)
             if (found := core.outward(found)) is not None:
                 return found
             self.needs_all_rows = True

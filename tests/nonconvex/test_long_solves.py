@@ -11,7 +11,7 @@ from dcmodel.solvers.interior import kkt, primal_dual
 from support import solve
 
 
-def swing(steps, start=0.0, goal=1.0):
+def swing(steps, start=0.0, goal=1.0, far=None):
     angle, speed = cp.Variable(steps + 1), cp.Variable(steps + 1)
     torque, dt = cp.Variable(steps, bounds=[-1, 1]), 5 / steps
     rules = [
@@ -20,6 +20,7 @@ def swing(steps, start=0.0, goal=1.0):
         cp.diff(angle) == dt * speed[1:],
         cp.diff(speed) == dt * (torque - cp.nlp.sin(angle[:-1])),
     ]
+    rules += [] if far is None else [cp.norm(angle) <= far]  # A solve leaves this out.
     cost = cp.Minimize(dt * (cp.sum_squares(angle - goal) + 0.1 * cp.sum_squares(torque)))
     return dc.Problem.from_cvxpy(cp.Problem(cost, rules))
 
@@ -57,11 +58,12 @@ def test_a_re_solve_follows_a_change_of_which_bounds_there_are():
         np.testing.assert_allclose(x.value[1:], best, rtol=1e-4)
 
 
-def test_a_callback_sees_a_long_solve_and_can_stop_it(monkeypatch):
+@pytest.mark.parametrize("far", [None, 1e6])
+def test_a_callback_sees_a_long_solve_and_can_stop_it(far, monkeypatch):
     steps = counted(monkeypatch, primal_dual.PrimalDual, "_step")
-    assert swing(8_000).solve().status == "converged"
+    assert swing(8_000, far=far).solve().status == "converged"
     whole = len(steps)
-    result = swing(8_000).solve(callback=lambda row: True)
+    result = swing(8_000, far=far).solve(callback=lambda row: True)
     assert result.status == "stopped" and result.history[0].kind == "proposal"
     assert 0 < len(steps) - whole < whole / 2
 
