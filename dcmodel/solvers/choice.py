@@ -20,6 +20,7 @@ _LEAST_STORED = 4_000
 _LEAST_ENTRIES = 400
 _FEW_PIECES = 1_500  # unknowns and pieces of kinks, up to which Newton's matrices are cheap
 _FEW_UNDER_CONES = 1_000
+_MOSTLY_CONES = 0.1  # their entries for each unknown and piece, from which they decide
 _MANY_NORMS = 10
 _CHAINED = 0.25  # equalities for each unknown, at which gradients crawl
 _SHORT = 10  # terms in the average sum of such a model
@@ -45,7 +46,11 @@ def first_solver(typed: Compiled) -> Solver:
     n, stored = typed.graph.n, _stored(typed)
     smooth, lifted = typed.derived(smooth_program), typed.structural(liftable)
     dense, pieces = stored > _SPARSE * n, _pieces(typed)
-    if smooth is None and lifted is not None and _has_cones(typed):
+    if (
+        smooth is None
+        and lifted is not None
+        and _cone_entries(typed) >= _MOSTLY_CONES * (n + pieces)
+    ):
         newton = n <= _FEW_UNDER_CONES
     elif smooth is not None and pieces <= _FEW_PIECES:
         dear = smooth.rows.size and dense and n >= _MANY and stored * n > _DEAR_HESSIAN
@@ -59,10 +64,13 @@ def first_solver(typed: Compiled) -> Solver:
     return Solver.CONVEX_STEPS if smooth is None and lifted is None else Solver.NEWTON
 
 
-def _has_cones(typed: Compiled) -> bool:
-    return any(
-        isinstance(batch.operation, OfEigenvalues | SpectralNorm) for batch in typed.graph.batches
-    ) and bool(typed.dc_constraints.size)
+def _cone_entries(typed: Compiled) -> int:
+    """Of the matrices whose spectra matter, in a model with nonconvex constraints."""
+    return bool(typed.dc_constraints.size) * sum(
+        batch.input.size
+        for batch in typed.graph.batches
+        if isinstance(batch.operation, OfEigenvalues | SpectralNorm)
+    )
 
 
 def _pieces(typed: Compiled) -> int:

@@ -76,6 +76,11 @@ def robust_fit():
     return cp.norm1(cp.square(a @ x) - b), [], x, {x: 1 + 0.3 * rng.normal(size=60)}
 
 
+def robust_fit_outside_a_ball():
+    objective, _, x, start = robust_fit()
+    return objective, [cp.sum_squares(x) >= 62], x, start
+
+
 EDITS = {
     "bounds": lambda x: (0, [x <= 100, x >= -100]),
     "a row": lambda x: (0, [cp.sum(x) <= 100 * x.size]),
@@ -86,7 +91,7 @@ EDITS = {
 
 
 @pytest.mark.parametrize("edit", EDITS)
-@pytest.mark.parametrize("model", [cart, picture, robust_fit])
+@pytest.mark.parametrize("model", [cart, picture, robust_fit, robust_fit_outside_a_ball])
 def test_a_harmless_edit_changes_neither_the_value_nor_the_work(model, edit, monkeypatch):
     counted = (Tape, "forward"), (scaled.SecondOrderProgram, "hessian"), (route.ConicRoute, "solve")
     counters = [count_calls(monkeypatch, *one) for one in counted]
