@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dcmodel.compiled.model import Compiled
+from dcmodel.evaluation.atoms.spectral import LargestEigenvalues
 from dcmodel.evaluation.conditions import ConditionRows, RowKinds
 from dcmodel.evaluation.graph import Rows, keep_columns
 from dcmodel.evaluation.passes.tape import Pass
@@ -58,19 +59,38 @@ class Core(NamedTuple):
 
 
 def core_of(typed: Compiled) -> Core | None:
-    rows, graph = typed.conditions, typed.graph
-    stated = np.append(rows.convex_rows, rows.dc_rows)
-    if graph.n < _WIDE or _FEW * stated.size < 1 or rows.has_twins or rows.h.matrix.nnz:
+    rows = typed.conditions
+    if rows.has_twins or rows.h.matrix.nnz:
         return None
-    widths = ((rows.g.matrix != 0) @ _reach(typed)).clip(max=graph.n)
-    dear = widths >= max(_WIDE, _OVER_TYPICAL * np.median(widths[stated]))
-    dear &= ~rows.kinds.equality & ~rows.kinds.domain & np.isfinite(rows.g.offset)
-    if not 0 < dear.sum() <= _FEW * stated.size:
+    optional = ~rows.kinds.equality & ~rows.kinds.domain & np.isfinite(rows.g.offset)
+    if not (dear := _wide(typed, optional) | _convex_cones(typed, optional)).any():
         return None
     program = newton_program(_without(typed, dear))
     left = rows.g.take(np.flatnonzero(dear))
     left.offset[rows.kinds.dc[dear]] -= rows.h.offset[dear[rows.kinds.dc]]
     return None if program is None else Core(typed, program, ~dear, left)
+
+
+def _wide(typed: Compiled, optional: Array) -> Array:
+    """Marks the few rows that would fill in a sparse matrix."""
+    rows, n = typed.conditions, typed.graph.n
+    stated = np.append(rows.convex_rows, rows.dc_rows)
+    if n < _WIDE or _FEW * stated.size < 1:
+        return optional & False
+    widths = ((rows.g.matrix != 0) @ _reach(typed)).clip(max=n)
+    wide = optional & (widths >= max(_WIDE, _OVER_TYPICAL * np.median(widths[stated])))
+    return wide & (wide.sum() <= _FEW * stated.size)
+
+
+def _convex_cones(typed: Compiled, optional: Array) -> Array:
+    """Marks the cones if all are convex. Without them, Newton's method needs no room inside."""
+    rows, in_cone = typed.conditions, np.zeros(typed.graph.size, dtype=bool)
+    for batch in typed.graph.batches:
+        in_cone[batch.span] = isinstance(batch.operation, LargestEigenvalues)
+    if not in_cone.any() or typed.g[in_cone].any():
+        return optional & False
+    cones = (rows.g.matrix != 0) @ in_cone
+    return cones & (optional & ~rows.kinds.dc)[cones].all()
 
 
 def _reach(typed: Compiled) -> Array:
