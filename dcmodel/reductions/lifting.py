@@ -146,10 +146,10 @@ class LiftedProgram(SmoothProgram):
     def outward(self, forward: Pass) -> Pass:
         return self.compiled.tape.forward(forward.z[: self.compiled.graph.n])
 
-    def scales(self, forward: Pass) -> Scales:
+    def scales(self, forward: Pass, wary: bool = False) -> Scales:
         """A kink at zero would make every length tiny, but it no longer limits any step."""
         own = self.outward(forward)
-        lengths, size = scales_at(self.compiled, own)
+        lengths, size = super().scales(own, wary)
         if not self.kinks:
             return Scales(lengths, size)
         sizes = np.concatenate([lengths, np.abs(own.z[self.lifted])])

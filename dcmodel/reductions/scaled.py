@@ -42,7 +42,7 @@ class ScaledProgram:
         self.program, self.free = program, np.flatnonzero(program.free)
         self.poles = [batch.span for batch in program.tape.graph.batches if batch.operation.pole]
         self.sides = [start.z[span] > 0 for span in self.poles]
-        scales = program.scales(start)
+        scales = program.scales(start, wary=True)
         self.start, self.lengths = start.z[: program.tape.n], scales.lengths
         if shortest:
             self.lengths = np.maximum(

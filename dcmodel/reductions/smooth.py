@@ -20,6 +20,7 @@ from dcmodel.sparse import absolute
 from dcmodel.subproblem.conic.program import stack
 
 _DENSE_ROW = 20  # entries
+_BARELY = 1e5  # times its size: a length that only a term of next to no weight gives
 
 
 class Cones(NamedTuple):
@@ -76,8 +77,20 @@ class SmoothProgram:
     def outward(self, forward: Pass) -> Pass:
         return forward
 
-    def scales(self, forward: Pass) -> Scales:
-        return scales_at(self.compiled, forward)
+    def scales(self, forward: Pass, wary: bool = False) -> Scales:
+        """Those of the model there.
+
+        Args:
+            wary: For a solver. An entry whose only term barely counts has a huge length, beside
+                which the rest of its rows would vanish. It gets its own size instead.
+        """
+        scales, units = scales_at(self.compiled, forward), self.compiled.units
+        if not wary:
+            return scales
+        near = units.near(forward.z[: scales.lengths.size])
+        sizes = units.spread(np.maximum(near, units.natural))
+        lengths = np.where(scales.lengths > _BARELY * sizes, sizes, scales.lengths)
+        return scales._replace(lengths=lengths)
 
     def multipliers(self, duals: Array, gradient: Array, bounds: Array) -> Multipliers:
         """Those of the model, from the rows' own and the Lagrangian's gradient."""

@@ -64,3 +64,20 @@ def test_a_limit_on_a_norm_that_starts_at_zero():
     result = dc.Problem.from_cvxpy(cp.Problem(objective, [cp.abs(z) <= 1])).solve(x0=np.zeros(40))
     assert result.status == "converged"
     assert result.value == pytest.approx(((abs(target) - 1.1).clip(0) ** 2).sum(), rel=1e-6)
+
+
+@pytest.mark.parametrize("edit", ["kink", "cone"])
+@pytest.mark.parametrize("weight", [1e-7, 1e-14])
+def test_a_faint_kink_or_a_slack_cone_leaves_a_small_model_as_easy(edit, weight):
+    power, loss = cp.Variable(3, bounds=[40, 200]), cp.Variable()
+    cost = 0.01 * cp.sum_squares(power) + np.array([11.0, 10, 12]) @ power
+    losses = 1e-3 * power @ power + 1e-2 * power[0] * power[2] / power[1]
+    rules = [loss == losses, 2 * loss == 2 * losses, cp.sum(power) - loss >= 210]
+    plain = solve(cp.Minimize(cost), rules)
+    if edit == "kink":
+        cost += weight * cp.abs(power[0] - loss)
+    else:
+        rules.append(cp.bmat([[1 / weight, loss], [loss, 1 / weight]]) >> 0)
+    edited = solve(cp.Minimize(cost), rules)
+    assert (edited.status, edited.route[:6]) == ("converged", "Newton")
+    assert edited.value == pytest.approx(plain.value, rel=1e-6) and edited.iterations <= 4
