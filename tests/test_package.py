@@ -1,6 +1,7 @@
 """The shape of the package, its stored format, and its manual."""
 
 import ast
+import graphlib
 import math
 import pickle
 import re
@@ -41,6 +42,14 @@ def test_imports_run_one_way():
             if package == "dcmodel":
                 assert LAYERS.index(rest[0]) <= LAYERS.index(layer), (path, module)
             assert layer != "algorithms" or package not in ("cvxpy", "scipy"), (path, module)
+
+
+def test_no_files_import_each_other_but_the_loop_and_its_run():
+    paths = (ROOT / "dcmodel").rglob("*.py")
+    graph = {".".join(p.relative_to(ROOT).with_suffix("").parts): set(imports(p)) for p in paths}
+    graph["dcmodel.algorithms.loop"].remove("dcmodel.algorithms.descent")
+    order = list(graphlib.TopologicalSorter(graph).static_order())
+    assert order.index("dcmodel.algorithms.newton") < order.index("dcmodel.algorithms.descent")
 
 
 def test_no_extra_is_imported_with_the_package():

@@ -2,16 +2,12 @@
 
 from collections import deque
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dcmodel.algorithms.protocol import Point
-from dcmodel.algorithms.strategy import Step, Strategy
+from dcmodel.algorithms.strategy import RunState, Step, Strategy
 from dcmodel.records import Array
-
-if TYPE_CHECKING:
-    from dcmodel.algorithms.descent import Descent
 
 
 @dataclass
@@ -39,7 +35,7 @@ class Anderson(Strategy):
     cutoff: float = 1e-8
     longest_rest: int = 10
 
-    def advance(self, run: "Descent", step: Step, point: Point) -> Point:
+    def advance(self, run: RunState, step: Step, point: Point) -> Point:
         pairs, k = run.state(_Pairs), len(run.history)
         if k < self.first - self.depth:
             return point
@@ -52,7 +48,7 @@ class Anderson(Strategy):
         mix = np.linalg.lstsq(np.diff(moves, axis=0).T, moves[-1], self.cutoff)[0]
         mixed = run.oracle.evaluate(points[-1] - mix @ np.diff(points, axis=0))
         lowest = min(point.merit(run.weight), step.y.merit(run.weight))
-        if mixed.merit(run.weight) < lowest and run.preset.constraints.admits(run, mixed):
+        if mixed.merit(run.weight) < lowest and run.constraints.admits(run, mixed):
             pairs.failures = 0
             run.consider(mixed, run.weight)
             return mixed

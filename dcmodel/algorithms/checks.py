@@ -2,15 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from dcmodel.algorithms.divergence import HORIZON
 from dcmodel.algorithms.protocol import ROUNDING, Halt, Point
-from dcmodel.algorithms.strategy import Step, Strategy
+from dcmodel.algorithms.strategy import RunState, Step, Strategy
 from dcmodel.records import Status
-
-if TYPE_CHECKING:
-    from dcmodel.algorithms.descent import Descent
 
 AIM = 1e-4  # A residual r leaves about r² of the objective's size to gain.
 ACCEPTABLE = 1e-3  # where the run can get no further
@@ -21,7 +17,7 @@ def aim_for(tol: float) -> float:
     return max(AIM, math.sqrt(_PER_TOL * tol))
 
 
-def _refuse_pole(run: "Descent", point: Point) -> None:
+def _refuse_pole(run: RunState, point: Point) -> None:
     """Where no step can go on from a point this low, it is beside a pole."""
     low = point.feasible and point.objective < -HORIZON * run.first.magnitude < 0
     if low and run.oracle.is_beside_infinity(point):
@@ -59,7 +55,7 @@ class FirstOrderCheck(Strategy):
     patience: int = 2
     progress: float = 1e-11
 
-    def resume(self, run: "Descent", step: Step) -> Point | None:
+    def resume(self, run: RunState, step: Step) -> Point | None:
         y = step.y
         if y.objective + run.oracle.constant >= run.settings.check_below:
             return None
@@ -89,7 +85,7 @@ class FirstOrderCheck(Strategy):
             run.best = y  # Any other is lower only by its violation, and has not been checked.
         return None
 
-    def recover(self, run: "Descent", halt: Halt) -> Point | None:
+    def recover(self, run: RunState, halt: Halt) -> Point | None:
         """A split can fail, or seem unbounded, through rounding in g and h alone."""
         if halt.status == Status.SOLVER_ERROR and run.best is not None and run.oracle.local:
             _refuse_pole(run, run.best)
@@ -111,7 +107,7 @@ class InfeasibilityCheck(Strategy):
     patience: int = 3
     progress: float = 1e-3
 
-    def resume(self, run: "Descent", step: Step) -> Point | None:
+    def resume(self, run: RunState, step: Step) -> Point | None:
         if step.y.satisfied:
             return None
         best = run.best

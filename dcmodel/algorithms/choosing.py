@@ -1,22 +1,18 @@
 """A subgradient of h that the user has chosen."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from dcmodel.algorithms.protocol import Point
+from dcmodel.algorithms.strategy import RunState
 from dcmodel.errors import ModelError
 from dcmodel.records import Array
-
-if TYPE_CHECKING:
-    from dcmodel.algorithms.descent import Descent
 
 _REACHES = 1e-3, 1e-1, 1.0  # of the model's lengths: where the tangent is held against h
 _FEW = 50  # entries, up to which each is also tried alone
 _SLACK = 1e-5  # of those: a kink this close counts as here, as a solver can miss it by as much
 
 
-def chosen_subgradient(run: "Descent", x: Point, usual: Array) -> Array:
+def chosen_subgradient(run: RunState, x: Point, usual: Array) -> Array:
     """Ask the user's function, and refuse a slope whose tangent is found to cut through h."""
     oracle, rule = run.oracle, run.settings.subgradient
     assert rule is not None

@@ -6,43 +6,15 @@ violation cost about as much as a typical change of the objective.
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from dcmodel.algorithms.divergence import Flight
 from dcmodel.algorithms.protocol import ConvexModel, Halt, Point, SubproblemSolution, norm
-from dcmodel.algorithms.strategy import Escape, Step, Strategy
+from dcmodel.algorithms.strategy import Escape, RunState, Step, Unconstrained
 from dcmodel.algorithms.termination import Progress
 from dcmodel.records import Status
 
-if TYPE_CHECKING:
-    from dcmodel.algorithms.descent import Descent
-
 FIRST_WEIGHT = 0.01  # low, so that the objective steers the early steps
 FIRM_WEIGHT = 1e3  # high enough to hold nearly any model to its constraints
-
-
-@dataclass(frozen=True)
-class Unconstrained(Strategy):
-    """For a model without DC constraints."""
-
-    def solve(self, run: "Descent", model: ConvexModel) -> SubproblemSolution:
-        return run.oracle.argmin(model)
-
-    def admits(self, run: "Descent", point: Point) -> bool:
-        """Whether the run may step to this point."""
-        return True
-
-    def restart(self, run: "Descent") -> Point:
-        """Go back to the best point."""
-        assert run.best is not None
-        run.announce("Restart from the best point.")
-        return run.best
-
-    def reset_weight(self, run: "Descent") -> None:
-        """Begin again with a low weight."""
-
-    def hold_firm(self, run: "Descent") -> None:
-        """Go straight to the least violation nearby, as no feasible point is expected."""
 
 
 @dataclass
@@ -90,11 +62,11 @@ class ExactPenalty(Unconstrained):
     outweighed: float = 0.9
     damping: float = 1e-3
 
-    def begin(self, run: "Descent", x: Point) -> None:
+    def begin(self, run: RunState, x: Point) -> None:
         run.weight = self.first_if_feasible if x.feasible else self.first
         run.state(PenaltyState).began_firm = run.weight >= FIRM_WEIGHT
 
-    def solve(self, run: "Descent", model: ConvexModel) -> SubproblemSolution:
+    def solve(self, run: RunState, model: ConvexModel) -> SubproblemSolution:
         """Solve the subproblem, raising a weight that is too low to bound it."""
         while True:
             model = model._replace(weight=run.weight)
@@ -114,7 +86,7 @@ class ExactPenalty(Unconstrained):
             if blameless or fine or not self._increase(run, self.leap):
                 return solution
 
-    def _trades(self, run: "Descent", x: Point, solution: SubproblemSolution) -> bool:
+    def _trades(self, run: RunState, x: Point, solution: SubproblemSolution) -> bool:
         """Whether a run that should keep to its constraints would sell them for a lower φ."""
         y, state = solution.point, run.state(PenaltyState)
         firm = run.oracle.local and run.feasible and (state.restarts or state.began_firm)
@@ -122,7 +94,7 @@ class ExactPenalty(Unconstrained):
             firm and solution.needed == math.inf and not y.satisfied and y.excess >= x.excess
         )
 
-    def _bounded_step(self, run: "Descent", model: ConvexModel, halt: Halt) -> SubproblemSolution:
+    def _bounded_step(self, run: RunState, model: ConvexModel, halt: Halt) -> SubproblemSolution:
         """Handle a penalised subproblem that no weight bounds.
 
         From a feasible x, the ray stays inside the linearised constraints, and so inside the
@@ -135,18 +107,18 @@ class ExactPenalty(Unconstrained):
         prox = model.prox + (x.magnitude + run.weight * x.excess) / reach**2 * self.damping
         return run.oracle.argmin(model._replace(prox=prox, loose=False))
 
-    def admits(self, run: "Descent", point: Point) -> bool:
+    def admits(self, run: RunState, point: Point) -> bool:
         limit = run.state(PenaltyState).violation_limit
         return point.satisfied or not (point.objective == -math.inf or point.excess > limit)
 
-    def escape(self, run: "Descent", step: Step) -> Escape | None:
+    def escape(self, run: RunState, step: Step) -> Escape | None:
         """If a restart has stalled while infeasible too, linearise at a few distant points."""
         if step.y.satisfied or not run.state(PenaltyState).restarts:
             return None
         lower = min(step.x, step.y, key=lambda point: point.merit(run.weight))
         return run.prober.descend(lower, run.prober.far(step.y), run.weight)
 
-    def resume(self, run: "Descent", step: Step) -> Point | None:
+    def resume(self, run: RunState, step: Step) -> Point | None:
         y = step.y
         if step.solution.residual is not None:
             return None  # Newton's method does not depend on the weight.
@@ -161,7 +133,7 @@ class ExactPenalty(Unconstrained):
         # The low early weight may have let the objective pull the run into a dead end.
         return self.restart(run)
 
-    def advance(self, run: "Descent", step: Step, point: Point) -> Point:
+    def advance(self, run: RunState, step: Step, point: Point) -> Point:
         if step.solution.residual is None and self._adapt(run, step):
             run.state(Progress).forget()
         if point.satisfied or run.state(PenaltyState).restarts:
@@ -169,7 +141,7 @@ class ExactPenalty(Unconstrained):
         # Far out, where the violation levels off, no weight brings the run back.
         return self.restart(run) if run.state(Flight).is_far(point) else point
 
-    def restart(self, run: "Descent") -> Point:
+    def restart(self, run: RunState) -> Point:
         """Go back to the best feasible point, or else the start, with a firm weight.
 
         Steps to points far less feasible than that are refused from now on, more so each time.
@@ -184,21 +156,21 @@ class ExactPenalty(Unconstrained):
         run.state(Progress).forget()
         return x
 
-    def reset_weight(self, run: "Descent") -> None:
+    def reset_weight(self, run: RunState) -> None:
         run.announce("Restart from here with a low weight, in search of a better point.")
         run.weight = FIRST_WEIGHT
         vars(run.state(PenaltyState)).update(vars(PenaltyState()))
 
-    def hold_firm(self, run: "Descent") -> None:
+    def hold_firm(self, run: RunState) -> None:
         run.weight, run.state(PenaltyState).hopeless = self.largest, True
 
-    def _increase(self, run: "Descent", factor: float) -> bool:
+    def _increase(self, run: RunState, factor: float) -> bool:
         if not run.weight < self.largest:
             return False
         run.weight *= factor
         return True
 
-    def _increase_if_infeasible(self, run: "Descent", y: Point, factor: float) -> bool:
+    def _increase_if_infeasible(self, run: RunState, y: Point, factor: float) -> bool:
         """Raise the weight, unless the first path has reached a dead end.
 
         There the constraints are nearly flat, and a higher weight would only fling the run away.
@@ -207,7 +179,7 @@ class ExactPenalty(Unconstrained):
         stuck = run.weight >= FIRM_WEIGHT and y.excess > self.dead_end * state.worst
         return not (stuck and not state.restarts) and self._increase(run, factor)
 
-    def _lower_weight(self, run: "Descent", needed: float) -> bool:
+    def _lower_weight(self, run: RunState, needed: float) -> bool:
         state = run.state(PenaltyState)
         target = max(self.headroom * needed, self.smallest)
         if not run.weight > self.headroom * target or state.cuts >= self.most_cuts:
@@ -216,7 +188,7 @@ class ExactPenalty(Unconstrained):
         state.cuts += 1
         return True
 
-    def _adapt(self, run: "Descent", step: Step) -> bool:
+    def _adapt(self, run: RunState, step: Step) -> bool:
         """Change the weight if the step shows that it is wrong.
 
         A violation alone does not show that it is too low, as a step along a curved equality always

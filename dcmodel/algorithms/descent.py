@@ -1,38 +1,26 @@
 """One local descent: the state that the loop and its strategies share."""
 
 import math
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, TypeVar
 
 import numpy as np
 
-from dcmodel.algorithms.linesearch import Boost
 from dcmodel.algorithms.loop import algorithm_3
 from dcmodel.algorithms.methods import label
 from dcmodel.algorithms.presets import Preset, is_textbook, preset_for
 from dcmodel.algorithms.probing import Prober
 from dcmodel.algorithms.protocol import ConvexModel, Halt, Oracle, Point, SubproblemSolution, norm
-from dcmodel.algorithms.run import Runner
-from dcmodel.algorithms.settings import Settings, Start, check_clock
-from dcmodel.algorithms.strategy import Step
+from dcmodel.algorithms.run import Boost
+from dcmodel.algorithms.settings import Settings, Start
+from dcmodel.algorithms.strategy import RunState, Step, Unconstrained
 from dcmodel.algorithms.termination import Progress
 from dcmodel.records import Array, Iteration, Status
 
-Remembered = TypeVar("Remembered")
 
-
-class Descent(Runner):
-    """Runs `algorithm_3` with a preset, by default that of the settings' method.
-
-    Attributes:
-        weight: That of the penalty on the DC constraints, or 0 without any.
-        values: φ at each iterate so far.
-    """
-
-    first: Point  # the start
+class Descent(RunState):
+    """Runs `algorithm_3` with a preset, by default that of the settings' method."""
 
     def __init__(
         self, oracle: Oracle, x0: Array, settings: Settings, preset: Preset | None = None
@@ -40,11 +28,7 @@ class Descent(Runner):
         super().__init__(oracle, x0, settings)
         self.preset = preset or preset_for(settings, oracle)
         self.own = not (oracle.local and is_textbook(settings.method))
-        self.weight = 0.0
-        self.values: list[float] = []
-        self.began = time.perf_counter()
         self._recovered: Point | None = None
-        self._states: dict[type, Any] = {}
 
     def iterations(self) -> Iterator[Iteration]:
         if self.preset.opening and (yield from self.preset.opening.iterations(self)):
@@ -59,11 +43,9 @@ class Descent(Runner):
                     raise
 
     def begin_near(self) -> None:
-        """Keep to the basin of `x0`, as if the user had given it."""
         self.preset = preset_for(replace(self.settings, start=Start.GIVEN), self.oracle)
 
     def switch(self, x: Point) -> Point | None:
-        """Go on with local splits of the model as typed. Give x as that sees it, if it can."""
         typed = self.oracle.as_typed()
         point = None if typed is None else typed.adopt(x.x)
         if typed is None or point is None or point.objective == math.inf:
@@ -86,16 +68,12 @@ class Descent(Runner):
             self.own = False
             self.announce(f"The steps of {label(self.settings.method)} itself end here.")
 
-    def state(self, kind: type[Remembered]) -> Remembered:
-        """This run's one instance of a strategy's class of state."""
-        try:
-            return self._states[kind]
-        except KeyError:
-            return self._states.setdefault(kind, kind())
+    @property
+    def constraints(self) -> Unconstrained:
+        return self.preset.constraints
 
     @property
     def solved_once(self) -> bool:
-        """Whether the first subproblem is the whole problem."""
         return self.oracle.convex and self.preset.majorization.prox == 0
 
     @cached_property
@@ -112,12 +90,6 @@ class Descent(Runner):
         for strategy in self.preset.strategies:
             strategy.begin(self, x)
         return x
-
-    def iteration_numbers(self) -> Iterator[int]:
-        while (k := len(self.history)) < self.settings.max_iter:
-            check_clock(self.settings.deadline)
-            yield k
-        raise self.out_of_iterations()
 
     def minimise(self, model: ConvexModel) -> Step:
         """The DCA step. Before it counts as zero, the strategies may look for a better one."""
@@ -169,19 +141,6 @@ class Descent(Runner):
         kind = step.kind or ("local" if self.oracle.local else "dca")
         kind = kind if step.solution.residual is None else "proposal"
         return self.record(step.x, w, step.y, step.length, boost, self.weight, kind, inertia)
-
-    def reporter(self, x: Point) -> Callable[[Point], None]:
-        """Records how far a long solve from x has come, and gives the user a chance to end it."""
-
-        def report(y: Point) -> None:
-            nonlocal x
-            self.consider(y, self.weight)
-            if len(self.history) + 1 < self.settings.max_iter:  # The last row is for its end.
-                row = self.record(x, 0 * x.x, y, norm(y.x - x.x), Boost(y), self.weight, "proposal")
-                x = y
-                self.heed(row)
-
-        return report
 
     def resume(self, step: Step) -> Point | None:
         """Where to go on from, if the critical point cannot be the answer."""

@@ -2,16 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dcmodel.algorithms.protocol import ROUNDING, Halt, Point, norm
-from dcmodel.algorithms.strategy import Step, Strategy
+from dcmodel.algorithms.strategy import RunState, Step, Strategy
 from dcmodel.records import Array, Status
-
-if TYPE_CHECKING:
-    from dcmodel.algorithms.descent import Descent
 
 HORIZON = 1e12  # times the size of the start
 FAR = 1e3  # times the size of the start, from where steps look small beside the point
@@ -31,7 +27,7 @@ class Flight:
     def is_far(self, x: Point) -> bool:
         return norm(x.x) >= FAR * self.size
 
-    def is_past_horizon(self, run: "Descent", point: Point) -> bool:
+    def is_past_horizon(self, run: RunState, point: Point) -> bool:
         """Whether the point is that far out, and not just on the way back from a bad step."""
         if run.best is not None and run.best.feasible and run.best.objective < point.objective:
             return False
@@ -40,7 +36,7 @@ class Flight:
             return False
         return length > HORIZON * float(run.oracle.sizes(self.origin).max())
 
-    def refuse(self, run: "Descent", point: Point, direction: Array) -> None:
+    def refuse(self, run: RunState, point: Point, direction: Array) -> None:
         """End a run that is past the horizon, unless a constraint bars its way further out."""
         leap = _settled(direction)
         leap *= norm(point.x) / (norm(leap) or 1.0)
@@ -52,7 +48,7 @@ class Flight:
             raise _unbounded()
         self.size, self.reprieved = _STRIDE ** (stride + 1) * norm(point.x) / HORIZON, stride == 0
 
-    def follow(self, run: "Descent", y: Point, direction: Array) -> Point:
+    def follow(self, run: RunState, y: Point, direction: Array) -> Point:
         """Leap along a direction, further each time, while φ keeps falling."""
         leap, reached, last_drop = _settled(direction), y, 0.0
         while leap.any():
@@ -78,12 +74,12 @@ class Divergence(Strategy):
 
     first_look: int = 16
 
-    def begin(self, run: "Descent", x: Point) -> None:
+    def begin(self, run: RunState, x: Point) -> None:
         flight = run.state(Flight)
         flight.origin = x.x
         flight.size = max(norm(x.x), 1.0)
 
-    def advance(self, run: "Descent", step: Step, point: Point) -> Point:
+    def advance(self, run: RunState, step: Step, point: Point) -> Point:
         if not point.feasible:
             return point
         if point.objective == -math.inf:
@@ -103,7 +99,7 @@ class Divergence(Strategy):
 class FollowDivergence(Strategy):
     """Looks for a lower point further out, once a run has stalled far from its start."""
 
-    def resume(self, run: "Descent", step: Step) -> Point | None:
+    def resume(self, run: RunState, step: Step) -> Point | None:
         flight, y = run.state(Flight), step.y
         if not flight.is_far(y):
             return None
@@ -115,7 +111,7 @@ def _settled(direction: Array) -> Array:
     return np.where(np.abs(direction) > _SETTLED * np.abs(direction).max(), direction, 0.0)
 
 
-def _owes_to_distance(run: "Descent", x: Point, far: Point) -> bool:
+def _owes_to_distance(run: RunState, x: Point, far: Point) -> bool:
     """Whether φ is higher half-way back. An entry that costs nothing may drift far out too."""
     nearer = run.oracle.evaluate(far.x - _settled(far.x - x.x) / 2)
     return min(nearer.objective, nearer.regardless) > far.objective + ROUNDING * far.magnitude

@@ -4,15 +4,11 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice, takewhile
-from typing import TYPE_CHECKING
 
 from dcmodel.algorithms.constraints import FIRM_WEIGHT
 from dcmodel.algorithms.protocol import Point, SubproblemSolution, Tactic, norm
-from dcmodel.algorithms.strategy import Escape, Step, Strategy
+from dcmodel.algorithms.strategy import Escape, RunState, Step, Strategy
 from dcmodel.records import Array
-
-if TYPE_CHECKING:
-    from dcmodel.algorithms.descent import Descent
 
 
 @dataclass
@@ -42,7 +38,7 @@ class Exchange(Strategy):
     by_newton: int = 8
     reserve: float = 0.25
 
-    def escape(self, run: "Descent", step: Step) -> Escape | None:
+    def escape(self, run: RunState, step: Step) -> Escape | None:
         y, tried, oracle = step.y, run.state(_Tried), run.oracle
         # While the weight is low or a feasible point is known, the penalty has its own remedies.
         stuck = run.weight >= FIRM_WEIGHT and not run.feasible
@@ -72,14 +68,14 @@ class Exchange(Strategy):
         return found
 
     def _neighbours(
-        self, run: "Descent", here: SubproblemSolution, weight: float
+        self, run: RunState, here: SubproblemSolution, weight: float
     ) -> Iterator[Array]:
         latest = run.began + (1 - self.reserve) * (run.settings.deadline - run.began)
         points = run.oracle.neighbours(here, weight)
         return takewhile(lambda _: time.perf_counter() < latest, points)
 
     def _by_newton(
-        self, run: "Descent", here: SubproblemSolution, weight: float
+        self, run: RunState, here: SubproblemSolution, weight: float
     ) -> SubproblemSolution | None:
         y, found = here.point, None
         ceiling = y.objective - self.clear_gain * y.magnitude

@@ -3,34 +3,18 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from dcmodel.algorithms.protocol import Point, Ray, Rule, State, norm
-from dcmodel.algorithms.strategy import Step
+from dcmodel.algorithms.run import Boost
+from dcmodel.algorithms.strategy import RunState, Step
 from dcmodel.algorithms.trial import LARGEST_STEP, previous
 from dcmodel.errors import require_number
 from dcmodel.records import Array, Trial
 
-if TYPE_CHECKING:
-    from dcmodel.algorithms.descent import Descent
-
 SMALLEST_STEP = 1e-10
 MOST_TRIALS = 250
-
-
-class Boost(NamedTuple):
-    """The outcome of a search: the next point, λ (0 if none was found), ν, and the trials."""
-
-    point: Point
-    step: float = 0.0
-    nu: float = 0.0
-    trials: tuple[Trial, ...] = ()
-
-    @property
-    def backtracks(self) -> int:
-        return len(self.trials) - (self.step > 0)
 
 
 def backtrack(
@@ -92,19 +76,17 @@ class LineSearch:
     step: float = 0.0
     rho: float = 0.0
 
-    def nu(self, run: "Descent", step: Step, k: int) -> float:
+    def nu(self, run: RunState, step: Step, k: int) -> float:
         return 0.0
 
-    def search(self, run: "Descent", step: Step, k: int, nu: float) -> Boost:
+    def search(self, run: RunState, step: Step, k: int, nu: float) -> Boost:
         boost = self._backtrack(run, step, k, nu)
-        return (
-            boost if run.preset.constraints.admits(run, boost.point) else Boost(step.y, nu=boost.nu)
-        )
+        return boost if run.constraints.admits(run, boost.point) else Boost(step.y, nu=boost.nu)
 
-    def _backtrack(self, run: "Descent", step: Step, k: int, nu: float) -> Boost:
+    def _backtrack(self, run: RunState, step: Step, k: int, nu: float) -> Boost:
         return Boost(step.y)
 
-    def _last_step(self, run: "Descent") -> float:
+    def _last_step(self, run: RunState) -> float:
         last_step = run.state(_Searches).last_step
         return self.step if last_step is None else last_step
 
@@ -117,7 +99,7 @@ class TextbookSearch(LineSearch):
     trial: Rule = previous
     rule: Rule | None = None
 
-    def _state(self, run: "Descent", step: Step, k: int) -> State:
+    def _state(self, run: RunState, step: Step, k: int) -> State:
         """What the rules see."""
         return State(
             k=k,
@@ -131,10 +113,10 @@ class TextbookSearch(LineSearch):
             sigma=run.settings.sigma,
         )
 
-    def nu(self, run: "Descent", step: Step, k: int) -> float:
+    def nu(self, run: RunState, step: Step, k: int) -> float:
         return 0.0 if self.rule is None else ask_nu(self.rule, self._state(run, step, k))
 
-    def _backtrack(self, run: "Descent", step: Step, k: int, nu: float) -> Boost:
+    def _backtrack(self, run: RunState, step: Step, k: int, nu: float) -> Boost:
         first = ask_trial(self.trial, self._state(run, step, k))
         ray = run.oracle.ray(step.x, step.y)
         decrease = self.rho * step.length**2
@@ -171,11 +153,11 @@ class ScaleFreeSearch(LineSearch):
     most_zeroed: int = 100
     same_point: float = 1e-6
 
-    def nu(self, run: "Descent", step: Step, k: int) -> float:
+    def nu(self, run: RunState, step: Step, k: int) -> float:
         # A first gain can dwarf all that is left of φ, and giving half back would waste the step.
         return self.omega * min(step.gain, step.y.magnitude) / (k + 1)
 
-    def _backtrack(self, run: "Descent", step: Step, k: int, nu: float) -> Boost:
+    def _backtrack(self, run: RunState, step: Step, k: int, nu: float) -> Boost:
         searches = run.state(_Searches)
         if not 0 < step.gain < math.inf or step.solution.residual is not None:
             return Boost(step.y)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from dcmodel.algorithms.linesearch import Boost
+from dcmodel.algorithms.run import Boost
 from dcmodel.records import Iteration
 
 if TYPE_CHECKING:

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 from dcmodel.algorithms.choosing import chosen_subgradient
 from dcmodel.algorithms.protocol import (
@@ -13,11 +12,8 @@ from dcmodel.algorithms.protocol import (
     Tactic,
     noise_between,
 )
-from dcmodel.algorithms.strategy import Step
+from dcmodel.algorithms.strategy import RunState, Step
 from dcmodel.records import Status
-
-if TYPE_CHECKING:
-    from dcmodel.algorithms.descent import Descent
 
 
 @dataclass(frozen=True)
@@ -32,14 +28,14 @@ class FixedSplit:
     prox: float = 0.0
     loose: bool = False
 
-    def convex_model(self, run: "Descent", x: Point) -> ConvexModel:
+    def convex_model(self, run: RunState, x: Point) -> ConvexModel:
         tangent = run.oracle.tangent(x)
         if run.settings.subgradient is not None and not run.oracle.local:
             tangent = tangent._replace(w=chosen_subgradient(run, x, tangent.w))
         return ConvexModel(x, tangent, self.prox, run.weight, loose=self.loose)
 
-    def minimise(self, run: "Descent", model: ConvexModel) -> Step:
-        solve = run.preset.constraints.solve
+    def minimise(self, run: RunState, model: ConvexModel) -> Step:
+        solve = run.constraints.solve
         step = run.measure(model, solve(run, model))
         if step.critical and not step.solution.tight:
             step = run.measure(model, solve(run, model._replace(loose=False)))
@@ -56,7 +52,7 @@ class InertialSplit(FixedSplit):
 
     gamma: float = 0.0
 
-    def convex_model(self, run: "Descent", x: Point) -> ConvexModel:
+    def convex_model(self, run: RunState, x: Point) -> ConvexModel:
         model, last = super().convex_model(run, x), run.state(_LastStep).step
         if last is None or last.y is not x or not self.gamma:
             return model
@@ -64,7 +60,7 @@ class InertialSplit(FixedSplit):
         tangent = model.tangent._replace(w=model.tangent.w + inertia)
         return model._replace(tangent=tangent, inertia=inertia)
 
-    def minimise(self, run: "Descent", model: ConvexModel) -> Step:
+    def minimise(self, run: RunState, model: ConvexModel) -> Step:
         """Only a step without inertia can show that x is critical, or that φ is unbounded."""
         step = None
         if model.inertia is not None:
@@ -108,14 +104,14 @@ class LocalSplit(FixedSplit):
     first: float = 0.5
     first_with_integers: float = 1.0
 
-    def minimise(self, run: "Descent", model: ConvexModel) -> Step:
+    def minimise(self, run: RunState, model: ConvexModel) -> Step:
         region, x = run.state(TrustRegion), model.centre
         if region.radius is None:
             region.radius = self.first if run.oracle.boostable else self.first_with_integers
         while True:
             model = model._replace(radius=region.radius)
             try:
-                solution = run.preset.constraints.solve(run, model)
+                solution = run.constraints.solve(run, model)
             except Halt as halt:
                 if halt.status != Status.SOLVER_ERROR or region.radius < math.sqrt(self.smallest):
                     raise
@@ -139,11 +135,11 @@ class LocalSplit(FixedSplit):
                 return run.measure(model, solution)
             region.radius = self.shrinking * min(region.radius, solution.reach)
 
-    def _gain(self, run: "Descent", x: Point, solution: SubproblemSolution) -> float:
+    def _gain(self, run: RunState, x: Point, solution: SubproblemSolution) -> float:
         return x.merit(run.weight) - solution.point.merit(run.weight)
 
     def _corrected(
-        self, run: "Descent", model: ConvexModel, solution: SubproblemSolution
+        self, run: RunState, model: ConvexModel, solution: SubproblemSolution
     ) -> SubproblemSolution:
         """The second-order correction, which bends the step back onto curved constraints."""
         y = solution.point
@@ -159,12 +155,12 @@ class LocalSplit(FixedSplit):
                 raise
             return solution
         better = other.point.merit(run.weight) < solution.point.merit(run.weight)
-        if not (better and run.preset.constraints.admits(run, other.point)):
+        if not (better and run.constraints.admits(run, other.point)):
             return solution
         return other._replace(reach=solution.reach, residual=None)
 
     def _at_rest(
-        self, run: "Descent", model: ConvexModel, solution: SubproblemSolution, noise: float
+        self, run: RunState, model: ConvexModel, solution: SubproblemSolution, noise: float
     ) -> Step:
         x, y = model.centre, solution.point
         if self._gain(run, x, solution) < -noise or (x.feasible and not y.feasible):

@@ -2,16 +2,12 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 from dcmodel.algorithms.checks import ACCEPTABLE
 from dcmodel.algorithms.constraints import FIRM_WEIGHT
 from dcmodel.algorithms.protocol import ConvexModel, Draw, Point, SubproblemSolution, Tactic
 from dcmodel.algorithms.settings import Start
-from dcmodel.algorithms.strategy import Escape, Step, Strategy
-
-if TYPE_CHECKING:
-    from dcmodel.algorithms.descent import Descent
+from dcmodel.algorithms.strategy import Escape, RunState, Step, Strategy
 
 # No start or tactic suits every model, so they take turns. A model is often typed in good units.
 _RESTARTS = (
@@ -45,6 +41,7 @@ class Newton(Strategy):
         restarts: From other points, while no feasible point is known. A drawn start has them all
             at once. Any other has one after each attempt, and the rest before the run gives up.
         persistent: Try the slower interior method where steps near the start have failed.
+        repaired: The start has been moved onto the convex constraints, if that was possible.
         rounds: Of an attempt. Each is scaled anew where the last one ended.
         for_better: Further restarts from a drawn start, once a feasible point is known.
         dear: Unknowns, from which the first failed restarts also relax the constraints.
@@ -59,6 +56,7 @@ class Newton(Strategy):
     aim: float
     restarts: int = 0
     persistent: bool = True
+    repaired: bool = True
     rounds: int = 3
     for_better: int = 3
     dear: int = 30
@@ -69,13 +67,13 @@ class Newton(Strategy):
     dearest: float = 1e6
     revival: float = 0.3
 
-    def propose(self, run: "Descent", model: ConvexModel) -> SubproblemSolution | None:
+    def propose(self, run: RunState, model: ConvexModel) -> SubproblemSolution | None:
         attempts, x, k = run.state(_Attempts), model.centre, len(run.history)
         last, oracle = attempts.last, run.oracle
         if last is not None and last.point is x and self._is_final(run, last) and oracle.boostable:
             return last  # A point that meets the first-order conditions minimises its own model.
         unrepaired = x.objective == math.inf
-        if k < attempts.due or (unrepaired and run.preset.repairs_start) or not oracle.has_newton():
+        if k < attempts.due or (unrepaired and self.repaired) or not oracle.has_newton():
             return None
         start, attempts.made = run.settings.start, attempts.made + 1
         resumed = not k and start == Start.INHERITED
@@ -102,7 +100,7 @@ class Newton(Strategy):
             return SubproblemSolution(run.first) if unrepaired else None
         return self._accept(run, found)
 
-    def escape(self, run: "Descent", step: Step) -> Escape | None:
+    def escape(self, run: RunState, step: Step) -> Escape | None:
         y, tol = step.y, run.settings.tol
         if not (self.persistent and y.feasible and self._is_critical(step.solution)):
             return None
@@ -114,14 +112,14 @@ class Newton(Strategy):
                 return step.model, self._accept(run, found)
         return None
 
-    def resume(self, run: "Descent", step: Step) -> Point | None:
+    def resume(self, run: RunState, step: Step) -> Point | None:
         while not run.feasible and run.state(_Attempts).restarts < self.restarts:
             if (found := self._restart(run)) is not None:
                 run.consider(found.point)
                 return self._accept(run, found).point
         return None
 
-    def _accept(self, run: "Descent", found: SubproblemSolution) -> SubproblemSolution:
+    def _accept(self, run: RunState, found: SubproblemSolution) -> SubproblemSolution:
         if run.weight:
             needed = found.needed if self._is_final(run, found) else FIRM_WEIGHT
             run.weight = max(run.weight, self.headroom * needed)
@@ -129,7 +127,7 @@ class Newton(Strategy):
         run.state(_Attempts).last = found
         return found
 
-    def _restart(self, run: "Descent") -> SubproblemSolution | None:
+    def _restart(self, run: RunState) -> SubproblemSolution | None:
         attempts = run.state(_Attempts)
         if attempts.restarts >= self.restarts:
             return None
@@ -143,7 +141,7 @@ class Newton(Strategy):
         dear = run.first.x.size >= self.dear and len(attempts.moves) < 2 * self.agreeing
         return self._loosen(run) if dear and not run.feasible else found
 
-    def _loosen(self, run: "Descent") -> SubproblemSolution | None:
+    def _loosen(self, run: RunState) -> SubproblemSolution | None:
         """Seek the least move of the constraints. If several starts agree on it, give up sooner."""
         attempts = run.state(_Attempts)
         end, attempts.end = attempts.end, None
@@ -154,10 +152,10 @@ class Newton(Strategy):
         if sum(abs(one - move) <= self.aim * move for one in attempts.moves) == self.agreeing:
             run.announce("From every start, the constraints would have to move by as much.")
             attempts.restarts, attempts.due = self.restarts, run.settings.max_iter
-            run.preset.constraints.hold_firm(run)
+            run.constraints.hold_firm(run)
         return None
 
-    def _attempt(self, run: "Descent", x: Point, tactic: Tactic) -> SubproblemSolution | None:
+    def _attempt(self, run: RunState, x: Point, tactic: Tactic) -> SubproblemSolution | None:
         """The best feasible point of a few rounds, if it is no worse than x."""
         best, start, cold, warm = None, x, False, tactic.warm
         for _ in range(self.rounds):
@@ -198,7 +196,7 @@ class Newton(Strategy):
     def _will_do(self, solution: SubproblemSolution) -> bool:
         return solution.residual is not None and solution.residual <= max(self.aim, ACCEPTABLE)
 
-    def _is_final(self, run: "Descent", solution: SubproblemSolution) -> bool:
+    def _is_final(self, run: RunState, solution: SubproblemSolution) -> bool:
         return (
             self._is_critical(solution)
             or solution.at_rest
@@ -234,7 +232,7 @@ class LeaveSlowSplit(Strategy):
     patience: int = 60
     cheap_patience: int = 1_000
 
-    def advance(self, run: "Descent", step: Step, point: Point) -> Point:
+    def advance(self, run: RunState, step: Step, point: Point) -> Point:
         patience = self.patience if run.oracle.costly else self.cheap_patience
         if len(run.history) % patience == 0 and run.oracle.has_newton():
             return run.switch(point) or point
@@ -245,7 +243,7 @@ class LeaveSlowSplit(Strategy):
 class RoundRelaxation(Strategy):
     """Begins a model with integer variables beside a solution that ignores their being whole."""
 
-    def propose(self, run: "Descent", model: ConvexModel) -> SubproblemSolution | None:
+    def propose(self, run: RunState, model: ConvexModel) -> SubproblemSolution | None:
         if run.history:
             return None
         x, tol = model.centre, run.settings.tol

@@ -3,16 +3,13 @@
 import math
 from collections.abc import Generator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from dcmodel.algorithms.divergence import HORIZON
-from dcmodel.algorithms.linesearch import Boost
 from dcmodel.algorithms.protocol import ROUNDING, Round, norm
+from dcmodel.algorithms.run import Boost
 from dcmodel.algorithms.settings import Start
+from dcmodel.algorithms.strategy import RunState
 from dcmodel.records import Iteration
-
-if TYPE_CHECKING:
-    from dcmodel.algorithms.descent import Descent
 
 
 @dataclass(frozen=True)
@@ -29,7 +26,7 @@ class Opening:
     tie: float = 1e-6
     promising: float = 0.1
 
-    def iterations(self, run: "Descent") -> Generator[Iteration, None, bool]:
+    def iterations(self, run: RunState) -> Generator[Iteration, None, bool]:
         """Returns whether the run has converged. If not, the loop is to begin at `run.x0`."""
         first, settings, given = run.oracle, run.settings, run.x0
         typed = run.oracle = first.as_typed() or first
@@ -63,7 +60,7 @@ class Opening:
         run.announce("Going on with convex steps, as the method of multipliers has not converged.")
         return False
 
-    def _settles(self, run: "Descent", last: Round) -> bool:
+    def _settles(self, run: RunState, last: Round) -> bool:
         assert run.best is not None
         point = last.solution.point
         if last.solution.multipliers is None or run.oracle.has_lost_digits(point):

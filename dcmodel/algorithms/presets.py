@@ -7,7 +7,7 @@ from typing import Any
 
 from dcmodel.algorithms.acceleration import Anderson
 from dcmodel.algorithms.checks import ACCEPTABLE, FirstOrderCheck, InfeasibilityCheck, aim_for
-from dcmodel.algorithms.constraints import FIRM_WEIGHT, FIRST_WEIGHT, ExactPenalty, Unconstrained
+from dcmodel.algorithms.constraints import FIRM_WEIGHT, FIRST_WEIGHT, ExactPenalty
 from dcmodel.algorithms.divergence import Divergence, FollowDivergence
 from dcmodel.algorithms.exchange import Exchange
 from dcmodel.algorithms.linesearch import LineSearch, ScaleFreeSearch, TextbookSearch
@@ -27,7 +27,7 @@ from dcmodel.algorithms.refinement import (
     WeightReset,
 )
 from dcmodel.algorithms.settings import Settings, Start
-from dcmodel.algorithms.strategy import Strategy
+from dcmodel.algorithms.strategy import Strategy, Unconstrained
 from dcmodel.algorithms.termination import AbsoluteStep, RelativeStep, Termination
 from dcmodel.algorithms.trial import resolve_trial
 
@@ -80,9 +80,13 @@ def preset_for(settings: Settings, oracle: Oracle) -> Preset:
     # A textbook method goes past its own stopping rule only where the status would be false.
     aim = max(aim_for(settings.tol), 0.0 if auto else ACCEPTABLE)
     refinements: list[Strategy] = [InfeasibilityCheck(), ReturnToBest()]
+    by_newton = (
+        auto and oracle.local and oracle.penalised and oracle.boostable and oracle.has_newton()
+    )
+    repairs = not by_newton or (settings.start != Start.INHERITED and oracle.gains_from_repair())
     if auto and oracle.local:
         restarts = _NEWTON_RESTARTS * settings.thorough
-        refinements.insert(0, Newton(aim, restarts, persistent=settings.thorough))
+        refinements.insert(0, Newton(aim, restarts, persistent=settings.thorough, repaired=repairs))
     if auto and oracle.local and not oracle.boostable and settings.start == Start.DRAWN:
         refinements.insert(0, RoundRelaxation())
     if auto and settings.thorough and (oracle.boostable or not oracle.local):
@@ -102,9 +106,6 @@ def preset_for(settings: Settings, oracle: Oracle) -> Preset:
             refinements += [ConvexRelative()] + [LeaveOrigin()] * (not oracle.local)
     if auto and not oracle.local:
         refinements.append(LeaveSlowSplit())
-    by_newton = (
-        auto and oracle.local and oracle.penalised and oracle.boostable and oracle.has_newton()
-    )
     majorization = FixedSplit(prox, loose=auto and not solved_once)
     if oracle.local:
         majorization = LocalSplit(prox, newton=auto and not oracle.boostable)
@@ -119,8 +120,7 @@ def preset_for(settings: Settings, oracle: Oracle) -> Preset:
         termination=RelativeStep(settings.tol) if auto else AbsoluteStep(settings.tol),
         refinements=(*refinements, SupportFit(), FirstOrderCheck(aim)),
         opening=Opening() if auto and not prox and oracle.prefers_multipliers() else None,
-        repairs_start=not by_newton
-        or (settings.start != Start.INHERITED and oracle.gains_from_repair()),
+        repairs_start=repairs,
     )
 
 

@@ -2,22 +2,18 @@
 
 import time
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 from dcmodel.algorithms.probing import NEAR_RADIUS
 from dcmodel.algorithms.protocol import ConvexModel, Halt, Point, SubproblemSolution, norm
-from dcmodel.algorithms.strategy import Escape, Step, Strategy
+from dcmodel.algorithms.strategy import Escape, RunState, Step, Strategy
 from dcmodel.algorithms.termination import Progress
 from dcmodel.records import Status
-
-if TYPE_CHECKING:
-    from dcmodel.algorithms.descent import Descent
 
 _DISTINCT = 1e-7  # of φ's terms: two critical points closer in value than this are as good
 _SOLVER_ERRORS = 1e3  # the same in multiples of the solver's error
 
 
-def _margin(run: "Descent", step: Step) -> float:
+def _margin(run: RunState, step: Step) -> float:
     assert run.best is not None
     magnitude = max(step.y.magnitude, run.best.magnitude)
     return _DISTINCT * magnitude + _SOLVER_ERRORS * step.solution.noise
@@ -33,12 +29,12 @@ class ReturnToBest(Strategy):
 
     same_point: float = 1e-6
 
-    def resume(self, run: "Descent", step: Step) -> Point | None:
+    def resume(self, run: RunState, step: Step) -> Point | None:
         best, y = run.best, step.y
         assert best is not None
         lower = best.merit(run.weight) < y.merit(run.weight) - _margin(run, step)
         if lower and norm(best.x - y.x) > self.same_point * norm(run.oracle.sizes(y.x)):
-            return run.preset.constraints.restart(run)
+            return run.constraints.restart(run)
         return None
 
 
@@ -46,7 +42,7 @@ class ReturnToBest(Strategy):
 class OtherSubgradients(Strategy):
     """Linearises h at points just beside a critical one, which leaves a kink or a saddle."""
 
-    def escape(self, run: "Descent", step: Step) -> Escape | None:
+    def escape(self, run: RunState, step: Step) -> Escape | None:
         if not step.y.satisfied or step.solution.residual is not None:
             return None  # Newton's method has left any saddle already.
         shifts = run.prober.nearby(step.y, thorough=not run.history)
@@ -68,7 +64,7 @@ class LeaveOrigin(Strategy):
     vanished: float = 1e-6
     factors: tuple[float, ...] = (1e1, 1e2, 1e3, 1e4, 1e5)
 
-    def escape(self, run: "Descent", step: Step) -> Escape | None:
+    def escape(self, run: RunState, step: Step) -> Escape | None:
         y = step.y
         if not y.satisfied or norm(y.x) > self.vanished * norm(run.first.x):
             return None
@@ -89,7 +85,7 @@ class Extrapolation(Strategy):
     most_doublings: int = 40
     clear_gain: float = 1e-11
 
-    def resume(self, run: "Descent", step: Step) -> Point | None:
+    def resume(self, run: RunState, step: Step) -> Point | None:
         trail, y, weight = run.state(Progress).trail, step.y, run.weight
         if len(trail) <= 2:
             return None
@@ -123,7 +119,7 @@ class WeightReset(Strategy):
     most_unknowns: int = 1000
     reserve: int = 5
 
-    def resume(self, run: "Descent", step: Step) -> Point | None:
+    def resume(self, run: RunState, step: Step) -> Point | None:
         settings, now, y = run.settings, time.perf_counter(), step.y
         has_budget = (
             y.x.size <= self.most_unknowns
@@ -137,7 +133,7 @@ class WeightReset(Strategy):
         if not (has_budget and improved):
             return None
         earlier.append(y.objective)
-        run.preset.constraints.reset_weight(run)
+        run.constraints.reset_weight(run)
         return y
 
 
@@ -164,7 +160,7 @@ class EdgeDamping(Strategy):
     settled: float = 3e-4
     patience: int = 3
 
-    def advance(self, run: "Descent", step: Step, point: Point) -> Point:
+    def advance(self, run: RunState, step: Step, point: Point) -> Point:
         values, x, oracle = run.state(_Damped).values, step.x, run.oracle
         if len(values) >= self.most_steps or not oracle.on_steep_edge(point):
             return point
@@ -192,7 +188,7 @@ class ConvexRelative(Strategy):
     radius: float = 100.0
     kind = "probe"
 
-    def propose(self, run: "Descent", model: ConvexModel) -> SubproblemSolution | None:
+    def propose(self, run: RunState, model: ConvexModel) -> SubproblemSolution | None:
         try:
             tangent = None if run.history else run.oracle.convex_relative(model.centre)
             if tangent is None:
@@ -209,7 +205,7 @@ class ConvexRelative(Strategy):
 class SupportFit(Strategy):
     """Under a limit on the nonzeros, sets the other entries to exactly zero, and fits the rest."""
 
-    def resume(self, run: "Descent", step: Step) -> Point | None:
+    def resume(self, run: RunState, step: Step) -> Point | None:
         point = run.oracle.on_support(step.y, run.weight)
         if point is not None:
             run.best = (

@@ -3,17 +3,29 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from dcmodel.algorithms import log
-from dcmodel.algorithms.linesearch import Boost
 from dcmodel.algorithms.protocol import ROUNDING, Halt, Oracle, Point, SubproblemSolution
 from dcmodel.algorithms.settings import Settings
 from dcmodel.records import Array, History, Iteration, Status, Trial
 
 CRITICAL = "Reached a critical point."
+
+
+class Boost(NamedTuple):
+    """The outcome of a search: the next point, λ (0 if none was found), ν, and the trials."""
+
+    point: Point
+    step: float = 0.0
+    nu: float = 0.0
+    trials: tuple[Trial, ...] = ()
+
+    @property
+    def backtracks(self) -> int:
+        return len(self.trials) - (self.step > 0)
 
 
 class Runner:

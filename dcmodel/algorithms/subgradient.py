@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Iterator
 
-from dcmodel.algorithms.linesearch import Boost, ask_nu, ask_trial, backtrack
+from dcmodel.algorithms.linesearch import ask_nu, ask_trial, backtrack
 from dcmodel.algorithms.methods import NmBDCA
 from dcmodel.algorithms.protocol import Halt, Oracle, Point, Ray, State, norm
-from dcmodel.algorithms.run import Runner
+from dcmodel.algorithms.run import Boost, Runner
 from dcmodel.algorithms.settings import Settings, check_clock
 from dcmodel.algorithms.trial import resolve_trial
 from dcmodel.records import Array, Iteration, Status

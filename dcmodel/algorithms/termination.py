@@ -3,14 +3,10 @@
 import math
 from collections import deque
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from dcmodel.algorithms.protocol import ROUNDING, Halt, Point, RejectedStep, noise_between, norm
-from dcmodel.algorithms.strategy import Step, Strategy
+from dcmodel.algorithms.strategy import RunState, Step, Strategy
 from dcmodel.records import Array, Status
-
-if TYPE_CHECKING:
-    from dcmodel.algorithms.descent import Descent
 
 WINDOW = 10  # steps that are judged together
 
@@ -56,7 +52,7 @@ class Termination(Strategy):
     def is_short(self, step: Step, progress: Progress, noise: float) -> bool:
         raise NotImplementedError
 
-    def is_critical(self, run: "Descent", step: Step) -> bool:
+    def is_critical(self, run: RunState, step: Step) -> bool:
         x, y = step.x, step.y
         noise = noise_between(x, step.solution, run.weight)
         allowed = self.increase_tolerance * max(x.magnitude, y.magnitude)
@@ -92,12 +88,12 @@ class Termination(Strategy):
                 return True
         return self.is_short(step, progress, noise)
 
-    def resume(self, run: "Descent", step: Step) -> Point | None:
+    def resume(self, run: RunState, step: Step) -> Point | None:
         if step.y.objective == math.inf:
             raise Halt(Status.SOLVER_ERROR, "The objective is not finite at the point reached.")
         return None
 
-    def advance(self, run: "Descent", step: Step, point: Point) -> Point:
+    def advance(self, run: RunState, step: Step, point: Point) -> Point:
         progress = run.state(Progress)
         progress.last_length = step.length
         progress.gains.append(abs(step.x.merit(run.weight) - point.merit(run.weight)))
