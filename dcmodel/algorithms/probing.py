@@ -65,14 +65,8 @@ class Prober:
             seen.append(tangent.w)
             self.tried += 1
             model = ConvexModel(x, tangent, self.prox, weight, loose=True, radius=radius)
-            try:
-                solution = self._solve(model)
-            except Halt as halt:
-                if halt.status == Status.SOLVER_ERROR or (
-                    halt.status == Status.UNBOUNDED and self.oracle.penalised
-                ):
-                    continue  # A probe is optional, and this outcome proves nothing.
-                raise
+            if (solution := self._solve(model)) is None:
+                continue
             y = solution.point
             gain = x.merit(weight) - y.merit(weight)
             margin = _ERRORS * (noise + noise_between(x, solution, weight))
@@ -81,13 +75,26 @@ class Prober:
                 return model, solution
         return None
 
-    def _solve(self, model: ConvexModel) -> SubproblemSolution:
+    def reach(self, x: Point, shift: Array, weight: float) -> Array:
+        """The shift to the minimiser of one such subproblem, even if it lies above x."""
+        tangent = self._tangent(x.x + shift)
+        solution = tangent and self._solve(ConvexModel(x, tangent, self.prox, weight, loose=True))
+        return shift if solution is None else solution.point.x - x.x
+
+    def _solve(self, model: ConvexModel) -> SubproblemSolution | None:
         """A local step that lowers φ but leaves a curved constraint is bent back onto it."""
-        solution = self.oracle.argmin(model)
-        x, y = model.centre, solution.point
-        if self.oracle.local and not y.satisfied and y.objective < x.objective:
-            return self.oracle.argmin(model._replace(correction=y))
-        return solution
+        try:
+            solution = self.oracle.argmin(model)
+            x, y = model.centre, solution.point
+            if self.oracle.local and not y.satisfied and y.objective < x.objective:
+                return self.oracle.argmin(model._replace(correction=y))
+            return solution
+        except Halt as halt:
+            if halt.status == Status.SOLVER_ERROR or (
+                halt.status == Status.UNBOUNDED and self.oracle.penalised
+            ):
+                return None  # A probe is optional, and this outcome proves nothing.
+            raise
 
     def nearby(self, x: Point, thorough: bool = False) -> Iterator[Array]:
         """Tiny shifts: one, which leaves a smooth saddle, and more if h has a kink at x."""

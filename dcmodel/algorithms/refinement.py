@@ -3,6 +3,8 @@
 import time
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from dcmodel.algorithms.probing import NEAR_RADIUS
 from dcmodel.algorithms.protocol import ConvexModel, Halt, Point, SubproblemSolution, norm
 from dcmodel.algorithms.strategy import Escape, RunState, Step, Strategy
@@ -58,18 +60,29 @@ class LeaveOrigin(Strategy):
 
     Attributes:
         vanished: The size of x, relative to that of the start, which counts as zero.
-        factors: The multiples of the start at which to look. A sparse model's is drawn tiny.
+        far: The multiple of the start at which to look. A sparse model's is drawn tiny.
+        turns: A far tangent frees each entry for one sign, so those left at zero try the other.
+        steps: From there, whose first minimiser is dense, and pays for every entry.
     """
 
     vanished: float = 1e-6
-    factors: tuple[float, ...] = (1e1, 1e2, 1e3, 1e4, 1e5)
+    far: float = 1e5
+    turns: int = 3
+    steps: int = 4
 
     def escape(self, run: RunState, step: Step) -> Escape | None:
         y = step.y
         if not y.satisfied or norm(y.x) > self.vanished * norm(run.first.x):
             return None
-        shifts = (factor * run.first.x for factor in self.factors)
-        return run.prober.descend(y, shifts, run.weight)
+        shift = far = self.far * run.first.x
+        for _ in range(self.turns):
+            shift = run.prober.reach(y, far, run.weight)
+            far = np.where(shift * np.sign(far) > self.vanished * norm(shift), far, -far)
+        for _ in range(self.steps):
+            if (found := run.prober.descend(y, [shift], run.weight)) is not None:
+                return found
+            shift = run.prober.reach(y, shift, run.weight)
+        return None
 
 
 @dataclass(frozen=True)

@@ -101,3 +101,16 @@ def test_power_flow_in_complex_voltages_needs_no_start(seed):
     result = solve(cp.Minimize(cp.real(power[0])), rules, seed=seed)
     assert result.status == "converged"
     assert (v.value * (admittance @ v.value).conj())[1:] == pytest.approx(-load, abs=1e-5)
+
+
+def test_a_drawn_start_does_not_settle_for_zero_under_a_steep_penalty():
+    beatable = 0
+    for rng in map(np.random.default_rng, range(6)):
+        x, A = cp.Variable(20), rng.normal(size=(30, 20))
+        truth = np.pad([3, -2, 4.0], (0, 17))
+        b = A @ truth + 0.1 * rng.normal(size=30)
+        cost = cp.sum_squares(A @ x - b) / 2 + 0.11 * np.abs(A.T @ b).max() * dc.log_sum(x, 0.1)
+        value, x.value = solve(cp.Minimize(cost)).value, truth
+        beatable += cost.value < b @ b / 2
+        assert value <= min(cost.value, b @ b / 2) * (1 + 1e-6)
+    assert beatable >= 2
