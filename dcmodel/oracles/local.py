@@ -9,7 +9,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcmodel.algorithms.protocol import (
-    ROUNDING,
     ConvexModel,
     Draw,
     Halt,
@@ -23,6 +22,7 @@ from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.graph import Rows
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.oracles.base import DC_TOLERANCE, SOLVER_TOLERANCE, TRIAL_TOLERANCE, CompiledOracle
+from dcmodel.oracles.local_check import CHECK_RADIUS, StepCheck
 from dcmodel.oracles.local_split import LocalSplit
 from dcmodel.oracles.local_step import StepProblem, StepSolution, solve_step
 from dcmodel.oracles.revival import revived
@@ -42,10 +42,7 @@ _DOMAIN_STEPS = 20
 _DOMAIN_DRAWS = 20
 _DOMAIN_MARGIN = 0.1  # of a domain row's terms, by which a repair aims inside
 _SHRINKING = 0.3  # from one start to the next, for as long as the values overflow
-_ELASTIC = 1e3  # the cost of a violation in that check, in the objective's terms for the row's
-_DOUBTFUL = 1e-6  # a solver's error, relative to the objective's terms
 _ANCHOR = 1e-3  # a proximal weight, so that no step drifts along a direction that gains nothing
-_CHECK_RADIUS = 10.0  # beyond any step that its proximal term would allow
 
 
 class LocalOracle(CompiledOracle):
@@ -268,7 +265,7 @@ class LocalOracle(CompiledOracle):
         )
         problem.reach[problem.integers] = 1.0  # Each is rounded one way or the other.
         problem.reach = np.minimum(
-            problem.reach, _CHECK_RADIUS * np.maximum(split.scales.lengths, 1.0)
+            problem.reach, CHECK_RADIUS * np.maximum(split.scales.lengths, 1.0)
         )
         try:
             return self.adopt(self._solve(problem).x)
@@ -372,53 +369,15 @@ class LocalOracle(CompiledOracle):
         if solution.residual is not None and solution.residual <= enough:
             return solution.residual
         split = LocalSplit(self.compiled, blunted(self.compiled, solution.point.memo.forward))
-        matrix, offset = self.conditions.difference
-        size = split.scales.objective
         slopes = self._tangent(split.forward).w * split.scales.lengths
-        if (unaided := float(np.linalg.norm(slopes)) / size) <= enough:
+        if (unaided := float(np.linalg.norm(slopes)) / split.scales.objective) <= enough:
             return unaided  # No multiplier is needed, and so no solver.
-        # The constraints may stay as far violated as they are, and no further.
-        values = matrix @ split.z + offset
-        offset = offset - np.where(self.conditions.dc_equality, values, values.clip(0))
-        rows, rate = Rows(matrix, offset), solution.residual or math.inf
-        curvature = split.convex_curvature(self.compiled.g)
-        terms = self.compiled.dc_constraints.sizes(np.abs(split.z))
-        elastic = np.where(terms > 0, _ELASTIC * size / terms, np.inf)
-        # Elastic rows leave a solver room inside. Firm ones also allow very large multipliers.
-        for weights in (elastic, np.full(values.size, np.inf))[: 1 + bool(values.size)]:
-            problem = self._check(split, self.compiled.g, size, rows, weights)
-            problem.factor = sp.vstack([problem.factor, curvature], format="csr")
-            rate = min(rate, self._rate(problem, size, solution.point.magnitude))
-            if rate <= enough:
-                break
-        return rate
+        check = StepCheck(self.compiled, split, self.deadline)
+        rate = check.of_objective(solution.point.magnitude, enough)
+        return min(rate, solution.residual or math.inf)
 
     def violation_residual(self, point: Point) -> float:
         split = LocalSplit(self.compiled, point.memo.forward)
         rows, weights = self._dc_rows(split, self.constraint_weights)
-        problem = self._check(split, 0 * self.compiled.g, point.excess, rows, weights)
-        return self._rate(problem, point.excess, point.excess)
-
-    def _check(
-        self, split: LocalSplit, objective: Array, size: float, rows: Rows, weights: Array
-    ) -> StepProblem:
-        lengths = split.scales.lengths
-        reach = _CHECK_RADIUS * lengths
-        reach[self.compiled.layout.integers] = 0.0
-        proximal = sp.diags_array(math.sqrt(size) / lengths, format="csr")
-        return StepProblem(
-            split, objective, proximal, rows, self.conditions.dc_equality, weights, reach
-        )
-
-    def _rate(self, problem: StepProblem, size: float, magnitude: float) -> float:
-        """Under the proximal term, a slope s, in units of size over length, gains size·s²/2."""
-        try:
-            step = solve_step(problem, None, {}, self.deadline)
-        except Halt as halt:
-            if halt.status in (Status.TIME_LIMIT, Status.INTERRUPTED):
-                raise
-            return math.inf
-        gain = max(step.predicted - ROUNDING * magnitude, 0.0)
-        # A solver that cannot tell has not shown that there is no descent.
-        doubt = step.noise if step.noise > _DOUBTFUL * size else 0.0
-        return math.sqrt(2 * (gain + doubt) / size)
+        check = StepCheck(self.compiled, split, self.deadline)
+        return check.of_violation(rows, weights, point.excess)
