@@ -91,7 +91,9 @@ def preset_for(settings: Settings, oracle: Oracle) -> Preset:
         refinements.insert(0, RoundRelaxation())
     if auto and settings.thorough and (oracle.boostable or not oracle.local):
         refinements.append(OtherSubgradients())
-    if auto and (settings.thorough or not oracle.boostable) and not solved_once:
+    # Along a path of penalties, each solve is to follow the last, and quickly.
+    follows = settings.start == Start.INHERITED and not oracle.penalised
+    if auto and ((settings.thorough and not follows) or not oracle.boostable) and not solved_once:
         refinements.append(Exchange())
     if oracle.boostable and not solved_once:
         refinements.append(FollowDivergence())
