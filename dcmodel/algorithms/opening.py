@@ -18,12 +18,14 @@ class Opening:
 
     Attributes:
         tie: The share of φ's terms by which the answer may lie above the best point seen.
+        headroom: Times its price: what that point may owe to the tolerance of the constraints.
         promising: The residual below which convex steps go on from an infeasible point.
         vanished: The size of x, relative to a drawn start, at which `LeaveOrigin` must have a say.
     """
 
     vanished: float = 1e-6
     tie: float = 1e-6
+    headroom: float = 3.0
     promising: float = 0.1
 
     def iterations(self, run: RunState) -> Generator[Iteration, None, bool]:
@@ -63,8 +65,9 @@ class Opening:
     def _settles(self, run: RunState, last: Round) -> bool:
         assert run.best is not None
         point = last.solution.point
-        if last.solution.multipliers is None or run.oracle.has_lost_digits(point):
+        if last.price is None or run.oracle.has_lost_digits(point):
             return False
         # Where all terms vanish, only the earlier values tell what is rounding.
         rounding = ROUNDING * max((abs(row.dca_value) for row in run.history), default=0.0)
-        return point.objective <= run.best.objective + self.tie * point.magnitude + rounding
+        rival = run.best.objective + self.headroom * last.price(run.best)
+        return point.objective <= rival + self.tie * point.magnitude + rounding

@@ -147,11 +147,13 @@ class Round(NamedTuple):
 
     Attributes:
         gradient: Of the augmented Lagrangian.
+        price: What those multipliers charge a point for its misses of the constraints.
     """
 
     solution: SubproblemSolution
     gradient: Array
     residual: float
+    price: Callable[[Point], float] | None = None
 
 
 def noise_between(x: Point, solution: SubproblemSolution, weight: float) -> float:

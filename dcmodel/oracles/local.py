@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -12,6 +13,7 @@ from dcmodel.algorithms.protocol import (
     ConvexModel,
     Draw,
     Halt,
+    Multipliers,
     Point,
     Round,
     SubproblemSolution,
@@ -289,7 +291,8 @@ class LocalOracle(CompiledOracle):
             solution = SubproblemSolution(
                 point_of(found.forward), multipliers=duals and (lambda: duals)
             )
-            return Round(solution, found.gradient, found.residual)
+            price = duals and partial(self._price_of_misses, duals)
+            return Round(solution, found.gradient, found.residual, price)
 
         x = x0.clip(self.conditions.lower, self.conditions.upper)
         yield round_of(Progress(self.adopt(x).memo.forward, 0 * x))
@@ -300,6 +303,13 @@ class LocalOracle(CompiledOracle):
             self.timings.subproblem += perf_counter() - began
             yield round_of(found)
             began = perf_counter()
+
+    def _price_of_misses(self, duals: Multipliers, point: Point) -> float:
+        z = point.memo.forward.z
+        values = self.compiled.convex_constraints.values(z)
+        misses = np.where(self.conditions.equality, np.abs(values), values.clip(0))
+        price = np.abs(duals.convex_constraints).dot(misses)
+        return float(price + np.abs(duals.dc_constraints).dot(self.dc_violations(z)))
 
     def has_newton(self) -> bool:
         return self.whole.apply()

@@ -117,6 +117,17 @@ def test_a_limited_rank_is_exact():
     assert np.linalg.matrix_rank(x.value) == 3
 
 
+@pytest.mark.parametrize("noise", [0.1, 0.01])
+@pytest.mark.parametrize("seed", range(6))
+def test_a_round_that_gains_from_the_tolerance_does_not_beat_the_answer(seed, noise):
+    rng, x = np.random.default_rng(seed), cp.Variable((N, N))
+    data = rng.normal(size=(N, 2)) @ rng.normal(size=(2, N)) + noise * rng.normal(size=(N, N))
+    result = solve(cp.Minimize(cp.sum_squares(x - data)), [dc.rank_at_most(x, 2)], time_limit=20)
+    tail = np.linalg.svd(data, compute_uv=False)[2:]
+    assert (result.status, result.route) == ("converged", ROUTE)
+    assert result.value == pytest.approx(tail @ tail, rel=1e-5)
+
+
 def test_a_callback_sees_each_round_and_can_end_the_run():
     objective, noisy = picture(48)
     seen = []
