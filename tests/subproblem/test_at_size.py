@@ -6,6 +6,7 @@ import pytest
 
 import dcmodel as dc
 from dcmodel.evaluation.atoms.bilinear import SampledProduct
+from dcmodel.subproblem.conic import backends
 
 from support import Taped, solve
 
@@ -136,6 +137,30 @@ def test_many_small_semidefinite_cones_go_to_scs():
     s = cp.Variable((10, 10), symmetric=True)
     fit = sum(cp.matrix_frac(y, s) for y in np.random.default_rng(0).normal(size=(20, 10)))
     assert "Route: SCS" in dc.Problem(fit, -cp.log_det(s)).explain()
+
+
+def nearest_semidefinite(rows):
+    x, data = cp.Variable((rows, rows), PSD=True), np.diag(np.linspace(-1, 1, rows))
+    return dc.Problem(cp.sum_squares(x - data), 0), (data.clip(max=0) ** 2).sum()
+
+
+def test_a_very_large_cone_never_falls_to_clarabel(monkeypatch):
+    def fails(*arguments):
+        return backends.SolverOutput("failed", "it was made to fail")
+
+    monkeypatch.setattr(backends.DIRECT["SCS"], "solve", fails)
+    monkeypatch.setattr(backends, "memory_left", lambda: 0)
+    result = nearest_semidefinite(140)[0].solve("dca")
+    assert result.status == "solver_error"
+    assert "SCS" in result.message and "CLARABEL" not in result.message
+
+
+def test_clarabel_is_not_left_to_exhaust_the_memory(monkeypatch):
+    monkeypatch.setattr(backends, "memory_left", lambda: 2**27)
+    problem, least = nearest_semidefinite(70)
+    result = problem.solve(solver="CLARABEL")
+    assert result.status == "solver_error" and "0.3 GiB of memory" in result.message
+    assert problem.solve().value == pytest.approx(least, rel=1e-5)
 
 
 def test_a_cluster_of_one_point_does_not_slow_the_run():

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 import scs
 
 from dcmodel.evaluation.atoms.norms import factorise
+from dcmodel.memory import memory_left
 from dcmodel.records import Array, Status
 from dcmodel.signals import heeding_ctrl_c
 from dcmodel.subproblem.conic.certificates import Dual
@@ -26,6 +27,8 @@ USABLE = 1e-5  # the largest error of a solution that is still of some use
 _CRAWLING = 35  # interior-point iterations, about three times the usual number
 _CAUTIOUS_STEP = 0.9  # of the way to the cone's boundary
 _NEUTRAL_SLOPE = 0.7  # near 1, but unlikely to cancel an entry of the matrix
+_BLOCK_BYTES = 55  # that Clarabel takes for each pair of a semidefinite cone's entries
+_SURELY_FREE = 2**26  # bytes
 _SCS_TOLERANCE = 1e-9
 _SCS_ITERATIONS = 50_000
 _SCS_SHORTEST = 4  # times its own limit: the time left, from which SCS is built anew
@@ -104,6 +107,12 @@ def solution_of(solver: Any) -> Any:
         raise Unsolved(f"it crashed with {panic}") from None
 
 
+def clarabel_memory(dims: Any) -> float:
+    """The bytes of the dense blocks that it factorises, one for each semidefinite cone."""
+    sizes = [] if dims is None else dims.psd
+    return _BLOCK_BYTES * sum((rows * (rows + 1) / 2) ** 2 for rows in sizes)
+
+
 class Clarabel:
     """One solver object, which receives only the numbers that change."""
 
@@ -118,6 +127,8 @@ class Clarabel:
     }
 
     def __init__(self, data: ConeData, quadratic: Any, options: Mapping[str, Any]) -> None:
+        if (needed := clarabel_memory(data.dims)) > _SURELY_FREE and needed > memory_left():
+            raise Unsolved(f"its semidefinite cones would take {needed / 2**30:.1f} GiB of memory")
         self.data, self.P = data, data.padded(quadratic)
         self.settings = clarabel.DefaultSettings()
         defaults = {

@@ -7,6 +7,7 @@ import cvxpy as cp
 
 from dcmodel.cache import Cache
 from dcmodel.errors import ModelError
+from dcmodel.subproblem.conic.backends import clarabel_memory
 from dcmodel.subproblem.conic.cones import canonicalise, signature
 from dcmodel.subproblem.conic.mixed_integer import MixedIntegerRoute
 from dcmodel.subproblem.conic.route import SMALL_PROGRAM, Attempt, ConicRoute, ConicWorkspace
@@ -14,6 +15,8 @@ from dcmodel.subproblem.convex import ConvexSubproblem, Route
 
 MIXED_INTEGER = ("GUROBI", "MOSEK", "CPLEX", "XPRESS", "COPT", "HIGHS", "SCIP")
 LARGE_SEMIDEFINITE = 20  # rows, from which SCS is quicker than Clarabel
+# Clarabel takes this much for a cone of 133 rows, and then many seconds for each iteration.
+_MOST_MEMORY = 4 * 2**30
 _LARGE_FACTOR = 100_000  # entries, from which factorising is most of an iteration
 
 
@@ -45,6 +48,9 @@ def conic_routes(
     if not routes:
         raise _misfit(workspace, solver, installed)
     if solver is None and not subproblem.integers.size:
+        dims = canonicalise(workspace.signature, "CLARABEL").dims
+        if clarabel_memory(dims) > _MOST_MEMORY:
+            return [ConicRoute(workspace, "SCS", options, "a semidefinite cone is very large")]
         return [*_quicker(workspace, routes[0], installed), *routes]
     return list(routes)
 
