@@ -36,18 +36,18 @@ def _congruent(sizes: Array, size: int) -> Array:
 
 
 class ScaledProgram:
-    """In the step u = (x − start) / lengths. It raises `FloatingPointError` outside its domain."""
+    """In the step u = (x − start) / lengths. It raises `FloatingPointError` outside its domain.
 
-    def __init__(self, program: SmoothProgram, start: Pass, shortest: float = 0.0) -> None:
+    Args:
+        least: A floor for each length.
+    """
+
+    def __init__(self, program: SmoothProgram, start: Pass, least: Array | float = 0.0) -> None:
         self.program, self.free = program, np.flatnonzero(program.free)
         self.poles = [batch.span for batch in program.tape.graph.batches if batch.operation.pole]
         self.sides = [start.z[span] > 0 for span in self.poles]
         scales = program.scales(start, wary=True)
-        self.start, self.lengths = start.z[: program.tape.n], scales.lengths
-        if shortest:
-            self.lengths = np.maximum(
-                self.lengths, shortest * (program.upper - program.lower).clip(max=1)
-            )
+        self.start, self.lengths = start.z[: program.tape.n], np.maximum(scales.lengths, least)
         self.box = program.lower, program.upper
         self.lower, self.upper = (
             ((end - self.start) / self.lengths)[self.free] for end in self.box
@@ -96,9 +96,9 @@ class SecondOrderProgram(ScaledProgram):
     """The same with its rows, each scaled by its largest slope, and its second derivatives."""
 
     def __init__(
-        self, program: SmoothProgram, start: Pass, entries: Entries, tactic: Tactic
+        self, program: SmoothProgram, start: Pass, entries: Entries, tactic: Tactic, least: Array
     ) -> None:
-        super().__init__(program, start, tactic.shortest)
+        super().__init__(program, start, least)
         self.unit /= tactic.emphasis
         self.entries, self._at, self._slopes = entries, start, entries.slopes(start)
         self.equality, self.jacobian_places = program.equality, entries.jacobian_places
@@ -144,9 +144,9 @@ class CappedProgram(SecondOrderProgram):
     """The same with one more row, which holds the objective under the tactic's ceiling."""
 
     def __init__(
-        self, program: SmoothProgram, start: Pass, entries: Entries, tactic: Tactic
+        self, program: SmoothProgram, start: Pass, entries: Entries, tactic: Tactic, least: Array
     ) -> None:
-        super().__init__(program, start, entries, tactic)
+        super().__init__(program, start, entries, tactic, least)
         self.ceiling, self.emphasis = (tactic.ceiling - self.base) / self.unit, tactic.emphasis
         self.equality, (rows, columns) = np.append(self.equality, False), self.jacobian_places
         own = np.full(self.free.size, program.rows.size)
@@ -163,10 +163,13 @@ class CappedProgram(SecondOrderProgram):
         return super().hessian(u, objective + multipliers[-1] / self.emphasis, multipliers[:-1])
 
 
-def second_order(program: SmoothProgram, start: Pass, tactic: Tactic) -> SecondOrderProgram:
+def second_order(
+    program: SmoothProgram, start: Pass, tactic: Tactic, least: Array | float = 0.0
+) -> SecondOrderProgram:
     """For a program that has `entries`."""
     assert program.entries is not None
+    floor = np.maximum(least, tactic.shortest * (program.upper - program.lower).clip(max=1))
     capped = tactic.ceiling < math.inf and not program.cones
     return (CappedProgram if capped else SecondOrderProgram)(
-        program, start, program.entries, tactic
+        program, start, program.entries, tactic, floor
     )

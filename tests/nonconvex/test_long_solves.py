@@ -8,7 +8,7 @@ import dcmodel as dc
 from dcmodel.evaluation.passes import entries
 from dcmodel.solvers.interior import kkt, primal_dual
 
-from support import solve
+from support import count_calls, solve
 
 
 def swing(steps, start=0.0, goal=1.0, far=None):
@@ -68,22 +68,44 @@ def test_a_callback_sees_a_long_solve_and_can_stop_it(far, monkeypatch):
     assert 0 < len(steps) - whole < whole / 2
 
 
+def cantilever(bays, height, load):
+    """The lightest truss: its objective, its rules, a start, and the load that a point misses."""
+    nodes = np.indices((bays + 1, height)).reshape(2, -1).T
+    pairs = ((i, j) for i in range(height, len(nodes)) for j in range(i))
+    bars = [(i, j) for i, j in pairs if abs(nodes[i] - nodes[j]).max() == 1]
+    ends = np.array([np.eye(len(nodes))[i] - np.eye(len(nodes))[j] for i, j in bars])
+    squares = ((ends @ nodes) ** 2).sum(axis=1)
+    B = np.einsum("bn,bd,b->bnd", ends[:, height:], ends @ nodes, squares**-0.5)
+    B, stiffness = B.reshape(len(bars), -1), 2.1e11 / squares**0.5
+    loads, first = -load * np.eye(B.shape[1])[-1], np.full(len(bars), 0.015)
+    area, moves = cp.Variable(len(bars), bounds=[1e-5, 0.02]), cp.Variable(B.shape[1])
+    stress = cp.multiply(stiffness, B @ moves)
+    rules = [B.T @ cp.multiply(area, stress) == loads, cp.abs(stress) <= 2e8]
+    rules.append(cp.abs(moves) <= 0.003 * bays)
+    start = {area: first, moves: np.linalg.solve(B.T * (stiffness * first) @ B, loads)}
+
+    def missed(x):
+        return abs(B.T @ (x[: len(bars)] * stiffness * (B @ x[len(bars) :])) - loads).max()
+
+    return cp.Minimize(7850 * squares**0.5 @ area), rules, start, missed
+
+
 def test_convex_steps_do_not_give_up_the_load_of_a_truss_to_save_weight(monkeypatch):
     monkeypatch.setattr("dcmodel.solvers.whole.newton_solution", lambda *given: None)
-    nodes = np.indices((5, 3)).reshape(2, -1).T
-    bars = [(i, j) for i in range(3, 15) for j in range(i) if abs(nodes[i] - nodes[j]).max() == 1]
-    ends = np.array([np.eye(15)[i] - np.eye(15)[j] for i, j in bars])
-    squares = ((ends @ nodes) ** 2).sum(axis=1)
-    B = np.einsum("bn,bd,b->bnd", ends[:, 3:], ends @ nodes, squares**-0.5).reshape(len(bars), -1)
-    stiffness, load, first = 2.1e11 / squares**0.5, -1e5 * np.eye(24)[-1], np.full(len(bars), 0.015)
-    area, moves = cp.Variable(len(bars), bounds=[1e-5, 0.02]), cp.Variable(24)
-    stress = cp.multiply(stiffness, B @ moves)
-    rules = [B.T @ cp.multiply(area, stress) == load, cp.abs(stress) <= 2e8, cp.abs(moves) <= 0.012]
-    start = {area: first, moves: np.linalg.solve(B.T * (stiffness * first) @ B, load)}
-    result = solve(cp.Minimize(7850 * squares**0.5 @ area), rules, x0=start, max_iter=9, trace=True)
-    for areas, moved in (np.split(row.y, [len(bars)]) for row in result.history):
-        assert abs(B.T @ (areas * stiffness * (B @ moved)) - load).max() < 0.1 * 1e5
-    assert result.history[-1].y[: len(bars)].sum() < first.sum()
+    weight, rules, start, missed = cantilever(4, 3, 1e5)
+    result = solve(weight, rules, x0=start, max_iter=9, trace=True)
+    assert max(missed(row.y) for row in result.history) < 0.1 * 1e5
+    first = next(iter(start.values()))
+    assert result.history[-1].y[: first.size].sum() < first.sum()
+
+
+@pytest.mark.parametrize("bays", [16, 24, 32])
+def test_nodes_that_move_together_get_the_lengths_of_that_move(monkeypatch, bays):
+    legs = count_calls(monkeypatch, primal_dual.PrimalDual, "iterations")
+    weight, rules, start, missed = cantilever(bays, 4, 1e5)
+    result = solve(weight, rules, x0=start, trace=True, time_limit=30)
+    assert result.status == "converged" and missed(result.history[-1].y) < 1
+    assert len(legs) <= 3
 
 
 def test_equalities_over_long_sums_of_exponentials_need_few_iterations():

@@ -4,6 +4,8 @@ import math
 import time
 from collections.abc import Callable
 
+import numpy as np
+
 from dcmodel.algorithms.protocol import Tactic
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
@@ -23,11 +25,13 @@ _COLD_BARRIER, _FAR_BARRIER, _WARM_BARRIER = 1.0, 0.1, 1e-6
 _NEAR = 20  # iterations. A start that needs more is far from a solution, where a low one crawls.
 _HURRIED, _PATIENT = 60, 600  # iterations
 _LEGS = 5  # each with scales of its own
+_OF_MOVE = 0.1  # the least length of an entry, as a share of its longest move in a leg
 
 
 class _Run:
     def __init__(self, smooth: SmoothProgram, tactic: Tactic, control: Control) -> None:
         self.smooth, self.tactic, self.control, self.count = smooth, tactic, control, 0
+        self.moved = np.zeros(smooth.tape.n)
 
     def leg(
         self, program: SecondOrderProgram, make: Callable[[System], Method], steps: float
@@ -47,6 +51,12 @@ class _Run:
             return method, end
         finally:
             layout.structure.give_back(factors)
+
+    def lengths_shown(self, program: SecondOrderProgram, method: Method) -> Array:
+        """Entries that move together, as along a chain, go much further than one could alone."""
+        x = program.forward(method.u).z[: self.moved.size]
+        self.moved = np.maximum(self.moved, np.abs(x - program.start))
+        return _OF_MOVE * self.moved
 
 
 def interior_solution(
@@ -72,10 +82,14 @@ def interior_solution(
         if end is End.SOLVED or time.perf_counter() >= control.deadline:
             return program.judged(method.u, method.y, control.tol, ROUTE)
         mu = _FAR_BARRIER
+        if end is End.FAR:
+            program = second_order(smooth, start, tactic, run.lengths_shown(program, method))
     for leg in range(_LEGS):
         method, end = run.leg(program, lambda s: PrimalDual(s, mu, control.accuracy), steps)
         if end is not End.FAR or leg == _LEGS - 1:
             break
-        program = second_order(smooth, program.forward(method.u), tactic)
+        program = second_order(
+            smooth, program.forward(method.u), tactic, run.lengths_shown(program, method)
+        )
     found = program.judged(method.u, method.y, control.tol, ROUTE)
     return found._replace(at_rest=end is End.INFEASIBLE)
