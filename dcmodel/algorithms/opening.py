@@ -1,11 +1,11 @@
 """Rounds of the method of multipliers, ahead of the loop. They often leave it nothing to do."""
 
 import math
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 
 from dcmodel.algorithms.divergence import HORIZON
-from dcmodel.algorithms.protocol import ROUNDING, Round, norm
+from dcmodel.algorithms.protocol import ROUNDING, Draw, Round, norm
 from dcmodel.algorithms.run import Boost
 from dcmodel.algorithms.settings import Start
 from dcmodel.algorithms.strategy import RunState
@@ -20,6 +20,8 @@ class Opening:
         tie: The share of φ's terms by which the answer may lie above the best point seen.
         headroom: Times its price: what that point may owe to the tolerance of the constraints.
         promising: The residual below which convex steps go on from an infeasible point.
+        returns: To the best point, where the rounds have converged above it.
+        redraws: Of a drawn start, where they crawl under nonconvex constraints.
         vanished: The size of x, relative to a drawn start, at which `LeaveOrigin` must have a say.
     """
 
@@ -27,29 +29,32 @@ class Opening:
     tie: float = 1e-6
     headroom: float = 3.0
     promising: float = 0.1
+    returns: int = 3
+    redraws: int = 1
 
     def iterations(self, run: RunState) -> Generator[Iteration, None, bool]:
         """Returns whether the run has converged. If not, the loop is to begin at `run.x0`."""
-        first, settings, given = run.oracle, run.settings, run.x0
+        first, given, drawn = run.oracle, run.x0, run.settings.start == Start.DRAWN
         typed = run.oracle = first.as_typed() or first
-        rounds = first.rounds(run.x0, settings.start != Start.DRAWN, settings.tol)
-        start = last = next(rounds)
+        rounds = first.rounds(given, not drawn, run.settings.tol)
+        start, redraws = next(rounds), self.redraws * (drawn and typed.penalised)
         run.consider(start.solution.point)
-        far = math.sqrt(HORIZON) * norm(typed.sizes(run.x0))
-        near = self.vanished * norm(run.x0) if settings.start == Start.DRAWN else 0.0
-        for _, new in zip(run.iteration_numbers(), rounds):
-            x, y = last.solution.point, new.solution.point
-            if not near <= norm(y.x) <= far:
-                last, run.best = start, start.solution.point
+        last = yield from self._follow(run, start, rounds, start)
+        for _ in range(self.returns + redraws):
+            assert run.best is not None
+            if last is start or run.solution is last.solution:
                 break
-            last, point = new, new.solution.point
-            run.consider(point)
-            if run.best is None or not run.best.feasible or self._settles(run, new):
-                run.best = point
-            yield run.record(x, -new.gradient, y, norm(y.x - x.x), Boost(y), kind="proposal")
-            if run.best is point and new.solution.multipliers is not None:
-                run.solution, run.residual = new.solution, new.residual
-                return True
+            if last.price is not None:
+                run.announce("Going back to a lower point, which the rounds have passed.")
+                rounds = first.rounds(run.best.x, True, run.settings.tol)
+            elif redraws and (x := typed.draw(run.prober.rng.spawn(1)[0], Draw.RANDOM)):
+                run.announce("Restart of the method of multipliers from a random point.")
+                rounds, redraws = first.rounds(x.x, False, run.settings.tol), redraws - 1
+            else:
+                break
+            last = yield from self._follow(run, next(rounds), rounds, start)
+        if run.solution is last.solution:
+            return True
         assert run.best is not None
         best, run.oracle, run.best = run.best, first, None
         if best.feasible and best is not start.solution.point:
@@ -61,6 +66,27 @@ class Opening:
             run.begin_near()
         run.announce("Going on with convex steps, as the method of multipliers has not converged.")
         return False
+
+    def _follow(
+        self, run: RunState, last: Round, rounds: Iterator[Round], start: Round
+    ) -> Generator[Iteration, None, Round]:
+        """Returns the last round, or `start` if they all count for nothing."""
+        far = math.sqrt(HORIZON) * norm(run.oracle.sizes(run.x0))
+        near = self.vanished * norm(run.x0) if run.settings.start == Start.DRAWN else 0.0
+        for _, new in zip(run.iteration_numbers(), rounds):
+            x, y = last.solution.point, new.solution.point
+            if not near <= norm(y.x) <= far:
+                run.best = start.solution.point
+                return start
+            last = new
+            run.consider(y)
+            if run.best is None or not run.best.feasible or self._settles(run, new):
+                run.best = y
+            yield run.record(x, -new.gradient, y, norm(y.x - x.x), Boost(y), kind="proposal")
+            if run.best is y and new.price is not None:
+                run.solution, run.residual = new.solution, new.residual
+                break
+        return last
 
     def _settles(self, run: RunState, last: Round) -> bool:
         assert run.best is not None

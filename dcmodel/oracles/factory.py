@@ -15,7 +15,7 @@ from dcmodel.oracles.local import LocalOracle
 from dcmodel.oracles.split import SplitOracle, first_route
 from dcmodel.records import Array, Evaluation
 from dcmodel.solvers.accelerated import large_projectable
-from dcmodel.solvers.choice import Solver, is_chained
+from dcmodel.solvers.choice import Solver
 from dcmodel.starts.drawn import sampler_for
 from dcmodel.subproblem.conic.solvers import UnsuitableSolver
 
@@ -106,8 +106,7 @@ def _prefers_typed(split: Compiled, snapshot: Snapshot) -> bool:
     if split.dc_constraints.size >= _MANY_SPHERES and snapshot.typed.derived(large_projectable):
         return True
     oracle = SplitOracle(split, None, {}, np.inf, lambda: snapshot.typed, False)
-    # Without many equalities, convex steps are often quicker than Newton's.
-    return oracle.first_solver() is Solver.NEWTON and is_chained(snapshot.typed)
+    return oracle.first_solver() is Solver.NEWTON
 
 
 def _itself(compiled: Compiled) -> Compiled:

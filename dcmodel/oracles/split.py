@@ -28,7 +28,7 @@ from dcmodel.oracles.base import SOLVER_TOLERANCE, CompiledOracle
 from dcmodel.oracles.local import LocalOracle
 from dcmodel.oracles.patterns import cardinalities, has_caps
 from dcmodel.records import Array, Status
-from dcmodel.solvers.choice import Solver, first_solver, is_large
+from dcmodel.solvers.choice import Solver, first_for_split, is_large
 from dcmodel.subproblem.choice import Router
 from dcmodel.subproblem.convex import Linearised, Request, Route, RouteSolution, Unsolved
 from dcmodel.subproblem.folded import FoldedPenalty
@@ -99,7 +99,7 @@ class SplitOracle(CompiledOracle):
             return Solver.CONVEX_STEPS
         if self.router.structured is not None or compiled.derived(_folding) is not None:
             return Solver.CONVEX_STEPS
-        return self.typed().derived(first_solver)
+        return first_for_split(compiled, self.typed())
 
     def rounds(self, x0: Array, near: bool, tol: float) -> Iterator[Round]:
         return self.judge.rounds(x0, near, tol, uncapped=not near and has_caps(self.compiled))

@@ -6,7 +6,12 @@ import numpy as np
 
 from dcmodel.compiled.model import Compiled
 from dcmodel.compiled.polarity import added
-from dcmodel.evaluation.atoms.spectral import LargestEigenvalues, OfEigenvalues, SpectralNorm
+from dcmodel.evaluation.atoms.spectral import (
+    LargestEigenvalues,
+    NuclearNorm,
+    OfEigenvalues,
+    SpectralNorm,
+)
 from dcmodel.reductions.leaving_out import core_of
 from dcmodel.reductions.lifting import liftable
 from dcmodel.reductions.smooth import SmoothProgram, has_gradient, smooth_program
@@ -18,6 +23,7 @@ from dcmodel.terms.kinks import kink_of
 # Below these, a few dozen conic solves cost no more than a thousand gradients, and are more exact.
 _LEAST_STORED = 4_000
 _LEAST_ENTRIES = 400
+_DEAR_CONE = 16  # rows
 _FEW_PIECES = 1_500  # unknowns and pieces of kinks, up to which Newton's matrices are cheap
 _FEW_UNDER_CONES = 1_000
 _MOSTLY_CONES = 0.1  # their entries for each unknown and piece, from which they decide
@@ -64,6 +70,15 @@ def first_solver(typed: Compiled) -> Solver:
     return Solver.CONVEX_STEPS if smooth is None and lifted is None else Solver.NEWTON
 
 
+def first_for_split(split: Compiled, typed: Compiled) -> Solver:
+    """Without many equalities, convex steps are often quicker than Newton's."""
+    solver = typed.derived(first_solver)
+    if solver is not Solver.NEWTON or is_chained(typed):
+        return solver
+    dear = has_dear_cones(split) and _has_envelopes(typed)
+    return Solver.MULTIPLIERS if dear else Solver.CONVEX_STEPS
+
+
 def _cone_entries(typed: Compiled) -> int:
     """Of the matrices whose spectra matter, in a model with nonconvex constraints."""
     return bool(typed.dc_constraints.size) * sum(
@@ -100,7 +115,18 @@ def is_large(compiled: Compiled) -> bool:
     graph, stored = compiled.graph, _stored(compiled)
     entries = graph.n + compiled.conditions.convex_rows.size
     entries += sum(batch.input.size for batch in graph.batches)
-    return stored >= _LEAST_STORED and entries >= _LEAST_ENTRIES
+    return (stored >= _LEAST_STORED and entries >= _LEAST_ENTRIES) or has_dear_cones(compiled)
+
+
+def has_dear_cones(compiled: Compiled) -> bool:
+    """Whether one conic solve, with a block for each semidefinite cone, costs many gradients."""
+    work = 0
+    for batch in compiled.graph.batches:
+        if isinstance(operation := batch.operation, LargestEigenvalues):
+            work += batch.count * operation.rows**4
+        elif isinstance(operation, OfEigenvalues | SpectralNorm | NuclearNorm):
+            work += batch.count * (operation.rows + batch.width // operation.rows) ** 4
+    return work >= _DEAR_CONE**4
 
 
 def _has_envelopes(typed: Compiled) -> bool:

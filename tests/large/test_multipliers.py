@@ -1,5 +1,7 @@
 """The method of multipliers, on models that are large enough to be given to it."""
 
+from itertools import islice
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -126,6 +128,46 @@ def test_a_round_that_gains_from_the_tolerance_does_not_beat_the_answer(seed, no
     tail = np.linalg.svd(data, compute_uv=False)[2:]
     assert (result.status, result.route) == ("converged", ROUTE)
     assert result.value == pytest.approx(tail @ tail, rel=1e-5)
+
+
+def spoilt(rows, seed):
+    rng = np.random.default_rng(seed)
+    data = rng.normal(size=(rows, 3)) @ rng.normal(size=(3, rows))
+    return data + (rng.random(data.shape) < 0.1) * rng.uniform(-15, 15, data.shape)
+
+
+@pytest.mark.parametrize("rows", [10, 25])
+def test_a_matrix_of_middling_size_is_spared_the_conic_solver(rows):
+    x, data = cp.Variable((rows, rows)), spoilt(rows, 0)
+    values = np.linalg.svd(data, compute_uv=False)
+    result = solve(cp.Minimize(cp.sum_squares(x - data)), [dc.rank_at_most(x, 2)])
+    assert (result.status, result.route) == ("converged", ROUTE)
+    assert result.value == pytest.approx(values[2:] @ values[2:], rel=1e-5)
+
+
+def test_rounds_that_converge_above_a_point_they_passed_go_back_to_it(capsys):
+    returned = 0
+    for seed in range(8):
+        x, data = cp.Variable((24, 24)), spoilt(24, seed)
+        cost = cp.Minimize(cp.normNuc(x) + dc.capped_l1(data - x, 2) / 24**0.5)
+        result = solve(cost, verbose=True)
+        assert result.status == "converged"
+        assert result.value <= min(row.dca_value for row in result.history) * (1 + 1e-5)
+        returned += "Going back" in capsys.readouterr().out and result.route == ROUTE
+    assert returned
+
+
+def test_a_drawn_start_is_drawn_again_where_the_rounds_crawl(monkeypatch):
+    rounds, calls = solver.MethodOfMultipliers.rounds, []
+
+    def first_gives_up(*arguments):
+        calls.append(1)
+        return islice(rounds(*arguments), 2 if len(calls) == 1 else None)
+
+    monkeypatch.setattr(solver.MethodOfMultipliers, "rounds", first_gives_up)
+    x = cp.Variable((N, N))
+    result = solve(cp.Minimize(cp.sum_squares(x - DATA)), [dc.rank_at_most(x, 3)])
+    assert (result.status, result.route, len(calls)) == ("converged", ROUTE, 2)
 
 
 def test_a_callback_sees_each_round_and_can_end_the_run():

@@ -30,7 +30,8 @@ _RESCALED = 4.0  # the typical factor by which the lengths must have changed for
 _ROUGH = 1e-3  # of the objective's size: an error at which the convex relative has served
 _PER_TOL = 4.0  # the gap to reach. At the default tol, it gives a residual below 10⁻³.
 _CLOSER = 0.3  # of that, each time that the point fails once its zeros are exact
-_PATIENCE = 2_000  # evaluations, at least, in which the error must halve
+_PATIENCE = 2_000  # evaluations, at least, in which the error must halve,
+_GAIN = 3e-3  # or the value fall by this share of the objective's size
 _SLOW = 300  # evaluations, after which rounds lengthen, and the curvature learnt is kept
 _LONGEST = 4  # times those steps. Multipliers that run ahead of a slow descent swing about.
 _RETREATS = 30
@@ -96,6 +97,7 @@ class MethodOfMultipliers:
             return
         inner = QuasiNewton(*self.box, self.edges, self._guess(at))
         least, residual, since, retreats, count = math.inf, math.inf, 0, 0, 0
+        level = at.value
         while function.evaluations - since <= max(_PATIENCE, since):
             new = self._descend(inner, at, deadline)
             if retreats < _RETREATS and penalties.stiffen_overrun(at.memo, new.memo):
@@ -121,8 +123,8 @@ class MethodOfMultipliers:
                 yield last
                 return
             yield Progress(self.exact, at.gradient, residual := errors.residual)
-            if error < least / 2:
-                least, since = error, function.evaluations
+            if error < least / 2 or at.value < level - _GAIN * errors.size:
+                least, level, since = min(error, least), at.value, function.evaluations
             renew = None
             if (self.uncapped and error < _ROUGH) or self._is_rescaled(count):
                 self.uncapped &= error >= _ROUGH
