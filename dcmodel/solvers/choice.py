@@ -8,6 +8,7 @@ from dcmodel.compiled.model import Compiled
 from dcmodel.compiled.polarity import added
 from dcmodel.evaluation.atoms.spectral import (
     LargestEigenvalues,
+    MatrixFraction,
     NuclearNorm,
     OfEigenvalues,
     SpectralNorm,
@@ -139,13 +140,15 @@ def _has_envelopes(typed: Compiled) -> bool:
         return False
     smoothed, subtracted = np.zeros(graph.size, dtype=bool), held_up(SmoothProgram(typed, False))
     for batch in graph.batches:
-        operation, kinked = batch.operation, envelope_of(batch) is not None
-        piecewise = operation.polyhedral or isinstance(operation, LargestEigenvalues)
+        operation, kinked = batch.operation, envelope_of(batch, typed.g) is not None
+        piecewise = operation.polyhedral
         if piecewise and subtracted[batch.span].any():
             return False
         over_kink = smoothed[batch.input.matrix.indices].any()
         # An envelope lies a little below its kink, and a root is infinitely steep just there.
-        if not (kinked or has_gradient(operation)) or (over_kink and is_root(operation)):
+        if not (kinked or has_gradient(operation) or isinstance(operation, MatrixFraction)) or (
+            over_kink and is_root(operation)
+        ):
             return False
         smoothed[batch.span] = kinked or over_kink
     return True

@@ -9,6 +9,7 @@ from dcmodel.algorithms.protocol import Draw
 from dcmodel.algorithms.sampling import Anchors, Sampler
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.atoms.norms import Abs, Euclidean
+from dcmodel.evaluation.atoms.spectral import MatrixFraction, NegLogDet, TraceInverse
 from dcmodel.evaluation.layout import Layout
 from dcmodel.records import Array
 from dcmodel.starts.pooled import pooled
@@ -56,9 +57,17 @@ def starting_point(
         plain += _JITTER * (points[0] - plain)
         if _share_of_misses(compiled, plain, points[0]) < _FAR_BETTER:
             return plain
-    if not careful or compiled.convex or (len(points) == 1 and count == 1):
+    definite = any(
+        isinstance(batch.operation, NegLogDet | TraceInverse | MatrixFraction)
+        for batch in compiled.graph.batches
+    )
+    if not careful or compiled.convex or (count == 1 and not definite):
         return points[0]
     objectives = [_objective(compiled, x) for x in points]
+    if min(objectives) == np.inf and definite:  # A random matrix is hardly ever definite.
+        plain = _plain(compiled, values)
+        points.append(plain + _JITTER * (points[0] - plain))
+        objectives.append(_objective(compiled, points[-1]))
     if min(objectives) == np.inf:  # A long product is lost to any draw, but not to ones.
         points.append(
             layout.write(values, np.ones(layout.n).clip(conditions.lower, conditions.upper))

@@ -14,6 +14,7 @@ from dcmodel.records import Array
 from dcmodel.terms.kinks import Kink, Spectral, kink_of
 
 _SHARP = 1e-9  # of the softness, at which a projection gives a subgradient at u itself
+_FLOOR = 0.5  # of the least eigenvalue
 _SOFT = 0.1  # of a typical eigenvalue's square: the first softness of −log det
 
 
@@ -31,7 +32,8 @@ class Envelope(Operation):
 
     def __init__(self, batch: Batch) -> None:
         self.batch, self.softness = batch, np.ones(batch.count)
-        self.centre = self.slopes = self.shift = np.zeros((batch.width, batch.count))
+        self.centre: Array = np.zeros((batch.width, batch.count))
+        self.slopes = self.shift = self.centre
 
     def natural(self, u: Array, motions: Array, force: float) -> Array:
         """A softness for each instance, given how far its inputs typically move.
@@ -41,9 +43,13 @@ class Envelope(Operation):
         """
         raise NotImplementedError
 
-    def tangent(self, u: Array, sharp: bool) -> Array:
-        """A first centre. If `sharp`, it makes the envelope exact at u."""
+    def begin(self, u: Array, sharp: bool) -> None:
+        """Choose a first centre. If `sharp`, it makes the envelope exact at u."""
         raise NotImplementedError
+
+    def recentre(self, u: Array, slopes: Array) -> None:
+        """On the slopes that a pass found at u."""
+        self.shift, self.centre = slopes - self.centre, slopes
 
     def exact(self, u: Array) -> Array:
         return self.batch.operation.value(u)
@@ -65,8 +71,8 @@ class KinkEnvelope(Envelope):
     def natural(self, u: Array, motions: Array, force: float) -> Array:
         return self.kink.gain(len(u)) * motions
 
-    def tangent(self, u: Array, sharp: bool) -> Array:
-        return self.kink.project(u / (self.softness * (_SHARP if sharp else 1.0)))
+    def begin(self, u: Array, sharp: bool) -> None:
+        self.centre = self.kink.project(u / (self.softness * (_SHARP if sharp else 1.0)))
 
     def write(self, u: Array, out: Array) -> None:
         v = u / self.softness
@@ -77,35 +83,57 @@ class KinkEnvelope(Envelope):
 
 
 class LogDetEnvelope(Envelope):
-    """Unlike −log det itself it is finite everywhere, so a start need not be definite."""
+    """Unlike −log det itself it is finite everywhere, so a start need not be definite.
+
+    One that is `subtracted` would pull the run through any soft constraint to a singular matrix.
+    So it is exact down to a floor under the last eigenvalues, and straight from there on.
+    """
 
     has_zeros = False
+
+    def __init__(self, batch: Batch, subtracted: Array) -> None:
+        super().__init__(batch)
+        self.subtracted, self.floors = subtracted, np.zeros((batch.count, 1))
+
+    def recentre(self, u: Array, slopes: Array) -> None:
+        super().recentre(u, slopes)
+        if self.subtracted.any():
+            least = self._decomposed(u)[0][:, :1]
+            self.floors = np.where(least > 0, _FLOOR * np.maximum(least, self.floors), self.floors)
 
     def _decomposed(self, u: Array) -> tuple[Array, Array]:
         matrices = unpack(u, round(len(u) ** 0.5))
         return np.linalg.eigh((matrices + matrices.mT) / 2)
 
     def natural(self, u: Array, motions: Array, force: float) -> Array:
-        return np.maximum(np.median(np.abs(self._decomposed(u)[0]), axis=1), motions) ** 2 * _SOFT
+        values = self._decomposed(u)[0]
+        size = np.maximum(np.median(np.abs(values), axis=1), motions)
+        if self.centre.any():  # Outside the domain, u only shows how soft the envelope has been.
+            inside = np.median(-1 / self._decomposed(self.centre)[0], axis=1)
+            size = np.where(values[:, 0] > 0, size, np.minimum(size, inside))
+        return _SOFT * size**2
 
-    def tangent(self, u: Array, sharp: bool) -> Array:
+    def begin(self, u: Array, sharp: bool) -> None:
         values, vectors = self._decomposed(u)
         values = np.maximum(values, np.sqrt(self.softness)[:, None])
-        return ((vectors / -values[:, None]) @ vectors.mT).T.reshape(u.shape)
+        self.centre = ((vectors / -values[:, None]) @ vectors.mT).T.reshape(u.shape)
+        self.floors = _FLOOR * values[:, :1]
 
     def write(self, u: Array, out: Array) -> None:
-        values, vectors = self._decomposed(u + self.softness * self.centre)
-        softness = self.softness[:, None]
-        root = np.sqrt(values**2 + 4 * softness)
-        near = np.where(values > 0, (root + values) / 2, 2 * softness / (root - values))
+        softness, down = self.softness * ~self.subtracted, self.subtracted[:, None]
+        values, vectors = self._decomposed(u + softness * self.centre)
+        root = np.sqrt(values**2 + 4 * softness[:, None])
+        near = np.where(values > 0, (root + values) / 2, 2 * softness[:, None] / (root - values))
+        if down.any():
+            near = np.where(down, np.maximum(values, self.floors), near)
         self.slopes = ((vectors / -near[:, None]) @ vectors.mT).T.reshape(u.shape)
         shift = self.slopes - self.centre
-        moved = self.softness / 2 * columns(shift, self.slopes + self.centre)
-        out[:] = moved - np.log(near).sum(axis=1)
+        moved = softness / 2 * columns(shift, self.slopes + self.centre)
+        out[:] = moved - (np.log(near) + down * (values / near - 1)).sum(axis=1)
 
 
-def envelope_of(batch: Batch) -> Envelope | None:
+def envelope_of(batch: Batch, cost: Array) -> Envelope | None:
     if isinstance(batch.operation, NegLogDet):
-        return LogDetEnvelope(batch)
+        return LogDetEnvelope(batch, cost[batch.span] < 0)
     kink = kink_of(batch.operation)
     return KinkEnvelope(batch, kink) if kink is not None and kink.projects else None

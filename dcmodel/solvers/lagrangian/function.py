@@ -69,7 +69,7 @@ class Lagrangian:
         for index, batch in enumerate(self.tape.graph.batches):
             if raised[batch.span].all() and index not in self.sets:
                 continue  # A norm is smooth away from zero.
-            if (envelope := self.sets.get(index) or envelope_of(batch)) is not None:
+            if (envelope := self.sets.get(index) or envelope_of(batch, self.objective)) is not None:
                 reader, _, shape, span = self.tape.steps[index]
                 self.envelopes[index] = envelope
                 self.tape.steps[index] = reader, envelope, shape, span
@@ -88,8 +88,15 @@ class Lagrangian:
         """From subgradients if the run is to keep `near` this start, or else from softer slopes."""
         self.sides = [exact.z[span] > 0 for span in self.poles]
         for index, envelope in self.envelopes.items():
-            envelope.centre = envelope.tangent(exact.inputs[index], near)
+            envelope.begin(exact.inputs[index], near)
         self._watch(self.cheap | (self.program.values(exact.z) >= 0))
+
+    def watch_violated(self, exact: Pass) -> bool:
+        """Whether the point violates rows that were left out. They count from now on."""
+        missed = ~self.watched & (self.program.values(exact.z) > 0)
+        if missed.any():
+            self._watch(self.watched | missed)
+        return bool(missed.any())
 
     def aim_at(self, cost: Array) -> None:
         """Let the objective have these weights on z."""
@@ -166,8 +173,7 @@ class Lagrangian:
         self.duals = estimates.duals
         for index, envelope in self.envelopes.items():
             if index not in self.skipped:
-                envelope.shift = estimates.slopes[index] - envelope.centre
-                envelope.centre = estimates.slopes[index]
+                envelope.recentre(estimates.forward.inputs[index], estimates.slopes[index])
         rows = self.cheap | (self.duals > 0) | (violations > 0)
         for one in self.sets.values():
             rows[one.rows] |= one.centre.any(axis=0)

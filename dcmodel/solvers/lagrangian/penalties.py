@@ -25,6 +25,7 @@ _SLOPES_ALLOWED = 30.0  # times the gaps, as that error assumes the least curvat
 _PER_VIOLATION = 4.0  # so that a row which misses by tol counts as much as the gap that tol allows
 _VANISHED = 1e-2  # of a row's motion: its size where all its terms are zero
 _ON_KINKS = 1e-2  # of the motions: a mean distance from the kinks that tells no scale
+_STILL = 1e-16  # of the largest squared motion: an input that only rounding moves
 _LEAST_CURVATURE = 1e-3  # of that which the lengths suggest
 
 
@@ -38,6 +39,7 @@ class Penalties:
         stated = conditions.kinds.condition[np.append(conditions.convex_rows, conditions.dc_rows)]
         self.groups = np.unique(stated, return_inverse=True)[1]
         self.violated: Array | float = np.inf
+        self.reach: dict[int, Array] = {}  # how far a matrix typically moves, by its batch
 
     def reset(self, exact: Pass, scales: Scales) -> None:
         """Choose them from the model's own lengths at a point."""
@@ -46,7 +48,8 @@ class Penalties:
         weights = np.abs(tape.adjoint(exact, self.program.compiled.g, self.program.backwards))
         for index, envelope in function.envelopes.items():
             u, span = exact.inputs[index], envelope.batch.span
-            moving = of_inputs[index] > 0  # The stiffest inputs count most, as curvatures add.
+            # The stiffest inputs count most, as curvatures add.
+            moving = of_inputs[index] > _STILL * of_inputs[index].max(axis=0)
             motions = np.sqrt(moving.sum(axis=0) / (1 / of_inputs[index]).sum(axis=0, where=moving))
             softness = envelope.natural(
                 u, np.where(motions > 0, motions, 1.0), scales.objective / tape.n
@@ -55,6 +58,8 @@ class Penalties:
                 height = exact.z[span] - columns(envelope.kink.project(0 * u), u)
                 share = weights[span].dot(height) / weights[span].dot(softness)
                 softness *= min(share, 1.0) if share > _ON_KINKS else 1.0
+            else:
+                self.reach[index] = np.sqrt(of_inputs[index].sum(axis=0))
             envelope.softness = softness
         self.motions = self.rows(of_z)
         self.motions[~(self.motions > 0)] = 1.0
@@ -116,6 +121,19 @@ class Penalties:
         self.function.stiffness = (
             self.function.stiffness * np.where(overrun, _OVERRUN, 1.0)[self.groups]
         )
+        return any([overrun.any(), *(self._stiffen_domain(k, before, after) for k in self.reach)])
+
+    def _stiffen_domain(self, index: int, before: Estimates, after: Estimates) -> bool:
+        """The same for the envelope of a set, or of a term with a domain."""
+        envelope = self.function.envelopes[index]
+        if index in self.function.skipped:
+            return False
+        old, new = (
+            envelope.softness * np.linalg.norm(one.slopes[index] - envelope.centre, axis=0)
+            for one in (before, after)
+        )
+        overrun = new > 2 * old + 3 * self.reach[index]
+        envelope.softness = envelope.softness / np.where(overrun, _OVERRUN, 1.0)
         return bool(overrun.any())
 
     def curvatures(

@@ -47,8 +47,8 @@ class SetEnvelope(Envelope):
     def natural(self, u: Array, motions: Array, force: float) -> Array:
         return motions**2 / force
 
-    def tangent(self, u: Array, sharp: bool) -> Array:
-        return np.zeros(u.shape)
+    def begin(self, u: Array, sharp: bool) -> None:
+        self.centre = np.zeros(u.shape)
 
     def write(self, u: Array, out: Array) -> None:
         outside = self.outside(self._matrices(u + self.softness * self.centre))

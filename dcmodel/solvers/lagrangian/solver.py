@@ -97,17 +97,22 @@ class MethodOfMultipliers:
             return
         inner = QuasiNewton(*self.box, self.edges, self._guess(at))
         least, residual, since, retreats, count = math.inf, math.inf, 0, 0, 0
-        level = at.value
+        level, inside = at.value, np.isfinite(self.exact.z).all()
         while function.evaluations - since <= max(_PATIENCE, since):
             new = self._descend(inner, at, deadline)
-            if retreats < _RETREATS and penalties.stiffen_overrun(at.memo, new.memo):
+            exact = self.tape.forward(new.x)
+            if retreats < _RETREATS and (
+                penalties.stiffen_overrun(at.memo, new.memo) or function.watch_violated(exact)
+            ):
                 retreats, at = retreats + 1, function(at.x)
                 if at.memo is None:
                     return
                 inner.restart(self._guess(at))
                 continue
-            at, self.exact, count = new, self.tape.forward(new.x), count + 1
-            if count & (count - 1) == 0 or count % _EARLY == 0:
+            at, self.exact, count = new, exact, count + 1
+            due = count & (count - 1) == 0 or count % _EARLY == 0
+            if due and (np.isfinite(self.exact.z).all() or not inside):
+                inside = np.isfinite(self.exact.z).all()
                 self.scales = self._scales_at(self.exact)
             errors = errors_at(function, at, self.exact, self.scales)
             error = penalties.error(errors, self.exact)
