@@ -5,7 +5,7 @@ from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 
 from dcmodel.algorithms.divergence import HORIZON
-from dcmodel.algorithms.protocol import ROUNDING, Draw, Round, norm
+from dcmodel.algorithms.protocol import ROUNDING, Round, norm
 from dcmodel.algorithms.run import Boost
 from dcmodel.algorithms.settings import Start
 from dcmodel.algorithms.strategy import RunState
@@ -21,7 +21,6 @@ class Opening:
         headroom: Times its price: what that point may owe to the tolerance of the constraints.
         promising: The residual below which convex steps go on from an infeasible point.
         returns: To the best point, where the rounds have converged above it.
-        redraws: Of a drawn start, where they crawl under nonconvex constraints.
         vanished: The size of x, relative to a drawn start, at which `LeaveOrigin` must have a say.
     """
 
@@ -30,28 +29,20 @@ class Opening:
     headroom: float = 3.0
     promising: float = 0.1
     returns: int = 3
-    redraws: int = 1
 
     def iterations(self, run: RunState) -> Generator[Iteration, None, bool]:
         """Returns whether the run has converged. If not, the loop is to begin at `run.x0`."""
-        first, given, drawn = run.oracle, run.x0, run.settings.start == Start.DRAWN
-        typed = run.oracle = first.as_typed() or first
-        rounds = first.rounds(given, not drawn, run.settings.tol)
-        start, redraws = next(rounds), self.redraws * (drawn and typed.penalised)
+        first, given, tol = run.oracle, run.x0, run.settings.tol
+        run.oracle = first.as_typed() or first
+        rounds = first.rounds(given, run.settings.start != Start.DRAWN, tol)
+        start = next(rounds)
         run.consider(start.solution.point)
         last = yield from self._follow(run, start, rounds, start)
-        for _ in range(self.returns + redraws):
-            assert run.best is not None
-            if last is start or run.solution is last.solution:
+        for _ in range(self.returns):
+            if last.price is None or run.solution is last.solution or run.best is None:
                 break
-            if last.price is not None:
-                run.announce("Going back to a lower point, which the rounds have passed.")
-                rounds = first.rounds(run.best.x, True, run.settings.tol)
-            elif redraws and (x := typed.draw(run.prober.rng.spawn(1)[0], Draw.RANDOM)):
-                run.announce("Restart of the method of multipliers from a random point.")
-                rounds, redraws = first.rounds(x.x, False, run.settings.tol), redraws - 1
-            else:
-                break
+            run.announce("Going back to a lower point, which the rounds have passed.")
+            rounds = first.rounds(run.best.x, True, tol)
             last = yield from self._follow(run, next(rounds), rounds, start)
         if run.solution is last.solution:
             return True

@@ -141,7 +141,7 @@ def _has_envelopes(typed: Compiled) -> bool:
     smoothed, subtracted = np.zeros(graph.size, dtype=bool), held_up(SmoothProgram(typed, False))
     for batch in graph.batches:
         operation, kinked = batch.operation, envelope_of(batch, typed.g) is not None
-        piecewise = operation.polyhedral
+        piecewise = operation.polyhedral or isinstance(operation, LargestEigenvalues)
         if piecewise and subtracted[batch.span].any():
             return False
         over_kink = smoothed[batch.input.matrix.indices].any()

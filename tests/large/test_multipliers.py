@@ -1,7 +1,5 @@
 """The method of multipliers, on models that are large enough to be given to it."""
 
-from itertools import islice
-
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -157,17 +155,50 @@ def test_rounds_that_converge_above_a_point_they_passed_go_back_to_it(capsys):
     assert returned
 
 
-def test_a_drawn_start_is_drawn_again_where_the_rounds_crawl(monkeypatch):
-    rounds, calls = solver.MethodOfMultipliers.rounds, []
+@pytest.mark.parametrize("seed", range(6))
+def test_a_drawn_start_does_not_choose_the_subspace_of_a_limited_rank(seed):
+    rng, gram = np.random.default_rng(seed), cp.Variable((20, 20), PSD=True)
+    points, (i, j) = rng.normal(size=(20, 2)), np.triu_indices(20, 1)
+    i, j = np.stack([i, j])[:, rng.permutation(i.size)[:100]]
+    noise = 0.01 * rng.normal(size=100)
+    squares = ((points[i] - points[j]) ** 2).sum(axis=1) + noise
+    misfit = cp.sum_squares(gram[i, i] + gram[j, j] - 2 * gram[i, j] - squares)
+    result = solve(cp.Minimize(misfit), [dc.rank_at_most(gram, 2)], time_limit=30)
+    assert (result.status, result.route) == ("converged", ROUTE) and result.value < noise @ noise
+    assert np.linalg.matrix_rank(gram.value, tol=1e-9) == 2
 
-    def first_gives_up(*arguments):
-        calls.append(1)
-        return islice(rounds(*arguments), 2 if len(calls) == 1 else None)
 
-    monkeypatch.setattr(solver.MethodOfMultipliers, "rounds", first_gives_up)
-    x = cp.Variable((N, N))
-    result = solve(cp.Minimize(cp.sum_squares(x - DATA)), [dc.rank_at_most(x, 3)])
-    assert (result.status, result.route, len(calls)) == ("converged", ROUTE, 2)
+def test_a_bound_on_the_smaller_eigenvalues_alone_does_not_make_a_matrix_semidefinite():
+    x = cp.Variable((N, N), symmetric=True)
+    rest = cp.trace(x) <= cp.lambda_sum_largest(x, 2)
+    assert np.linalg.eigvalsh(TARGET)[:-2].sum() < 0
+    result = solve(cp.Minimize(cp.sum_squares(x - TARGET)), [rest], time_limit=30)
+    assert result.value == pytest.approx(0, abs=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_subtracted_determinant_does_not_pull_the_run_out_of_its_cone(seed):
+    """With commuting channels, the rate is a sum over modes, each with a power of its own."""
+    rng, n = np.random.default_rng(seed), 12
+    basis = np.linalg.qr(rng.normal(size=(n, n)) + 1j * rng.normal(size=(n, n)))[0]
+    wanted, leaked = rng.uniform(0.5, 4, n), rng.uniform(0.1, 1, n)
+    q = cp.Variable((n, n), hermitian=True)
+    channels = [gains[:, None] ** 0.5 * basis for gains in (wanted, leaked)]
+    rates = [cp.log_det(np.eye(n) + one @ q @ one.conj().T) for one in channels]
+    result = solve(
+        cp.Maximize(rates[0] - rates[1] - 0.1 * cp.real(cp.trace(q))), [q >> 0], time_limit=30
+    )
+    powers = np.linspace(0, 10, 100_001)[:, None]
+    best = (np.log1p(wanted * powers) - np.log1p(leaked * powers) - 0.1 * powers).max(axis=0)
+    assert (result.status, result.route) == ("converged", ROUTE)
+    assert result.value == pytest.approx(best.sum(), rel=1e-4)
+
+
+def test_a_gaussian_likelihood_in_the_covariance_ends_at_that_of_the_sample():
+    sample, x = np.cov(DATA[:12]), cp.Variable((12, 12), PSD=True)
+    result = solve(cp.Minimize(cp.log_det(x) + cp.matrix_frac(np.linalg.cholesky(sample), x)))
+    assert (result.status, result.route) == ("converged", ROUTE)
+    assert result.value == pytest.approx(np.linalg.slogdet(sample)[1] + 12, rel=1e-5)
 
 
 def test_a_callback_sees_each_round_and_can_end_the_run():

@@ -13,7 +13,7 @@ from dcmodel.records import Array
 from dcmodel.reductions.smooth import SmoothProgram
 from dcmodel.solvers.lagrangian.envelopes import Envelope, LogDetEnvelope, envelope_of
 from dcmodel.solvers.lagrangian.quasi_newton import Sample
-from dcmodel.solvers.lagrangian.sets import matrix_sets
+from dcmodel.solvers.lagrangian.sets import LowRank, matrix_sets
 from dcmodel.subproblem.structure import singles
 
 _RELAXED = 1e4  # The factor. A larger one would lose the digits of the envelopes' inputs.
@@ -59,6 +59,7 @@ class Lagrangian:
     Attributes:
         stiffness: The penalty ρ on each row.
         watched: The rows that count. The rest are left out until they are found violated.
+        waived: The rows that do not count even then.
     """
 
     def __init__(self, program: SmoothProgram) -> None:
@@ -75,6 +76,7 @@ class Lagrangian:
                 self.tape.steps[index] = reader, envelope, shape, span
         count = program.rows.size
         self.duals, self.stiffness = np.zeros(count), np.ones(count)
+        self.waived = np.zeros(count, dtype=bool)
         self.floor = np.where(program.equality, -np.inf, 0.0)
         self.poles = [batch.span for batch in self.tape.graph.batches if batch.operation.pole]
         self.sides: list[Array] = []
@@ -93,7 +95,7 @@ class Lagrangian:
 
     def watch_violated(self, exact: Pass) -> bool:
         """Whether the point violates rows that were left out. They count from now on."""
-        missed = ~self.watched & (self.program.values(exact.z) > 0)
+        missed = ~(self.watched | self.waived) & (self.program.values(exact.z) > 0)
         if missed.any():
             self._watch(self.watched | missed)
         return bool(missed.any())
@@ -138,7 +140,20 @@ class Lagrangian:
                 envelope.softness = _RELAXED * envelope.softness
         return plain
 
+    def waive_ranks(self, waive: bool) -> bool:
+        """Leave out the limits on the rank, or put them back. Tells whether there are any."""
+        limits = [one for one in self.sets.values() if isinstance(one, LowRank)]
+        for one in limits:
+            self.waived[one.rows] = waive
+        if limits and not waive:
+            self._watch(
+                self.watched
+                | np.isin(np.arange(self.waived.size), np.concatenate([one.rows for one in limits]))
+            )
+        return bool(limits)
+
     def _watch(self, rows: Array) -> None:
+        rows = rows & ~self.waived
         self.cost, self.watched, self.penalised = self.objective.copy(), rows, rows.copy()
         for one in self.sets.values():
             self.cost[one.batch.span], self.penalised[one.rows] = rows[one.rows], False

@@ -10,6 +10,7 @@ import numpy as np
 from dcmodel.evaluation.atoms.spectral import LargestEigenvalues, NuclearNorm, unpack
 from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.graph import Batch
+from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
 from dcmodel.reductions.smooth import SmoothProgram
 from dcmodel.solvers.lagrangian.envelopes import Envelope, columns
@@ -85,6 +86,13 @@ class LowRank(SetEnvelope):
         return np.linalg.norm(self._matrices(slopes), 2, axis=(1, 2)) / self.factors
 
 
+class SemidefiniteLowRank(LowRank):
+    def outside(self, matrices: Array) -> Array:
+        values, vectors = np.linalg.eigh((matrices + matrices.mT) / 2)
+        values[:, -self.rank :] = values[:, -self.rank :].clip(max=0)
+        return (vectors * values[:, None]) @ vectors.mT
+
+
 class _Readers(NamedTuple):
     rows: Array
     factors: Array
@@ -93,6 +101,7 @@ class _Readers(NamedTuple):
 def matrix_sets(program: SmoothProgram) -> dict[int, SetEnvelope]:
     """By the index of a batch, all of whose instances stand only in such rows."""
     found: dict[int, SetEnvelope] = {}
+    subtracted: dict[int, SemidefiniteLowRank] = {}
     counts = np.diff(program.rows.matrix.indptr)
     for index, batch in enumerate(program.tape.graph.batches):
         operation, cone = batch.operation, isinstance(batch.operation, LargestEigenvalues)
@@ -100,18 +109,25 @@ def matrix_sets(program: SmoothProgram) -> dict[int, SetEnvelope]:
             continue
         if (readers := _only_readers(program, batch)) is None:
             continue
-        if cone and operation.k == 1 and (counts[readers.rows] == 1).all():  # type: ignore[attr-defined]
+        if (readers.factors < 0).all() and cone:
+            subtracted[index] = SemidefiniteLowRank(batch, readers.rows, -readers.factors)
+        elif not (readers.factors > 0).all():
+            continue
+        elif cone and operation.k == 1 and (counts[readers.rows] == 1).all():  # type: ignore[attr-defined]
             found[index] = own = Cone(batch, *readers)
             own.levels = -program.rows.offset[readers.rows] / readers.factors
         elif not cone and (counts[readers.rows] == 2).all():
             limit = LowRank(batch, *readers)
             if rank := _rank_stated(program, index, limit):
                 found[index], limit.rank = limit, rank
+    for index, limit in subtracted.items():
+        if _limits_semidefinite(program, index, limit, found):
+            found[index], limit.rank = limit, int(limit.batch.operation.k)  # type: ignore[attr-defined]
     return found
 
 
 def _only_readers(program: SmoothProgram, batch: Batch) -> _Readers | None:
-    """The inequality that adds each instance, if there is one each, and nothing else reads them."""
+    """The inequality that reads each instance, if there is one each, and nothing else reads them."""
     matrix, graph = program.rows.matrix, program.tape.graph
     inputs = (one.input.matrix.indices for one in graph.batches if one.start > batch.start)
     if program.compiled.g[batch.span].any() or any(_within(batch, one).any() for one in inputs):
@@ -120,7 +136,7 @@ def _only_readers(program: SmoothProgram, batch: Batch) -> _Readers | None:
     places = places[np.argsort(matrix.indices[places])]
     rows, factors = entry_rows(matrix.indptr)[places], matrix.data[places]
     once = np.array_equal(matrix.indices[places], np.arange(batch.start, batch.stop))
-    fits = once and (factors > 0).all() and not program.equality[rows].any()
+    fits = once and not program.equality[rows].any()
     return _Readers(rows, factors) if fits else None
 
 
@@ -130,10 +146,31 @@ def _within(batch: Batch, entries: Array) -> Array:
 
 def _rank_stated(program: SmoothProgram, index: int, limit: LowRank) -> int:
     """The r for which each row sums all but the r largest singular values, at a random point."""
-    tape = program.tape
-    forward = tape.forward(np.random.default_rng(0).standard_normal(tape.n))
+    forward = _at_random(program)
     values = np.linalg.svd(limit._matrices(forward.inputs[index]), compute_uv=False)
     tails = values.sum(axis=1, keepdims=True) - values.cumsum(axis=1)
     stated = program.values(forward.z)[limit.rows] / limit.factors
     agrees = (np.abs(tails - stated[:, None]) <= _SAME * values[:, :1]).all(axis=0)
     return int(agrees.argmax()) + 1 if agrees.sum() == 1 else 0
+
+
+def _limits_semidefinite(
+    program: SmoothProgram, index: int, limit: LowRank, sets: dict[int, SetEnvelope]
+) -> bool:
+    """Whether each row sums the least eigenvalues of a matrix that a cone holds semidefinite."""
+    forward = _at_random(program)
+    u, k = forward.inputs[index], limit.batch.operation.k  # type: ignore[attr-defined]
+    rest = np.trace(limit._matrices(u), axis1=1, axis2=2) - forward.z[limit.batch.span]
+    stated, error = program.values(forward.z)[limit.rows] / limit.factors, _SAME * np.abs(u).sum()
+    held = [
+        -matrix
+        for other, one in sets.items()
+        if isinstance(one, Cone) and one.batch.width == len(u)
+        for matrix in forward.inputs[other].T[one.levels == 0]
+    ]
+    definite = all(any(np.abs(one - own).max() <= error for one in held) for own in u.T)
+    return definite and k == int(k) and bool((np.abs(rest - stated) <= error).all())
+
+
+def _at_random(program: SmoothProgram) -> Pass:
+    return program.tape.forward(np.random.default_rng(0).standard_normal(program.tape.n))

@@ -61,6 +61,7 @@ class MethodOfMultipliers:
         self.box = compiled.conditions.lower, compiled.conditions.upper
         self.edges = _edges(compiled)
         self.function = Lagrangian(SmoothProgram(compiled, False))
+        self.relaxed = (not near and self.function.waive_ranks(True)) or uncapped
         self.penalties = Penalties(self.function)
         self.preconditioner = Preconditioner(self.function)
         self.near, lengths = near, self._scales_at(self.tape.forward(x)).lengths
@@ -119,8 +120,8 @@ class MethodOfMultipliers:
             if not math.isfinite(error):
                 return
             function.recentre(at.memo, errors.violations)
-            last, due = None, count % _RESTORES == 0 and not self.uncapped
-            if error <= aim and not self.uncapped:
+            last, due = None, count % _RESTORES == 0 and not self.relaxed
+            if error <= aim and not self.relaxed:
                 last, aim = self._finished(at, tol, deadline, feasible), _CLOSER * error
             elif due and penalties.only_rows_lag(errors, self.exact, aim):
                 last = self._finished(at, tol, deadline, feasible)
@@ -129,11 +130,12 @@ class MethodOfMultipliers:
                 return
             yield Progress(self.exact, at.gradient, residual := errors.residual)
             if error < least / 2 or at.value < level - _GAIN * errors.size:
-                least, level, since = min(error, least), at.value, function.evaluations
+                least, level, since = min(error, least), min(at.value, level), function.evaluations
             renew = None
-            if (self.uncapped and error < _ROUGH) or self._is_rescaled(count):
-                self.uncapped &= error >= _ROUGH
-                if not self.uncapped:
+            if (self.relaxed and error < _ROUGH) or self._is_rescaled(count):
+                self.relaxed &= error >= _ROUGH
+                if not self.relaxed:
+                    function.waive_ranks(False)
                     function.aim_at(self.compiled.g)
                 penalties.reset(self.exact, self.scales)
                 least, renew = math.inf, inner.restart
