@@ -25,9 +25,24 @@ def csr(data: Array, indices: Array, pointers: Array, shape: tuple[int, int]) ->
     return matrix
 
 
+def canonical(matrix: sp.csr_array) -> sp.csr_array:
+    """The same matrix with its entries in order, and none twice.
+
+    Only then can its parts be shared: even `abs` sorts any other matrix in place, which
+    scrambles whatever holds its numbers but not its indices, or the reverse.
+    """
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    return matrix
+
+
 def with_entries(matrix: sp.csr_array, data: Array) -> sp.csr_array:
     """The same pattern with other numbers."""
-    return csr(data, matrix.indices, matrix.indptr, matrix.shape)
+    parts = data, matrix.indices, matrix.indptr
+    if not matrix.has_canonical_format:
+        parts = data.copy(), matrix.indices.copy(), matrix.indptr.copy()
+    return csr(*parts, matrix.shape)
 
 
 def with_width(matrix: sp.csr_array, columns: int) -> sp.csr_array:

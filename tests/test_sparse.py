@@ -8,6 +8,8 @@ import pytest
 import scipy.sparse as sp
 
 from dcmodel import sparse
+from dcmodel.evaluation.graph import Rows
+from dcmodel.evaluation.passes.maps import Map
 
 from support import Taped
 
@@ -30,6 +32,23 @@ def test_each_way_to_make_one(known, monkeypatch):
         made.check_format()
         np.testing.assert_array_equal(pickle.loads(pickle.dumps(made)).toarray(), expected)
         np.testing.assert_array_equal((made @ made.T).toarray(), expected @ expected.T)
+
+
+def test_sorting_one_matrix_leaves_those_that_share_its_parts_alone():
+    def unsorted(n=300):
+        columns = np.column_stack([np.arange(n) + 1, np.arange(n)]).ravel()
+        return sp.csr_array((np.tile([1.0, -2.0], n), columns, 2 * np.arange(n + 1)))
+
+    z = np.arange(301.0) ** 2
+    expected = z[1:] - 2 * z[:-1]
+    rows = Rows(unsorted(), np.zeros(300))
+    applied = Map(rows)
+    rows.matrix.sum_duplicates()
+    np.testing.assert_array_equal(applied(z), expected)
+
+    matrix = unsorted()
+    sparse.absolute(matrix).sum_duplicates()
+    np.testing.assert_array_equal(matrix @ z, expected)
 
 
 @pytest.mark.parametrize("kind", [sp.csr_array, sp.csc_array, sp.csc_matrix, sp.coo_array])

@@ -11,16 +11,23 @@ import scipy.sparse as sp
 from dcmodel.evaluation.form import gather
 from dcmodel.evaluation.operation import LinearOperation, Operation
 from dcmodel.records import Array
-from dcmodel.sparse import csr
+from dcmodel.sparse import canonical, csr
 
 _OVERHEAD = 200
 
 
-class Rows(NamedTuple):
-    """The affine function matrix @ z + offset."""
-
+class _Affine(NamedTuple):
     matrix: sp.csr_array
     offset: Array
+
+
+class Rows(_Affine):
+    """The affine function matrix @ z + offset. Its readers may share the matrix's parts."""
+
+    __slots__ = ()
+
+    def __new__(cls, matrix: sp.csr_array, offset: Array) -> "Rows":
+        return tuple.__new__(cls, (canonical(matrix), offset))
 
     @property
     def size(self) -> int:

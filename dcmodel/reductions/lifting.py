@@ -131,8 +131,7 @@ class LiftedProgram(SmoothProgram):
     def _moved(self, rows: Rows) -> Rows:
         matrix = with_width(sp.csr_array(rows.matrix), self.order.size)
         columns = self.places[matrix.indices].astype(matrix.indices.dtype)
-        moved = csr(matrix.data.copy(), columns, matrix.indptr, matrix.shape)
-        return Rows(moved.sorted_indices(), rows.offset)
+        return Rows(csr(matrix.data.copy(), columns, matrix.indptr, matrix.shape), rows.offset)
 
     def inward(self, forward: Pass) -> Pass:
         tape = self.compiled.tape

@@ -155,17 +155,30 @@ def test_rounds_that_converge_above_a_point_they_passed_go_back_to_it(capsys):
     assert returned
 
 
+def distances(n, pairs, spread, seed):
+    """The Gram matrix of points in a plane, its misfit, and that of the true points."""
+    rng, gram = np.random.default_rng(seed), cp.Variable((n, n), PSD=True)
+    points, (i, j) = rng.normal(size=(n, 2)), np.triu_indices(n, 1)
+    i, j = np.stack([i, j])[:, rng.permutation(i.size)[:pairs]]
+    noise = spread * rng.normal(size=pairs)
+    squares = ((points[i] - points[j]) ** 2).sum(axis=1) + noise
+    return gram, cp.sum_squares(gram[i, i] + gram[j, j] - 2 * gram[i, j] - squares), noise @ noise
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_a_drawn_start_does_not_choose_the_subspace_of_a_limited_rank(seed):
-    rng, gram = np.random.default_rng(seed), cp.Variable((20, 20), PSD=True)
-    points, (i, j) = rng.normal(size=(20, 2)), np.triu_indices(20, 1)
-    i, j = np.stack([i, j])[:, rng.permutation(i.size)[:100]]
-    noise = 0.01 * rng.normal(size=100)
-    squares = ((points[i] - points[j]) ** 2).sum(axis=1) + noise
-    misfit = cp.sum_squares(gram[i, i] + gram[j, j] - 2 * gram[i, j] - squares)
+    gram, misfit, true_misfit = distances(20, 100, 0.01, seed)
     result = solve(cp.Minimize(misfit), [dc.rank_at_most(gram, 2)], time_limit=30)
-    assert (result.status, result.route) == ("converged", ROUTE) and result.value < noise @ noise
+    assert (result.status, result.route) == ("converged", ROUTE) and result.value < true_misfit
     assert np.linalg.matrix_rank(gram.value, tol=1e-9) == 2
+
+
+def test_equalities_over_a_symmetric_matrix_are_those_that_were_typed():
+    gram, misfit, true_misfit = distances(30, 180, 0.03, seed=0)
+    centred = [cp.sum(gram, axis=0) == 0, dc.rank_at_most(gram, 2)]
+    result = solve(cp.Minimize(misfit), centred, time_limit=30)
+    assert (result.status, result.route) == ("converged", ROUTE) and result.value < true_misfit
+    assert np.abs(gram.value.sum(axis=0)).max() < 1e-5
 
 
 def test_a_bound_on_the_smaller_eigenvalues_alone_does_not_make_a_matrix_semidefinite():

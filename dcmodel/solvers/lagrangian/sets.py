@@ -127,7 +127,7 @@ def matrix_sets(program: SmoothProgram) -> dict[int, SetEnvelope]:
 
 
 def _only_readers(program: SmoothProgram, batch: Batch) -> _Readers | None:
-    """The inequality that reads each instance, if there is one each, and nothing else reads them."""
+    """The one inequality that reads each instance, if nothing else reads them."""
     matrix, graph = program.rows.matrix, program.tape.graph
     inputs = (one.input.matrix.indices for one in graph.batches if one.start > batch.start)
     if program.compiled.g[batch.span].any() or any(_within(batch, one).any() for one in inputs):
