@@ -99,7 +99,7 @@ def _to_breakpoints(
     That is the first breakpoint, or with `project` a point of the projected path if it is lower.
     """
     ends = np.where(step > 0, high, low)
-    ratios = np.where(step != 0, (ends - x) / step, np.inf)
+    ratios = np.divide(ends - x, step, out=np.full(x.shape, np.inf), where=step != 0)
     share = max(ratios.min(), 0.0)
 
     def point(share: float) -> Array:

@@ -19,13 +19,24 @@ def test_a_scalar_gain():
     assert (result.status, result.value) == ("converged", pytest.approx(1 + 2**0.5, rel=1e-6))
 
 
+def state_feedback(A, B, unit=1.0):
+    P, K = cp.Variable(A.shape, symmetric=True), cp.Variable(B.T.shape)
+    closed = A + B @ K
+    return P, K, [P >> 0, closed.T @ P + P @ closed << -unit * (np.eye(len(A)) + K.T @ K)]
+
+
+def test_a_flight_does_not_hide_a_violation_among_huge_terms():
+    A, B = plant(3, 1, seed=15)  # It is barely controllable.
+    P, K, rules = state_feedback(A, B)
+    result = solve(cp.Minimize(cp.trace(P)), rules, max_iter=25)
+    assert result.feasible == (np.linalg.eigvals(A + B @ K.value).real.max() < 0)
+
+
 @pytest.mark.parametrize(("n", "inputs", "seed"), [(2, 1, 0), (3, 1, 1), (4, 2, 2), (6, 3, 3)])
 @pytest.mark.parametrize("unit", [1.0, 100.0])
 def test_the_best_state_feedback_is_that_of_the_riccati_equation(n, inputs, seed, unit):
     A, B = plant(n, inputs, seed)
-    P, K = cp.Variable((n, n), symmetric=True), cp.Variable((inputs, n))
-    closed = A + B @ K
-    rules = [P >> 0, closed.T @ P + P @ closed << -unit * (np.eye(n) + K.T @ K)]
+    P, K, rules = state_feedback(A, B, unit)
     result = solve(cp.Minimize(cp.trace(P)), rules)
     best = linalg.solve_continuous_are(A, B, np.eye(n), np.eye(inputs))
     assert result.status == "converged"

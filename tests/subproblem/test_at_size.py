@@ -136,7 +136,7 @@ def test_convex_steps_read_a_sampled_product():
 def test_many_small_semidefinite_cones_go_to_scs():
     s = cp.Variable((10, 10), symmetric=True)
     fit = sum(cp.matrix_frac(y, s) for y in np.random.default_rng(0).normal(size=(20, 10)))
-    assert "Route: SCS" in dc.Problem(fit, -cp.log_det(s)).explain()
+    assert dc.Problem(fit, -cp.log_det(s)).solve("dca", max_iter=1).route == "SCS"
 
 
 def nearest_semidefinite(rows):

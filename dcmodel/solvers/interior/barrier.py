@@ -71,6 +71,11 @@ class Barrier:
         scalars = np.where(layout.equality, -1.0, c[: layout.scalar])
         return np.concatenate([scalars, *(-cone.least(-c[cone.rows]) for cone in layout.cones)])
 
+    def conditioned_within(self, limit: float, c: Array, tops: Array) -> bool:
+        """Whether no entry of a cone's room is so many times its least eigenvalue."""
+        room, least = self.shifts[self.owner] * self.identity - c, (self.shifts - tops)[self.owner]
+        return bool((np.abs(room) < limit * least)[self.layout.scalar :].all())
+
     def sample(self, u: Array) -> Sample | None:
         """None outside the bounds or a domain. Outside a row, the merit is infinite."""
         layout, bounds = self.layout, self.system.gaps(u)

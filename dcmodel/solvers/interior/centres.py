@@ -28,6 +28,9 @@ _IGNORED = 1e8  # times its value: the shift of a row whose turn has not come
 _STEPS = 15  # of each round of the first phase
 _DRAWN_IN = 0.3, 0.8  # the share of its room that a shifted row loses in the first and last round
 _WIDEST = 1e12  # times the first radii
+# The condition number of a cone's room at which they stop widening. Further out, the cone's largest
+# entries would hide a violation from the check of feasibility, and then from the arithmetic.
+_LOPSIDED = 1e7
 _MET = 1e-4  # by the equalities, at the end of that phase
 _NARROWING, _NARROWED = 4.0, 0.8  # the pull back over the barriers' push, while the way shrinks so
 _PATH_STEPS, _MOST_STEPS, _SETBACKS = 40, 1500, 6  # for one centre, for all, and centres missed
@@ -141,11 +144,12 @@ class Centres:
                 if is_inside(c := at.c) and hurried:
                     break
             tops, shifts, hurried = barrier.tops(c), barrier.shifts, True
+            widen = barrier.conditioned_within(_LOPSIDED, c, tops)
             barrier.shifts = (shifts - share * (shifts - tops) * ~ignored).clip(0)
             if schedule.ratchet:
                 held = np.minimum(shifts, schedule.ratchet * tops)
                 barrier.shifts[self.linear_cones] = held[self.linear_cones]
-            radius = min(schedule.growth * radius, _WIDEST)
+            radius = min(schedule.growth * radius, _WIDEST) if widen else radius
             barrier.rho *= (1 - share) ** 2
         return is_inside(c)
 
