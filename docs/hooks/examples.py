@@ -80,7 +80,11 @@ def _outputs(cell: Any, name: str, page: Page) -> Iterator[str]:
 def _notebook_page(stem: str, path: Path) -> Page:
     notebook, page, parts = nbformat.read(path, as_version=4), Page(), []
     environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
-    nbclient.NotebookClient(notebook, timeout=300, coalesce_streams=True).execute(env=environment)
+    client = nbclient.NotebookClient(notebook, timeout=300, coalesce_streams=True)
+    # Its mimic of an output widget writes to the socket that it waits on. It can then miss the
+    # kernel's reply, and idle until the timeout.
+    client.widget_registry = {}
+    client.execute(env=environment)
     for number, cell in enumerate(notebook.cells):
         if cell.cell_type == "markdown":
             parts.append(cell.source)
