@@ -32,7 +32,7 @@ from dcmodel.search.progress import gap_bar
 _SEARCHING = 0.07
 _LEADING = 0.8
 _TRAILING = 0.05
-_SEEKING = 0.5  # for the search, until a feasible point is known
+_SEEKING = 0.5  # for the search and the challenge, until a feasible point is known
 _FIRST_DESCENTS = 4
 _FIRST_SLICE = 0.1  # of the time limit
 _LONGEST_SLICE = 2.0  # seconds, so that a bar moves and Ctrl-C is heard
@@ -230,7 +230,8 @@ class Proof:
 
     def _challenge(self) -> None:
         now, x, source = time.perf_counter(), self.incumbent.x, self.source
-        seconds = _CHALLENGING * max(now - self.began, 1.0)
+        share = _CHALLENGING if self.value < math.inf else _SEEKING
+        seconds = share * max(now - self.began, 1.0)
         settings = replace(self.settings, deadline=min(now + seconds, self.settings.deadline))
         better = refutation(
             self.typed, self.x0 if x is None else x, self.value - self.error, settings

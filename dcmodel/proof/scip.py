@@ -33,7 +33,7 @@ _FOR_WIDE = {
     "propagating/redcost/freq": -1,
     "propagating/rootredcost/freq": -1,
 }
-_CHECKING = 0.3  # of a slice, for a second solve with those options
+_CHECKING = 0.3  # of a slice, for a second solve with those options while the first goes on
 _BRIEF = 0.05  # seconds, by which that may outlast the first
 _CLEARLY = 1e-6  # of a bound: how far below it that solve must find a point
 _HUNG = 20.0  # seconds beyond its slice, after which SCIP is given up
@@ -69,6 +69,7 @@ class Scip(Prover):
         self.doubted = False
         self.cutoff = self.offered = self.ceiling = math.inf
         self.claimed = -math.inf  # the best bound so far
+        self.spent = 0.0  # seconds, in all the main solves
         self.point: list[float] | None = None  # the last that SCIP reported
 
     def advance(self, seconds: float, incumbent: Incumbent) -> Finding:
@@ -133,8 +134,11 @@ class Scip(Prover):
             self.box, self.doubted = tightened(self.compiled, math.inf) or self.box, True
             self.translation = None
             return Finding()
-        ended, spent = status != "timelimit", time.perf_counter() - began
-        checking = min(_CHECKING * seconds, _BRIEF + spent, self.deadline - time.perf_counter())
+        ended, now = status != "timelimit", time.perf_counter()
+        self.spent += now - began
+        # A check that is cut short lets the claim stand, so a final claim gets a longer one.
+        checking = _BRIEF + min(self.spent, seconds) if ended else _CHECKING * seconds
+        checking = min(checking, self.deadline - now)
         if bound == self.cutoff == math.inf and self.options is _USUAL:
             self.translation, self.options = None, _WARY  # That claim must be made twice.
             return Finding()

@@ -22,6 +22,8 @@ MISLEADING = [51800, 53138, 63753]
 class Blind(driver.Proof):
     """It takes no point from anywhere, so every source's bound stands as it was given."""
 
+    seconds = 0.15  # of a slice
+
     def _search(self, seconds, budget=None):
         pass
 
@@ -35,7 +37,7 @@ class Blind(driver.Proof):
         for prover in self.provers:
             for _ in range(2):
                 if not prover.finished:
-                    self._advance(prover, 0.15)
+                    self._advance(prover, self.seconds)
 
 
 def margins(seeds):
@@ -64,6 +66,11 @@ def test_no_bound_cuts_off_the_twins_best_point(blind, share):
 
 def test_nor_on_the_hard_models(blind):
     assert [seed for seed, margin in margins(HARD).items() if not margin <= 1e-5] == []
+
+
+def test_a_short_slice_leaves_time_to_check_scips_final_claim(blind, monkeypatch):
+    monkeypatch.setattr(Blind, "seconds", 0.1)
+    assert margins([51414])[51414] <= 1e-5
 
 
 @pytest.mark.parametrize("seed", MISLEADING)
