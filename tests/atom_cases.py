@@ -175,6 +175,20 @@ CASES = [
     lambda G: cp.log_det(G),
     lambda z, G: cp.matrix_frac(z, G),
 ]
+if hasattr(cp, "block"):  # from CVXPY 1.10 on
+    CASES += [
+        lambda X, q: cp.huber(X, 0.7, q),
+        lambda s, q: cp.huber(s, t=cp.sqrt(q)),
+        lambda x: cp.huber(x, 2, 0.3),
+        lambda X, x: cp.block([[X, np.eye(3)], [np.ones(4), x]]),
+        lambda T: cp.hstack([T, 2 * T]),
+        lambda T: cp.norm(T, "nuc", axis=(2, 0)) + cp.norm(T, 1, axis=(0, 2)),
+        lambda T: cp.norm(T, 2, axis=(1,), keepdims=True),
+        lambda X: cp.norm(X, 2, axis=(1,)) + cp.norm1(X, axis=(1,)) + cp.norm_inf(X, axis=(-1,)),
+        lambda T: cp.std(T, axis=(0, 2)),
+        lambda X: cp.cvar(X, 0.4, axis=1),
+        lambda E: cp.trace(E @ P),
+    ]
 
 
 def build(case):

@@ -9,7 +9,10 @@ import numpy as np
 from scipy import special
 
 from dcmodel.atoms.applied import Applied, Curve, OwnOperation
+from dcmodel.evaluation.context import Context, Parts, lowers
+from dcmodel.evaluation.form import Form
 from dcmodel.evaluation.operation import Curvature, inside
+from dcmodel.expressions.internals import newer
 from dcmodel.records import Array
 
 _FAR_TAIL = -1e3  # Beyond this, the second derivative of log Φ is lost in a difference.
@@ -102,6 +105,14 @@ class Atan2(OwnOperation):
         build.form.require(y * cos - x * sin, equality=True)
         build.form.require(-(x * cos + y * sin))
         return t.expression
+
+
+_ANGLES = {newer(cp.nlp, operation.name): operation for operation in (Atan(), Atan2())}
+
+
+@lowers(*_ANGLES)
+def angle(context: Context, node: Any) -> Form | Parts:
+    return _ANGLES[type(node)].lowered(context, node)
 
 
 def loggamma(x: Any) -> cp.Expression:

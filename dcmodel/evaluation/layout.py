@@ -4,12 +4,15 @@ import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
+from dcmodel.errors import ModelError
 from dcmodel.evaluation.form import Form
+from dcmodel.expressions.internals import LISTS_COORDINATES
+from dcmodel.expressions.printing import shorten
 from dcmodel.records import Array
 
 
@@ -127,8 +130,23 @@ def marked_entries(variable: cp.Variable, attribute: str) -> Array:
     if np.ndim(setting) == 0:
         marked[...] = bool(setting)
     elif np.size(setting):
-        marked[tuple(np.asarray(setting))] = True
+        try:
+            marked[_by_axis(setting, marked.ndim)] = True
+        except (IndexError, ValueError):
+            raise ModelError(
+                f"{attribute}={shorten(str(setting))} does not name entries of {variable.name()}, "
+                f"whose shape is {variable.shape}. Give a tuple of index lists, one for each axis."
+            ) from None
     return marked.reshape(variable.shape)
+
+
+def _by_axis(setting: Any, ndim: int) -> tuple[Array, ...]:
+    """CVXPY has had two ways to list entries. Where both fit, the installed one decides."""
+    indices = np.atleast_2d(setting)
+    listed = LISTS_COORDINATES and not isinstance(setting, tuple)
+    if indices.shape[1] == ndim and (listed or len(indices) != ndim):
+        indices = indices.T
+    return tuple(indices.reshape(ndim, indices.shape[1]))
 
 
 def whole_entries(variable: cp.Variable) -> Array | None:

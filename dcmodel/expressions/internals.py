@@ -16,12 +16,28 @@ from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver
 
 clarabel_cones = dims_to_solver_cones
 
+# From CVXPY 1.10 on, these two public names are functions.
+HuberAtom: Any = getattr(cp, "HuberAtom", cp.huber)
+PerspectiveAtom: Any = type(cp.perspective(cp.Variable(), cp.Variable(nonneg=True)))
+
+
+def newer(module: Any, name: str) -> Any:
+    """A class that CVXPY 1.10 has added. Before that, one of which nothing is an instance."""
+    return getattr(module, name, None) or type(name, (), {})
+
+
+HuberPerspectiveAtom, RSOC = newer(cp, "HuberPerspectiveAtom"), newer(cp, "RSOC")
+# Whether `integer=[(0, 1), (2, 2)]` lists the entries. Before 1.10 it lists rows, then columns.
+LISTS_COORDINATES = hasattr(cp.Variable, "_discrete_numpy_index")
+
 _CACHES = [f"is_{name}__cache__" for name in ("constant", "convex", "concave", "nonneg", "nonpos")]
 _TRAITS = "dcmodel__cache__"  # With this ending, copies of the node leave it behind.
 
 
 def own_domain(node: cp.Expression) -> list[cp.Constraint]:
     """The constraints that this atom alone puts on its arguments. `.domain` would recurse."""
+    if type(node) is HuberPerspectiveAtom:  # Only its canonical form says so.
+        return [node.args[1] >= 0]
     return list(node._domain()) if isinstance(node, Atom) else []
 
 
@@ -95,7 +111,7 @@ def private_copy(original: Any) -> Any:
 
 def support_function(node: cp.Expression, argument: cp.Expression) -> cp.Expression:
     """The same support function at another argument, on a copy of the set's variable."""
-    return private_copy(node._parent)(argument)
+    return with_arguments(private_copy(with_arguments(node, [])), [argument])
 
 
 def with_arguments(node: cp.Expression, args: list[cp.Expression]) -> cp.Expression:

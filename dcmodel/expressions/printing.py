@@ -18,6 +18,7 @@ from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.constraints import PSD, Equality, Inequality
 
 from dcmodel.expressions.constants import dense
+from dcmodel.expressions.internals import HuberAtom, HuberPerspectiveAtom
 from dcmodel.expressions.log_gap import log_gap
 from dcmodel.expressions.naming import call_of
 from dcmodel.expressions.walk import inputs, operands
@@ -148,7 +149,8 @@ class _Printer:
         return show_data(value) if dense(value).dtype.kind in "fiuc" else "..."
 
     def call(self, node: cp.Expression, depth: int) -> str:
-        name, args = type(node).__name__.removesuffix("Approx").lower(), operands(node)
+        name = type(node).__name__.removesuffix("Approx").removesuffix("Atom").lower()
+        args = operands(node)
         if isinstance(node, cp.quad_over_lin) and _is_number(args[1], 1):
             name, args = "sum_squares", args[:1]
         words = self.several(args, depth)
@@ -157,8 +159,9 @@ class _Printer:
             words += [] if node.p == 2 else [f"{float(node.p):g}"]
         if isinstance(node, cp.sum_largest):
             words.append(f"{node.k:g}")
-        if isinstance(node, cp.huber) and not _is_number(node.M, 1):
-            words.append(self.text(node.M, depth))
+        if isinstance(node, HuberAtom | HuberPerspectiveAtom):
+            threshold = [] if _is_number(node.M, 1) else [self.text(node.M, depth)]
+            name, words = "huber", [words[0], *threshold, *(f"t={one}" for one in words[1:])]
         if getattr(node, "axis", None) is not None:
             words.append(f"axis={node.axis}")
         name = {"quadform": "quad_form", "normnuc": "normNuc"}.get(name, name)
@@ -175,7 +178,7 @@ def _is_arithmetic(node: cp.Expression, depth: int = 3) -> bool:
     """Whether it is one number, worked out in a few steps from others."""
     if isinstance(node, cp.Constant):
         return node.size == 1
-    if node.size > 1 or not node.args or not depth or call_of(node):
+    if node.size > 1 or not inputs(node) or not depth or call_of(node):
         return False
     return all(_is_arithmetic(one, depth - 1) for one in inputs(node))
 

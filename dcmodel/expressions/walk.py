@@ -8,8 +8,11 @@ from cvxpy.atoms.elementwise.power import Power, PowerApprox
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
+from dcmodel.expressions.internals import HuberAtom, HuberPerspectiveAtom, PerspectiveAtom
+
 Children = Callable[[cp.Expression], Sequence[cp.Expression]]
-_UNUSUAL = {cp.huber, Power, PowerApprox, cp.gmatmul, cp.perspective, PartialProblem, indicator}
+_HUBERS = (HuberAtom, HuberPerspectiveAtom)
+_UNUSUAL = {*_HUBERS, Power, PowerApprox, cp.gmatmul, PerspectiveAtom, PartialProblem, indicator}
 
 
 def operands(node: cp.Expression) -> Sequence[cp.Expression]:
@@ -25,13 +28,13 @@ def inputs(node: cp.Expression) -> Sequence[cp.Expression]:
     kind = type(node)
     if kind not in _UNUSUAL:
         return node.args
-    if kind is cp.huber:
+    if kind in _HUBERS:
         return [*node.args, node.M]
     if kind in (Power, PowerApprox) and type(node.p) is not cp.Constant:
         return [*node.args, node.p]
     if kind is cp.gmatmul:
         return [*node.args, node.A]
-    if kind is cp.perspective:
+    if kind is PerspectiveAtom:
         return [*node.args, *node.f.parameters()]
     if kind is PartialProblem:
         return [*node.dont_opt_vars, *node.parameters()]

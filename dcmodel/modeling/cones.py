@@ -14,6 +14,7 @@ from dcmodel.evaluation.atoms.powers import NegGeoMean
 from dcmodel.evaluation.atoms.spectral import LargestEigenvalues
 from dcmodel.evaluation.operation import Operation
 from dcmodel.expressions.constants import constant_value, dense
+from dcmodel.expressions.internals import RSOC
 from dcmodel.expressions.printing import show_constraint
 from dcmodel.records import Array
 
@@ -29,6 +30,8 @@ def cone_rows(constraint: Any) -> list[cp.Expression]:
     if kind is kinds.SOC:
         axis = constraint.axis if args[1].ndim == 2 else None
         return [cp.pnorm(args[1], 2, axis=axis) - args[0]]
+    if kind is RSOC:
+        return cone_rows(_unrotated(constraint))
     if kind is kinds.ExpCone:
         x, y, z = args
         return [x + cp.rel_entr(y, z), -y, -z]
@@ -49,6 +52,13 @@ def cone_rows(constraint: Any) -> list[cp.Expression]:
     )
 
 
+def _unrotated(constraint: Any) -> cp.Constraint:
+    """‖x‖² ≤ 2tu with t, u ≥ 0 says that the norm of (t − u, √2·x) is at most t + u."""
+    t, u = (cp.vec(arg, order="F") for arg in constraint.args[:2])
+    x = constraint.args[2].T if constraint.axis else constraint.args[2]
+    return cp.SOC(t + u, cp.vstack([t - u, 2**0.5 * cp.reshape(x, (-1, t.size), order="F")]))
+
+
 def _power_cones(constraint: Any) -> tuple[cp.Expression, cp.Expression, Array]:
     """The bases and their exponents, with a column for each cone, and the vector they bound."""
     z = cp.vec(constraint.args[-1], order="F")
@@ -63,7 +73,7 @@ def _power_cones(constraint: Any) -> tuple[cp.Expression, cp.Expression, Array]:
     return cp.reshape(bases, (-1, z.size), order="F"), z, alpha.reshape(-1, z.size)
 
 
-def cone_dual(constraint: Any, rows: list[Array], known: InputMultiplier) -> Array | None:
+def cone_dual(constraint: Any, rows: list[Array], known: InputMultiplier) -> Any:
     """The dual value, laid out for `save_dual_value`. The variables must hold the solution.
 
     Args:
@@ -87,6 +97,9 @@ def cone_dual(constraint: Any, rows: list[Array], known: InputMultiplier) -> Arr
         u = (vectors.T if constraint.axis else vectors).reshape(-1, len(cones))
         inputs = [on_input(i, Norm2(), u, rows[0][i]) for i in cones]
         return np.column_stack([rows[0], -np.array(inputs)])
+    if kind is RSOC:
+        dual = cone_dual(_unrotated(constraint), rows, known)
+        return [dual[:, 0] + dual[:, 1], dual[:, 0] - dual[:, 1], 2**0.5 * dual[:, 2:]]
     if kind is kinds.ExpCone:
         u = np.stack([np.ravel(arg.value, order="F") for arg in constraint.args[1:]])
         inputs = [on_input(i, RelEntr(), u, rows[0][i]) for i in cones]

@@ -71,7 +71,7 @@ def implies(condition: cp.Constraint, then: Any) -> cp.Constraint:
     Examples:
         >>> import cvxpy as cp, dcmodel as dc
         >>> x = cp.Variable(3, value=[0, 1, 3])
-        >>> dc.implies(x >= 0, x >= 2).violation().tolist()
+        >>> abs(dc.implies(x >= 0, x >= 2).residual).tolist()
         [0.0, 1.0, 0.0]
     """
     margin, misses = -_miss_of_inequality(condition, "The condition"), _misses(then)

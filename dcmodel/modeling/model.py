@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.binary_operators import MulExpression
+from cvxpy.transforms.indicator import indicator
 
 from dcmodel.atoms.applied import Applied
 from dcmodel.atoms.function import UserOperation
@@ -256,7 +257,10 @@ def _convex_scalar(part: Any, name: str, other: str) -> cp.Expression:
     if expression.is_convex():
         return expression
     terms = expression.args if type(expression) is AddExpression else [expression]
-    term = next(term for term in terms if not term.is_convex())
+    # An indicator's constraints count as a domain, which need not be convex.
+    term = next((one for one in terms if not (one.is_convex() or type(one) is indicator)), None)
+    if term is None:
+        return expression
     if term.is_concave():
         raise ModelError(
             f"{name} must be convex, but its term {show(term)} is concave. Move it into {other} "

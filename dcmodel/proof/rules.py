@@ -133,6 +133,19 @@ def _huber(build: Primitives, instance: Instance) -> Polynomial:
     return clipped * clipped + 2 * (over.expression + under.expression)
 
 
+def _huber_perspective(build: Primitives, instance: Instance) -> Polynomial:
+    """c²/s + 2|u − c|, where c is u clipped to [−s, s]."""
+    (u, s), zero = instance.u, constant(0.0)
+    over, under = (build.largest([side + -s, zero], instance.exact) for side in (u, -u))
+    clipped = (u + -over + under).within(-u.reach, u.reach)
+
+    def squares(z: Array) -> float:
+        return instance.value(z) - 2 * (over.value(z) + under.value(z))
+
+    inner = instance._replace(u=[clipped, s], low=0.0, high=min(u.reach, s.reach), value=squares)
+    return _quad_over_lin(build, inner) + 2 * (over.expression + under.expression)
+
+
 def _quad_form(build: Primitives, instance: Instance) -> Polynomial:
     u, matrix = [build.named(term) for term in instance.u], sp.coo_array(instance.operation.matrix)
     return total(u[i] * u[j] * a for a, i, j in zip(matrix.data.tolist(), *matrix.coords))
@@ -264,6 +277,7 @@ _RULES: dict[Any, Callable[[Primitives, Instance], Polynomial]] = {
     order.Max: lambda b, i: b.largest(i.u, i.exact, i.low, i.high).expression,
     order.SumLargest: _sum_largest,
     powers.Huber: _huber,
+    powers.HuberPerspective: _huber_perspective,
     powers.NegGeoMean: _geo_mean,
     powers.Power: _power,
     "asinh": _asinh,

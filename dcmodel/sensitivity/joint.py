@@ -12,7 +12,7 @@ from dcmodel.evaluation.layout import Layout
 from dcmodel.evaluation.lowering.driver import Lowering
 from dcmodel.evaluation.passes.tape import Tape
 from dcmodel.expressions.analysis import traits_of
-from dcmodel.expressions.internals import with_arguments
+from dcmodel.expressions.internals import HuberAtom, PerspectiveAtom, with_arguments
 from dcmodel.expressions.walk import inputs, operands, parameters_of, post_order
 from dcmodel.modeling.bounds import Bound
 from dcmodel.modeling.model import Model
@@ -24,10 +24,10 @@ _ONE_SIDED = (cp.kron, cp.conv, cp.convolve)  # One of their operands must be co
 def _held_at(node: Any) -> list[cp.Expression]:
     """The inputs of a node that could not be variables."""
     kind, args = type(node), operands(node)
-    if not args or kind is cp.huber:
+    if not args or kind is HuberAtom:
         return []
     signed_base = isinstance(node, Power) and traits_of(node).constant and not args[0].is_nonneg()
-    if kind not in RULES or kind is cp.perspective or signed_base:
+    if kind not in RULES or kind is PerspectiveAtom or signed_base:
         return list(inputs(node))
     if kind in _ONE_SIDED:
         return [arg for arg in args if arg.is_constant()]
@@ -55,7 +55,7 @@ def _stand_in(parameter: cp.Parameter) -> cp.Variable:
 
 
 def _rebuilt(node: Any, new: list[cp.Expression]) -> cp.Expression:
-    if type(node) is cp.huber and not new[1].is_constant():
+    if type(node) is HuberAtom and not new[1].is_constant():
         return huber_of_each(*new)
     if type(node) is cp.QuadForm and not new[1].is_constant():
         u = cp.vec(new[0], order="F")

@@ -14,7 +14,12 @@ def cones():
     x, t, X = cp.Variable(3), cp.Variable(2), cp.Variable((3, 2))
     S, H = cp.Variable((3, 3), symmetric=True), cp.Variable((2, 2), hermitian=True)
     alpha = np.array([[0.2, 0.5], [0.3, 0.25], [0.5, 0.25]])
-    return {
+    rotated = hasattr(cp, "RSOC") and {
+        "rotated": cp.RSOC(t[0] - 1, t[1], x),
+        "rotated columns": cp.RSOC(t - 1, x[:2], 3 * X),
+        "rotated rows": cp.RSOC(t - 1, x[:2], X.T, axis=1),
+    }
+    return (rotated or {}) | {
         "second order": cp.SOC(t[0] - 1, x),
         "its tip": cp.SOC(t[0] - 20, x),
         "a ball": cp.SOC(0.5, x),
@@ -110,3 +115,38 @@ def test_advice_fits_what_is_installed(monkeypatch):
 def test_integers_under_an_exponential_cone_are_solved_by_local_splits():
     n = cp.Variable(2, integer=True)
     assert dc.Problem(cp.log_sum_exp(n) + cp.norm1(n), 0).solve().value == pytest.approx(np.log(2))
+
+
+def whole_entries(shape, listed, **options):
+    x = cp.Variable(shape, integer=listed)
+    cp.Problem(cp.Minimize(cp.sum(x)), [x >= 0.5]).solve(**options)
+    return np.argwhere(x.value > 0.7).tolist()
+
+
+@pytest.mark.parametrize("listed", [[(0, 1), (2, 2)], ((0, 1), (2, 2))], ids=str)
+def test_an_ambiguous_list_of_integer_entries_means_what_it_does_to_cvxpy(listed):
+    expected = whole_entries((3, 3), listed, solver="HIGHS")
+    assert whole_entries((3, 3), listed, method="dc") == expected
+
+
+@pytest.mark.parametrize(
+    "shape, listed, expected",
+    [
+        (3, [(0, 2)], [[0], [2]]),
+        (3, [(0,), (2,)], [[0], [2]]),
+        (3, [0, 2], [[0], [2]]),
+        ((3, 3), [(0, 1)], [[0, 1]]),
+        ((3, 3), (0, 1), [[0, 1]]),
+        ((3, 3), [(0, 1), (1, 0), (2, 2)], [[0, 1], [1, 0], [2, 2]]),
+        ((3, 3), [(0, 1, 2), (1, 0, 2)], [[0, 1], [1, 0], [2, 2]]),
+    ],
+    ids=str,
+)
+def test_lists_of_integer_entries_that_have_one_reading(shape, listed, expected):
+    assert whole_entries(shape, listed, method="dc") == expected
+
+
+@pytest.mark.parametrize("listed", [[(0, 1, 2)], [(0, 3)], [(0.5, 1)]], ids=str)
+def test_a_list_of_integer_entries_that_has_none(listed):
+    with pytest.raises(dc.ModelError, match="does not name entries"):
+        whole_entries((3, 3), listed, method="dc")

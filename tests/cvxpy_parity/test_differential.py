@@ -33,7 +33,7 @@ class Draw:
     def attributes(self):
         if self.integer:
             near = [{"boolean": True}, {"boolean": [(1,)]}] * (self.centre == 0)
-            return self.any_of([{"integer": True}, {"integer": [(0, 2)]}, *near])
+            return self.any_of([{"integer": True}, {"integer": ([0, 2],)}, *near])
         bounds = {"bounds": [self.centre - 1, self.centre + 2]}
         return self.any_of([{}, {}, {"integer": []}, {"boolean": []}, {"nonneg": True}, bounds])
 
@@ -136,7 +136,7 @@ def reference(seed):
                 "SCIPY": {"scipy_options": {"method": "highs", "mip_rel_gap": 0.0}},
             }.get(solver, {})
             if draw.integer or solver == "SCIP"
-            else {}
+            else {"OSQP": {"max_iter": 100_000}}.get(solver, {})
         )
         try:
             model.solve(solver=solver, **limit)

@@ -173,6 +173,16 @@ def test_exotic_atoms():
     assert result.value == pytest.approx(1.75, abs=1e-6)
 
 
+@pytest.mark.parametrize("method", ["auto", "dca"])
+def test_indicator_of_a_nonconvex_set(method):
+    x = cp.Variable(name="x")
+    objective = (x - 0.2) ** 2 + cp.transforms.indicator([x**2 >= 1])
+    typed = dc.Problem.from_cvxpy(cp.Problem(cp.Minimize(objective)))
+    for problem in typed, dc.Problem(objective, 0):
+        assert problem.solve(method, x0=2).value == pytest.approx(0.64)
+        assert "x**2" in problem.explain()
+
+
 def test_indicator_is_a_domain():
     x = cp.Variable()
     assert dc.Problem(cp.transforms.indicator([x <= 2, x >= -1]), x**2).solve(x0=1).value == -4

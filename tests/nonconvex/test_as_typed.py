@@ -172,7 +172,8 @@ def test_quasiconvex_programs(index, expected):
 @pytest.mark.parametrize("name", cp.nlp.__all__)
 def test_the_atoms_of_nlp(name):
     x = cp.Variable(value=0.0)
-    objective = getattr(cp.nlp, name)(x) + 4 * (x - 0.3) ** 2
+    arguments = (x, 2 - x) if name == "atan2" else (x,)
+    objective = getattr(cp.nlp, name)(*arguments) + 4 * (x - 0.3) ** 2
 
     def at(point):
         x.value = point

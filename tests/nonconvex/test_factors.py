@@ -66,7 +66,7 @@ def test_a_simplex_for_each_column(sense):
     result = solve(cp.Minimize(cp.sum_squares(u @ v - data)), [limit])
     assert (result.status, result.route) == ("converged", "proximal gradient")
     duals, misfit = limit.dual_value, cp.sum_squares(u.value @ v - data)
-    assert limit.violation().max() < 1e-9 and np.abs(duals).max() > 0.01
+    assert np.max(limit.violation()) < 1e-9 and np.abs(duals).max() > 0.01
     # With one factor held, the rest is convex, and must be solved already.
     assert cp.Problem(cp.Minimize(misfit), [limit]).solve("CLARABEL") == pytest.approx(result.value)
     assert duals == pytest.approx(limit.dual_value, abs=1e-3)

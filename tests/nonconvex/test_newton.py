@@ -26,7 +26,8 @@ SMOOTH = [
     x / X[0], cp.gmatmul(Q, x), cp.dist_ratio(x, np.zeros(3), np.ones(3)),
     cp.nlp.sin(cp.cumsum(cp.vec(X, order="F"))),
     cp.abs(cp.multiply(x + 1j * X[0], X[1] - 1j)), cp.exp(cp.norm(X @ x) / cp.sum_squares(x)),
-    *(getattr(cp.nlp, name)(x) for name in cp.nlp.__all__),
+    *(getattr(cp.nlp, name)(x) for name in cp.nlp.__all__ if name != "atan2"),
+    getattr(cp.nlp, "atan2", dc.atan2)(x, X[0]),
 ]  # fmt: skip
 S = (X + X.T) / 20
 FIRST_ORDER = [

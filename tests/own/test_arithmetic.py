@@ -31,12 +31,18 @@ def pair(x, y):
     return np.array([[x[0] * y, np.sin(x[1])], [x @ x, y**3]])
 
 
+ANGLES = cp.nlp if hasattr(cp.nlp, "atan") else dc  # CVXPY has them from 1.10 on.
 # Of a vector of two entries in [0.2, 2.5]: as typed, as NumPy has it, and whether it can be proved.
 CASES = {
     "loggamma": (dc.loggamma, special.gammaln, False),
     "log_normcdf": (lambda x: dc.log_normcdf(-9 * x), lambda x: special.log_ndtr(-9 * x), False),
     "atan": (lambda x: dc.atan(3 * x - 4), lambda x: np.arctan(3 * x - 4), True),
     "atan2": (lambda x: dc.atan2(x, 1 - x[0]), lambda x: np.arctan2(x, 1 - x[0]), True),
+    "cvxpy's angles": (
+        lambda x: ANGLES.atan(3 * x - 4) + ANGLES.atan2(x, 1 - x[0]),
+        lambda x: np.arctan(3 * x - 4) + np.arctan2(x, 1 - x[0]),
+        True,
+    ),
     "linear": (lambda x: dc.interp(x, XP, FP), lambda x: np.interp(x, XP, FP), True),
     "pchip": (lambda x: dc.interp(x, XP, FP, "pchip"), spline(PchipInterpolator), False),
     "cubic": (lambda x: dc.interp(x, XP, FP, "cubic"), spline(CubicSpline), False),

@@ -93,7 +93,7 @@ class SumSquares(Euclidean):
         return Curvature(np.full(u.shape, 2.0))
 
     def epigraph(self, u: cp.Expression, t: cp.Expression) -> list[cp.Constraint]:
-        return [_rotated_cone(u, np.ones(t.size), t)]
+        return [rotated_cone(u, np.ones(t.size), t)]
 
 
 @dataclass(frozen=True)
@@ -115,10 +115,10 @@ class QuadOverLin(Homogeneous):
         return Curvature(diagonal, cross=-2 * u[:-1] / below**2)
 
     def epigraph(self, u: cp.Expression, t: cp.Expression) -> list[cp.Constraint]:
-        return [_rotated_cone(u[:-1], u[-1], t)]
+        return [rotated_cone(u[:-1], u[-1], t)]
 
 
-def _rotated_cone(u: cp.Expression, s: Any, t: cp.Expression) -> cp.Constraint:
+def rotated_cone(u: cp.Expression, s: Any, t: cp.Expression) -> cp.Constraint:
     """‖u‖² ≤ s·t, for each column."""
     return cp.SOC(s + t, cp.vstack([cp.reshape(s - t, (1, t.size), order="F"), 2 * u]), axis=0)
 

@@ -12,7 +12,7 @@ from dcmodel.evaluation.layout import Layout
 from dcmodel.evaluation.operation import Operation
 from dcmodel.evaluation.passes.tape import Pass, Tape
 from dcmodel.expressions.exponents import takes_any_sign
-from dcmodel.expressions.internals import own_domain, private_copy
+from dcmodel.expressions.internals import PerspectiveAtom, own_domain, private_copy
 from dcmodel.expressions.walk import post_order
 from dcmodel.records import Array
 
@@ -63,7 +63,7 @@ class Perspective(Operation):
         return [*ties, self.sign * self.atom <= t]
 
 
-@lowers(cp.perspective)
+@lowers(PerspectiveAtom)
 def perspective(context: Any, node: Any) -> Form:
     s, *variables = node.args
     for parameter in node.f.parameters():  # The copy of the atom holds their present values.

@@ -10,10 +10,10 @@ from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.elementwise import power as powers
 from cvxpy.atoms.geo_mean import GeoMean, GeoMeanApprox
 
-from dcmodel.evaluation.atoms.norms import SumSquares, square
+from dcmodel.evaluation.atoms.norms import SumSquares, rotated_cone, square
 from dcmodel.evaluation.context import Context, lowers
 from dcmodel.evaluation.form import Form
-from dcmodel.evaluation.operation import Curvature, Homogeneous, Operation, inside
+from dcmodel.evaluation.operation import HUGE, Curvature, Homogeneous, Operation, inside
 from dcmodel.expressions.analysis import traits_of
 from dcmodel.expressions.exponents import (
     DEFAULT_MAX_DENOM,
@@ -21,7 +21,7 @@ from dcmodel.expressions.exponents import (
     exponent,
     takes_any_sign,
 )
-from dcmodel.expressions.internals import geo_mean_mask
+from dcmodel.expressions.internals import HuberAtom, HuberPerspectiveAtom, geo_mean_mask
 from dcmodel.expressions.walk import plain_number
 from dcmodel.records import Array
 
@@ -132,6 +132,38 @@ class Huber(Operation):
         return self.value(sizes)
 
 
+@dataclass(frozen=True)
+class HuberPerspective(Homogeneous):
+    """s·huber(u/s) of the input (u, s), for s ≥ 0. At s = 0 it is the limit, 2|u|."""
+
+    nonneg = True
+
+    def _ratio(self, u: Array) -> Array:
+        return u[0] / np.maximum(np.abs(u[0]), np.maximum(u[1], HUGE**-2))
+
+    def value(self, u: Array) -> Array:
+        ratio = self._ratio(u)
+        return ratio * (2 * u[0] - ratio * u[1])
+
+    def subgradient(self, u: Array, value: Array) -> Array:
+        ratio = self._ratio(u)
+        return np.stack([2 * ratio, -(ratio**2)])
+
+    def curvature(self, u: Array, value: Array) -> Curvature:
+        ratio, bend = self._ratio(u), 2 * (np.abs(u[0]) < u[1]) / inside(u[1])
+        return Curvature(np.stack([bend, bend * ratio**2]), cross=-(bend * ratio)[None])
+
+    def range(self, low: Array, high: Array) -> tuple[Array, Array]:
+        nearest, farthest = np.clip(0, low[0], high[0]), np.maximum(-low[0], high[0])
+        least = self.value(np.stack([nearest, high[1].clip(0)]))
+        most = self.value(np.stack([farthest, low[1].clip(0)]))
+        return np.fmax(least, 0), np.fmin(most, 2 * farthest)
+
+    def epigraph(self, u: cp.Expression, t: cp.Expression) -> list[cp.Constraint]:
+        inner, squares = cp.Variable((1, t.size)), cp.Variable(t.size)
+        return [rotated_cone(inner, u[1], squares), squares + 2 * cp.abs(u[0] - inner[0]) <= t]
+
+
 _POWERS = (powers.Power, powers.PowerApprox)
 
 
@@ -174,11 +206,18 @@ def geo_mean(context: Context, node: Any) -> Form:
     return -context.apply(NegGeoMean(weights, type(node) is GeoMeanApprox), u, count)
 
 
-@lowers(cp.huber)
+@lowers(HuberAtom)
 def huber(context: Context, node: Any) -> Form:
     threshold = context.data(node.M)
     u = threshold.map(_reciprocal_or_zero).times(context.form(node.args[0]))
     return threshold.map(np.square).times(context.each(Huber(), u))
+
+
+@lowers(HuberPerspectiveAtom)
+def huber_perspective(context: Context, node: Any) -> Form:
+    threshold = context.data(node.M)
+    u, scale = (context.broadcast(arg, node.shape).real for arg in node.args)
+    return threshold.times(context.each(HuberPerspective(), u, threshold.times(scale)))
 
 
 def _reciprocal_or_zero(threshold: Array) -> Array:

@@ -17,6 +17,7 @@ from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.affine.wraps import Wrap
+from cvxpy.transforms.indicator import indicator
 
 from dcmodel.expressions.constants import constant_value
 from dcmodel.expressions.internals import with_arguments
@@ -36,6 +37,12 @@ MONOTONE = (
     AddExpression, Concatenate, Hstack, Promote, Sum, Vstack, diag_mat, diag_vec, index,
     special_index, cp.Trace, cp.broadcast_to, cp.cumsum, cp.reshape, cp.transpose, cp.upper_tri,
 )  # fmt: skip
+
+
+@splits(indicator)
+def restriction(splitter: Splitter, node: cp.Expression) -> Difference:
+    """Its constraints count as a domain, on which it is zero."""
+    return Difference(zeros(()), None)
 
 
 def reapplied(node: cp.Expression, parts: Sequence[cp.Expression | None]) -> cp.Expression | None:

@@ -169,8 +169,8 @@ class Splitter:
         return self.of(expression)
 
     def _apply_rule(self, node: cp.Expression) -> Difference:
-        varying = sum(not traits_of(arg).constant for arg in node.args)
-        linear = type(node) is AddExpression or (node.is_atom_affine() and varying == 1)
+        varying = sum(not traits_of(arg).constant for arg in operands(node))
+        linear = type(node) is AddExpression or (varying == 1 and node.is_atom_affine())
         self.rewrote |= not (linear or isinstance(node, Hstack | Vstack))
         if (equal := self._rewrite(node)) is not None:
             self.rewrote = True

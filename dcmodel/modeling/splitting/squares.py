@@ -8,6 +8,7 @@ from cvxpy.atoms.pnorm import Pnorm, PnormApprox
 
 from dcmodel.expressions.analysis import analyse
 from dcmodel.expressions.constants import constant_value, dense
+from dcmodel.expressions.internals import HuberAtom
 from dcmodel.expressions.log_gap import log_gap
 from dcmodel.expressions.walk import has_parameters
 from dcmodel.modeling.splitting.linear import weighted
@@ -84,7 +85,7 @@ def sum_squares(splitter: Splitter, node: Any) -> Difference:
     return squares.map(lambda part: cp.multiply(cp.inv_pos(divisor), part))
 
 
-@splits(cp.huber)
+@splits(HuberAtom)
 def huber(splitter: Splitter, node: Any) -> Difference:
     """huber(u, M) = u² − (|u| − M)₊²."""
     u = node.args[0]

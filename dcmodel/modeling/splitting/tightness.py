@@ -7,13 +7,14 @@ from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.elementwise.power import Power
 
+from dcmodel.expressions.internals import HuberAtom
 from dcmodel.expressions.likeness import typed_alike
 from dcmodel.expressions.walk import operands, post_order
 from dcmodel.modeling.splitting.products import is_quadratic_form
 from dcmodel.modeling.splitting.splitter import RULES, is_classified
 
 _PRODUCTS = (cp.multiply, MulExpression)
-_SQUARES = (Power, cp.quad_over_lin, cp.huber, cp.Pnorm)
+_SQUARES = (Power, cp.quad_over_lin, HuberAtom, cp.Pnorm)
 
 
 def loose_parts(expressions: Sequence[cp.Expression]) -> list[cp.Expression]:
