@@ -86,7 +86,8 @@ def canonicalise(blocks: Signature, solver: str) -> Cones:
     with canonicalising(blocks):
         vector = cp.Variable(size)
         problem = cp.Problem(cp.Minimize(0), epigraphs(blocks, vector))
-        data = problem.get_problem_data(solver)[0]
+        # The default backend of CVXPY 1.10 takes memory that grows with the square of a count.
+        data = problem.get_problem_data(solver, canon_backend=cp.COO_CANON_BACKEND)[0]
     pairs = [("A", "b"), ("G", "h")] if solver == cp.ECOS else [("A", "b")]
     pairs = [pair for pair in pairs if data[pair[0]] is not None]
     matrix = sp.vstack([data[name] for name, _ in pairs], format="csc")
