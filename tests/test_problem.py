@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 import dcmodel as dc
 
-from support import SOLVERS, solve, worked_example
+from support import SOLVERS, count_calls, solve, worked_example
 
 ANY_SOLVER = pytest.mark.parametrize("solver", [None, *SOLVERS])
 
@@ -73,8 +73,7 @@ def test_parameters_take_effect_without_rebuilding(solver):
 
 
 def test_a_sweep_canonicalises_once(monkeypatch):
-    calls, original = [], cp.Problem.get_problem_data
-    monkeypatch.setattr(cp.Problem, "get_problem_data", lambda *a: calls.append(1) or original(*a))
+    calls = count_calls(monkeypatch, cp.Problem, "get_problem_data")
     x, weight, data = cp.Variable(7), cp.Parameter(nonneg=True), cp.Parameter(7)
     problem = dc.Problem(cp.pnorm(x - data, 3) + weight * cp.norm1(x), weight * cp.norm(x))
     for weight.value in (0.1, 0.2, 0.3):

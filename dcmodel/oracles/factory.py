@@ -14,12 +14,9 @@ from dcmodel.oracles.base import CompiledOracle
 from dcmodel.oracles.local import LocalOracle
 from dcmodel.oracles.split import SplitOracle, first_route
 from dcmodel.records import Array, Evaluation
-from dcmodel.solvers.accelerated import large_projectable
 from dcmodel.solvers.choice import Solver
 from dcmodel.starts.drawn import sampler_for
 from dcmodel.subproblem.conic.solvers import UnsuitableSolver
-
-_MANY_SPHERES = 200
 
 
 @dataclass
@@ -102,9 +99,6 @@ def _compile_route(compiled: Compiled, solver: str | None, options: Mapping[str,
 
 def _prefers_typed(split: Compiled, snapshot: Snapshot) -> bool:
     """Whether a solver of the whole model should go first, with local splits behind it."""
-    # Each sphere would cost the split a cone and a slack.
-    if split.dc_constraints.size >= _MANY_SPHERES and snapshot.typed.derived(large_projectable):
-        return True
     oracle = SplitOracle(split, None, {}, np.inf, lambda: snapshot.typed, False)
     return oracle.first_solver() is Solver.NEWTON
 

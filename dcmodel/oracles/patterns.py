@@ -8,6 +8,7 @@ import numpy as np
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.atoms.norms import Abs, Norm2
 from dcmodel.evaluation.atoms.order import Max, SumLargest
+from dcmodel.evaluation.atoms.powers import Huber
 from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.graph import Batch, Rows
 from dcmodel.records import Array
@@ -16,10 +17,15 @@ from dcmodel.subproblem.structure import singles
 _SAME = 1e-9
 
 
-def has_caps(compiled: Compiled) -> bool:
-    """Whether h has a maximum with a constant, as in a ramp or a truncated square."""
+def has_caps(compiled: Compiled, z: Array) -> bool:
+    """Whether h has a maximum with a constant, as in a ramp or a truncated square.
+
+    The rounded cap of MCP or SCAD counts if this point lies beyond it.
+    """
     for batch in compiled.graph.batches:
         used = compiled.h[batch.span] > 0
+        if isinstance(batch.operation, Huber) and (z[batch.span][used] > 1).any():
+            return True
         if isinstance(batch.operation, Max) and used.any():
             constant = (np.diff(batch.input.matrix.indptr) == 0).reshape(batch.width, -1)
             if constant.any(axis=0)[used].all():

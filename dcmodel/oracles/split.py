@@ -32,6 +32,7 @@ from dcmodel.solvers.choice import Solver, first_for_split, is_large
 from dcmodel.subproblem.choice import Router
 from dcmodel.subproblem.convex import Linearised, Request, Route, RouteSolution, Unsolved
 from dcmodel.subproblem.folded import FoldedPenalty
+from dcmodel.subproblem.hinges import HingeRoute
 
 # A solver's error is harmless below this share of the objective's terms, or of the step's gain.
 _ACCURATE = 1e-6
@@ -97,18 +98,20 @@ class SplitOracle(CompiledOracle):
         small = not is_large(compiled) and halves < _MANY_HALVES
         if self.solver is not None or self.convex or not self.boostable or small:
             return Solver.CONVEX_STEPS
-        if self.router.structured is not None or compiled.derived(_folding) is not None:
+        route = self.router.structured
+        if not isinstance(route, HingeRoute | None) or compiled.derived(_folding) is not None:
             return Solver.CONVEX_STEPS
         return first_for_split(compiled, self.typed())
 
     def rounds(self, x0: Array, near: bool, tol: float) -> Iterator[Round]:
-        return self.judge.rounds(x0, near, tol, uncapped=not near and has_caps(self.compiled))
+        capped = not near and has_caps(self.compiled, self.compiled.tape.forward(x0).z)
+        return self.judge.rounds(x0, near, tol, uncapped=capped)
 
     def has_newton(self) -> bool:
         return self.boostable and self.judge.has_newton()
 
     def convex_relative(self, x: Point) -> Tangent | None:
-        capped = not self.penalised and has_caps(self.compiled)
+        capped = not self.penalised and has_caps(self.compiled, x.memo.forward.z)
         return Tangent(0 * x.x) if capped else super().convex_relative(x)
 
     def on_support(self, point: Point, weight: float) -> Point | None:

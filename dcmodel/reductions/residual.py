@@ -34,24 +34,14 @@ class NewtonSolution(NamedTuple):
 
 
 def judged(
-    program: SmoothProgram,
-    forward: Pass,
-    duals: Array,
-    tol: float,
-    route: str,
-    kinks: Array | float = 0.0,
+    program: SmoothProgram, forward: Pass, duals: Array, tol: float, route: str
 ) -> NewtonSolution:
-    """The residual is that of the model at its own scales, whatever the solver says.
-
-    Args:
-        kinks: For each entry, the slope either way that a kink at the point can take up.
-    """
+    """The residual is that of the model at its own scales, whatever the solver says."""
     x, (lengths, size) = forward.z[: program.tape.n], program.scales(forward)
     signed = ~program.equality
     signed[program.scalar_rows :] = False  # An interior method keeps those of a cone inside it.
     duals = np.nan_to_num(np.where(signed, duals.clip(0), duals))
     gradient = program.gradient(forward, program.weights(1.0, duals))
-    gradient -= gradient.clip(-kinks, kinks)
     # A bound takes the slope that points at it, at the price of the distance left.
     distance = np.where(gradient > 0, x - program.lower, program.upper - x)
     slopes = (np.abs(gradient) * np.minimum(lengths, distance))[program.free]

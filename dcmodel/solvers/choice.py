@@ -16,14 +16,17 @@ from dcmodel.evaluation.atoms.spectral import (
 from dcmodel.reductions.leaving_out import core_of
 from dcmodel.reductions.lifting import liftable
 from dcmodel.reductions.smooth import SmoothProgram, has_gradient, smooth_program
-from dcmodel.solvers.accelerated import large_projectable
 from dcmodel.solvers.lagrangian.envelopes import envelope_of
 from dcmodel.solvers.lagrangian.function import held_up, is_root
+from dcmodel.solvers.lagrangian.spheres import spheres_of
+from dcmodel.solvers.newton import DENSE_NEWTON
+from dcmodel.solvers.work import evaluation_work, factor_work, jacobian_work
 from dcmodel.terms.kinks import kink_of
 
 # Below these, a few dozen conic solves cost no more than a thousand gradients, and are more exact.
 _LEAST_STORED = 4_000
 _LEAST_ENTRIES = 400
+_DENSE_DATA = 15_000  # numbers stored, from which it is large however few its entries
 _DEAR_CONE = 16  # rows
 _FEW_PIECES = 1_500  # unknowns and pieces of kinks, up to which Newton's matrices are cheap
 _FEW_UNDER_CONES = 1_000
@@ -33,24 +36,27 @@ _CHAINED = 0.25  # equalities for each unknown, at which gradients crawl
 _SHORT = 10  # terms in the average sum of such a model
 _SPARSE = 30  # numbers stored for each unknown, up to which those matrices are sparse
 _DEAR_HESSIAN = 10_000_000  # those numbers, times the unknowns
+_DEAR_FACTOR = 3e7  # multiplications, from which a Newton step costs hundreds of gradients
+_DEAR_CONIC_FACTOR = 1e6  # the same for a convex step, which has dozens of factorisations
+_DEAR_JACOBIAN = 20  # times the work of one evaluation
+_FEW_ON_SPHERES = 100  # unknowns, up to which steps with the true curvature are the quicker
 _MANY = 30  # unknowns, from which BFGS learns a dense Hessian quicker than it can be formed
 
 
 class Solver(Enum):
     """Each with the words that `explain` has for it."""
 
-    PROJECTIONS = "proximal gradient steps first, because each constraint is a projection"
     NEWTON = "Newton steps first, because the model is smooth, or is so once its kinks are lifted"
     MULTIPLIERS = "an augmented Lagrangian first, because the model is large"
     CONVEX_STEPS = "a convex solver at each step, because a minimum may lie on a kink"
 
 
 def first_solver(typed: Compiled) -> Solver:
-    if typed.derived(large_projectable) is not None:
-        return Solver.PROJECTIONS
     if (core := typed.derived(core_of)) is not None and is_chained(core.program.compiled):
         return Solver.NEWTON
     n, stored = typed.graph.n, _stored(typed)
+    if n >= _FEW_ON_SPHERES and _only_spheres(typed) and _has_envelopes(typed):
+        return Solver.MULTIPLIERS
     smooth, lifted = typed.derived(smooth_program), typed.structural(liftable)
     dense, pieces = stored > _SPARSE * n, _pieces(typed)
     if (
@@ -60,8 +66,8 @@ def first_solver(typed: Compiled) -> Solver:
     ):
         newton = n <= _FEW_UNDER_CONES
     elif smooth is not None and pieces <= _FEW_PIECES:
-        dear = smooth.rows.size and dense and n >= _MANY and stored * n > _DEAR_HESSIAN
-        newton = not dear or is_chained(typed)
+        dear = dense and n >= _MANY and stored * n > _DEAR_HESSIAN
+        newton = not smooth.rows.size or is_chained(typed) or not (dear or _fills_in(smooth))
     elif smooth is not None or lifted is not None:
         newton = is_chained(typed) or (not dense and n + pieces <= _FEW_PIECES)
     else:
@@ -76,8 +82,30 @@ def first_for_split(split: Compiled, typed: Compiled) -> Solver:
     solver = typed.derived(first_solver)
     if solver is not Solver.NEWTON or is_chained(typed):
         return solver
-    dear = has_dear_cones(split) and _has_envelopes(typed)
-    return Solver.MULTIPLIERS if dear else Solver.CONVEX_STEPS
+    dear = has_dear_cones(split) or (
+        is_large(typed) and typed.structural(factor_work) > _DEAR_CONIC_FACTOR
+    )
+    return Solver.MULTIPLIERS if dear and _has_envelopes(typed) else Solver.CONVEX_STEPS
+
+
+def _fills_in(smooth: SmoothProgram) -> bool:
+    typed = smooth.compiled
+    if not (is_large(typed) and typed.graph.n**3 > 3 * _DEAR_FACTOR):
+        return False
+    return (  # The cheapest test comes first.
+        typed.structural(factor_work) > _DEAR_FACTOR
+        or typed.structural(jacobian_work) > _DEAR_JACOBIAN * evaluation_work(typed)
+        or smooth.is_dense(DENSE_NEWTON)
+    )
+
+
+def _only_spheres(typed: Compiled) -> bool:
+    """Whether it has constraints besides bounds, and none of them needs a penalty."""
+    conditions = typed.conditions
+    rows = conditions.convex_rows.size + conditions.dc_rows.size
+    if not 0 < 2 * rows <= typed.graph.n:
+        return False
+    return rows == sum(one.rows.size for one in spheres_of(SmoothProgram(typed, False)))
 
 
 def _cone_entries(typed: Compiled) -> int:
@@ -116,7 +144,8 @@ def is_large(compiled: Compiled) -> bool:
     graph, stored = compiled.graph, _stored(compiled)
     entries = graph.n + compiled.conditions.convex_rows.size
     entries += sum(batch.input.size for batch in graph.batches)
-    return (stored >= _LEAST_STORED and entries >= _LEAST_ENTRIES) or has_dear_cones(compiled)
+    least = _LEAST_STORED if entries >= _LEAST_ENTRIES else _DENSE_DATA
+    return stored >= least or has_dear_cones(compiled)
 
 
 def has_dear_cones(compiled: Compiled) -> bool:

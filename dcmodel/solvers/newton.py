@@ -22,7 +22,7 @@ from dcmodel.solvers.control import Control
 from dcmodel.solvers.interior.driver import interior_solution
 from dcmodel.solvers.uno import suits_uno, uno_solution
 
-_DENSE_NEWTON = 200_000  # entries of a Hessian, above which gradients alone are the quicker
+DENSE_NEWTON = 200_000  # entries of a Hessian, above which gradients alone are the quicker
 _DEAR_NEWTON = 5_000  # the same, above which they are tried first
 _ROUNDS = 9
 _FIRST_ROUND_ENTRIES = 300  # of a Hessian, for which one round is tried ahead of Newton's method
@@ -51,7 +51,7 @@ def newton_solution(
     if smooth.entries is None and not only_bounds:
         return None
     try:
-        alone = smooth.hessian_size > _DENSE_NEWTON
+        alone = smooth.hessian_size > DENSE_NEWTON
         if only_bounds and (alone or smooth.is_dense(_DEAR_NEWTON)):
             rounds = int(min(1 + math.log2(smooth.hessian_size / _FIRST_ROUND_ENTRIES), _ROUNDS))
             found = _quasi_newton(smooth, start, rounds, tol, deadline)

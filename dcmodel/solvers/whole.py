@@ -9,8 +9,7 @@ from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.reductions.leaving_out import core_of
 from dcmodel.reductions.lifting import newton_program
-from dcmodel.reductions.smooth import SmoothProgram, smooth_program
-from dcmodel.solvers.accelerated import accelerated_solution, large_projectable
+from dcmodel.reductions.smooth import SmoothProgram
 from dcmodel.solvers.control import Control
 from dcmodel.solvers.newton import NewtonSolution, newton_solution
 
@@ -21,10 +20,10 @@ _MET, _NEARLY_MET = 3e-8, 1e-2  # of a row's terms
 class WholeSolvers:
     def __init__(self, compiled: Compiled) -> None:
         self.compiled = compiled
-        self.projected = self.needs_all_rows = False
+        self.needs_all_rows = False
 
     def apply(self) -> bool:
-        return any(map(self.compiled.derived, (large_projectable, core_of, newton_program)))
+        return any(map(self.compiled.derived, (core_of, newton_program)))
 
     @property
     def gains_from_repair(self) -> bool:
@@ -47,11 +46,6 @@ class WholeSolvers:
             memory: Keeps the multipliers, for a solve that goes on from the end of this one.
         """
         derived = self.compiled.derived
-        simple = derived(large_projectable)
-        # Cheap steps come first. Where they fall short, a smooth model gets Newton's too.
-        if simple is not None and not (self.projected and derived(smooth_program)):
-            self.projected = True
-            return accelerated_solution(simple, start, control.tol, control.deadline)
         solve = partial(_polished, tactic=tactic, control=control, memory=memory)
         core = None if self.needs_all_rows else derived(core_of)
         if core is not None and core.looks_slack(start):

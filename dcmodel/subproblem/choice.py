@@ -63,7 +63,9 @@ def structured_route(subproblem: ConvexSubproblem, curved: bool, cache: Cache) -
     )
     if smooth.quadratic and free and not blocks and subproblem.equality.all():
         return FactorisedRoute(smooth, rows, cache)
-    if (rows is None or rows.size == 1) and (curved or smooth.curved or smooth.diagonal.any()):
+    curved = bool(curved or smooth.curved or smooth.diagonal.any())
+    enclosed = structure.ball is not None and structure.ball.entries.size == subproblem.n
+    if (rows is None or rows.size == 1) and (curved or enclosed):
         return ProximalRoute(subproblem, structure, smooth)
     return few_rows_route(subproblem, structure, smooth)
 

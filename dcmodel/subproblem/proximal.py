@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dcmodel.algorithms.protocol import norm
 from dcmodel.algorithms.settings import check_clock
 from dcmodel.records import Array
 from dcmodel.subproblem.active_set import ActiveSet
@@ -17,6 +18,7 @@ from dcmodel.subproblem.structure import Structure
 _TIGHT = 1e-11  # the residual, relative to the size of the gradient's terms
 _LOOSE = 0.2  # the residual, relative to the first
 _FLAT = 1e-60  # a curvature that counts as none
+_ACROSS = 1e-6  # Without curvature, a step may be one over this times the radius of the ball.
 # A conic solver is quick on a small model, and may not fit in memory on a large one.
 _SMALL = 2_000  # unknowns
 _FEW_STEPS = 3_000
@@ -123,21 +125,23 @@ class ProximalRoute:
             x, lambda: self.terms.multipliers(x, gradient, theta), _ERROR * noise, tight
         )
 
-    def _metric(self, x: Array, prox: float) -> Array:
-        metric = self.smooth.curvature(x) + prox
+    def _metric(self, x: Array, request: Request) -> Array:
+        metric = self.smooth.curvature(x) + request.prox
+        if not metric.any() and (ball := self.terms.ball) is not None:
+            metric += _ACROSS * norm(request.linear_term() - self.smooth.linear) / ball.radius
         if not 0 < metric.max() < math.inf:
             raise Unsolved("the subproblem has no curvature, or overflows")
         return self.terms.admissible(np.where(metric > 0, metric, metric[metric > 0].min()))
 
     def _iterates(self, request: Request) -> Iterator[_Iterate]:
         """The steps, begun afresh wherever the curvature has changed."""
-        x, metric = request.near, self._metric(request.near, request.prox)
+        x, metric = request.near, self._metric(request.near, request)
         while True:
             for count, now in enumerate(self._steps(request, x, metric), 1):
                 if self.smooth.varying and (
                     count % _METRIC_EVERY == 0 or now.residual <= _TIGHT * now.size
                 ):
-                    here = self._metric(now.x, request.prox)
+                    here = self._metric(now.x, request)
                     if np.abs(np.log2(here / metric)).max() > 2:
                         break
                 yield now

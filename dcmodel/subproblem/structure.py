@@ -170,16 +170,6 @@ def _read_constraints(found: Structure, subproblem: ConvexSubproblem) -> bool:
     return True
 
 
-def separable_kinds(l1: Array, kink: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """Mark the entries that have no ℓ₁ term or bound, and those whose terms are homogeneous.
-
-    A norm or a centred ball commutes with any separable term that is homogeneous.
-    """
-    bare = (l1 == 0) & np.isinf(lower) & np.isinf(upper)
-    homogeneous = (kink == 0) & np.isin(lower, (0, -np.inf)) & np.isin(upper, (0, np.inf))
-    return bare, homogeneous
-
-
 def _terms_commute(found: Structure, subproblem: ConvexSubproblem) -> bool:
     """Whether the proximal maps of the terms, applied in turn, are that of their sum."""
     blocks = [group.entries.ravel() for group in found.groups]
@@ -189,7 +179,10 @@ def _terms_commute(found: Structure, subproblem: ConvexSubproblem) -> bool:
     entries = np.concatenate(blocks)
     if found.linear_rows is not None or np.unique(entries).size < entries.size:
         return False
-    bare, homogeneous = separable_kinds(found.l1, found.kink, subproblem.lower, subproblem.upper)
+    lower, upper = subproblem.lower, subproblem.upper
+    bare = (found.l1 == 0) & np.isinf(lower) & np.isinf(upper)
+    # A norm or a centred ball commutes with any separable term that is homogeneous.
+    homogeneous = (found.kink == 0) & np.isin(lower, (0, -np.inf)) & np.isin(upper, (0, np.inf))
     strict = [group.entries for group in found.groups if group.rows]
     strict += [found.ball.entries] if found.ball is not None and found.ball.centre.any() else []
     return bool(homogeneous[entries].all() and all(bare[block].all() for block in strict))

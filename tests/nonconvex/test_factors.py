@@ -64,7 +64,7 @@ def test_a_simplex_for_each_column(sense):
     u, v = cp.Variable((60, 4), bounds=[0, 0.9]), cp.Variable((4, 200), nonneg=True)
     limit = cp.sum(v, axis=0) == 1 if sense == "equal" else cp.sum(v, axis=0) <= 1
     result = solve(cp.Minimize(cp.sum_squares(u @ v - data)), [limit])
-    assert (result.status, result.route) == ("converged", "proximal gradient")
+    assert (result.status, result.route) == ("converged", "augmented Lagrangian")
     duals, misfit = limit.dual_value, cp.sum_squares(u.value @ v - data)
     assert np.max(limit.violation()) < 1e-9 and np.abs(duals).max() > 0.01
     # With one factor held, the rest is convex, and must be solved already.

@@ -208,6 +208,6 @@ def test_the_sharpe_ratio_of_many_assets_needs_no_dense_factorisation():
     loadings, returns = rng.normal(0, 0.1, (400, 10)), rng.normal(0.05, 0.02, 400)
     risk = cp.quad_form(w, loadings @ loadings.T + np.diag(rng.uniform(0.01, 0.09, 400)))
     result = solve(cp.Maximize(returns @ w / cp.sqrt(risk)), [cp.sum(w) == 1])
-    assert (result.status, result.route) == ("converged", "proximal gradient")
+    assert (result.status, result.route) == ("converged", "augmented Lagrangian")
     least = cp.Problem(cp.Minimize(risk), [returns @ w == 100]).solve("CLARABEL")
     assert result.value == pytest.approx(100 / np.sqrt(least), rel=1e-6)

@@ -78,7 +78,7 @@ def test_many_circles_are_projected_onto(unit):
     target = unit * (rng.normal(size=300) + 1j * rng.normal(size=300))
     circles = cp.abs(z) == unit
     result = solve(cp.Minimize(cp.sum_squares(z - target)), [circles])
-    assert (result.status, result.route) == ("converged", "proximal gradient")
+    assert (result.status, result.route) == ("converged", "augmented Lagrangian")
     np.testing.assert_allclose(z.value, unit * target / np.abs(target), atol=5e-3 * unit)
     np.testing.assert_allclose(circles.dual_value, 2 * (np.abs(target) - unit), atol=1e-3 * unit)
 
@@ -92,7 +92,7 @@ def test_a_dictionary_is_best_for_its_codes_and_they_for_it():
 
     balls = [cp.norm(atoms, axis=0) <= 1]
     result = solve(objective(atoms, codes), balls)
-    assert (result.status, result.route) == ("converged", "proximal gradient")
+    assert (result.status, result.route) == ("converged", "augmented Lagrangian")
     assert 0 < np.count_nonzero(codes.value) < codes.size
     for half in (
         cp.Problem(objective(result[atoms], codes)),

@@ -95,9 +95,11 @@ class Builder:
             columns = _columns(nodes)
             used = read[columns]
             if used.any():  # A norm that is only ever squared is not.
+                u = _side_by_side(nodes, width)
                 if len(nodes) == 1 and (cheaper := operation.only(used)) is not None:
                     operation, columns = cheaper, columns[used]
-                u = _side_by_side(nodes, width)
+                elif not used.all() and u.size == width * used.size:  # one output for each instance
+                    u, columns = u.take(np.flatnonzero(np.tile(used, width))), columns[used]
                 read[self.bases(u.col)] = True
                 needed.append((operation, u, width, columns))
         renumber = np.zeros(self.size, dtype=np.int32 if self.size < INT32 else np.int64)

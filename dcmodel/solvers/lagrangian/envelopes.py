@@ -7,6 +7,8 @@ stand inside another, or in a constraint, or be subtracted.
 
 import numpy as np
 
+from dcmodel.evaluation.atoms.exponential import NegLog, RelEntr
+from dcmodel.evaluation.atoms.powers import Power
 from dcmodel.evaluation.atoms.spectral import NegLogDet, unpack
 from dcmodel.evaluation.graph import Batch
 from dcmodel.evaluation.operation import Operation
@@ -14,7 +16,7 @@ from dcmodel.records import Array
 from dcmodel.terms.kinks import Kink, Spectral, kink_of
 
 _SHARP = 1e-9  # of the softness, at which a projection gives a subgradient at u itself
-_FLOOR = 0.5  # of the least eigenvalue
+_FLOOR = 0.5  # of the last input, or of its least eigenvalue
 _SOFT = 0.1  # of a typical eigenvalue's square: the first softness of −log det
 
 
@@ -130,6 +132,58 @@ class LogDetEnvelope(Envelope):
         shift = self.slopes - self.centre
         moved = softness / 2 * columns(shift, self.slopes + self.centre)
         out[:] = moved - (np.log(near) + down * (values / near - 1)).sum(axis=1)
+
+
+class Continuation(Envelope):
+    """A term that is infinitely steep at zero, continued as a parabola below a floor.
+
+    The floor follows the input from round to round. At the wall itself, one input that a step has
+    brought too close would hold up all others, and its length would be too small to show it.
+    """
+
+    costly = has_zeros = False
+
+    def __init__(self, batch: Batch, continued: Array) -> None:
+        super().__init__(batch)
+        self.continued, self.floors = continued, np.where(continued, 0.0, -np.inf)
+        self.bends = self.motions = self.centre
+
+    def natural(self, u: Array, motions: Array, force: float) -> Array:
+        self.motions = motions
+        return 0 * motions
+
+    def begin(self, u: Array, sharp: bool) -> None:
+        self.floors = np.where(self.continued, _FLOOR * np.where(u > 0, u, self.motions), -np.inf)
+
+    def recentre(self, u: Array, slopes: Array) -> None:
+        self.floors = np.where(self.continued, _FLOOR * np.maximum(u, self.floors), -np.inf)
+
+    def write(self, u: Array, out: Array) -> None:
+        operation, near = self.batch.operation, np.maximum(u, self.floors)
+        value, below = operation.value(near), u - near
+        slopes = operation.subgradient(near, value)
+        curvature = operation.curvature(near, value)
+        assert curvature is not None and curvature.diagonal is not None
+        self.bends = curvature.diagonal
+        steeper = self.bends * below
+        self.slopes = slopes + steeper
+        np.add(value, columns(slopes + steeper / 2, below), out=out)
+
+    def gaps(self, u: Array, value: Array, slopes: Array, exact: Array) -> Array:
+        return exact - value  # The parabola lies below the term, and so do its tangents.
+
+
+def continuation_of(batch: Batch, cost: Array) -> Continuation | None:
+    """For the instances that the objective adds, if only one of their inputs varies."""
+    operation = batch.operation
+    if not (
+        isinstance(operation, NegLog | RelEntr)
+        or (isinstance(operation, Power) and operation.p < 0)
+    ):
+        return None
+    varies = np.diff(batch.input.matrix.indptr).reshape(batch.width, -1) > 0
+    continued = varies & (varies.sum(axis=0) == 1) & (cost[batch.span] > 0)
+    return Continuation(batch, continued) if continued.any() else None
 
 
 def envelope_of(batch: Batch, cost: Array) -> Envelope | None:

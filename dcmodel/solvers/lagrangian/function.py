@@ -7,14 +7,23 @@ from typing import NamedTuple
 import numpy as np
 
 from dcmodel.algorithms.protocol import Multipliers
+from dcmodel.evaluation.atoms.powers import Huber
 from dcmodel.evaluation.operation import Operation
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
 from dcmodel.reductions.smooth import SmoothProgram
-from dcmodel.solvers.lagrangian.envelopes import Envelope, LogDetEnvelope, envelope_of
+from dcmodel.solvers.lagrangian.envelopes import (
+    Envelope,
+    LogDetEnvelope,
+    continuation_of,
+    envelope_of,
+)
 from dcmodel.solvers.lagrangian.quasi_newton import Sample
 from dcmodel.solvers.lagrangian.sets import LowRank, matrix_sets
+from dcmodel.solvers.lagrangian.simplices import Simplices, simplices_of
+from dcmodel.solvers.lagrangian.spheres import Spheres, spheres_of
 from dcmodel.subproblem.structure import singles
+from dcmodel.terms.kinks import kink_of
 
 _RELAXED = 1e4  # The factor. A larger one would lose the digits of the envelopes' inputs.
 _ROUNDED = 1e-13  # of its terms: a prox that is zero
@@ -60,6 +69,7 @@ class Lagrangian:
         stiffness: The penalty ρ on each row.
         watched: The rows that count. The rest are left out until they are found violated.
         waived: The rows that do not count even then.
+        kept: The sets that need no penalty, as every point is projected on them.
     """
 
     def __init__(self, program: SmoothProgram) -> None:
@@ -70,13 +80,21 @@ class Lagrangian:
         for index, batch in enumerate(self.tape.graph.batches):
             if raised[batch.span].all() and index not in self.sets:
                 continue  # A norm is smooth away from zero.
-            if (envelope := self.sets.get(index) or envelope_of(batch, self.objective)) is not None:
+            envelope = self.sets.get(index) or envelope_of(batch, self.objective)
+            if (envelope := envelope or continuation_of(batch, self.objective)) is not None:
                 reader, _, shape, span = self.tape.steps[index]
                 self.envelopes[index] = envelope
                 self.tape.steps[index] = reader, envelope, shape, span
         count = program.rows.size
         self.duals, self.stiffness = np.zeros(count), np.ones(count)
+        spheres, taken = spheres_of(program), np.zeros(self.tape.n, dtype=bool)
+        for some in spheres:
+            taken[some.entries] = True
+        self.simplices = simplices_of(program, taken)
+        self.kept: list[Spheres | Simplices] = [*spheres, *self.simplices]
         self.waived = np.zeros(count, dtype=bool)
+        for one in self.kept:
+            self.waived[one.rows] = True
         self.floor = np.where(program.equality, -np.inf, 0.0)
         self.poles = [batch.span for batch in self.tape.graph.batches if batch.operation.pole]
         self.sides: list[Array] = []
@@ -106,10 +124,11 @@ class Lagrangian:
         self._watch(self.watched)
 
     def uncapped(self) -> Array:
-        """The objective's weights, without the kinks that it subtracts."""
+        """The objective's weights, without the kinks that it subtracts, sharp or rounded."""
         cost = self.program.compiled.g.copy()
-        for envelope in self.envelopes.values():
-            cost[envelope.batch.span] = cost[envelope.batch.span].clip(0)
+        for batch in self.tape.graph.batches:
+            if kink_of(batch.operation) is not None or isinstance(batch.operation, Huber):
+                cost[batch.span] = cost[batch.span].clip(0)
         return cost
 
     def _twin(self) -> "Lagrangian":
@@ -163,7 +182,9 @@ class Lagrangian:
         self.backwards = [i for i in self.program.backwards if i not in self.skipped]
 
     def __call__(self, x: Array) -> Sample:
+        """It moves x onto the `kept` sets, in place."""
         self.evaluations += 1
+        contacts = [one.project(x) for one in self.kept]
         forward = self.tape.forward(x, self.skipped)
         z, weights, duals = forward.z, self.cost, self.duals
         value, size, values = weights.dot(z), self.sizes.dot(np.abs(z)), duals
@@ -182,7 +203,9 @@ class Lagrangian:
         gradient = adjoint[: x.size]
         if not math.isfinite(gradient.dot(gradient)):
             return Sample(x, math.inf, 0 * x, size, None)
-        return Sample(x, value, gradient, size, Estimates(forward, adjoint, slopes, duals, values))
+        held = tuple(contact.resisting(gradient) for contact in contacts)
+        estimates = Estimates(forward, adjoint, slopes, duals, values)
+        return Sample(x, value, gradient, size, estimates, held)
 
     def recentre(self, estimates: Estimates, violations: Array) -> None:
         self.duals = estimates.duals
@@ -218,6 +241,8 @@ class Lagrangian:
         duals = duals.copy()
         for index, one in self.sets.items():
             duals[one.rows] = one.duals(slopes[index]) * self.watched[one.rows]
+        for contact in at.contacts:
+            duals[contact.owner.rows] = contact.duals
         convex, dc = np.split(duals, [conditions.equality.size])
         held = at.held(conditions.lower, conditions.upper)
 

@@ -9,7 +9,7 @@ from dcmodel.evaluation.graph import Rows
 from dcmodel.evaluation.passes.maps import Map
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
-from dcmodel.solvers.lagrangian.envelopes import KinkEnvelope, columns
+from dcmodel.solvers.lagrangian.envelopes import Continuation, KinkEnvelope, columns
 from dcmodel.solvers.lagrangian.errors import Errors
 from dcmodel.solvers.lagrangian.function import Estimates, Lagrangian
 from dcmodel.solvers.lagrangian.squares import Squares, squared
@@ -20,6 +20,7 @@ _OVERRUN = 10.0  # the same for a constraint that a round has run through
 _OVER_UNSOLVED, _OVER_SLOPES = 30.0, 2.0
 _GROSS = 0.3  # or if it is this share of the objective's size.
 _WIDE, _FALL = 0.1, 0.5  # A row lags if it misses by this share of its terms, and falls no faster.
+_IDLE = 4  # balancings without that fall, after which any gap above the slopes' error lags
 _AHEAD = 0.2  # of the slopes' error, below which all gaps can afford softer penalties
 _SLOPES_ALLOWED = 30.0  # times the gaps, as that error assumes the least curvature throughout
 _PER_VIOLATION = 4.0  # so that a row which misses by tol counts as much as the gap that tol allows
@@ -39,6 +40,9 @@ class Penalties:
         stated = conditions.kinds.condition[np.append(conditions.convex_rows, conditions.dc_rows)]
         self.groups = np.unique(stated, return_inverse=True)[1]
         self.violated: Array | float = np.inf
+        # For each batch and then each group: its least gap, and the balancings since that.
+        count = len(self.squares.maps) + self.groups.max(initial=-1) + 1
+        self.least, self.idle = np.full(count, np.inf), np.zeros(count, dtype=int)
         self.reach: dict[int, Array] = {}  # how far a matrix typically moves, by its batch
 
     def reset(self, exact: Pass, scales: Scales) -> None:
@@ -92,6 +96,7 @@ class Penalties:
             max(_OVER_UNSOLVED * unsolved, _OVER_SLOPES * slopes, enough), _GROSS * errors.size
         )
         lagging, shares = parts > behind, self._missed(errors, exact)
+        lagging |= self._stalled(errors, parts) & (parts > max(_OVER_SLOPES * slopes, enough))
         if max(errors.gap, slopes) <= aim * errors.size:  # Only the constraints are left.
             missed = _PER_VIOLATION * shares > aim
             lagging[len(errors.gaps) :] |= np.bincount(self.groups, missed) > 0
@@ -107,6 +112,17 @@ class Penalties:
             function.envelopes[index].softness = factor * function.envelopes[index].softness
         function.stiffness = function.stiffness / factors[len(errors.gaps) :][self.groups]
         return bool((factors != 1).any())
+
+    def _stalled(self, errors: Errors, parts: Array) -> Array:
+        """Marks the gaps that have long stopped falling. Soft penalties can leave a limit cycle."""
+        places = np.append(list(errors.gaps), np.arange(len(self.squares.maps), self.idle.size))
+        places = places.astype(int)
+        fell = parts < _FALL * self.least[places]
+        self.idle[places] = np.where(fell, 0, self.idle[places] + 1)
+        stalled = self.idle[places] >= _IDLE
+        self.idle[places[stalled]] = 0
+        self.least[places[fell | stalled]] = parts[fell | stalled]
+        return stalled
 
     def _norms(self, rows: Array) -> Array:
         return np.sqrt(np.bincount(self.groups, rows**2))
@@ -162,6 +178,8 @@ class Penalties:
         if (envelope := self.function.envelopes.get(index)) is not None:
             if isinstance(envelope, KinkEnvelope):  # About half of them hold the point.
                 return weights.clip(0) / envelope.softness / 2
+            if isinstance(envelope, Continuation):
+                return weights.clip(0) * envelope.bends
             if envelope.replaces:
                 return weights / envelope.softness / 2
             steepest = np.abs(envelope.centre).max(axis=0)

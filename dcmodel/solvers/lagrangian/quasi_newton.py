@@ -10,6 +10,8 @@ from scipy.linalg.blas import daxpy, dsymv, dsyr2
 
 from dcmodel.algorithms.protocol import ROUNDING
 from dcmodel.records import Array
+from dcmodel.solvers.lagrangian.simplices import Face
+from dcmodel.solvers.lagrangian.spheres import Contact
 
 _PAIRS = 8
 DENSE = 400  # unknowns, up to which the whole matrix costs no more than those pairs
@@ -21,13 +23,18 @@ _BENT = 1e-10  # the least cosine between a step and the change in the gradient
 
 
 class Sample(NamedTuple):
-    """A function at x. `size` is that of its terms, and `memo` is its own."""
+    """A function at x. `size` is that of its terms, and `memo` is its own.
+
+    Attributes:
+        contacts: With the spheres and simplices. The gradient lacks what those take up.
+    """
 
     x: Array
     value: float
     gradient: Array
     size: float
     memo: Any
+    contacts: tuple[Contact | Face, ...] = ()
 
     def held(self, lower: Array, upper: Array) -> Array:
         """Marks the entries whose slope presses them against a bound."""
@@ -48,7 +55,7 @@ class Pairs:
     """An inverse Hessian, as a multiple of a first guess that the last few steps correct."""
 
     def __init__(self, guess: Guess) -> None:
-        self.guess, self.scale = guess, 1.0
+        self.guess, self.scale, self.learnt = guess, 1.0, False
         self.pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_PAIRS)
 
     def times(self, gradient: Array) -> Array:
@@ -122,15 +129,21 @@ class QuasiNewton:
         free = self.free(at)
         gradient = at.gradient if free is None else at.gradient * free
         direction = -self.inverse.times(gradient)
+        for contact in at.contacts:
+            contact.slide(direction)
         if free is not None:
             direction *= free & np.where(direction < 0, at.x > self.lower, at.x < self.upper)
         slope = gradient.dot(direction)
         new = self._search(function, at, direction, slope) if slope < 0 else at
+        if new is at and self.inverse.learnt:  # What it has learnt may not suit the bounds.
+            self.restart(self.inverse.guess)
+            return self.step(function, at)
         step, change = new.x - at.x, new.gradient - at.gradient
         if free is not None:
             change *= step != 0
         if step.dot(change) > _BENT * math.sqrt(step.dot(step) * change.dot(change)):
             self.inverse.learn(step, change)
+            self.inverse.learnt = True
         return new, -slope / 2
 
     def _search(
@@ -147,7 +160,10 @@ class QuasiNewton:
             x = at.x + length * direction
             if self.bounded:
                 x = np.minimum(np.maximum(x, lower), upper)
-            trial, step = function(x), x - at.x
+            for contact in at.contacts:  # A projection would lift the entries that bounds hold.
+                contact.settle(x, False)
+            trial = function(x)
+            step = trial.x - at.x
             promised, rise = at.gradient.dot(step), trial.value - at.value
             if rise <= min(_SUFFICIENT * promised, best.value - at.value, 0.0) + rounding:
                 best = trial

@@ -15,11 +15,13 @@ from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
 from dcmodel.reductions.scaled import nudge
 from dcmodel.reductions.smooth import SmoothProgram
+from dcmodel.solvers.lagrangian.envelopes import Continuation
 from dcmodel.solvers.lagrangian.errors import errors_at
 from dcmodel.solvers.lagrangian.function import Lagrangian, is_root
 from dcmodel.solvers.lagrangian.penalties import Penalties
 from dcmodel.solvers.lagrangian.preconditioner import Preconditioner
 from dcmodel.solvers.lagrangian.quasi_newton import Guess, QuasiNewton, Sample
+from dcmodel.solvers.work import evaluation_work, factor_work
 
 _LEAST_STEPS, _MOST_STEPS = 3, 15  # of a round
 _CLOSE_STEPS = 6  # at most, where a factorisation guides them
@@ -35,6 +37,7 @@ _GAIN = 3e-3  # or the value fall by this share of the objective's size
 _SLOW = 300  # evaluations, after which rounds lengthen, and the curvature learnt is kept
 _LONGEST = 4  # times those steps. Multipliers that run ahead of a slow descent swing about.
 _RETREATS = 30
+_LEAST_ROOM = 1e-6  # of a length
 _RESTORES = 4  # rounds between attempts to meet the rows
 _RESTORED = 1e-10  # of their squared misses
 
@@ -58,14 +61,20 @@ class MethodOfMultipliers:
 
     def __init__(self, compiled: Compiled, x: Array, near: bool, uncapped: bool) -> None:
         self.compiled, self.tape, self.uncapped = compiled, compiled.tape, uncapped
+        self.near, lengths = near, self._scales_at(self.tape.forward(x)).lengths
         self.box = compiled.conditions.lower, compiled.conditions.upper
         self.edges = _edges(compiled)
         self.function = Lagrangian(SmoothProgram(compiled, False))
         self.relaxed = (not near and self.function.waive_ranks(True)) or uncapped
         self.penalties = Penalties(self.function)
         self.preconditioner = Preconditioner(self.function)
-        self.near, lengths = near, self._scales_at(self.tape.forward(x)).lengths
-        self._begin((x + lengths * nudge(x.size)).clip(*self.box))
+        x = (x + lengths * nudge(x.size)).clip(*self.box)
+        room = np.minimum(x - self.box[0], self.box[1] - x) + _LEAST_ROOM * lengths
+        for simplices in self.function.simplices:  # So a start shrinks, and loses no entry.
+            simplices.weigh(room)
+        for one in self.function.kept:
+            one.project(x)
+        self._begin(x)
 
     def _begin(self, x: Array) -> None:
         self.exact = self.tape.forward(x)
@@ -99,7 +108,7 @@ class MethodOfMultipliers:
         inner = QuasiNewton(*self.box, self.edges, self._guess(at))
         least, residual, since, retreats, count = math.inf, math.inf, 0, 0, 0
         level, inside = at.value, np.isfinite(self.exact.z).all()
-        while function.evaluations - since <= max(_PATIENCE, since):
+        while self._is_patient(since):
             new = self._descend(inner, at, deadline)
             exact = self.tape.forward(new.x)
             if retreats < _RETREATS and (
@@ -141,7 +150,7 @@ class MethodOfMultipliers:
                 least, renew = math.inf, inner.restart
             elif count % 2 == 0 and penalties.balance(errors, self.exact, inner.gain(at), aim):
                 renew = inner.adjust if function.evaluations > _SLOW else inner.restart
-            elif count % _REFRESH == 0 and self._guess_ages():
+            elif count % (_REFRESH if self._guess_ages() else _EARLY) == 0:
                 renew = inner.adjust
             if (at := function(at.x)).memo is None:
                 return
@@ -150,19 +159,33 @@ class MethodOfMultipliers:
         x = self._restored(at, at.x, False, deadline)  # The next solver does better from there.
         yield Progress(self.tape.forward(x), at.gradient, residual)
 
+    def _is_patient(self, since: int) -> bool:
+        """Whether to go on, with no progress since that many evaluations.
+
+        The dearer a factorisation, the less there is to gain from handing over.
+        """
+        idle, compiled = self.function.evaluations - since, self.compiled
+        if idle <= max(_PATIENCE, since):
+            return True
+        dearer = compiled.structural(factor_work) / evaluation_work(compiled)
+        return idle <= _PATIENCE * math.sqrt(dearer)
+
     def _is_rescaled(self, count: int) -> bool:
         change = np.abs(np.log(self.scales.lengths / self.penalties.lengths)).mean()
         return count <= _EARLY and change > math.log(_RESCALED)
 
     def _guess_ages(self) -> bool:
         """Whether the curvature changes much, though the penalties do not."""
-        return bool(self.edges.size) or self.preconditioner.pays(self.function.evaluations)
+        steep = any(isinstance(one, Continuation) for one in self.function.envelopes.values())
+        return steep or bool(self.edges.size) or self.preconditioner.pays(self.function.evaluations)
 
     def _guess(self, at: Sample) -> Guess:
         if (stiff := self.preconditioner).pays(self.function.evaluations):
             others = self.penalties.curvatures(self.exact, at.memo, self.scales, stiff.terms)
             return Guess(stiff.inverse(at.memo, others, at.held(*self.box)), close=True)
         inverse = 1 / self.penalties.curvatures(self.exact, at.memo, self.scales)
+        for simplices in self.function.simplices:
+            simplices.weigh(inverse)
         # Not its bound `__mul__`, whose owner NumPy would take for a temporary, and overwrite.
         return Guess(partial(np.multiply, inverse))
 
@@ -200,8 +223,10 @@ class MethodOfMultipliers:
         if self.preconditioner.width <= self.function.evaluations:
             fixed = held | (x <= self.box[0]) | (x >= self.box[1])
             points.insert(0, self.preconditioner.tied(x, at.memo, self.scales.lengths, fixed))
-        for point in points:
-            if not feasible(exact := self.tape.forward(point := point.clip(*self.box))):
+        for point in (one.clip(*self.box) for one in points):
+            for contact in at.contacts:
+                contact.settle(point, held)
+            if not feasible(exact := self.tape.forward(point)):
                 exact = self.tape.forward(self._restored(at, point, held, deadline))
             if feasible(exact) and (last := self._checked(exact, tol)) is not None:
                 return last
