@@ -6,6 +6,7 @@ import numpy as np
 
 from dcmodel.compiled.model import Compiled
 from dcmodel.compiled.polarity import added
+from dcmodel.evaluation.atoms.bilinear import MatrixProduct
 from dcmodel.evaluation.atoms.spectral import (
     LargestEigenvalues,
     MatrixFraction,
@@ -13,11 +14,12 @@ from dcmodel.evaluation.atoms.spectral import (
     OfEigenvalues,
     SpectralNorm,
 )
+from dcmodel.evaluation.graph import Batch
 from dcmodel.reductions.leaving_out import core_of
 from dcmodel.reductions.lifting import liftable
 from dcmodel.reductions.smooth import SmoothProgram, has_gradient, smooth_program
-from dcmodel.solvers.lagrangian.envelopes import envelope_of
-from dcmodel.solvers.lagrangian.function import held_up, is_root
+from dcmodel.solvers.lagrangian.envelopes import continuation_of, envelope_of, is_root
+from dcmodel.solvers.lagrangian.function import held_up
 from dcmodel.solvers.lagrangian.spheres import spheres_of
 from dcmodel.solvers.newton import DENSE_NEWTON
 from dcmodel.solvers.work import evaluation_work, factor_work, jacobian_work
@@ -33,6 +35,7 @@ _FEW_UNDER_CONES = 1_000
 _MOSTLY_CONES = 0.1  # their entries for each unknown and piece, from which they decide
 _MANY_NORMS = 10
 _CHAINED = 0.25  # equalities for each unknown, at which gradients crawl
+_PIECES_EACH = 30  # of kinks for each of them, at most
 _SHORT = 10  # terms in the average sum of such a model
 _SPARSE = 30  # numbers stored for each unknown, up to which those matrices are sparse
 _DEAR_HESSIAN = 10_000_000  # those numbers, times the unknowns
@@ -67,7 +70,8 @@ def first_solver(typed: Compiled) -> Solver:
         newton = n <= _FEW_UNDER_CONES
     elif smooth is not None and pieces <= _FEW_PIECES:
         dear = dense and n >= _MANY and stored * n > _DEAR_HESSIAN
-        newton = not smooth.rows.size or is_chained(typed) or not (dear or _fills_in(smooth))
+        only_bounds = not (smooth.rows.size or pieces)
+        newton = only_bounds or is_chained(typed) or not (dear or _fills_in(smooth))
     elif smooth is not None or lifted is not None:
         newton = is_chained(typed) or (not dense and n + pieces <= _FEW_PIECES)
     else:
@@ -129,11 +133,14 @@ def _pieces(typed: Compiled) -> int:
 
 
 def is_chained(typed: Compiled) -> bool:
-    """Whether it has many sparse equalities, as along a trajectory."""
-    n, rows = typed.graph.n, typed.conditions
+    """Whether it is mostly sparse equalities, as along a trajectory."""
+    graph, rows = typed.graph, typed.conditions
     equalities = rows.equality.sum() + rows.dc_equality.sum()
-    sums = rows.g.size + sum(batch.input.size for batch in typed.graph.batches)
-    return bool(equalities >= _CHAINED * n and _stored(typed) <= _SHORT * sums)
+    sums = rows.g.size + sum(batch.input.size for batch in graph.batches)
+    if equalities < _CHAINED * graph.n or _stored(typed) > _SHORT * sums:
+        return False
+    dense = any(isinstance(batch.operation, MatrixProduct) for batch in graph.batches)
+    return not dense and _pieces(typed) <= max(_FEW_PIECES, _PIECES_EACH * equalities)
 
 
 def _stored(compiled: Compiled) -> int:
@@ -159,6 +166,13 @@ def has_dear_cones(compiled: Compiled) -> bool:
     return work >= _DEAR_CONE**4
 
 
+def _is_continued(root: Batch, typed: Compiled) -> bool:
+    """On a cusp, the weight of the kink grows beyond what any penalty on a row can balance."""
+    rows, found = typed.conditions, continuation_of(root, typed.g)
+    blunt = (root.input.offset > 0).all() or not rows.convex_rows.size + rows.dc_rows.size
+    return found is not None and bool(blunt and found.continued.any(axis=0).all())
+
+
 def _has_envelopes(typed: Compiled) -> bool:
     """Whether every kink has an envelope, and no constraint is a choice between branches.
 
@@ -176,7 +190,7 @@ def _has_envelopes(typed: Compiled) -> bool:
         over_kink = smoothed[batch.input.matrix.indices].any()
         # An envelope lies a little below its kink, and a root is infinitely steep just there.
         if not (kinked or has_gradient(operation) or isinstance(operation, MatrixFraction)) or (
-            over_kink and is_root(operation)
+            over_kink and is_root(operation) and not _is_continued(batch, typed)
         ):
             return False
         smoothed[batch.span] = kinked or over_kink

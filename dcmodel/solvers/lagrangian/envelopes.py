@@ -17,7 +17,13 @@ from dcmodel.terms.kinks import Kink, Spectral, kink_of
 
 _SHARP = 1e-9  # of the softness, at which a projection gives a subgradient at u itself
 _FLOOR = 0.5  # of the last input, or of its least eigenvalue
+_HELD = 1e-6  # of its floor: an input that rests on a cusp
 _SOFT = 0.1  # of a typical eigenvalue's square: the first softness of −log det
+
+
+def is_root(operation: Operation) -> bool:
+    """Whether it is infinitely steep on the edge of its domain, but finite there."""
+    return operation.steep and (operation.degree or 0) > 0
 
 
 def columns(a: Array, b: Array) -> Array:
@@ -135,18 +141,21 @@ class LogDetEnvelope(Envelope):
 
 
 class Continuation(Envelope):
-    """A term that is infinitely steep at zero, continued as a parabola below a floor.
+    """A term that is infinitely steep at zero, continued below a floor that follows its input.
 
-    The floor follows the input from round to round. At the wall itself, one input that a step has
-    brought too close would hold up all others, and its length would be too small to show it.
+    At the wall itself, one input that a step has brought too close would hold up all others, and
+    its length would be too small to show that. A term that is `added` goes on as a parabola, and
+    one that is subtracted as a line. A subtracted root needs no steeper line once that holds its
+    input at zero, as the root itself would then do so too.
     """
 
     costly = has_zeros = False
 
-    def __init__(self, batch: Batch, continued: Array) -> None:
+    def __init__(self, batch: Batch, continued: Array, added: Array) -> None:
         super().__init__(batch)
-        self.continued, self.floors = continued, np.where(continued, 0.0, -np.inf)
-        self.bends = self.motions = self.centre
+        self.continued, self.added = continued, added
+        self.cusps = ~added & isinstance(batch.operation, Power) & is_root(batch.operation)
+        self.floors = self.bends = self.motions = self.centre
 
     def natural(self, u: Array, motions: Array, force: float) -> Array:
         self.motions = motions
@@ -156,34 +165,31 @@ class Continuation(Envelope):
         self.floors = np.where(self.continued, _FLOOR * np.where(u > 0, u, self.motions), -np.inf)
 
     def recentre(self, u: Array, slopes: Array) -> None:
-        self.floors = np.where(self.continued, _FLOOR * np.maximum(u, self.floors), -np.inf)
+        moving = self.continued & ~(self.cusps & (u <= _HELD * self.floors))
+        self.floors = np.where(moving, _FLOOR * np.maximum(u, self.floors), self.floors)
 
     def write(self, u: Array, out: Array) -> None:
         operation, near = self.batch.operation, np.maximum(u, self.floors)
         value, below = operation.value(near), u - near
-        slopes = operation.subgradient(near, value)
-        curvature = operation.curvature(near, value)
+        slopes, curvature = operation.subgradient(near, value), operation.curvature(near, value)
         assert curvature is not None and curvature.diagonal is not None
         self.bends = curvature.diagonal
-        steeper = self.bends * below
+        steeper = self.bends * below * self.added
         self.slopes = slopes + steeper
         np.add(value, columns(slopes + steeper / 2, below), out=out)
 
     def gaps(self, u: Array, value: Array, slopes: Array, exact: Array) -> Array:
-        return exact - value  # The parabola lies below the term, and so do its tangents.
+        # The continuation lies below the term, and so do its tangents.
+        return np.minimum(exact - value, np.where(self.cusps, np.abs(exact), np.inf))
 
 
 def continuation_of(batch: Batch, cost: Array) -> Continuation | None:
-    """For the instances that the objective adds, if only one of their inputs varies."""
-    operation = batch.operation
-    if not (
-        isinstance(operation, NegLog | RelEntr)
-        or (isinstance(operation, Power) and operation.p < 0)
-    ):
+    """For the instances that are terms of the objective, and of which only one input varies."""
+    if not (batch.operation.steep and isinstance(batch.operation, NegLog | RelEntr | Power)):
         return None
     varies = np.diff(batch.input.matrix.indptr).reshape(batch.width, -1) > 0
-    continued = varies & (varies.sum(axis=0) == 1) & (cost[batch.span] > 0)
-    return Continuation(batch, continued) if continued.any() else None
+    continued = varies & (varies.sum(axis=0) == 1) & (cost[batch.span] != 0)
+    return Continuation(batch, continued, cost[batch.span] > 0) if continued.any() else None
 
 
 def envelope_of(batch: Batch, cost: Array) -> Envelope | None:

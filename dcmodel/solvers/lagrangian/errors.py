@@ -8,7 +8,7 @@ import numpy as np
 from dcmodel.compiled.lengths import Scales
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
-from dcmodel.solvers.lagrangian.function import Lagrangian
+from dcmodel.solvers.lagrangian.function import Lagrangian, finite
 from dcmodel.solvers.lagrangian.quasi_newton import Sample
 
 
@@ -48,7 +48,7 @@ def errors_at(function: Lagrangian, at: Sample, exact: Pass, scales: Scales) -> 
             value = envelope.exact(u) if inner_changed or envelope.replaces else exact.z[span]
             each = envelope.gaps(u, forward.z[span], slopes[index], value)
             gaps[index] = float(np.fmin(abs(weights.dot(each * (weights > 0))), scales.objective))
-    values, conditions = program.values(exact.z), program.compiled.conditions
+    values, conditions = program.values(finite(exact.z)), program.compiled.conditions
     violations = np.where(program.equality, np.abs(values), values.clip(0)) * ~function.waived
     # A bound takes the slope that points at it, at the price of the distance left.
     distance = np.where(at.gradient > 0, at.x - conditions.lower, conditions.upper - at.x)

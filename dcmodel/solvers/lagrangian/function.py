@@ -8,7 +8,7 @@ import numpy as np
 
 from dcmodel.algorithms.protocol import Multipliers
 from dcmodel.evaluation.atoms.powers import Huber
-from dcmodel.evaluation.operation import Operation
+from dcmodel.evaluation.operation import HUGE
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
 from dcmodel.reductions.smooth import SmoothProgram
@@ -45,9 +45,9 @@ class Estimates(NamedTuple):
     values: Array
 
 
-def is_root(operation: Operation) -> bool:
-    """Whether it is infinitely steep on the edge of its domain, but finite there."""
-    return operation.steep and (operation.degree or 0) > 0
+def finite(z: Array) -> Array:
+    """A term outside its domain must not spoil the rows that give it the weight zero."""
+    return z if np.isfinite(z).all() else np.nan_to_num(z, nan=HUGE, posinf=HUGE, neginf=-HUGE)
 
 
 def held_up(program: SmoothProgram) -> Array:
@@ -109,11 +109,11 @@ class Lagrangian:
         self.sides = [exact.z[span] > 0 for span in self.poles]
         for index, envelope in self.envelopes.items():
             envelope.begin(exact.inputs[index], near)
-        self._watch(self.cheap | (self.program.values(exact.z) >= 0))
+        self._watch(self.cheap | (self.program.values(finite(exact.z)) >= 0))
 
     def watch_violated(self, exact: Pass) -> bool:
         """Whether the point violates rows that were left out. They count from now on."""
-        missed = ~(self.watched | self.waived) & (self.program.values(exact.z) > 0)
+        missed = ~(self.watched | self.waived) & (self.program.values(finite(exact.z)) > 0)
         if missed.any():
             self._watch(self.watched | missed)
         return bool(missed.any())

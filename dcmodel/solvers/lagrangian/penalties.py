@@ -11,7 +11,7 @@ from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
 from dcmodel.solvers.lagrangian.envelopes import Continuation, KinkEnvelope, columns
 from dcmodel.solvers.lagrangian.errors import Errors
-from dcmodel.solvers.lagrangian.function import Estimates, Lagrangian
+from dcmodel.solvers.lagrangian.function import Estimates, Lagrangian, finite
 from dcmodel.solvers.lagrangian.squares import Squares, squared
 
 _FACTOR = 2.0  # by which a penalty changes at once. A larger one makes the multipliers overshoot.
@@ -71,7 +71,8 @@ class Penalties:
 
     def _missed(self, errors: Errors, exact: Pass) -> Array:
         """The violation of each row, as a share of its terms."""
-        return errors.violations / (self.terms(np.abs(exact.z)) + _VANISHED * np.sqrt(self.motions))
+        terms = self.terms(np.abs(finite(exact.z)))
+        return errors.violations / (terms + _VANISHED * np.sqrt(self.motions))
 
     def _of_slopes(self, errors: Errors) -> float:
         """Each entry has only its share of the objective's size to bend with."""
@@ -82,9 +83,11 @@ class Penalties:
         missed = _PER_VIOLATION * self._missed(errors, exact).max(initial=0.0)
         return max(max(errors.gap, self._of_slopes(errors)) / errors.size, missed)
 
-    def only_rows_lag(self, errors: Errors, exact: Pass, aim: float) -> bool:
-        """Whether the point would do, but for rows that it misses by a little."""
-        rest = max(sum(errors.gaps.values()), self._of_slopes(errors)) / errors.size
+    def is_nearly_done(self, errors: Errors, exact: Pass, aim: float) -> bool:
+        """Whether the point would do, but for rows and cusps that it misses by a little."""
+        envelopes = self.function.envelopes
+        gaps = [gap for k, gap in errors.gaps.items() if not isinstance(envelopes[k], Continuation)]
+        rest = max(sum(gaps), self._of_slopes(errors)) / errors.size
         return rest <= aim and self._missed(errors, exact).max(initial=0.0) <= aim**0.5
 
     def balance(self, errors: Errors, exact: Pass, unsolved: float, aim: float) -> bool:
@@ -97,15 +100,14 @@ class Penalties:
         )
         lagging, shares = parts > behind, self._missed(errors, exact)
         lagging |= self._stalled(errors, parts) & (parts > max(_OVER_SLOPES * slopes, enough))
-        if max(errors.gap, slopes) <= aim * errors.size:  # Only the constraints are left.
-            missed = _PER_VIOLATION * shares > aim
-            lagging[len(errors.gaps) :] |= np.bincount(self.groups, missed) > 0
-            for place, index in enumerate(errors.gaps):
-                lagging[place] |= index in function.sets and missed[function.sets[index].rows].any()
         norms = self._norms(errors.violations)
-        wide = np.bincount(self.groups, shares > _WIDE) > 0
-        lagging[len(errors.gaps) :] |= wide & (norms > _FALL * self.violated)
+        missed = (shares > _WIDE) & (norms > _FALL * self.violated)[self.groups]
         self.violated = norms
+        if max(errors.gap, slopes) <= aim * errors.size:  # Only the constraints are left.
+            missed |= _PER_VIOLATION * shares > aim
+        lagging[len(errors.gaps) :] |= np.bincount(self.groups, missed) > 0
+        for place, index in enumerate(errors.gaps):
+            lagging[place] |= index in function.sets and missed[function.sets[index].rows].any()
         softer = (parts.sum() < _AHEAD * slopes) & (parts > 0)
         factors = np.where(lagging, 1 / _FACTOR, np.where(softer, _FACTOR, 1.0))
         for index, factor in zip(errors.gaps, factors):

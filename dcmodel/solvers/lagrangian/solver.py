@@ -15,9 +15,9 @@ from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
 from dcmodel.reductions.scaled import nudge
 from dcmodel.reductions.smooth import SmoothProgram
-from dcmodel.solvers.lagrangian.envelopes import Continuation
+from dcmodel.solvers.lagrangian.envelopes import Continuation, is_root
 from dcmodel.solvers.lagrangian.errors import errors_at
-from dcmodel.solvers.lagrangian.function import Lagrangian, is_root
+from dcmodel.solvers.lagrangian.function import Lagrangian
 from dcmodel.solvers.lagrangian.penalties import Penalties
 from dcmodel.solvers.lagrangian.preconditioner import Preconditioner
 from dcmodel.solvers.lagrangian.quasi_newton import Guess, QuasiNewton, Sample
@@ -83,18 +83,25 @@ class MethodOfMultipliers:
         self.function.begin(self.exact, self.near)
 
     def _scales_at(self, exact: Pass) -> Scales:
-        """A term that is outside its domain has no size to tell of."""
-        finite = exact._replace(z=np.where(np.isfinite(exact.z), exact.z, 0.0))
-        return scales_at(self.compiled, finite, together=True)
+        """A term that is outside its domain counts at its typical size."""
+        compiled, finite = self.compiled, np.isfinite(exact.z)
+        if not finite.all():
+            typical = compiled.typical(compiled.units.near(exact.z[: self.tape.n]))
+            exact = exact._replace(z=np.where(finite, exact.z, typical))
+        return scales_at(compiled, exact, together=True)
 
     def _approach(self, deadline: float) -> None:
         """Move towards the constraints first, since the scales far from them mean little."""
         function = self.function
         function.aim_at(0 * self.compiled.g)
-        at = function(self.exact.z[: self.tape.n].copy())
+        at = function(start := self.exact.z[: self.tape.n].copy())
         if 0 < at.value < math.inf:
-            at = self._descend(QuasiNewton(*self.box, self.edges, self._guess(at)), at, deadline)
-            self._begin(at.x)
+            x = self._descend(QuasiNewton(*self.box, self.edges, self._guess(at)), at, deadline).x
+            for _ in range(_RETREATS * np.isfinite(self.exact.z).all()):
+                if np.isfinite(self.tape.forward(x).z).all():
+                    break
+                x = (start + x) / 2  # Nothing has kept it inside the objective's domain.
+            self._begin(x)
 
     def rounds(
         self, tol: float, deadline: float, feasible: Callable[[Pass], bool]
@@ -132,7 +139,7 @@ class MethodOfMultipliers:
             last, due = None, count % _RESTORES == 0 and not self.relaxed
             if error <= aim and not self.relaxed:
                 last, aim = self._finished(at, tol, deadline, feasible), _CLOSER * error
-            elif due and penalties.only_rows_lag(errors, self.exact, aim):
+            elif due and penalties.is_nearly_done(errors, self.exact, aim):
                 last = self._finished(at, tol, deadline, feasible)
             if last is not None:
                 yield last
