@@ -139,8 +139,9 @@ def is_chained(typed: Compiled) -> bool:
     sums = rows.g.size + sum(batch.input.size for batch in graph.batches)
     if equalities < _CHAINED * graph.n or _stored(typed) > _SHORT * sums:
         return False
-    dense = any(isinstance(batch.operation, MatrixProduct) for batch in graph.batches)
-    return not dense and _pieces(typed) <= max(_FEW_PIECES, _PIECES_EACH * equalities)
+    if has_dear_cones(typed) or any(isinstance(b.operation, MatrixProduct) for b in graph.batches):
+        return False
+    return _pieces(typed) <= max(_FEW_PIECES, _PIECES_EACH * equalities)
 
 
 def _stored(compiled: Compiled) -> int:

@@ -94,7 +94,8 @@ class LogDetEnvelope(Envelope):
     """Unlike −log det itself it is finite everywhere, so a start need not be definite.
 
     One that is `subtracted` would pull the run through any soft constraint to a singular matrix.
-    So it is exact down to a floor under the last eigenvalues, and straight from there on.
+    So it is exact down to a floor under the last eigenvalues, and straight from there on. If a
+    round leaves its domain even so, each further round has only its tangent.
     """
 
     has_zeros = False
@@ -102,11 +103,17 @@ class LogDetEnvelope(Envelope):
     def __init__(self, batch: Batch, subtracted: Array) -> None:
         super().__init__(batch)
         self.subtracted, self.floors = subtracted, np.zeros((batch.count, 1))
+        self.straight, self.heights = np.zeros(batch.count, dtype=bool), np.zeros(batch.count)
 
     def recentre(self, u: Array, slopes: Array) -> None:
         super().recentre(u, slopes)
         if self.subtracted.any():
-            least = self._decomposed(u)[0][:, :1]
+            values, vectors = self._decomposed(u)
+            least = values[:, :1]
+            self.straight = self.straight | (self.subtracted & (least[:, 0] <= 0))
+            near = np.maximum(values, self.floors)
+            self.centre = np.where(self.straight, _less_inverses(near, vectors), self.centre)
+            self.heights = (1 - np.log(near)).sum(axis=1)
             self.floors = np.where(least > 0, _FLOOR * np.maximum(least, self.floors), self.floors)
 
     def _decomposed(self, u: Array) -> tuple[Array, Array]:
@@ -124,7 +131,7 @@ class LogDetEnvelope(Envelope):
     def begin(self, u: Array, sharp: bool) -> None:
         values, vectors = self._decomposed(u)
         values = np.maximum(values, np.sqrt(self.softness)[:, None])
-        self.centre = ((vectors / -values[:, None]) @ vectors.mT).T.reshape(u.shape)
+        self.centre = _less_inverses(values, vectors)
         self.floors = _FLOOR * values[:, :1]
 
     def write(self, u: Array, out: Array) -> None:
@@ -134,10 +141,18 @@ class LogDetEnvelope(Envelope):
         near = np.where(values > 0, (root + values) / 2, 2 * softness[:, None] / (root - values))
         if down.any():
             near = np.where(down, np.maximum(values, self.floors), near)
-        self.slopes = ((vectors / -near[:, None]) @ vectors.mT).T.reshape(u.shape)
+        self.slopes = _less_inverses(near, vectors)
         shift = self.slopes - self.centre
         moved = softness / 2 * columns(shift, self.slopes + self.centre)
         out[:] = moved - (np.log(near) + down * (values / near - 1)).sum(axis=1)
+        if self.straight.any():
+            self.slopes = np.where(self.straight, self.centre, self.slopes)
+            out[self.straight] = (self.heights + columns(self.centre, u))[self.straight]
+
+
+def _less_inverses(values: Array, vectors: Array) -> Array:
+    """The slopes of −log det, one matrix to a column."""
+    return ((vectors / -values[:, None]) @ vectors.mT).T.reshape(-1, len(values))
 
 
 class Continuation(Envelope):
