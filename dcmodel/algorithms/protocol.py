@@ -299,6 +299,10 @@ class Oracle(Protocol):
         """The same run on local splits of the model as typed, unless it is on them already."""
         return None
 
+    def hull(self) -> "Oracle | None":
+        """The model in which unknowns with two possible values may lie between them, if any."""
+        return None
+
     def doubts(self, halt: Halt) -> bool:
         """Whether this end of a run may be the fault of the split, and not of the model."""
         return False

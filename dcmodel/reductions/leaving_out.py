@@ -106,8 +106,13 @@ def _reach(typed: Compiled) -> Array:
 def _without(typed: Compiled, dear: Array) -> Compiled:
     rows, kept = typed.conditions, np.flatnonzero(~dear)
     g, h = rows.g.take(kept), rows.h.take(np.flatnonzero(~dear[rows.kinds.dc]))
+    return under(typed, g, h, RowKinds(*(part[kept] for part in rows.kinds)))
+
+
+def under(typed: Compiled, g: Rows, h: Rows, kinds: RowKinds) -> Compiled:
+    """The same objective under other rows, with only the operations that those still need."""
+    rows = typed.conditions
     needed = typed.graph.needed_by(np.append(g.matrix.indices, np.flatnonzero(typed.g)))
-    kinds = RowKinds(*(part[kept] for part in rows.kinds))
     g, h = keep_columns(g, needed), keep_columns(h, needed)
     cost, nothing = (
         Rows(one_row(weights[needed]), np.array([offset]))

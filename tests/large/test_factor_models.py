@@ -126,3 +126,59 @@ def test_a_picture_with_holes_needs_no_start(penalty):
     result = solve(cp.Minimize(objective))
     u.value = truth
     assert result.status == "converged" and result.value < 1.1 * objective.value
+
+
+def test_factors_under_the_itakura_saito_divergence_fit_as_well_as_the_true_ones(evaluations):
+    rng = np.random.default_rng(0)
+    truth = rng.random((50, 3)) @ rng.random((3, 80))
+    data = truth * rng.gamma(5, 0.2, truth.shape)
+    w, h = cp.Variable((50, 3), nonneg=True), cp.Variable((3, 80), nonneg=True)
+    misfit = cp.sum(cp.multiply(data, cp.inv_pos(w @ h)) + cp.log(w @ h))
+    result = solve(cp.Minimize(misfit), [cp.sum(w, axis=0) == 1])
+    assert (result.status, result.route) == DONE and len(evaluations) < 1_000
+    assert result.value < (data / truth + np.log(truth)).sum()
+
+
+@pytest.mark.parametrize("size", [1, 4])
+def test_roots_of_moduli_and_of_norms_find_the_support(size, evaluations):
+    rng, x = np.random.default_rng(0), cp.Variable((600 // size, size))
+    data = rng.normal(size=(200, 600))
+    misfit = data @ cp.vec(x, order="C") - data[:, :20].sum(axis=1) - 0.1 * rng.normal(size=200)
+    sizes = cp.abs(x) if size == 1 else cp.norm(x, axis=1)
+    result = solve(cp.Minimize(cp.sum_squares(misfit) + 5 * cp.sum(cp.sqrt(sizes))))
+    assert (result.status, result.route) == DONE and len(evaluations) < 1_500
+    assert np.array_equal(np.flatnonzero(x.value), np.arange(20))
+
+
+def test_a_rotation_is_found_among_outliers(evaluations):
+    rng, q = np.random.default_rng(0), cp.Variable((40, 40))
+    points, turn = rng.normal(size=(200, 40)), np.linalg.qr(rng.normal(size=(40, 40)))[0]
+    images = points @ turn
+    images[:20] += 3 * rng.normal(size=(20, 40))
+    misses = cp.sum(cp.norm(points @ q - images, axis=1))
+    result = solve(cp.Minimize(misses), [q.T @ q == np.eye(40)])
+    assert (result.status, result.route) == DONE and len(evaluations) < 1_000
+    assert q.value == pytest.approx(turn, abs=1e-4)
+
+
+def test_the_determinant_heuristic_completes_a_matrix_from_an_indefinite_start():
+    rng, x = np.random.default_rng(0), cp.Variable((30, 30), PSD=True)
+    factor, seen = rng.normal(size=(30, 2)), np.triu(rng.random((30, 30)) < 0.3).nonzero()
+    truth = factor @ factor.T
+    result = solve(cp.Minimize(cp.log_det(x + 0.1 * np.eye(30))), [x[seen] == truth[seen]])
+    assert (result.status, result.route) == DONE
+    assert result.value <= np.linalg.slogdet(truth + 0.1 * np.eye(30))[1] + 1e-4
+
+
+def test_a_secrecy_rate_is_not_spoilt_by_a_first_step_out_of_the_cone():
+    rng, q = np.random.default_rng(0), cp.Variable((8, 8), hermitian=True)
+    channel = rng.normal(size=(8, 8, 2)) @ [1, 1j]
+    rates = [cp.log_det(np.eye(8) + gain * channel @ q @ channel.conj().T) for gain in (1, 0.1)]
+    result = solve(cp.Maximize(rates[0] - rates[1]), [q >> 0, cp.real(cp.trace(q)) <= 2])
+    assert (result.status, result.route) == DONE
+    # The channels share their modes, so it is concave in the powers, which a water level sets.
+    gains = np.linalg.svd(channel, compute_uv=False) ** 2
+    powers = cp.Variable(8, nonneg=True)
+    ratios = 10 - 9 * cp.inv_pos(1 + 0.1 * cp.multiply(gains, powers))
+    best = cp.Problem(cp.Maximize(cp.sum(cp.log(ratios))), [cp.sum(powers) <= 2]).solve("CLARABEL")
+    assert result.value == pytest.approx(best, rel=1e-5)

@@ -121,3 +121,28 @@ def test_the_zeros_of_a_diagonal_matrix_cost_nothing():
     a, u = cp.Variable(400), cp.Variable(400)
     plain, spelled = (cp.sum_squares(p - 1) for p in (cp.multiply(a, u), cp.diag(a) @ u))
     assert stored(spelled) <= 2 * stored(plain)
+
+
+TWO_VALUES = {
+    "a square": lambda x, a, b: [cp.square(x - (a + b) / 2) == (b - a) ** 2 / 4],
+    "a product": lambda x, a, b: [cp.multiply(x - a, b - x) == 0],
+    "expanded": lambda x, a, b: [cp.square(x) + a * b == (a + b) * x],
+    "within bounds": lambda x, a, b: [x >= a, x <= b, cp.multiply(x - a, b - x) <= 0],
+}
+
+
+@pytest.mark.parametrize("spelling", TWO_VALUES)
+@pytest.mark.parametrize("n, low, high", [(30, 0, 1), (250, -1, 1), (250, 2e3, 5e3)])
+def test_two_valued_unknowns_do_not_keep_the_values_of_a_drawn_start(spelling, n, low, high):
+    rng, x = np.random.default_rng(0), cp.Variable(n)
+    channel, sent = rng.normal(size=(n + 50, n)), rng.choice([low, high], n)
+    heard = channel @ sent + (high - low) / 2 * rng.normal(size=n + 50)
+    rows = TWO_VALUES[spelling](x, low, high)
+    assert solve(cp.Minimize(cp.sum_squares(channel @ x - heard)), rows).status == "converged"
+    assert x.value == pytest.approx(sent, abs=1e-3 * high)
+
+
+def test_two_valued_unknowns_leave_the_middle_where_the_relaxation_ends():
+    x = cp.Variable(12)
+    result = solve(cp.Minimize(cp.sum_squares(x - 0.5)), [cp.multiply(x, 1 - x) == 0])
+    assert result.status == "converged" and result.value == pytest.approx(3)
