@@ -19,6 +19,7 @@ from dcmodel.errors import ModelError
 from dcmodel.expressions.constants import same_values
 from dcmodel.oracles.base import WORST
 from dcmodel.oracles.factory import CompiledFactory
+from dcmodel.oracles.graduated import graduated_start
 from dcmodel.oracles.write_back import write_back
 from dcmodel.records import Array, Status
 from dcmodel.result import Result, result_of
@@ -104,11 +105,16 @@ class Launcher:
             raise ModelError(
                 'subgradient= needs a textbook method such as "dca", and an exact split g − h.'
             )
-        if textbook or not factory.oracle(settings.deadline).prefers_multipliers():
+        large = not textbook and factory.oracle(settings.deadline).prefers_multipliers()
+        if not large:
             factory.compile_route()
         seconds = self.unreported + time.perf_counter() - began
         self.unreported = 0.0
         start = starting_point(factory.compiled, given, settings.seed, careful=not textbook)
+        # Convex steps on a split do as much by their low first penalty.
+        if not (given or textbook) and (large or factory.compiled.typed):
+            drawn, start = start, graduated_start(factory.typed(), start, settings)
+            settings = settings if start is drawn else replace(settings, start=Start.GIVEN)
         if given:
             # Values that the user has set are a start like any other.
             origin = factory.compiled.layout.origin

@@ -18,8 +18,6 @@ from dcmodel.algorithms.strategy import RunState, Step, Unconstrained
 from dcmodel.algorithms.termination import Progress
 from dcmodel.records import Array, Iteration, Status
 
-_OFF_CENTRE = 1e-2  # of the way to a random point, as no slope leads from the middle to either end
-
 
 class Descent(RunState):
     """Runs `algorithm_3` with a preset, by default that of the settings' method."""
@@ -33,8 +31,6 @@ class Descent(RunState):
         self._recovered: Point | None = None
 
     def iterations(self) -> Iterator[Iteration]:
-        if self.preset.relaxes_start and self.oracle.penalised:
-            self._relax_start()
         if self.preset.opening and (yield from self.preset.opening.iterations(self)):
             return
         while True:
@@ -45,16 +41,6 @@ class Descent(RunState):
                 self._recovered = next((point for point in points if point is not None), None)
                 if self._recovered is None:
                     raise
-
-    def _relax_start(self) -> None:
-        if (hull := (self.oracle.as_typed() or self.oracle).hull()) is None:
-            return
-        self.announce("Beginning with two-valued unknowns free to lie between their values.")
-        quiet = replace(self.settings, thorough=False, verbose=False, trace=False, callback=None)
-        if (run := Descent(hull, self.x0, quiet).run()).status == Status.INTERRUPTED:
-            raise KeyboardInterrupt
-        if run.best is not None and run.best.feasible and run.status != Status.UNBOUNDED:
-            self.x0 = run.best.x + _OFF_CENTRE * (self.x0 - run.best.x)
 
     def begin_near(self) -> None:
         self.preset = preset_for(replace(self.settings, start=Start.GIVEN), self.oracle)

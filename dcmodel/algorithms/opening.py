@@ -21,6 +21,7 @@ class Opening:
         headroom: Times its price: what that point may owe to the tolerance of the constraints.
         promising: The residual below which convex steps go on from an infeasible point.
         returns: To the best point, where the rounds have converged above it.
+        firmer: The factor on the first penalties at each return.
         vanished: The size of x, relative to a drawn start, at which `LeaveOrigin` must have a say.
     """
 
@@ -29,6 +30,7 @@ class Opening:
     headroom: float = 3.0
     promising: float = 0.1
     returns: int = 3
+    firmer: float = 30.0
 
     def iterations(self, run: RunState) -> Generator[Iteration, None, bool]:
         """Returns whether the run has converged. If not, the loop is to begin at `run.x0`."""
@@ -38,11 +40,11 @@ class Opening:
         start = next(rounds)
         run.consider(start.solution.point)
         last = yield from self._follow(run, start, rounds, start)
-        for _ in range(self.returns):
+        for turn in range(1, 1 + self.returns):
             if last.price is None or run.solution is last.solution or run.best is None:
                 break
             run.announce("Going back to a lower point, which the rounds have passed.")
-            rounds = first.rounds(run.best.x, True, tol)
+            rounds = first.rounds(run.best.x, self.firmer**turn, tol)
             last = yield from self._follow(run, next(rounds), rounds, start)
         if run.solution is last.solution:
             return True

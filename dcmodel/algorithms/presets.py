@@ -45,7 +45,6 @@ class Preset:
     refinements: tuple[Strategy, ...] = ()
     opening: Opening | None = None
     repairs_start: bool = True
-    relaxes_start: bool = False
 
     @cached_property
     def strategies(self) -> tuple[Strategy, ...]:
@@ -78,7 +77,6 @@ def preset_for(settings: Settings, oracle: Oracle) -> Preset:
     solved_once = oracle.convex and prox == 0
     first = settings.penalty or FIRST_WEIGHT
     keeps_basin = auto and settings.start == Start.GIVEN and settings.penalty is None
-    unguided = auto and settings.start == Start.DRAWN and settings.thorough
     # A textbook method goes past its own stopping rule only where the status would be false.
     aim = max(aim_for(settings.tol), 0.0 if auto else ACCEPTABLE)
     refinements: list[Strategy] = [InfeasibilityCheck(), ReturnToBest()]
@@ -106,7 +104,7 @@ def preset_for(settings: Settings, oracle: Oracle) -> Preset:
         if auto and settings.thorough and oracle.penalised and not oracle.local:
             strays = settings.penalty is None
             refinements += [WeightReset(only_from_infeasible=keeps_basin)] * strays
-        if unguided:
+        if auto and settings.start == Start.DRAWN and settings.thorough:
             refinements += [ConvexRelative()] + [LeaveOrigin()] * (not oracle.local)
     if auto and not oracle.local:
         refinements.append(LeaveSlowSplit())
@@ -115,7 +113,6 @@ def preset_for(settings: Settings, oracle: Oracle) -> Preset:
         majorization = LocalSplit(prox, newton=auto and not oracle.boostable)
     elif isinstance(method, InertialDCA):
         majorization = InertialSplit(prox, gamma=method.gamma)
-    opening = Opening() if auto and not prox and oracle.prefers_multipliers() else None
     return Preset(
         majorization=majorization,
         constraints=ExactPenalty(first, FIRM_WEIGHT if keeps_basin else first)
@@ -124,10 +121,8 @@ def preset_for(settings: Settings, oracle: Oracle) -> Preset:
         line_search=_line_search(method) if oracle.boostable else LineSearch(),
         termination=RelativeStep(settings.tol) if auto else AbsoluteStep(settings.tol),
         refinements=(*refinements, SupportFit(), FirstOrderCheck(aim)),
-        opening=opening,
+        opening=Opening() if auto and not prox and oracle.prefers_multipliers() else None,
         repairs_start=repairs,
-        # Convex steps on a split do as much by their low first penalty.
-        relaxes_start=unguided and oracle.boostable and (oracle.local or opening is not None),
     )
 
 

@@ -245,11 +245,11 @@ class Oracle(Protocol):
         """Whether the method of multipliers should be far quicker than convex steps."""
         return False
 
-    def rounds(self, x0: Array, near: bool, tol: float) -> Iterator[Round]:
+    def rounds(self, x0: Array, near: float, tol: float) -> Iterator[Round]:
         """The start and then that method's rounds, as points of the model as typed.
 
         Args:
-            near: Keep to the basin of x0.
+            near: How firmly to keep to the basin of x0: 1 as usual, and 0 not at all.
         """
         return iter(())
 
@@ -297,10 +297,6 @@ class Oracle(Protocol):
 
     def as_typed(self) -> "Oracle | None":
         """The same run on local splits of the model as typed, unless it is on them already."""
-        return None
-
-    def hull(self) -> "Oracle | None":
-        """The model in which unknowns with two possible values may lie between them, if any."""
         return None
 
     def doubts(self, halt: Halt) -> bool:

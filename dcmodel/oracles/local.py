@@ -31,7 +31,6 @@ from dcmodel.oracles.revival import revived
 from dcmodel.oracles.roots import blunted, on_cusps
 from dcmodel.records import Array, Status
 from dcmodel.reductions.elastic import loosened
-from dcmodel.reductions.hull import hull_of
 from dcmodel.reductions.smooth import relaxed_program
 from dcmodel.solvers.choice import Solver, first_solver
 from dcmodel.solvers.control import Control
@@ -283,7 +282,7 @@ class LocalOracle(CompiledOracle):
     def prefers_multipliers(self) -> bool:
         return self.solver is None and self.compiled.derived(first_solver) is Solver.MULTIPLIERS
 
-    def rounds(self, x0: Array, near: bool, tol: float, uncapped: bool = False) -> Iterator[Round]:
+    def rounds(self, x0: Array, near: float, tol: float, uncapped: bool = False) -> Iterator[Round]:
         def point_of(forward: Pass) -> Point:
             return self._point(forward, DC_TOLERANCE)
 
@@ -311,11 +310,6 @@ class LocalOracle(CompiledOracle):
         misses = np.where(self.conditions.equality, np.abs(values), values.clip(0))
         price = np.abs(duals.convex_constraints).dot(misses)
         return float(price + np.abs(duals.dc_constraints).dot(self.dc_violations(z)))
-
-    def hull(self) -> "LocalOracle | None":
-        if (hull := self.compiled.derived(hull_of)) is None:
-            return None
-        return LocalOracle(hull, self.solver, self.options, self.deadline)
 
     def has_newton(self) -> bool:
         return self.whole.apply()

@@ -103,7 +103,7 @@ class SplitOracle(CompiledOracle):
             return Solver.CONVEX_STEPS
         return first_for_split(compiled, self.typed())
 
-    def rounds(self, x0: Array, near: bool, tol: float) -> Iterator[Round]:
+    def rounds(self, x0: Array, near: float, tol: float) -> Iterator[Round]:
         capped = not near and has_caps(self.compiled, self.compiled.tape.forward(x0).z)
         return self.judge.rounds(x0, near, tol, uncapped=capped)
 

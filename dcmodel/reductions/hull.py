@@ -3,41 +3,104 @@
 No small step leads from one value to the other, so a local method keeps those of its start.
 """
 
+from typing import NamedTuple
+
 import numpy as np
+import scipy.sparse as sp
+from scipy import optimize
 
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.conditions import RowKinds
 from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.graph import Graph, Rows
 from dcmodel.records import Array
-from dcmodel.reductions.leaving_out import under
+from dcmodel.reductions.leaving_out import restated
 from dcmodel.subproblem.conic.program import picks, stack
 
 _SAME = 1e-6  # of the distance between the values
+_SETTLED = 1e-2  # the same for an entry that has come to one of them
+_NODES = 100  # of branch and bound
 _FEW = 8  # such unknowns. Below that, the restarts try enough of their combinations.
 
 
-def hull_of(typed: Compiled) -> Compiled | None:
-    rows, size = typed.conditions, typed.graph.size
+class Hull(NamedTuple):
+    """Each of the `rows` allows its entry only the values `low` and `high`.
+
+    Attributes:
+        factors: They make each row 1 in the middle.
+    """
+
+    typed: Compiled
+    rows: Array
+    entries: Array
+    low: Array
+    high: Array
+    factors: Array
+
+    def at(self, x: Array, is_high: Array) -> Array:
+        x = x.copy()
+        x[self.entries] = np.where(is_high, self.high, self.low)
+        return x
+
+    def _shares(self, x: Array) -> Array:
+        return (x[self.entries] - self.low) / (self.high - self.low)
+
+    def is_settled(self, x: Array) -> bool:
+        return bool((np.abs(self._shares(x) - 0.5) >= 0.5 - _SETTLED).all())
+
+    def rounded(self, x: Array, seconds: float) -> Array:
+        """The nearest vertex that meets the linear constraints, if a short search finds one."""
+        typed, rows, shares = self.typed, self.typed.conditions, self._shares(x)
+        curved = abs(rows.convex_constraints.matrix) @ ~typed.affine_entries > 0
+        linear = rows.convex_constraints.take(np.flatnonzero(~curved))
+        if not linear.size or not seconds > 0:
+            return self.at(x, shares > 0.5)
+        # The unknowns are the moves from the lowest vertex, in units that make ours 0 or 1.
+        lowest, whole = self.at(x, np.zeros(shares.size, dtype=bool)), np.zeros(x.size, dtype=bool)
+        units, cost = np.ones(x.size), np.zeros(x.size)
+        lower, upper = rows.lower - lowest, rows.upper - lowest
+        units[self.entries], cost[self.entries] = self.high - self.low, 1 - 2 * shares
+        lower[self.entries], upper[self.entries], whole[self.entries] = 0.0, 1.0, True
+        slopes = typed.graph.push(linear.matrix, sp.diags_array(units, format="csr"))
+        room = -(linear.matrix @ typed.tape.forward(lowest).z + linear.offset)
+        found = optimize.milp(
+            cost,
+            integrality=whole,
+            bounds=(lower, upper),
+            constraints=(slopes, np.where(rows.equality[~curved], room, -np.inf), room),
+            options={"node_limit": _NODES, "time_limit": seconds},
+        )
+        if found.x is None:
+            return self.at(x, shares > 0.5)
+        return self.at(x, found.x[self.entries] > 0.5)
+
+    def model(self, push: float) -> Compiled:
+        """With a concave penalty, which is `push` if all entries are in the middle."""
+        typed, rows, size = self.typed, self.typed.conditions, self.typed.graph.size
+        kept = np.setdiff1d(np.arange(rows.g.size), self.rows)
+        ends = picks(self.entries, size, -1.0, self.low), picks(self.entries, size, 1.0, -self.high)
+        kinds = RowKinds(*(part[np.hstack([kept, self.rows, self.rows])] for part in rows.kinds))
+        for flags in kinds.equality, kinds.domain, kinds.dc:
+            flags[kept.size :] = False
+        h = rows.h.take(np.flatnonzero(~np.isin(np.flatnonzero(rows.kinds.dc), self.rows)))
+        cost = typed.g + push / self.rows.size * (self.factors @ rows.g.take(self.rows).matrix)
+        return restated(typed, cost, stack([rows.g.take(kept), *ends], size), h, kinds)
+
+
+def hull_of(typed: Compiled) -> Hull | None:
+    rows = typed.conditions
     if rows.dc_rows.size < _FEW or typed.graph.opaque or rows.has_twins or rows.h.matrix.nnz:
         return None
-    if (entries := typed.structural(_lone_unknowns)).max() < 0:
+    if rows.integers.size or (entries := typed.structural(_lone_unknowns)).max() < 0:
         return None
-    low, high, concave = _roots(typed, entries)
+    low, high, bend = _roots(typed, entries)
     lower, upper, near = rows.lower[entries], rows.upper[entries], _SAME * (high - low)
     allowed = (entries >= 0) & (lower <= low + near) & (upper >= high - near)
-    confined = concave & (lower >= low - near) & (upper <= high + near)
+    confined = (bend < 0) & (lower >= low - near) & (upper <= high + near)
     if (two := allowed & (rows.dc_equality | confined)).sum() < _FEW:
         return None
-    dropped = rows.dc_rows[two]
-    kept = np.setdiff1d(np.arange(rows.g.size), dropped)
-    ends = picks(entries[two], size, -1.0, low[two]), picks(entries[two], size, 1.0, -high[two])
-    source = np.concatenate([kept, dropped, dropped])
-    kinds = RowKinds(*(part[source] for part in rows.kinds))
-    for flags in kinds.equality, kinds.domain, kinds.dc:
-        flags[kept.size :] = False
-    h = rows.h.take(np.flatnonzero(~np.isin(np.flatnonzero(rows.kinds.dc), dropped)))
-    return under(typed, stack([rows.g.take(kept), *ends], size), h, kinds)
+    factors = -4 / (bend[two] * (high - low)[two] ** 2)
+    return Hull(typed, rows.dc_rows[two], entries[two], low[two], high[two], factors)
 
 
 def _lone_unknowns(typed: Compiled) -> Array:
@@ -63,7 +126,7 @@ def _span(rows: Rows, first: Array, last: Array, graph: Graph) -> tuple[Array, A
 
 
 def _roots(typed: Compiled, entries: Array) -> tuple[Array, Array, Array]:
-    """Of each row as a parabola in its entry, or NaN if it is none, and whether that is concave."""
+    """Of each row as a parabola in its entry, or NaN if it is none, and its leading coefficient."""
     lengths = typed.units.spread(typed.units.natural)
 
     def values(own: Array) -> Array:
@@ -79,4 +142,4 @@ def _roots(typed: Compiled, entries: Array) -> tuple[Array, Array, Array]:
         radius = np.sqrt(centre**2 - middle / bend)
         ends = centre - radius, centre + radius
         fits = np.abs([values(end) for end in ends]).max(axis=0) < _SAME * np.abs(bend) * radius**2
-    return np.where(fits, ends[0], np.nan), np.where(fits, ends[1], np.nan), bend < 0
+    return np.where(fits, ends[0], np.nan), np.where(fits, ends[1], np.nan), bend

@@ -106,18 +106,20 @@ def _reach(typed: Compiled) -> Array:
 def _without(typed: Compiled, dear: Array) -> Compiled:
     rows, kept = typed.conditions, np.flatnonzero(~dear)
     g, h = rows.g.take(kept), rows.h.take(np.flatnonzero(~dear[rows.kinds.dc]))
-    return under(typed, g, h, RowKinds(*(part[kept] for part in rows.kinds)))
+    return restated(typed, typed.g, g, h, RowKinds(*(part[kept] for part in rows.kinds)))
 
 
-def under(typed: Compiled, g: Rows, h: Rows, kinds: RowKinds) -> Compiled:
-    """The same objective under other rows, with only the operations that those still need."""
+def restated(typed: Compiled, cost: Array, g: Rows, h: Rows, kinds: RowKinds) -> Compiled:
+    """Another objective and other rows, with only the operations that those still need."""
     rows = typed.conditions
-    needed = typed.graph.needed_by(np.append(g.matrix.indices, np.flatnonzero(typed.g)))
+    needed = typed.graph.needed_by(np.append(g.matrix.indices, np.flatnonzero(cost)))
     g, h = keep_columns(g, needed), keep_columns(h, needed)
-    cost, nothing = (
+    objective, nothing = (
         Rows(one_row(weights[needed]), np.array([offset]))
-        for weights, offset in zip((typed.g, typed.h), typed.offsets)
+        for weights, offset in zip((cost, typed.h), typed.offsets)
     )
     conditions = ConditionRows(g, h, kinds, rows.names, rows.n, rows.integers)
     graph = typed.graph.restricted(needed)
-    return Compiled(typed.layout, typed.groups, graph, cost, nothing, conditions, typed.sense, True)
+    return Compiled(
+        typed.layout, typed.groups, graph, objective, nothing, conditions, typed.sense, True
+    )

@@ -14,6 +14,7 @@ from dcmodel.evaluation.atoms.spectral import (
     OfEigenvalues,
     SpectralNorm,
 )
+from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.graph import Batch
 from dcmodel.reductions.leaving_out import core_of
 from dcmodel.reductions.lifting import liftable
@@ -135,13 +136,23 @@ def _pieces(typed: Compiled) -> int:
 def is_chained(typed: Compiled) -> bool:
     """Whether it is mostly sparse equalities, as along a trajectory."""
     graph, rows = typed.graph, typed.conditions
-    equalities = rows.equality.sum() + rows.dc_equality.sum()
+    equalities = typed.structural(_links)
     sums = rows.g.size + sum(batch.input.size for batch in graph.batches)
     if equalities < _CHAINED * graph.n or _stored(typed) > _SHORT * sums:
         return False
     if has_dear_cones(typed) or any(isinstance(b.operation, MatrixProduct) for b in graph.batches):
         return False
     return _pieces(typed) <= max(_FEW_PIECES, _PIECES_EACH * equalities)
+
+
+def _links(typed: Compiled) -> int:
+    """The equalities, less the linear ones that share no unknown, as a simplex for each pixel."""
+    rows, n = typed.conditions, typed.graph.n
+    matrix = rows.g.take(np.flatnonzero(rows.kinds.equality)).matrix
+    linking = (np.bincount(matrix.indices)[matrix.indices] > 1) | (matrix.indices >= n)
+    linked = np.zeros(rows.g.size, dtype=bool)
+    linked[np.flatnonzero(rows.kinds.equality)[entry_rows(matrix.indptr)[linking]]] = True
+    return int(linked[rows.convex_rows].sum() + linked[rows.dc_rows].sum())
 
 
 def _stored(compiled: Compiled) -> int:

@@ -182,3 +182,15 @@ def test_a_secrecy_rate_is_not_spoilt_by_a_first_step_out_of_the_cone():
     ratios = 10 - 9 * cp.inv_pos(1 + 0.1 * cp.multiply(gains, powers))
     best = cp.Problem(cp.Maximize(cp.sum(cp.log(ratios))), [cp.sum(powers) <= 2]).solve("CLARABEL")
     assert result.value == pytest.approx(best, rel=1e-5)
+
+
+def test_a_simplex_for_each_pixel_is_no_chain_of_equalities(evaluations):
+    rng = np.random.default_rng(0)
+    truth = np.kron(np.arange(4).reshape(2, 2) % 3, np.ones((16, 16)))
+    picture, levels = truth + 0.2 * rng.normal(size=truth.shape), cp.Variable(3)
+    layers = [cp.Variable(truth.shape, nonneg=True) for _ in range(3)]
+    fit = sum(cp.sum(cp.multiply(u, cp.square(picture - levels[k]))) for k, u in enumerate(layers))
+    objective = cp.Minimize(fit + 0.2 * sum(map(cp.tv, layers)))
+    result = solve(objective, [sum(layers) == 1], x0={levels: [0.3, 0.8, 1.5]})
+    assert (result.status, result.route) == DONE and len(evaluations) < 2_000
+    assert np.mean(np.argmax([u.value for u in layers], axis=0) == truth) > 0.99

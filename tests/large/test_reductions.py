@@ -146,3 +146,22 @@ def test_two_valued_unknowns_leave_the_middle_where_the_relaxation_ends():
     x = cp.Variable(12)
     result = solve(cp.Minimize(cp.sum_squares(x - 0.5)), [cp.multiply(x, 1 - x) == 0])
     assert result.status == "converged" and result.value == pytest.approx(3)
+
+
+def test_a_planted_bisection_is_found_though_its_relaxation_is_zero():
+    rng, side, x = np.random.default_rng(0), np.arange(120) % 2, cp.Variable(120)
+    odds = np.where(side[:, None] == side, 0.3, 0.05)
+    i, j = np.triu(rng.random(odds.shape) < odds, 1).nonzero()
+    rows = [cp.multiply(x, 1 - x) == 0, cp.sum(x) == 60]
+    result = solve(cp.Minimize(cp.sum_squares(x[i] - x[j])), rows)
+    assert result.status == "converged"
+    assert result.value == pytest.approx(np.count_nonzero(side[i] != side[j]))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_knapsack_is_not_lost_in_rounding(seed):
+    rng, x, whole = np.random.default_rng(seed), cp.Variable(60), cp.Variable(60, boolean=True)
+    worth, weights = rng.random(60), rng.random((3, 60))
+    result = solve(cp.Maximize(worth @ x), [weights @ x <= 10, cp.multiply(x, 1 - x) == 0])
+    best = cp.Problem(cp.Maximize(worth @ whole), [weights @ whole <= 10]).solve("HIGHS")
+    assert result.status == "converged" and 0.9 * best < result.value < best + 1e-6

@@ -31,8 +31,8 @@ _LEAST_CURVATURE = 1e-3  # of that which the lengths suggest
 
 
 class Penalties:
-    def __init__(self, function: Lagrangian) -> None:
-        self.function, self.program = function, function.program
+    def __init__(self, function: Lagrangian, firmness: float) -> None:
+        self.function, self.program, self.firmness = function, function.program, firmness
         self.squares, self.rows = Squares(self.program.tape), squared(self.program.rows)
         matrix, offset = self.program.rows
         self.terms = Map(Rows(abs(matrix), np.abs(offset)))
@@ -67,7 +67,7 @@ class Penalties:
             envelope.softness = softness
         self.motions = self.rows(of_z)
         self.motions[~(self.motions > 0)] = 1.0
-        function.stiffness = scales.objective / tape.n / self.motions
+        function.stiffness = self.firmness * scales.objective / tape.n / self.motions
 
     def _missed(self, errors: Errors, exact: Pass) -> Array:
         """The violation of each row, as a share of its terms."""

@@ -55,18 +55,18 @@ class MethodOfMultipliers:
     """One run, which ends without multipliers where it crawls or fails.
 
     Args:
-        near: Keep to the basin of x.
+        near: How firmly to keep to the basin of x, as a factor on the first penalties, or else 0.
         uncapped: Begin without the kinks that the objective subtracts.
     """
 
-    def __init__(self, compiled: Compiled, x: Array, near: bool, uncapped: bool) -> None:
+    def __init__(self, compiled: Compiled, x: Array, near: float, uncapped: bool) -> None:
         self.compiled, self.tape, self.uncapped = compiled, compiled.tape, uncapped
-        self.near, lengths = near, self._scales_at(self.tape.forward(x)).lengths
+        self.near, lengths = bool(near), self._scales_at(self.tape.forward(x)).lengths
         self.box = compiled.conditions.lower, compiled.conditions.upper
         self.edges = _edges(compiled)
         self.function = Lagrangian(SmoothProgram(compiled, False))
         self.relaxed = (not near and self.function.waive_ranks(True)) or uncapped
-        self.penalties = Penalties(self.function)
+        self.penalties = Penalties(self.function, near or 1.0)
         self.preconditioner = Preconditioner(self.function)
         x = (x + lengths * nudge(x.size)).clip(*self.box)
         room = np.minimum(x - self.box[0], self.box[1] - x) + _LEAST_ROOM * lengths

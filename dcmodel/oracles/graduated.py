@@ -1,0 +1,38 @@
+"""A start for two-valued unknowns: free them, and push them back to their values ever harder."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from dcmodel.algorithms.descent import Descent
+from dcmodel.algorithms.settings import Settings, Start
+from dcmodel.compiled.model import Compiled
+from dcmodel.oracles.local import LocalOracle
+from dcmodel.records import Array, Status
+from dcmodel.reductions.hull import hull_of
+
+_PUSHES = (0.0, *2.0 ** np.arange(-5, 3))  # shares of the objective's size
+_OFF_CENTRE = 1e-3  # of the way to a random vertex, as no slope leads from the middle to an end
+
+
+def graduated_start(typed: Compiled, x: Array, settings: Settings) -> Array:
+    """In place of the drawn point x, which is kept if the model has no such unknowns."""
+    if (hull := typed.derived(hull_of)) is None:
+        return x
+    rng, deadline = np.random.default_rng(settings.seed), settings.deadline
+    quiet = replace(settings, thorough=False, verbose=False, trace=False, callback=None)
+    vertex = hull.at(x, rng.random(hull.entries.size) < 0.5)
+    with np.errstate(all="ignore"):
+        size = typed.phi(typed.tape.forward(vertex).z)[1]
+    for share in _PUSHES if np.isfinite(size) else ():
+        oracle = LocalOracle(hull.model(share * size), None, {}, deadline)
+        run = Descent(oracle, x + _OFF_CENTRE * (vertex - x), quiet).run()
+        if run.status == Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        if run.status != Status.CONVERGED or run.best is None:
+            return x
+        x, quiet = run.best.x, replace(quiet, start=Start.GIVEN)
+        if hull.is_settled(x):
+            break
+    return hull.rounded(x, deadline - time.perf_counter())
