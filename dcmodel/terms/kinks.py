@@ -18,6 +18,7 @@ from dcmodel.records import Array
 
 FREE, PINNED = -1, -2  # labels of entries that are in no tie, and of those held at zero
 EDGE = 1e-12  # a share that is only rounding
+_SQUARABLE = 1e4  # A matrix of a larger norm would lose its singular values near 1 in a square.
 
 
 class Kink:
@@ -146,6 +147,8 @@ class Spectral(Kink):
 
     def project(self, v: Array) -> Array:
         matrices = unpack(v, self.rows)
+        if self.singular and np.linalg.norm(v) < _SQUARABLE:
+            return self._by_squares(matrices).T.reshape(v.shape)
         if self.singular:
             left, values, right = np.linalg.svd(matrices, full_matrices=False)
         else:
@@ -153,6 +156,16 @@ class Spectral(Kink):
             right = left.mT
         s = self.inner.project(values.T)
         return ((left * s.T[:, None]) @ right).T.reshape(v.shape)
+
+    def _by_squares(self, matrices: Array) -> Array:
+        """From the eigenvalues of MᵀM, which take less than half as long as the singular values."""
+        tall = matrices.shape[1] >= matrices.shape[2]
+        matrices = matrices if tall else matrices.mT
+        squares, right = np.linalg.eigh(matrices.mT @ matrices)
+        values = np.sqrt(squares.clip(np.finfo(float).tiny))
+        kept = self.inner.project(values.T).T / values
+        projections = matrices @ ((right * kept[:, None]) @ right.mT)
+        return projections if tall else projections.mT
 
     def gain(self, width: int) -> float:
         return math.sqrt(max(self.rows, width / self.rows))

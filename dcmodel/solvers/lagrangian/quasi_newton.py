@@ -156,12 +156,13 @@ class QuasiNewton:
             lower, upper = lower.copy(), upper.copy()
             for end in lower, upper:
                 end[edges] = at.x[edges] + _TO_EDGE * (end[edges] - at.x[edges])
+        faces = [contact for contact in at.contacts if isinstance(contact, Face)]
         for _ in range(_TRIALS):
             x = at.x + length * direction
             if self.bounded:
                 x = np.minimum(np.maximum(x, lower), upper)
-            for contact in at.contacts:  # A projection would lift the entries that bounds hold.
-                contact.settle(x, False)
+            for face in faces:  # A projection would lift the entries that bounds hold.
+                face.settle(x, False)
             trial = function(x)
             step = trial.x - at.x
             promised, rise = at.gradient.dot(step), trial.value - at.value
