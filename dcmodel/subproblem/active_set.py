@@ -5,15 +5,18 @@ when columns are nearly parallel. Each round takes the free entries and the wors
 working set, solves on that by an active-set method, and checks the rest with one full gradient.
 """
 
+import math
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from dcmodel.algorithms.protocol import ROUNDING
 from dcmodel.algorithms.settings import check_clock
 from dcmodel.records import Array
 from dcmodel.subproblem.convex import Request
 from dcmodel.subproblem.pivoting import descend
 from dcmodel.subproblem.separable import SeparableTerms
+from dcmodel.subproblem.smooth import Smooth
 
 # The free entries may be so many that a pivot's cube is a multiple of the data, within limits.
 # They are generous, as rough gradient steps lead a sparse fit to far worse minima.
@@ -27,6 +30,8 @@ _FLOOR = 1e-14
 _SMALLEST_SET = 80
 _MOST_ROOM = 250  # for entries beside the free ones
 _MOST_SKIPS = 3  # in a row, of the pass over all the data
+_LOOSE = 0.2  # of the first violation
+_HALVINGS = 30
 _SKIPS = "checks skipped"
 
 
@@ -132,15 +137,58 @@ class ActiveSet:
         last = memory.get(ActiveSet)
         return last if last is not None and last.source is self.smooth.hessian else None
 
+    def _outside(self, free: Array, violation: Array) -> Array:
+        room = min(max(_SMALLEST_SET, 2 * int(free.sum())), _MOST_ROOM, self.n - 1)
+        outside = ~free
+        outside[np.argpartition(np.where(free, np.inf, -violation), room)[:room]] = False
+        return outside
+
     def _working_set(self, free: Array, violation: Array, memory: dict[Any, Any]) -> _WorkingSet:
         hessian, last = self.smooth.hessian, self._remembered(memory)
         if self.n <= _WHOLE:
             return _WorkingSet(np.arange(self.n), hessian.whole, np.zeros(self.n, bool), hessian)
         if last is None or np.count_nonzero(last.outside & (free | (violation > 0))):
             # Entries that nearly violate come along, so that the next round may reuse the set.
-            room = min(max(_SMALLEST_SET, 2 * int(free.sum())), _MOST_ROOM, self.n - 1)
-            outside = ~free
-            outside[np.argpartition(np.where(free, np.inf, -violation), room)[:room]] = False
+            outside = self._outside(free, violation)
             chosen = np.flatnonzero(~outside)
             memory[ActiveSet] = _WorkingSet(chosen, hessian.on(chosen), outside, hessian)
         return memory[ActiveSet]
+
+
+class ProximalNewton(ActiveSet):
+    """The same for any other smooth loss, through its quadratic model on each working set."""
+
+    smooth: Smooth
+
+    def solve(self, x: Array, request: Request) -> ActiveSolution | None:
+        smooth, terms, w = self.smooth, self.terms, request.linear_term()
+
+        def objective(x: Array) -> float:
+            kinks = terms.l1.dot(np.abs(x - terms.kink))
+            return smooth.value(x) + kinks + (request.prox / 2 * x - w).dot(x)
+
+        level, theta, first = objective(x), 0.0, 0.0
+        to_beat = objective(request.near) if request.loose and request.feasible else -math.inf
+        for _ in range(_ROUNDS):
+            check_clock(request.deadline)
+            free, gradient = terms.free(x), smooth.gradient(x) + request.prox * x - w
+            if np.count_nonzero(free) > self.most_free or not np.isfinite(gradient).all():
+                return None
+            scale = np.abs(w) + terms.l1 + np.abs(gradient)
+            tolerance = _TOLERANCE * scale + _FLOOR * scale.max()
+            violation = terms.violations(x, gradient)[0] - tolerance
+            first = first or violation.max()
+            if violation.max() <= 0 or (level < to_beat and violation.max() <= _LOOSE * first):
+                return ActiveSolution(x, gradient, theta, tight=violation.max() <= 0)
+            chosen = np.flatnonzero(~self._outside(free, violation) & (free | (violation > 0)))
+            working, new = _WorkingSet(chosen, smooth.block(x, chosen), free, None), x.copy()
+            if self._solve_on(working, new, gradient, tolerance / 2, request.prox) is None:
+                return None
+            for _ in range(_HALVINGS):
+                if (lower := objective(new)) <= level + ROUNDING * (abs(level) + scale @ abs(x)):
+                    break
+                new = (x + new) / 2
+            else:
+                return None
+            x, level = new, lower
+        return None

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from dcmodel.evaluation.atoms.exponential import Exp
 from dcmodel.evaluation.atoms.norms import QuadForm
 from dcmodel.evaluation.atoms.powers import Power
-from dcmodel.evaluation.atoms.products import MatMul
+from dcmodel.evaluation.atoms.products import MatMul, Picker
 from dcmodel.evaluation.graph import Batch, Graph
 from dcmodel.evaluation.operation import LinearOperation
 from dcmodel.evaluation.passes.tape import Pass, Tape
@@ -21,23 +21,21 @@ UNBOUNDED_CURVATURE = Exp | Power
 
 
 class _Columns(NamedTuple):
-    """A dense map of x: the column of entry j is scale[j]·matrix[:, place[j]]."""
+    """A dense map of x: the column of entry j is scale[j] times the one picked at place[j]."""
 
-    matrix: Array
+    pick: Picker
     place: Array
     scale: Array
 
     def on(self, entries: Array) -> Array:
-        columns = self.matrix[:, self.place[entries]]
-        columns *= self.scale[entries]
-        return columns
+        return self.pick(self.place[entries]).T * self.scale[entries]
 
 
 def _dense_columns(graph: Graph, rows: sp.csr_array) -> _Columns | None:
     """Affine rows in that form, if they are mostly filled or are a multiple of a dense product."""
     n, (height, _) = graph.n, rows.shape
     if 2 * rows.nnz > height * n and rows.indices.max() < n:
-        return _Columns(with_width(rows, n).toarray(), np.arange(n), np.ones(n))
+        return _Columns(Picker(with_width(rows, n).toarray()), np.arange(n), np.ones(n))
     if not (_one_each(rows) and (rows.data == rows.data[0]).all()):
         return None
     for batch in graph.batches:
@@ -53,7 +51,7 @@ def _dense_columns(graph: Graph, rows: sp.csr_array) -> _Columns | None:
             place, scale = np.zeros(n, dtype=np.intp), np.zeros(n)
             place[inner.indices] = np.arange(batch.width)
             scale[inner.indices] = rows.data[0] * inner.data
-            return _Columns(product.dense, place, scale)
+            return _Columns(Picker(product.dense), place, scale)
     return None
 
 
@@ -109,7 +107,7 @@ class Hessian:
             squares += self._squared_inputs[index] @ rows
         return squares[: self.graph.n] + self.diagonal
 
-    def factors(self, entries: Array) -> list[tuple[Any, Any]]:
+    def factors(self, entries: Array, middles: list[Any] | None = None) -> list[tuple[Any, Any]]:
         """Pairs (F, W) whose FᵀWF, with the diagonal, add up to the Hessian on these entries."""
         count, n = np.arange(entries.size), self.graph.n
         dense = all(columns is not None for columns in self._dense_inputs)
@@ -119,7 +117,7 @@ class Hessian:
             self.graph.push(batch.input.matrix, basis) if columns is None else columns.on(entries)
             for batch, columns in zip(self.curved, self._dense_inputs)
         )
-        return list(zip(factors, self._middles))
+        return list(zip(factors, middles or self._middles))
 
     @cached_property
     def _middles(self) -> list[Any]:
@@ -133,10 +131,10 @@ class Hessian:
     def whole(self) -> Array:
         return self.on(np.arange(self.graph.n))
 
-    def on(self, entries: Array) -> Array:
-        """The dense Hessian on these entries."""
+    def on(self, entries: Array, middles: list[Any] | None = None) -> Array:
+        """The dense Hessian on these entries, given those of the batches unless they are fixed."""
         hessian = np.diag(self.diagonal[entries])
-        for factor, weights in self.factors(entries):
+        for factor, weights in self.factors(entries, middles):
             if sp.issparse(factor) and factor.nnz * _SPARSE > factor.shape[0] * factor.shape[1]:
                 factor = factor.toarray()
             if not sp.issparse(factor) and sp.issparse(weights) and _is_diagonal(weights):

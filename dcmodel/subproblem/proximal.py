@@ -9,7 +9,7 @@ import numpy as np
 from dcmodel.algorithms.protocol import norm
 from dcmodel.algorithms.settings import check_clock
 from dcmodel.records import Array
-from dcmodel.subproblem.active_set import ActiveSet
+from dcmodel.subproblem.active_set import ActiveSet, ProximalNewton
 from dcmodel.subproblem.convex import ConvexSubproblem, Request, RouteSolution, Unsolved
 from dcmodel.subproblem.prox import ProxTerms
 from dcmodel.subproblem.smooth import Smooth
@@ -21,6 +21,7 @@ _FLAT = 1e-60  # a curvature that counts as none
 _ACROSS = 1e-6  # Without curvature, a step may be one over this times the radius of the ball.
 # A conic solver is quick on a small model, and may not fit in memory on a large one.
 _SMALL = 2_000  # unknowns
+_DEAR_GRADIENT = 500_000  # numbers, from which a Hessian on a working set costs only a few
 _FEW_STEPS = 3_000
 _MANY_STEPS = 100_000
 _CLOCK_EVERY = 50  # steps
@@ -61,6 +62,9 @@ class ProximalRoute:
         polyhedral = not structure.groups and structure.ball is None and subproblem.equality.all()
         if smooth.quadratic and smooth.curved and polyhedral:
             self.active_set = ActiveSet(smooth, self.terms.separable, self.terms.normal)
+        elif smooth.is_a_loss and polyhedral and self.terms.normal is None and structure.l1.any():
+            wide = smooth.stored >= _DEAR_GRADIENT
+            self.active_set = ProximalNewton(smooth, self.terms.separable, None) if wide else None
         self.most_steps = _FEW_STEPS if subproblem.n <= _SMALL else _MANY_STEPS
 
     def solve(self, request: Request) -> RouteSolution:

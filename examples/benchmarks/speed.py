@@ -178,6 +178,28 @@ def skglm(data, repeats):
     for name, share in (("MCP regression, 1,000 × 5,000", 1), ("the same at a fifth of λ", 0.2)):
         versus(name, *(timed(partial(side, share), range(repeats)) for side in (mine, theirs)))
 
+    def counts(seed):
+        rng = np.random.default_rng(seed)
+        a = rng.normal(size=(1000, 5000))
+        return a, rng.poisson(np.exp(a[:, :20] @ rng.normal(0, 0.25, 20))).astype(float)
+
+    def poisson(a, y, x):
+        return cp.sum(cp.exp(a @ x) - cp.multiply(y, a @ x)) / len(y) + dc.mcp(x, 0.1, 3)
+
+    def my_counts(seed):
+        objective = poisson(*counts(seed), cp.Variable(5000))
+        return partial(cp.Problem(cp.Minimize(objective)).solve, method="dc")
+
+    def their_counts(seed):
+        a, y = counts(seed)
+        solver = peer.solvers.ProxNewton(tol=1e-6, fit_intercept=False, ws_strategy="fixpoint")
+        parts = peer.datafits.Poisson(), peer.penalties.MCPenalty(0.1, 3), solver
+        estimator = peer.GeneralizedLinearEstimator(*parts)
+        return lambda: poisson(a, y, cp.Constant(estimator.fit(a, y).coef_)).value
+
+    their_counts(0)()
+    versus("Poisson counts", *(timed(side, range(repeats)) for side in (my_counts, their_counts)))
+
 
 def solvers(data, repeats):
     def semidefinite(n):

@@ -6,9 +6,10 @@ import pytest
 
 import dcmodel as dc
 from dcmodel.evaluation.atoms.bilinear import SampledProduct
+from dcmodel.evaluation.atoms.products import MatMul
 from dcmodel.subproblem.conic import backends
 
-from support import Taped, solve
+from support import Taped, count_calls, solve
 
 LOSSES = {
     "absolute": lambda r, w: cp.norm1(r),
@@ -183,3 +184,20 @@ def test_a_sparse_component_is_not_left_at_zero():
     a, x = np.random.default_rng(0).normal(size=(50, 200)), cp.Variable(200)
     result = solve(cp.Maximize(cp.sum_squares(a @ x) / 50 - 0.3 * cp.norm1(x)), [cp.norm(x) <= 1])
     assert result.value > (a**2).mean(axis=0).max() - 0.3  # which one entry alone would reach
+
+
+@pytest.mark.parametrize("unit", [1, 1e3])
+@pytest.mark.parametrize("loss", ["Poisson", "logistic"])
+def test_a_sparse_generalised_linear_model_takes_few_passes_over_its_data(loss, unit, monkeypatch):
+    rng, x, intercept = np.random.default_rng(0), cp.Variable(2000), cp.Variable()
+    a = rng.normal(size=(300, 2000))
+    counts = rng.poisson(np.exp(1 + a[:, :5].sum(axis=1) / 3))
+    y, link = (counts, cp.exp) if loss == "Poisson" else (counts > 2, cp.logistic)
+    scores, lam = unit * a @ x + intercept, unit * (0.4 if loss == "Poisson" else 0.07)
+    passes = count_calls(monkeypatch, MatMul, "vjp")
+    result = solve(cp.Minimize((cp.sum(link(scores)) - y @ scores) / 300 + lam * cp.norm1(x)))
+    assert result.status == "converged" and len(passes) < 25
+    means = np.exp(scores.value) if loss == "Poisson" else 1 / (1 + np.exp(-scores.value))
+    slopes, used = unit * a.T @ (y - means) / 300 / lam, x.value != 0
+    assert slopes[used] == pytest.approx(np.sign(x.value[used])) and used[:5].all()
+    assert np.abs(slopes[~used]).max() < 1 and means.mean() == pytest.approx(y.mean())

@@ -20,7 +20,29 @@ _SAMPLED_ROWS = 64  # enough to judge a matrix's size and density
 _SPARSE = 10  # entries to each nonzero, from which sparse storage is the quicker
 # Picking columns beats the whole product for a matrix this large and a vector this sparse.
 _LARGE = 100_000
-_SPARSE_VECTOR = 20
+_SPARSE_VECTOR = 8
+
+
+class Picker:
+    """Gives columns of a matrix, as rows.
+
+    Picking them costs far more than a product, and a sparse point's support mostly recurs.
+    """
+
+    def __init__(self, matrix: Array) -> None:
+        self.matrix, self.last = matrix, (np.zeros(0, dtype=np.intp), matrix.T[:0])
+
+    def __call__(self, wanted: Array) -> Array:
+        had, rows = self.last
+        if np.array_equal(had, wanted):
+            return rows
+        places = np.full(self.matrix.shape[1], -1)
+        places[had] = np.arange(had.size)
+        missing = places[wanted] < 0
+        rows = rows.take(places[wanted], 0) if had.size else np.empty((wanted.size, rows.shape[1]))
+        rows[missing] = self.matrix[:, wanted[missing]].T
+        self.last = wanted, rows
+        return rows
 
 
 class MatMul(LinearOperation):
@@ -28,7 +50,7 @@ class MatMul(LinearOperation):
 
     def __init__(self, matrix: Any) -> None:
         self.dense = dense(matrix)
-        self._picked = np.zeros(0, dtype=np.intp), self.dense[:, :0]
+        self._columns = Picker(self.dense)
 
     def outputs(self, width: int) -> int:
         return width // self.dense.shape[1] * self.dense.shape[0]
@@ -40,15 +62,8 @@ class MatMul(LinearOperation):
         if self.dense.size > _LARGE:
             used = np.flatnonzero(u)
             if used.size * _SPARSE_VECTOR < u.size:
-                return self._columns(used) @ rows[0, used]
+                return rows[0, used] @ self._columns(used)
         return self.dense @ rows[0]
-
-    def _columns(self, used: Array) -> Array:
-        """Picking them costs far more than the product, and a sparse point's support recurs."""
-        picked = self._picked
-        if not np.array_equal(picked[0], used):
-            picked = self._picked = used, self.dense[:, used]
-        return picked[1]
 
     def vjp(self, u: Array, value: Array, adjoint: Array) -> Array:
         rows = adjoint.reshape(-1, self.dense.shape[0])
