@@ -80,7 +80,7 @@ def test_many_circles_are_projected_onto(unit):
     circles = cp.abs(z) == unit
     result = solve(cp.Minimize(cp.sum_squares(z - target)), [circles])
     assert (result.status, result.route) == ("converged", "augmented Lagrangian")
-    np.testing.assert_allclose(z.value, unit * target / np.abs(target), atol=5e-3 * unit)
+    np.testing.assert_allclose(z.value, unit * target / np.abs(target), atol=1e-6 * unit)
     np.testing.assert_allclose(circles.dual_value, 2 * (np.abs(target) - unit), atol=1e-3 * unit)
 
 

@@ -160,7 +160,8 @@ class Penalties:
         """About the diagonal of the Hessian, `without` some batches."""
         function, tape = self.function, self.program.tape
         outer = np.zeros(tape.size)
-        self.rows.vjp(function.stiffness * (estimates.duals > function.floor), outer)
+        pressed = (estimates.duals > function.floor) & ~function.waived
+        self.rows.vjp(function.stiffness * pressed, outer)
         own = [
             0.0 if index in without else self._own(exact, index, estimates.adjoint)
             for index in range(len(tape.steps))

@@ -21,6 +21,7 @@ from dcmodel.solvers.lagrangian.function import Lagrangian
 from dcmodel.solvers.lagrangian.penalties import Penalties
 from dcmodel.solvers.lagrangian.preconditioner import Preconditioner
 from dcmodel.solvers.lagrangian.quasi_newton import Guess, QuasiNewton, Sample
+from dcmodel.solvers.lagrangian.spheres import Contact
 from dcmodel.solvers.work import evaluation_work, factor_work
 
 _LEAST_STEPS, _MOST_STEPS = 3, 15  # of a round
@@ -112,6 +113,7 @@ class MethodOfMultipliers:
         at = function(self.exact.z[: self.tape.n].copy())
         if at.memo is None:
             return
+        at = self._across_spheres(at)
         inner = QuasiNewton(*self.box, self.edges, self._guess(at))
         least, residual, since, retreats, count = math.inf, math.inf, 0, 0, 0
         level, inside = at.value, np.isfinite(self.exact.z).all()
@@ -165,6 +167,16 @@ class MethodOfMultipliers:
                 renew(self._guess(at))
         x = self._restored(at, at.x, False, deadline)  # The next solver does better from there.
         yield Progress(self.tape.forward(x), at.gradient, residual)
+
+    def _across_spheres(self, at: Sample) -> Sample:
+        """One projected gradient step. Steps along a sphere hardly leave its far side."""
+        gradient, contacts = at.gradient.copy(), [c for c in at.contacts if isinstance(c, Contact)]
+        if not contacts:
+            return at
+        for spheres, normals, forces in contacts:
+            gradient[spheres.entries] -= forces * normals
+        new = self.function((at.x - self._guess(at)(gradient)).clip(*self.box))
+        return new if new.value < at.value else at
 
     def _is_patient(self, since: int) -> bool:
         """Whether to go on, with no progress since that many evaluations.

@@ -87,7 +87,7 @@ def spheres_of(program: SmoothProgram) -> list[Spheres]:
         counts = taken + np.bincount(one.entries.ravel(), minlength=taken.size)
         fits = (below & above & (lower < upper) & (counts[one.entries] == 1)).all(axis=0)
         if fits.any():
-            found.append(Spheres(*(part[..., fits] for part in one)))
+            found.append(Spheres(*(part.compress(fits, axis=-1) for part in one)))
             taken[found[-1].entries] = 1
     return found
 
