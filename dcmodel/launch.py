@@ -14,6 +14,7 @@ from dcmodel.algorithms.methods import label
 from dcmodel.algorithms.presets import is_textbook
 from dcmodel.algorithms.settings import Settings, Start
 from dcmodel.compiled.compiler import Compiler
+from dcmodel.compiled.model import Compiled
 from dcmodel.conflicts import Conflict
 from dcmodel.errors import ModelError
 from dcmodel.expressions.constants import same_values
@@ -23,6 +24,7 @@ from dcmodel.oracles.graduated import graduated_start
 from dcmodel.oracles.write_back import write_back
 from dcmodel.records import Array, Status
 from dcmodel.result import Result, result_of
+from dcmodel.solvers.choice import is_large
 from dcmodel.starts.drawn import starting_point
 from dcmodel.starts.given import given_values
 from dcmodel.starts.warm_start import WarmStart
@@ -73,6 +75,11 @@ def _with_conflict(launch: Launch, result: Result) -> str:
     return f"{head.rstrip()} {conflict}" + f" {mark}{worst}" * named
 
 
+def _may_graduate(compiled: Compiled) -> bool:
+    """Convex steps on a small split do as much by their low first penalty."""
+    return bool(compiled.dc_constraints.size) and (compiled.typed or is_large(compiled))
+
+
 class Launcher:
     """What one call on a problem leaves for the next: its compiled forms and its warm start.
 
@@ -105,16 +112,16 @@ class Launcher:
             raise ModelError(
                 'subgradient= needs a textbook method such as "dca", and an exact split g − h.'
             )
-        large = not textbook and factory.oracle(settings.deadline).prefers_multipliers()
-        if not large:
+        if textbook or not factory.oracle(settings.deadline).prefers_multipliers():
             factory.compile_route()
         seconds = self.unreported + time.perf_counter() - began
         self.unreported = 0.0
         start = starting_point(factory.compiled, given, settings.seed, careful=not textbook)
-        # Convex steps on a split do as much by their low first penalty.
-        if not (given or textbook) and (large or factory.compiled.typed):
+        if not (given or textbook or solver) and _may_graduate(factory.compiled):
             drawn, start = start, graduated_start(factory.typed(), start, settings)
-            settings = settings if start is drawn else replace(settings, start=Start.GIVEN)
+            if start is not drawn:  # No probe around a feasible vertex would flip an unknown.
+                thorough = not factory.evaluate(start).feasible
+                settings = replace(settings, start=Start.GIVEN, thorough=thorough)
         if given:
             # Values that the user has set are a start like any other.
             origin = factory.compiled.layout.origin

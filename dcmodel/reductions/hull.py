@@ -19,6 +19,7 @@ from dcmodel.subproblem.conic.program import picks, stack
 
 _SAME = 1e-6  # of the distance between the values
 _SETTLED = 1e-2  # the same for an entry that has come to one of them
+_FAR = 1e3  # lengths, at which a V is straight
 _NODES = 100  # of branch and bound
 _FEW = 8  # such unknowns. Below that, the restarts try enough of their combinations.
 
@@ -93,14 +94,13 @@ def hull_of(typed: Compiled) -> Hull | None:
         return None
     if rows.integers.size or (entries := typed.structural(_lone_unknowns)).max() < 0:
         return None
-    low, high, bend = _roots(typed, entries)
+    low, high, between = _roots(typed, entries)
     lower, upper, near = rows.lower[entries], rows.upper[entries], _SAME * (high - low)
     allowed = (entries >= 0) & (lower <= low + near) & (upper >= high - near)
-    confined = (bend < 0) & (lower >= low - near) & (upper <= high + near)
+    confined = (between > 0) & (lower >= low - near) & (upper <= high + near)
     if (two := allowed & (rows.dc_equality | confined)).sum() < _FEW:
         return None
-    factors = -4 / (bend[two] * (high - low)[two] ** 2)
-    return Hull(typed, rows.dc_rows[two], entries[two], low[two], high[two], factors)
+    return Hull(typed, rows.dc_rows[two], entries[two], low[two], high[two], 1 / between[two])
 
 
 def _lone_unknowns(typed: Compiled) -> Array:
@@ -125,14 +125,18 @@ def _span(rows: Rows, first: Array, last: Array, graph: Graph) -> tuple[Array, A
     return least, most
 
 
-def _roots(typed: Compiled, entries: Array) -> tuple[Array, Array, Array]:
-    """Of each row as a parabola in its entry, or NaN if it is none, and its leading coefficient."""
-    lengths = typed.units.spread(typed.units.natural)
+def _roots(typed: Compiled, entries: Array) -> Array:
+    """Those of each row, if it is a parabola or a V in its entry, and its value between them."""
+    lengths, found = typed.units.spread(typed.units.natural), np.full((3, entries.size), np.nan)
 
     def values(own: Array) -> Array:
         x = lengths.copy()
         x[entries[entries >= 0]] = np.nan_to_num(own[entries >= 0])
         return typed.dc_constraints.values(typed.tape.forward(x).z)
+
+    def along_arm(far: Array) -> Array:
+        near, further = values(far), values(2 * far)
+        return far - far * near / (further - near)
 
     with np.errstate(all="ignore"):
         step = lengths[entries]
@@ -140,6 +144,9 @@ def _roots(typed: Compiled, entries: Array) -> tuple[Array, Array, Array]:
         bend = ((left + right) / 2 - middle) / step**2
         centre = (left - right) / (4 * step * bend)
         radius = np.sqrt(centre**2 - middle / bend)
-        ends = centre - radius, centre + radius
-        fits = np.abs([values(end) for end in ends]).max(axis=0) < _SAME * np.abs(bend) * radius**2
-    return np.where(fits, ends[0], np.nan), np.where(fits, ends[1], np.nan), bend
+        arms = along_arm(-_FAR * step), along_arm(_FAR * step)
+        for low, high in arms, (centre - radius, centre + radius):
+            between = values((low + high) / 2)
+            fits = np.maximum(abs(values(low)), abs(values(high))) < _SAME * abs(between)
+            found = np.where(fits & (low < high), [low, high, between], found)
+    return found

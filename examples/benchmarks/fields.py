@@ -8,6 +8,7 @@ from functools import partial
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 import dcmodel as dc
 
@@ -131,11 +132,38 @@ def robust_intensities(n, seed):
     return _by_dcmodel(cp.norm1(cp.square(a @ x) - b), x0=start), peer
 
 
+def topics(documents, seed, words=500, count=6):
+    """Probabilistic latent semantic analysis. The peer is EM, on the counts that are not zero."""
+    rng = np.random.default_rng(seed)
+    mixed = rng.dirichlet(np.full(count, 0.3), documents)
+    table = sp.coo_array(rng.poisson(100 * mixed @ rng.dirichlet(np.full(words, 0.1), count)))
+    (i, j), counts = table.coords, table.data
+    start = rng.dirichlet(np.full(count, 10), documents), rng.dirichlet(np.full(words, 10), count)
+
+    def fitted(w, h):
+        return np.einsum("ik,ki->i", w[i], h[:, j])
+
+    def step(state):
+        w, h, means = state
+        ratios = sp.coo_array((counts / means, (i, j)), table.shape)
+        w, h = (f / f.sum(axis=1, keepdims=True) for f in (w * (ratios @ h.T), h * (w.T @ ratios)))
+        return w, h, fitted(w, h)
+
+    def peer():
+        return _until_settled(step, lambda s: -counts @ np.log(s[2]), (*start, fitted(*start)))
+
+    w, h = (cp.Variable(factor.shape, nonneg=True) for factor in start)
+    misfit = -cp.sum(cp.multiply(table.toarray(), cp.log(w @ h)))
+    rows = cp.sum(w, axis=1) == 1, cp.sum(h, axis=1) == 1
+    return _by_dcmodel(misfit, rows, x0=dict(zip((w, h), start))), peer
+
+
 CASES = {
     "denoising, 128 × 128; reweighted total variation": partial(denoising, 128),
     "sparse inverse covariance, 100 × 100; reweighted ADMM": partial(network, 100),
     "completion at rank 4, 100 × 100; truncated SVDs": partial(completion, 100),
     "phase retrieval with outliers, 200 unknowns; subgradients": partial(robust_intensities, 200),
+    "six topics in 500 documents of 500 words; EM": partial(topics, 500),
 }
 
 

@@ -126,6 +126,7 @@ def test_the_zeros_of_a_diagonal_matrix_cost_nothing():
 TWO_VALUES = {
     "a square": lambda x, a, b: [cp.square(x - (a + b) / 2) == (b - a) ** 2 / 4],
     "a product": lambda x, a, b: [cp.multiply(x - a, b - x) == 0],
+    "a modulus": lambda x, a, b: [cp.abs(2 * x - a - b) == b - a],
     "expanded": lambda x, a, b: [cp.square(x) + a * b == (a + b) * x],
     "within bounds": lambda x, a, b: [x >= a, x <= b, cp.multiply(x - a, b - x) <= 0],
 }
