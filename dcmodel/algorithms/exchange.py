@@ -77,13 +77,11 @@ class Exchange(Strategy):
     def _by_newton(
         self, run: RunState, here: SubproblemSolution, weight: float
     ) -> SubproblemSolution | None:
-        y, found = here.point, None
+        y = here.point
         ceiling = y.objective - self.clear_gain * y.magnitude
         for x in islice(self._neighbours(run, here, weight), self.by_newton):
             solution = run.oracle.newton(x, Tactic(warm=True, hurried=True), run.settings.tol)
             solution = solution or SubproblemSolution(run.oracle.evaluate(x))
             if solution.point.feasible and (not y.feasible or solution.point.objective < ceiling):
-                found = solution
-                break
-        run.oracle.tangent(y)
-        return found
+                return solution
+        return None

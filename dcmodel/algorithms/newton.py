@@ -95,7 +95,6 @@ class Newton(Strategy):
             if other is not None and self._improves(other, x if found is None else found.point):
                 found = other
         attempts.due = max(attempts.due, len(run.history) + self.rest * 2 ** (attempts.made - 1))
-        oracle.tangent(x)
         if found is None:
             return SubproblemSolution(run.first) if unrepaired else None
         return self._accept(run, found)
@@ -106,7 +105,6 @@ class Newton(Strategy):
             return None
         for start in run.oracle.revived(step.solution, self.revival):
             found = run.oracle.newton(start, Tactic(warm=True), tol)
-            run.oracle.tangent(y)
             lower = y.objective - self.aim * y.magnitude
             if found is not None and found.point.feasible and found.point.objective < lower:
                 return step.model, self._accept(run, found)
@@ -249,7 +247,6 @@ class RoundRelaxation(Strategy):
         x, tol = model.centre, run.settings.tol
         rounded = run.oracle.from_relaxation(x.x, FIRM_WEIGHT, tol)
         found = None if rounded is None else run.oracle.newton(rounded.x, Tactic(warm=False), tol)
-        run.oracle.tangent(x)
         if found is not None and found.point.feasible:
             rounded = found.point
         if rounded is None or not rounded.merit(FIRM_WEIGHT) < x.merit(FIRM_WEIGHT):

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from functools import partial
+from functools import partial, wraps
 from time import perf_counter
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -39,12 +39,28 @@ from dcmodel.solvers.newton import newton_solution
 from dcmodel.solvers.whole import WholeSolvers
 from dcmodel.starts.drawn import drawn, sampler_for
 
+Found = TypeVar("Found")
+
 _INSIDE = 1e-2  # of its distance from the edge of a nonconvex domain, which a step must leave
 _DOMAIN_STEPS = 20
 _DOMAIN_DRAWS = 20
 _DOMAIN_MARGIN = 0.1  # of a domain row's terms, by which a repair aims inside
 _SHRINKING = 0.3  # from one start to the next, for as long as the values overflow
 _ANCHOR = 1e-3  # a proximal weight, so that no step drifts along a direction that gains nothing
+
+
+def _excursion(method: Callable[..., Found]) -> Callable[..., Found]:
+    """For a method that sets out from another point, perhaps on the other side of a pole."""
+
+    @wraps(method)
+    def and_back(oracle: "LocalOracle", *arguments: Any, **options: Any) -> Found:
+        sides = oracle.sides
+        try:
+            return method(oracle, *arguments, **options)
+        finally:
+            oracle.sides = sides
+
+    return and_back
 
 
 class LocalOracle(CompiledOracle):
@@ -147,8 +163,9 @@ class LocalOracle(CompiledOracle):
             if step.predicted <= _INSIDE**2:
                 return
 
+    @_excursion
     def draw(self, rng: np.random.Generator, kind: Draw) -> Point | None:
-        weights, sides = self.constraint_weights, self.sides
+        weights = self.constraint_weights
         repairs = kind is Draw.RANDOM and self.whole.gains_from_repair
         try:
             return (self.start if repairs else self.newton_start)(drawn(self.compiled, rng, kind))
@@ -157,7 +174,7 @@ class LocalOracle(CompiledOracle):
                 raise
             return None
         finally:
-            self.constraint_weights, self.sides = weights, sides
+            self.constraint_weights = weights
 
     def tangent(self, point: Point) -> Tangent:
         self._keep_sides(point.memo.forward)
@@ -244,6 +261,7 @@ class LocalOracle(CompiledOracle):
             reach=float(np.abs((point.x - split.x) / split.scales.lengths).max()),
         )
 
+    @_excursion
     def from_relaxation(self, x: Array, weight: float, tol: float) -> Point | None:
         program = self.compiled.derived(relaxed_program)
         if program is None:
@@ -328,6 +346,7 @@ class LocalOracle(CompiledOracle):
         self._keep_sides(forward)
         return self._point(forward, TRIAL_TOLERANCE)
 
+    @_excursion
     def loosened(self, x: Array, tol: float) -> tuple[float, Point] | None:
         if (elastic := self.compiled.derived(loosened)) is None:
             return None
@@ -345,6 +364,7 @@ class LocalOracle(CompiledOracle):
     def revived(self, solution: SubproblemSolution, share: float) -> list[Array]:
         return revived(self.compiled, solution, share)
 
+    @_excursion
     def newton(
         self, x: Array, tactic: Tactic, tol: float, report: Callable[[Point], None] | None = None
     ) -> SubproblemSolution | None:
