@@ -194,8 +194,11 @@ def _has_envelopes(typed: Compiled) -> bool:
     if rows.integers.size or rows.conflict or graph.opaque:
         return False
     smoothed, subtracted = np.zeros(graph.size, dtype=bool), held_up(SmoothProgram(typed, False))
+    needed = graph.needed_by(np.append(rows.g.matrix.indices, np.flatnonzero(typed.g)))
     for batch in graph.batches:
         operation, kinked = batch.operation, envelope_of(batch, typed.g) is not None
+        if operation.steep and not is_root(operation) and not needed[batch.span].all():
+            return False  # A parameter's weight of zero would let a step make that term infinite.
         piecewise = operation.polyhedral or isinstance(operation, LargestEigenvalues)
         if piecewise and subtracted[batch.span].any():
             return False

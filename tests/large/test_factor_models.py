@@ -194,3 +194,26 @@ def test_a_simplex_for_each_pixel_is_no_chain_of_equalities(evaluations):
     result = solve(objective, [sum(layers) == 1], x0={levels: [0.3, 0.8, 1.5]})
     assert (result.status, result.route) == DONE and len(evaluations) < 2_000
     assert np.mean(np.argmax([u.value for u in layers], axis=0) == truth) > 0.99
+
+
+def test_counts_that_are_a_parameter_may_be_zero():
+    counts, w, h = topics(np.random.default_rng(0))
+    rows = [cp.sum(w, axis=1) == 1, cp.sum(h, axis=1) == 1]
+    results = [
+        solve(cp.Maximize(cp.sum(cp.multiply(data, cp.log(w @ h)))), rows, time_limit=30)
+        for data in (cp.Parameter(counts.shape, nonneg=True, value=counts), counts)
+    ]
+    assert [result.status for result in results] == ["converged"] * 2
+    assert results[0].value == pytest.approx(results[1].value, rel=1e-4)
+
+
+def test_a_flat_objective_is_not_left_after_one_round():
+    rng, x, one = np.random.default_rng(39), cp.Variable((100, 6)), cp.Variable(bounds=[1, 1])
+    a, counts = rng.normal(size=(150, 100)) / 10, rng.poisson(1, (150, 6))
+    fit = cp.sum_squares(a @ x - rng.normal(size=(150, 6)))
+    rest = cp.sum(cp.kl_div(counts, abs(a) @ x)) / 5
+    rows = [x >= 0, x <= 0.3, rng.uniform(0.5, 2, 100) @ x == 3]
+    result = solve(cp.Minimize(one * fit + rest), rows)
+    assert (result.status, result.route) == DONE
+    best = cp.Problem(cp.Minimize(fit + rest), rows).solve("CLARABEL")
+    assert result.value == pytest.approx(best, rel=1e-5)

@@ -32,6 +32,7 @@ _EARLY = 16  # rounds, in which the first scales may prove wrong. Later they are
 _RESCALED = 4.0  # the typical factor by which the lengths must have changed for that
 _ROUGH = 1e-3  # of the objective's size: an error at which the convex relative has served
 _PER_TOL = 4.0  # the gap to reach. At the default tol, it gives a residual below 10⁻³.
+_AT_REST = 100.0  # the most that the last round may gain, as slopes say little on a flat objective
 _CLOSER = 0.3  # of that, each time that the point fails once its zeros are exact
 _PATIENCE = 2_000  # evaluations, at least, in which the error must halve,
 _GAIN = 3e-3  # or the value fall by this share of the objective's size
@@ -128,7 +129,7 @@ class MethodOfMultipliers:
                     return
                 inner.restart(self._guess(at))
                 continue
-            at, self.exact, count = new, exact, count + 1
+            gained, at, self.exact, count = at.value - new.value, new, exact, count + 1
             due = count & (count - 1) == 0 or count % _EARLY == 0
             if due and (np.isfinite(self.exact.z).all() or not inside):
                 inside = np.isfinite(self.exact.z).all()
@@ -138,10 +139,12 @@ class MethodOfMultipliers:
             if not math.isfinite(error):
                 return
             function.recentre(at.memo, errors.violations)
-            last, due = None, count % _RESTORES == 0 and not self.relaxed
-            if error <= aim and not self.relaxed:
+            last, may_end = None, not self.relaxed and gained <= _AT_REST * tol * errors.size
+            if may_end and error <= aim:
                 last, aim = self._finished(at, tol, deadline, feasible), _CLOSER * error
-            elif due and penalties.is_nearly_done(errors, self.exact, aim):
+            elif (
+                may_end and count % _RESTORES == 0 and penalties.is_nearly_done(errors, exact, aim)
+            ):
                 last = self._finished(at, tol, deadline, feasible)
             if last is not None:
                 yield last
