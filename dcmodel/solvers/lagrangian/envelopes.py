@@ -170,7 +170,7 @@ class Continuation(Envelope):
         super().__init__(batch)
         self.continued, self.added = continued, added
         self.cusps = ~added & isinstance(batch.operation, Power) & is_root(batch.operation)
-        self.floors = self.bends = self.motions = self.centre
+        self.floors = self.motions = self.centre
 
     def natural(self, u: Array, motions: Array, force: float) -> Array:
         self.motions = motions
@@ -184,14 +184,20 @@ class Continuation(Envelope):
         self.floors = np.where(moving, _FLOOR * np.maximum(u, self.floors), self.floors)
 
     def write(self, u: Array, out: Array) -> None:
+        operation, above = self.batch.operation, (u >= self.floors).all()
+        near = u if above else np.maximum(u, self.floors)
+        operation.write(near, out)
+        self.slopes = operation.subgradient(near, out)
+        if not above:
+            steeper = self.bends(near) * (below := u - near) * self.added
+            out += columns(self.slopes + steeper / 2, below)
+            self.slopes = self.slopes + steeper
+
+    def bends(self, u: Array) -> Array:
         operation, near = self.batch.operation, np.maximum(u, self.floors)
-        value, below = operation.value(near), u - near
-        slopes, curvature = operation.subgradient(near, value), operation.curvature(near, value)
+        curvature = operation.curvature(near, near[0])  # These do not read their values.
         assert curvature is not None and curvature.diagonal is not None
-        self.bends = curvature.diagonal
-        steeper = self.bends * below * self.added
-        self.slopes = slopes + steeper
-        np.add(value, columns(slopes + steeper / 2, below), out=out)
+        return curvature.diagonal
 
     def gaps(self, u: Array, value: Array, slopes: Array, exact: Array) -> Array:
         # The continuation lies below the term, and so do its tangents.

@@ -22,6 +22,7 @@ _GROSS = 0.3  # or if it is this share of the objective's size.
 _WIDE, _FALL = 0.1, 0.5  # A row lags if it misses by this share of its terms, and falls no faster.
 _IDLE = 4  # balancings without that fall, after which any gap above the slopes' error lags
 _AHEAD = 0.2  # of the slopes' error, below which all gaps can afford softer penalties
+_CATCHING_UP = 0.1  # of the gaps: the slopes' error, from which it soon stops their sharpening
 _SLOPES_ALLOWED = 30.0  # times the gaps, as that error assumes the least curvature throughout
 _PER_VIOLATION = 4.0  # so that a row which misses by tol counts as much as the gap that tol allows
 _VANISHED = 1e-2  # of a row's motion: its size where all its terms are zero
@@ -82,6 +83,9 @@ class Penalties:
         """All errors in one pure number."""
         missed = _PER_VIOLATION * self._missed(errors, exact).max(initial=0.0)
         return max(max(errors.gap, self._of_slopes(errors)) / errors.size, missed)
+
+    def slopes_lag(self, errors: Errors) -> bool:
+        return self._of_slopes(errors) > _CATCHING_UP * errors.gap
 
     def is_nearly_done(self, errors: Errors, exact: Pass, aim: float) -> bool:
         """Whether the point would do, but for rows and cusps that it misses by a little."""
@@ -182,7 +186,7 @@ class Penalties:
             if isinstance(envelope, KinkEnvelope):  # About half of them hold the point.
                 return weights.clip(0) / envelope.softness / 2
             if isinstance(envelope, Continuation):
-                return weights.clip(0) * envelope.bends
+                return weights.clip(0) * envelope.bends(exact.inputs[index])
             if envelope.replaces:
                 return weights / envelope.softness / 2
             steepest = np.abs(envelope.centre).max(axis=0)

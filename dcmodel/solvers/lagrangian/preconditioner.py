@@ -24,6 +24,7 @@ _SHORT = 12  # entries in a row of a term's input, at most
 _CHEAP = 2_000  # the cube of the bandwidth for each unknown. Nested dissection takes about that.
 _TIED = 0.5  # entries in those rows for each unknown, at least
 _PLAIN = 60  # evaluations
+_SOONER = 0.25  # of that time, once plain steps have fallen behind the multipliers
 _ANCHORED = 10.0  # times the pull of its neighbours
 _INSIDE = 1 - 1e-9  # the squared norm of a slope that shows a kink
 _FIRM, _PASSES = 1e8, 3  # the weight of a tie, and the solves that take out what that leaves
@@ -40,7 +41,8 @@ class Preconditioner:
                 matrix = one.batch.input.matrix
                 if matrix.indices.max(initial=0) < n and 1 < np.diff(matrix.indptr).max() <= _SHORT:
                     self.terms[index] = one
-        self.n = n
+        self.n, self.needed, self.pattern = n, False, np.zeros(0)
+        self.factors: qdldl.Solver | None = None
 
     @cached_property
     def matrix(self) -> sp.csr_array:
@@ -59,7 +61,9 @@ class Preconditioner:
 
     def pays(self, evaluations: int) -> bool:
         """Whether plain steps, which cost a third as much, have had the time to cross the model."""
-        return self.n > DENSE and evaluations > _PLAIN and evaluations > _PLAIN + self.width
+        if self.n <= DENSE or evaluations <= _PLAIN:
+            return False
+        return evaluations > _PLAIN + self.width * (_SOONER if self.needed else 1.0)
 
     def inverse(self, estimates: Estimates, others: Array, held: Array) -> Callable[[Array], Array]:
         """Given the diagonal of all other terms, and the entries that bounds hold."""
@@ -95,6 +99,11 @@ class Preconditioner:
         return x
 
     def _factorised(self, diagonal: Array) -> Callable[[Array], Array]:
+        """It overwrites the last factors."""
         hessian = self.matrix.T @ (self.matrix * diagonal[:, None])
         hessian = sp.csc_matrix(sp.triu(hessian + sp.diags_array(_RIDGE * hessian.diagonal())))
-        return qdldl.Solver(hessian, upper=True).solve
+        if self.factors is not None and np.array_equal(hessian.indices, self.pattern):
+            self.factors.update(hessian, upper=True)  # That keeps the ordering, and the memory.
+        else:
+            self.factors, self.pattern = qdldl.Solver(hessian, upper=True), hessian.indices
+        return self.factors.solve

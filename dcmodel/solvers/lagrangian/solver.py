@@ -33,6 +33,7 @@ _RESCALED = 4.0  # the typical factor by which the lengths must have changed for
 _ROUGH = 1e-3  # of the objective's size: an error at which the convex relative has served
 _PER_TOL = 4.0  # the gap to reach. At the default tol, it gives a residual below 10⁻³.
 _AT_REST = 100.0  # the most that the last round may gain, as slopes say little on a flat objective
+_FAR_TO_GO = 10.0  # times that: an error at which a change of method may still pay
 _CLOSER = 0.3  # of that, each time that the point fails once its zeros are exact
 _PATIENCE = 2_000  # evaluations, at least, in which the error must halve,
 _GAIN = 3e-3  # or the value fall by this share of the objective's size
@@ -139,20 +140,19 @@ class MethodOfMultipliers:
             if not math.isfinite(error):
                 return
             function.recentre(at.memo, errors.violations)
-            last, may_end = None, not self.relaxed and gained <= _AT_REST * tol * errors.size
-            if may_end and error <= aim:
-                last, aim = self._finished(at, tol, deadline, feasible), _CLOSER * error
-            elif (
-                may_end and count % _RESTORES == 0 and penalties.is_nearly_done(errors, exact, aim)
-            ):
-                last = self._finished(at, tol, deadline, feasible)
-            if last is not None:
-                yield last
-                return
+            nearly = count % _RESTORES == 0 and penalties.is_nearly_done(errors, exact, aim)
+            at_rest = not self.relaxed and gained <= _AT_REST * tol * errors.size
+            if tried := at_rest and (error <= aim or nearly):
+                if (last := self._finished(at, tol, deadline, feasible)) is not None:
+                    yield last
+                    return
+                aim = _CLOSER * error if error <= aim else aim
             yield Progress(self.exact, at.gradient, residual := errors.residual)
             if error < least / 2 or at.value < level - _GAIN * errors.size:
                 least, level, since = min(error, least), min(at.value, level), function.evaluations
-            renew = None
+            if count > _EARLY // 2 and error > _FAR_TO_GO * aim and penalties.slopes_lag(errors):
+                self.preconditioner.needed = True
+            renew, spoilt = None, tried and inner.inverse.guess.close  # by that attempt's factors
             if (self.relaxed and error < _ROUGH) or self._is_rescaled(count):
                 self.relaxed &= error >= _ROUGH
                 if not self.relaxed:
@@ -162,7 +162,7 @@ class MethodOfMultipliers:
                 least, renew = math.inf, inner.restart
             elif count % 2 == 0 and penalties.balance(errors, self.exact, inner.gain(at), aim):
                 renew = inner.adjust if function.evaluations > _SLOW else inner.restart
-            elif count % (_REFRESH if self._guess_ages() else _EARLY) == 0:
+            elif count % (_REFRESH if self._guess_ages() else _EARLY) == 0 or spoilt:
                 renew = inner.adjust
             if (at := function(at.x)).memo is None:
                 return
