@@ -104,8 +104,10 @@ def preset_for(settings: Settings, oracle: Oracle) -> Preset:
         if auto and settings.thorough and oracle.penalised and not oracle.local:
             strays = settings.penalty is None
             refinements += [WeightReset(only_from_infeasible=keeps_basin)] * strays
-        if auto and settings.start == Start.DRAWN and settings.thorough:
-            refinements += [ConvexRelative()] + [LeaveOrigin()] * (not oracle.local)
+        if auto and settings.start != Start.INHERITED and settings.thorough:
+            refinements.append(ConvexRelative())
+        if auto and settings.start == Start.DRAWN and settings.thorough and not oracle.local:
+            refinements.append(LeaveOrigin())
     if auto and not oracle.local:
         refinements.append(LeaveSlowSplit())
     majorization = FixedSplit(prox, loose=auto and not solved_once)

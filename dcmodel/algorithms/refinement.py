@@ -7,6 +7,7 @@ import numpy as np
 
 from dcmodel.algorithms.probing import NEAR_RADIUS
 from dcmodel.algorithms.protocol import ConvexModel, Halt, Point, SubproblemSolution, norm
+from dcmodel.algorithms.settings import Start
 from dcmodel.algorithms.strategy import Escape, RunState, Step, Strategy
 from dcmodel.algorithms.termination import Progress
 from dcmodel.records import Status
@@ -189,7 +190,7 @@ class EdgeDamping(Strategy):
 
 @dataclass(frozen=True)
 class ConvexRelative(Strategy):
-    """Begins at the minimum of a convex model that does not depend on the start.
+    """Begins at the minimum of a convex model that does not depend on a drawn start, or on zero.
 
     For a capped loss that is the loss without its cap: at a random point every term may be capped,
     and then φ is flat. For a sum of roots it is the plain sum, which favours no entry.
@@ -203,7 +204,8 @@ class ConvexRelative(Strategy):
 
     def propose(self, run: RunState, model: ConvexModel) -> SubproblemSolution | None:
         try:
-            tangent = None if run.history else run.oracle.convex_relative(model.centre)
+            guided = run.history or (run.settings.start != Start.DRAWN and run.x0.any())
+            tangent = None if guided else run.oracle.convex_relative(model.centre)
             if tangent is None:
                 return None
             solution = run.oracle.argmin(model._replace(tangent=tangent, radius=self.radius))

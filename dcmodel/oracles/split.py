@@ -104,7 +104,8 @@ class SplitOracle(CompiledOracle):
         return first_for_split(compiled, self.typed())
 
     def rounds(self, x0: Array, near: float, tol: float) -> Iterator[Round]:
-        capped = not near and has_caps(self.compiled, self.compiled.tape.forward(x0).z)
+        blind = not (near and x0.any())  # Zero tells no more of the basin than a drawn point.
+        capped = blind and has_caps(self.compiled, self.compiled.tape.forward(x0).z)
         return self.judge.rounds(x0, near, tol, uncapped=capped)
 
     def has_newton(self) -> bool:

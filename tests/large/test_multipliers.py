@@ -317,3 +317,13 @@ def test_a_start_at_which_all_terms_vanish_is_recognised():
     objective = cp.Minimize(cp.sum_squares(u) + dc.log_sum(cp.diff(u), 0.5))
     result = solve(objective, x0=np.zeros(u.shape))
     assert (result.status, result.route) == ("converged", ROUTE) and result.value < 1e-15
+
+
+@pytest.mark.parametrize("shape", [(30, 20), (300, 200)])
+def test_a_ramp_loss_from_zero_is_no_worse_than_the_hinge_loss(shape):
+    rng, w = np.random.default_rng(0), cp.Variable(shape[1])
+    margins = cp.multiply(rng.choice([-1, 1], shape[0]), rng.normal(size=shape) @ w)
+    hinge = cp.sum(cp.pos(1 - margins)) + 0.1 * cp.sum_squares(w)
+    result = solve(cp.Minimize(hinge - cp.sum(cp.pos(-margins))), x0=np.zeros(w.size))
+    assert result.status == "converged"
+    assert result.value <= 1.001 * cp.Problem(cp.Minimize(hinge)).solve("CLARABEL")
