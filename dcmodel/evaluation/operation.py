@@ -199,6 +199,16 @@ class LinearOperation(Operation):
         return sp.csr_array((np.arange(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
 
 
+def is_root(operation: Operation) -> bool:
+    """Whether it is infinitely steep on the edge of its domain, but finite there."""
+    return operation.steep and (operation.degree or 0) > 0
+
+
+def finite(z: Array) -> Array:
+    """A term outside its domain must not spoil the rows that give it the weight zero."""
+    return z if np.isfinite(z).all() else np.nan_to_num(z, nan=HUGE, posinf=HUGE, neginf=-HUGE)
+
+
 def inside(u: Array) -> Array:
     """u moved just inside u > 0, for a function that is infinitely steep on that edge."""
     largest = float(u.max(initial=0.0))

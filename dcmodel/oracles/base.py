@@ -17,7 +17,7 @@ from dcmodel.algorithms.protocol import (
     Tangent,
 )
 from dcmodel.compiled.model import Compiled, Measured
-from dcmodel.evaluation.operation import HUGE
+from dcmodel.evaluation.operation import HUGE, finite
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.oracles.branches import choices, switched
 from dcmodel.oracles.infinities import (
@@ -132,7 +132,7 @@ class CompiledOracle(Oracle):
             objective = objective_at(compiled, z)
             lost = objective == -math.inf and not is_truly_infinite(compiled, forward, self.allows)
             objective = math.inf if lost or math.isnan(objective) else objective
-            z = np.nan_to_num(z, nan=HUGE, posinf=HUGE, neginf=-HUGE)
+            z = finite(z)
             magnitude = compiled.phi(np.where(np.abs(z) < HUGE, z, 0.0))[1]
         point = Point(z[: compiled.layout.n].copy(), objective, magnitude, regardless=objective)
         convex_constraints = None
@@ -160,7 +160,7 @@ class CompiledOracle(Oracle):
 
     def allows(self, x: Array) -> bool:
         rows, compiled = self.conditions, self.compiled
-        z = np.nan_to_num(compiled.tape.forward(x).z, nan=HUGE, posinf=HUGE, neginf=-HUGE)
+        z = finite(compiled.tape.forward(x).z)
         kinds = (
             (compiled.convex_constraints, rows.equality),
             (compiled.dc_constraints, rows.dc_equality),

@@ -5,6 +5,7 @@ import numpy as np
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.atoms.norms import Abs
 from dcmodel.evaluation.form import entry_rows
+from dcmodel.evaluation.operation import is_root
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
 from dcmodel.subproblem.structure import singles
@@ -16,11 +17,7 @@ _BLUNT = 1e-6  # of the largest input
 def steep_concave_terms(compiled: Compiled) -> list[tuple[int, Array]]:
     """The batches of roots that the objective subtracts, each with a mask of those instances."""
     batches, weights = compiled.graph.batches, compiled.phi.weights
-    steep = [
-        i
-        for i, batch in enumerate(batches)
-        if batch.operation.steep and (batch.operation.degree or 0) > 0
-    ]
+    steep = [i for i, batch in enumerate(batches) if is_root(batch.operation)]
     masks = [(index, weights[batches[index].span] < 0) for index in steep]
     return [(index, mask) for index, mask in masks if mask.any()]
 

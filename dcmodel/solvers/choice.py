@@ -16,10 +16,12 @@ from dcmodel.evaluation.atoms.spectral import (
 )
 from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.graph import Batch
+from dcmodel.evaluation.operation import is_root
 from dcmodel.reductions.leaving_out import core_of
 from dcmodel.reductions.lifting import liftable
 from dcmodel.reductions.smooth import SmoothProgram, has_gradient, smooth_program
-from dcmodel.solvers.lagrangian.envelopes import continuation_of, envelope_of, is_root
+from dcmodel.solvers.lagrangian.continuation import continuation_of
+from dcmodel.solvers.lagrangian.envelopes import envelope_of
 from dcmodel.solvers.lagrangian.function import held_up
 from dcmodel.solvers.lagrangian.spheres import spheres_of
 from dcmodel.solvers.newton import DENSE_NEWTON
@@ -97,7 +99,7 @@ def _fills_in(smooth: SmoothProgram) -> bool:
     typed = smooth.compiled
     if not (is_large(typed) and typed.graph.n**3 > 3 * _DEAR_FACTOR):
         return False
-    return (  # The cheapest test comes first.
+    return (  # Each test spares the next the models on which that would be dear.
         typed.structural(factor_work) > _DEAR_FACTOR
         or typed.structural(jacobian_work) > _DEAR_JACOBIAN * evaluation_work(typed)
         or smooth.is_dense(DENSE_NEWTON)

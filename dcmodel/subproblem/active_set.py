@@ -86,7 +86,9 @@ class ActiveSet:
                 # Solve on the last working set first: that needs no pass over all the data.
                 gradient = self.smooth.gradient_at_zero + request.prox * x - w
                 gradient[last.entries] += last.hessian @ x[last.entries]
-                solved = self._solve_on(last, x, gradient, _TOLERANCE * base, request.prox)
+                solved = self._solve_on(
+                    last.entries, last.hessian, x, gradient, _TOLERANCE * base, request.prox
+                )
                 if solved is not None:
                     theta = solved
                     if self._may_skip_check(x, last, request):
@@ -102,8 +104,8 @@ class ActiveSet:
             violation = terms.violations(x, reduced)[0] - tolerance
             if violation.max() <= 0:
                 return ActiveSolution(x, gradient, theta, tight=True)
-            working = self._working_set(free, violation, request.memory)
-            solved = self._solve_on(working, x, gradient, tolerance / 2, request.prox)
+            chosen, hessian, *_ = self._working_set(free, violation, request.memory)
+            solved = self._solve_on(chosen, hessian, x, gradient, tolerance / 2, request.prox)
             if solved is None:
                 return None
             theta = solved
@@ -118,10 +120,15 @@ class ActiveSet:
         return skip
 
     def _solve_on(
-        self, working: _WorkingSet, x: Array, gradient: Array, tolerance: Array, prox: float
+        self,
+        chosen: Array,
+        hessian: Array,
+        x: Array,
+        gradient: Array,
+        tolerance: Array,
+        prox: float,
     ) -> float | None:
         """Minimise over the working set, in place. Return the multiplier, or None on failure."""
-        chosen, hessian, *_ = working
         if prox:
             hessian = hessian + prox * np.eye(chosen.size)
         normal = None if self.normal is None else self.normal[chosen]
@@ -167,7 +174,7 @@ class ProximalNewton(ActiveSet):
             kinks = terms.l1.dot(np.abs(x - terms.kink))
             return smooth.value(x) + kinks + (request.prox / 2 * x - w).dot(x)
 
-        level, theta, first = objective(x), 0.0, 0.0
+        level, first = objective(x), 0.0
         to_beat = objective(request.near) if request.loose and request.feasible else -math.inf
         for _ in range(_ROUNDS):
             check_clock(request.deadline)
@@ -179,10 +186,10 @@ class ProximalNewton(ActiveSet):
             violation = terms.violations(x, gradient)[0] - tolerance
             first = first or violation.max()
             if violation.max() <= 0 or (level < to_beat and violation.max() <= _LOOSE * first):
-                return ActiveSolution(x, gradient, theta, tight=violation.max() <= 0)
+                return ActiveSolution(x, gradient, 0.0, tight=violation.max() <= 0)
             chosen = np.flatnonzero(~self._outside(free, violation) & (free | (violation > 0)))
-            working, new = _WorkingSet(chosen, smooth.block(x, chosen), free, None), x.copy()
-            if self._solve_on(working, new, gradient, tolerance / 2, request.prox) is None:
+            hessian, new = smooth.block(x, chosen), x.copy()
+            if self._solve_on(chosen, hessian, new, gradient, tolerance / 2, request.prox) is None:
                 return None
             for _ in range(_HALVINGS):
                 if (lower := objective(new)) <= level + ROUNDING * (abs(level) + scale @ abs(x)):

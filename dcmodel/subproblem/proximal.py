@@ -60,11 +60,11 @@ class ProximalRoute:
         self.smooth, self.terms = smooth, ProxTerms(subproblem, structure)
         self.active_set = None
         polyhedral = not structure.groups and structure.ball is None and subproblem.equality.all()
+        sparse = polyhedral and self.terms.normal is None and structure.l1.any()
         if smooth.quadratic and smooth.curved and polyhedral:
             self.active_set = ActiveSet(smooth, self.terms.separable, self.terms.normal)
-        elif smooth.is_a_loss and polyhedral and self.terms.normal is None and structure.l1.any():
-            wide = smooth.stored >= _DEAR_GRADIENT
-            self.active_set = ProximalNewton(smooth, self.terms.separable, None) if wide else None
+        elif smooth.is_a_loss and smooth.stored >= _DEAR_GRADIENT and sparse:
+            self.active_set = ProximalNewton(smooth, self.terms.separable, None)
         self.most_steps = _FEW_STEPS if subproblem.n <= _SMALL else _MANY_STEPS
 
     def solve(self, request: Request) -> RouteSolution:

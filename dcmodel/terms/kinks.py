@@ -158,7 +158,7 @@ class Spectral(Kink):
         return ((left * s.T[:, None]) @ right).T.reshape(v.shape)
 
     def _by_squares(self, matrices: Array) -> Array:
-        """From the eigenvalues of MᵀM, which take less than half as long as the singular values."""
+        """From the eigenvalues of MᵀM, which come quicker than the singular values."""
         tall = matrices.shape[1] >= matrices.shape[2]
         matrices = matrices if tall else matrices.mT
         squares, right = np.linalg.eigh(matrices.mT @ matrices)

@@ -7,8 +7,6 @@ stand inside another, or in a constraint, or be subtracted.
 
 import numpy as np
 
-from dcmodel.evaluation.atoms.exponential import NegLog, RelEntr
-from dcmodel.evaluation.atoms.powers import Power
 from dcmodel.evaluation.atoms.spectral import NegLogDet, unpack
 from dcmodel.evaluation.graph import Batch
 from dcmodel.evaluation.operation import Operation
@@ -16,14 +14,8 @@ from dcmodel.records import Array
 from dcmodel.terms.kinks import Kink, Spectral, kink_of
 
 _SHARP = 1e-9  # of the softness, at which a projection gives a subgradient at u itself
-_FLOOR = 0.5  # of the last input, or of its least eigenvalue
-_HELD = 1e-6  # of its floor: an input that rests on a cusp
+_FLOOR = 0.5  # of the least eigenvalue
 _SOFT = 0.1  # of a typical eigenvalue's square: the first softness of −log det
-
-
-def is_root(operation: Operation) -> bool:
-    """Whether it is infinitely steep on the edge of its domain, but finite there."""
-    return operation.steep and (operation.degree or 0) > 0
 
 
 def columns(a: Array, b: Array) -> Array:
@@ -153,64 +145,6 @@ class LogDetEnvelope(Envelope):
 def _less_inverses(values: Array, vectors: Array) -> Array:
     """The slopes of −log det, one matrix to a column."""
     return ((vectors / -values[:, None]) @ vectors.mT).T.reshape(-1, len(values))
-
-
-class Continuation(Envelope):
-    """A term that is infinitely steep at zero, continued below a floor that follows its input.
-
-    At the wall itself, one input that a step has brought too close would hold up all others, and
-    its length would be too small to show that. A term that is `added` goes on as a parabola, and
-    one that is subtracted as a line. A subtracted root needs no steeper line once that holds its
-    input at zero, as the root itself would then do so too.
-    """
-
-    costly = has_zeros = False
-
-    def __init__(self, batch: Batch, continued: Array, added: Array) -> None:
-        super().__init__(batch)
-        self.continued, self.added = continued, added
-        self.cusps = ~added & isinstance(batch.operation, Power) & is_root(batch.operation)
-        self.floors = self.motions = self.centre
-
-    def natural(self, u: Array, motions: Array, force: float) -> Array:
-        self.motions = motions
-        return 0 * motions
-
-    def begin(self, u: Array, sharp: bool) -> None:
-        self.floors = np.where(self.continued, _FLOOR * np.where(u > 0, u, self.motions), -np.inf)
-
-    def recentre(self, u: Array, slopes: Array) -> None:
-        moving = self.continued & ~(self.cusps & (u <= _HELD * self.floors))
-        self.floors = np.where(moving, _FLOOR * np.maximum(u, self.floors), self.floors)
-
-    def write(self, u: Array, out: Array) -> None:
-        operation, above = self.batch.operation, (u >= self.floors).all()
-        near = u if above else np.maximum(u, self.floors)
-        operation.write(near, out)
-        self.slopes = operation.subgradient(near, out)
-        if not above:
-            steeper = self.bends(near) * (below := u - near) * self.added
-            out += columns(self.slopes + steeper / 2, below)
-            self.slopes = self.slopes + steeper
-
-    def bends(self, u: Array) -> Array:
-        operation, near = self.batch.operation, np.maximum(u, self.floors)
-        curvature = operation.curvature(near, near[0])  # These do not read their values.
-        assert curvature is not None and curvature.diagonal is not None
-        return curvature.diagonal
-
-    def gaps(self, u: Array, value: Array, slopes: Array, exact: Array) -> Array:
-        # The continuation lies below the term, and so do its tangents.
-        return np.minimum(exact - value, np.where(self.cusps, np.abs(exact), np.inf))
-
-
-def continuation_of(batch: Batch, cost: Array) -> Continuation | None:
-    """For the instances that are terms of the objective, and of which only one input varies."""
-    if not (batch.operation.steep and isinstance(batch.operation, NegLog | RelEntr | Power)):
-        return None
-    varies = np.diff(batch.input.matrix.indptr).reshape(batch.width, -1) > 0
-    continued = varies & (varies.sum(axis=0) == 1) & (cost[batch.span] != 0)
-    return Continuation(batch, continued, cost[batch.span] > 0) if continued.any() else None
 
 
 def envelope_of(batch: Batch, cost: Array) -> Envelope | None:

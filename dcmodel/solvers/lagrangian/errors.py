@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dcmodel.compiled.lengths import Scales
+from dcmodel.evaluation.operation import finite
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
-from dcmodel.solvers.lagrangian.function import Lagrangian, finite
+from dcmodel.solvers.lagrangian.function import Lagrangian
 from dcmodel.solvers.lagrangian.quasi_newton import Sample
 
 

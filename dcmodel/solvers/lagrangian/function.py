@@ -8,16 +8,12 @@ import numpy as np
 
 from dcmodel.algorithms.protocol import Multipliers
 from dcmodel.evaluation.atoms.powers import Huber
-from dcmodel.evaluation.operation import HUGE
+from dcmodel.evaluation.operation import finite
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
 from dcmodel.reductions.smooth import SmoothProgram
-from dcmodel.solvers.lagrangian.envelopes import (
-    Envelope,
-    LogDetEnvelope,
-    continuation_of,
-    envelope_of,
-)
+from dcmodel.solvers.lagrangian.continuation import continuation_of
+from dcmodel.solvers.lagrangian.envelopes import Envelope, LogDetEnvelope, envelope_of
 from dcmodel.solvers.lagrangian.quasi_newton import Sample
 from dcmodel.solvers.lagrangian.sets import LowRank, matrix_sets
 from dcmodel.solvers.lagrangian.simplices import Simplices, simplices_of
@@ -43,11 +39,6 @@ class Estimates(NamedTuple):
     slopes: dict[int, Array]
     duals: Array
     values: Array
-
-
-def finite(z: Array) -> Array:
-    """A term outside its domain must not spoil the rows that give it the weight zero."""
-    return z if np.isfinite(z).all() else np.nan_to_num(z, nan=HUGE, posinf=HUGE, neginf=-HUGE)
 
 
 def held_up(program: SmoothProgram) -> Array:

@@ -6,12 +6,14 @@ import numpy as np
 
 from dcmodel.compiled.lengths import Scales
 from dcmodel.evaluation.graph import Rows
+from dcmodel.evaluation.operation import finite
 from dcmodel.evaluation.passes.maps import Map
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
-from dcmodel.solvers.lagrangian.envelopes import Continuation, KinkEnvelope, columns
+from dcmodel.solvers.lagrangian.continuation import Continuation
+from dcmodel.solvers.lagrangian.envelopes import KinkEnvelope, columns
 from dcmodel.solvers.lagrangian.errors import Errors
-from dcmodel.solvers.lagrangian.function import Estimates, Lagrangian, finite
+from dcmodel.solvers.lagrangian.function import Estimates, Lagrangian
 from dcmodel.solvers.lagrangian.squares import Squares, squared
 
 _FACTOR = 2.0  # by which a penalty changes at once. A larger one makes the multipliers overshoot.

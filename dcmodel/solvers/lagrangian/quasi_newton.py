@@ -55,8 +55,12 @@ class Pairs:
     """An inverse Hessian, as a multiple of a first guess that the last few steps correct."""
 
     def __init__(self, guess: Guess) -> None:
-        self.guess, self.scale, self.learnt = guess, 1.0, False
+        self.guess, self.scale = guess, 1.0
         self.pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_PAIRS)
+
+    @property
+    def learnt(self) -> bool:
+        return bool(self.pairs)
 
     def times(self, gradient: Array) -> Array:
         q, shares = gradient.copy(), []
@@ -78,6 +82,10 @@ class Dense(Pairs):
     """The same with all steps so far."""
 
     matrix: Array | None = None
+
+    @property
+    def learnt(self) -> bool:
+        return self.matrix is not None
 
     def times(self, gradient: Array) -> Array:
         return self.guess(gradient) if self.matrix is None else dsymv(1.0, self.matrix, gradient)
@@ -143,7 +151,6 @@ class QuasiNewton:
             change *= step != 0
         if step.dot(change) > _BENT * math.sqrt(step.dot(step) * change.dot(change)):
             self.inverse.learn(step, change)
-            self.inverse.learnt = True
         return new, -slope / 2
 
     def _search(

@@ -11,11 +11,12 @@ from dcmodel.algorithms.protocol import Multipliers
 from dcmodel.algorithms.settings import check_clock
 from dcmodel.compiled.lengths import Scales, scales_at
 from dcmodel.compiled.model import Compiled
+from dcmodel.evaluation.operation import is_root
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
 from dcmodel.reductions.scaled import nudge
 from dcmodel.reductions.smooth import SmoothProgram
-from dcmodel.solvers.lagrangian.envelopes import Continuation, is_root
+from dcmodel.solvers.lagrangian.continuation import Continuation
 from dcmodel.solvers.lagrangian.errors import errors_at
 from dcmodel.solvers.lagrangian.function import Lagrangian
 from dcmodel.solvers.lagrangian.penalties import Penalties
@@ -32,9 +33,9 @@ _EARLY = 16  # rounds, in which the first scales may prove wrong. Later they are
 _RESCALED = 4.0  # the typical factor by which the lengths must have changed for that
 _ROUGH = 1e-3  # of the objective's size: an error at which the convex relative has served
 _PER_TOL = 4.0  # the gap to reach. At the default tol, it gives a residual below 10⁻³.
-_AT_REST = 100.0  # the most that the last round may gain, as slopes say little on a flat objective
-_FAR_TO_GO = 10.0  # times that: an error at which a change of method may still pay
 _CLOSER = 0.3  # of that, each time that the point fails once its zeros are exact
+_FAR_TO_GO = 10.0  # times that gap: an error at which a change of method may still pay
+_AT_REST = 100.0  # tols that the last round may gain, as slopes say little on a flat objective
 _PATIENCE = 2_000  # evaluations, at least, in which the error must halve,
 _GAIN = 3e-3  # or the value fall by this share of the objective's size
 _SLOW = 300  # evaluations, after which rounds lengthen, and the curvature learnt is kept
@@ -97,14 +98,18 @@ class MethodOfMultipliers:
         """Move towards the constraints first, since the scales far from them mean little."""
         function = self.function
         function.aim_at(0 * self.compiled.g)
-        at = function(start := self.exact.z[: self.tape.n].copy())
+        at = function(self.exact.z[: self.tape.n].copy())
         if 0 < at.value < math.inf:
             x = self._descend(QuasiNewton(*self.box, self.edges, self._guess(at)), at, deadline).x
-            for _ in range(_RETREATS * np.isfinite(self.exact.z).all()):
-                if np.isfinite(self.tape.forward(x).z).all():
-                    break
-                x = (start + x) / 2  # Nothing has kept it inside the objective's domain.
-            self._begin(x)
+            self._begin(self._back_inside(x, at.x) if np.isfinite(self.exact.z).all() else x)
+
+    def _back_inside(self, x: Array, start: Array) -> Array:
+        """Steps that ignore the objective may leave its domain, in which the start lies."""
+        for _ in range(_RETREATS):
+            if np.isfinite(self.tape.forward(x).z).all():
+                break
+            x = (start + x) / 2
+        return x
 
     def rounds(
         self, tol: float, deadline: float, feasible: Callable[[Pass], bool]
