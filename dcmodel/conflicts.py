@@ -49,12 +49,11 @@ class Conflict:
         oracle = LocalOracle(elastic.compiled, None, {}, self.settings.deadline)
         with suppress(Halt):
             check_clock(self.settings.deadline)
-            start = oracle.newton_start(elastic.inward(x)).x
-            by_newton = oracle.boostable and oracle.has_newton()
-            found = by_newton and oracle.newton(start, Tactic(warm=False), self.settings.tol)
+            newton, tol = oracle.newton if oracle.traits.continuous else None, self.settings.tol
+            found = newton and newton.solve(newton.start(elastic.inward(x)).x, Tactic(False), tol)
             if found and found.point.feasible and (found.residual or 0.0) <= ACCEPTABLE:
                 return found
-            if persistent or not by_newton:
+            if persistent or newton is None:
                 run = Descent(oracle, elastic.inward(x), self.settings).run()
                 if run.status == Status.INTERRUPTED:
                     raise KeyboardInterrupt

@@ -18,7 +18,7 @@ from dcmodel.compiled.model import Compiled
 from dcmodel.conflicts import Conflict
 from dcmodel.errors import ModelError
 from dcmodel.expressions.constants import same_values
-from dcmodel.oracles.base import WORST
+from dcmodel.oracles.diagnosis import WORST
 from dcmodel.oracles.factory import CompiledFactory
 from dcmodel.oracles.graduated import graduated_start
 from dcmodel.oracles.write_back import write_back
@@ -112,7 +112,7 @@ class Launcher:
             raise ModelError(
                 'subgradient= needs a textbook method such as "dca", and an exact split g − h.'
             )
-        if textbook or not factory.oracle(settings.deadline).prefers_multipliers():
+        if textbook or not factory.oracle(settings.deadline).multipliers:
             factory.compile_route()
         seconds = self.unreported + time.perf_counter() - began
         self.unreported = 0.0
@@ -176,7 +176,7 @@ class Launcher:
         def finish() -> Result:
             write_back(self.model, descent)
             if descent.best is not None:
-                self.warm = WarmStart(oracle.origin + descent.best.x, dict(oracle.memory))
+                self.warm = WarmStart(oracle.frame.origin + descent.best.x, dict(oracle.memory))
             result = result_of(descent, factory, label(settings.method))
             self.record(launch, result)
             return result

@@ -237,15 +237,15 @@ def result_of(runner: Runner, factory: OracleFactory, method: str) -> Result:
     """The result of a run that has ended."""
     oracle, best, status = runner.oracle, runner.best, runner.status
     x = runner.x0 if best is None else best.x
-    value = math.nan if best is None else runner.shown(best.objective)
+    value = math.nan if best is None else oracle.frame.shown(best.objective)
     if status in (Status.INFEASIBLE, Status.UNBOUNDED):
-        value = oracle.sense * (math.inf if status == Status.INFEASIBLE else -math.inf)
+        value = oracle.frame.sense * (math.inf if status == Status.INFEASIBLE else -math.inf)
     with np.errstate(all="ignore"):
-        violation = oracle.violation(best or oracle.evaluate(x))
+        violation = oracle.diagnosis.violation(best or oracle.evaluate(x))
     shown, values = factory.unpack(x)
     return Result(
         status, runner.message, value, shown, best is not None and best.feasible, violation,
         runner.history, oracle.timings, method, oracle.route, runner.settings.sigma,
-        oracle.sense < 0, values, partial(check_stationarity, factory, x, runner.weight_used),
+        oracle.frame.sense < 0, values, partial(check_stationarity, factory, x, runner.weight_used),
         residual=runner.residual if status in (Status.CONVERGED, Status.STALLED) else math.nan,
     )  # fmt: skip

@@ -1,9 +1,10 @@
 """The checks behind a run's status, each made on the model as typed."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from dcmodel.algorithms.divergence import HORIZON
+from dcmodel.algorithms.oracle import ExactSplit
 from dcmodel.algorithms.protocol import ROUNDING, Halt, Point
 from dcmodel.algorithms.strategy import RunState, Step, Strategy
 from dcmodel.records import Status
@@ -20,7 +21,7 @@ def aim_for(tol: float) -> float:
 def _refuse_pole(run: RunState, point: Point) -> None:
     """Where no step can go on from a point this low, it is beside a pole."""
     low = point.feasible and point.objective < -HORIZON * run.first.magnitude < 0
-    if low and run.oracle.is_beside_infinity(point):
+    if low and run.oracle.diagnosis.is_beside_infinity(point):
         raise Halt(Status.UNBOUNDED, "The objective falls without limit towards a pole.")
 
 
@@ -45,21 +46,20 @@ class _ViolationFailures(_Failures):
 class FirstOrderCheck(Strategy):
     """A short step ends a run only if the first-order conditions hold there too.
 
-    Where they do not, the run goes on with local splits, which are scaled at each point.
-
     Attributes:
+        patience: Further tries that bring no progress.
         progress: The gain, relative to the terms of φ, that earns a run another try.
     """
 
     aim: float
-    patience: int = 2
+    patience: int = 0
     progress: float = 1e-11
 
     def resume(self, run: RunState, step: Step) -> Point | None:
         y = step.y
-        if y.objective + run.oracle.constant >= run.settings.check_below:
+        if y.objective + run.oracle.frame.constant >= run.settings.check_below:
             return None
-        if run.oracle.has_lost_digits(y):
+        if run.oracle.diagnosis.has_lost_digits(y):
             _refuse_pole(run, y)
             raise Halt(
                 Status.STALLED,
@@ -72,7 +72,7 @@ class FirstOrderCheck(Strategy):
                 return point
             margin = (self.progress + ROUNDING) * y.magnitude
             stuck = run.state(_Failures).is_stuck(y.objective, margin, self.patience)
-            if run.oracle.local and not stuck:
+            if not stuck:
                 return y
         if run.residual > max(self.aim, ACCEPTABLE):
             _refuse_pole(run, y)
@@ -81,19 +81,42 @@ class FirstOrderCheck(Strategy):
                 "No step makes progress, but the first-order conditions are missed by "
                 f"{run.residual:.2g}. The point is feasible. Try another x0, or search().",
             )
-        if run.oracle.local and run.oracle.penalised:
-            run.best = y  # Any other is lower only by its violation, and has not been checked.
+        self.passed(run, y)
         return None
+
+    def passed(self, run: RunState, y: Point) -> None:
+        """Called with the point that has passed."""
+
+
+@dataclass(frozen=True)
+class SplitCheck(FirstOrderCheck):
+    """Where a split has failed, the run goes on with local ones, which are scaled at each point."""
+
+    split: ExactSplit = field(kw_only=True)
 
     def recover(self, run: RunState, halt: Halt) -> Point | None:
         """A split can fail, or seem unbounded, through rounding in g and h alone."""
-        if halt.status == Status.SOLVER_ERROR and run.best is not None and run.oracle.local:
-            _refuse_pole(run, run.best)
-        if run.best is None or run.oracle.local or not run.oracle.doubts(halt):
+        if run.best is None or not self.split.doubts(halt):
             return None
         if halt.status == Status.UNBOUNDED:
             run.best = None
         return run.switch(run.best or run.first)
+
+
+@dataclass(frozen=True)
+class LocalCheck(FirstOrderCheck):
+    """A local split is made anew for each try, so it may get further."""
+
+    patience: int = 2
+
+    def passed(self, run: RunState, y: Point) -> None:
+        if run.oracle.traits.penalised:
+            run.best = y  # Any other is lower only by its violation, and has not been checked.
+
+    def recover(self, run: RunState, halt: Halt) -> Point | None:
+        if halt.status == Status.SOLVER_ERROR and run.best is not None:
+            _refuse_pole(run, run.best)
+        return None
 
 
 @dataclass(frozen=True)
@@ -120,7 +143,7 @@ class InfeasibilityCheck(Strategy):
                 Status.STALLED,
                 "Every step from the best feasible point leaves the constraints. Try search().",
             )
-        if run.oracle.violation_residual(best) <= math.sqrt(self.progress) / 2:
+        if run.oracle.diagnosis.violation_residual(best) <= math.sqrt(self.progress) / 2:
             raise Halt(
                 Status.LOCALLY_INFEASIBLE,
                 "The constraints cannot be met near this point. Try another x0, or search().",

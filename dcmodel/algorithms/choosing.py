@@ -1,5 +1,7 @@
 """A subgradient of h that the user has chosen."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from dcmodel.algorithms.protocol import Point
@@ -12,12 +14,12 @@ _FEW = 50  # entries, up to which each is also tried alone
 _SLACK = 1e-5  # of those: a kink this close counts as here, as a solver can miss it by as much
 
 
-def chosen_subgradient(run: RunState, x: Point, usual: Array) -> Array:
+def chosen_subgradient(run: RunState, h: Callable[[Array], float], x: Point, usual: Array) -> Array:
     """Ask the user's function, and refuse a slope whose tangent is found to cut through h."""
     oracle, rule = run.oracle, run.settings.subgradient
     assert rule is not None
-    point = oracle.origin + x.x
-    if not np.array_equal(oracle.expand(np.arange(point.size, dtype=float)), range(point.size)):
+    point, expand = oracle.frame.origin + x.x, oracle.frame.expand
+    if not np.array_equal(expand(np.arange(point.size, dtype=float)), range(point.size)):
         raise ModelError("subgradient= needs real variables with no structure, such as symmetry.")
     given = rule(point.copy(), usual.copy())
     w = usual if given is None else np.ravel(np.asarray(given, dtype=float), order="F")
@@ -26,12 +28,12 @@ def chosen_subgradient(run: RunState, x: Point, usual: Array) -> Array:
     if np.array_equal(w, usual):
         return usual
     lengths = np.maximum(oracle.sizes(x.x), oracle.sizes(run.first.x))
-    here, change = oracle.h(x.x), w - usual
+    here, change = h(x.x), w - usual
     allowed = _SLACK * (np.abs(w) + np.abs(usual)).dot(lengths)
     along = lengths * change / np.abs(lengths * change).max()
     for direction in (along, *(np.diag(along)[along != 0] if along.size < _FEW else ())):
         for move in (reach * lengths * direction for reach in _REACHES):
-            if oracle.h(x.x + move) < here + w.dot(move) - allowed:
+            if h(x.x + move) < here + w.dot(move) - allowed:
                 raise ModelError(
                     f"{w} is not a subgradient of h at {point}: its tangent lies above h at "
                     f"{point + move}."

@@ -79,20 +79,19 @@ class ExactPenalty(Unconstrained):
                     return self._bounded_step(run, model, halt)
                 continue
             # A local model can be wrong although it meets its own rows. No weight mends that.
-            blameless = run.oracle.local and solution.needed < self.outweighed * run.weight
-            fine = self.admits(run, solution.point) and not self._trades(
-                run, model.centre, solution
-            )
+            local = solution.predicted is not None
+            blameless = local and solution.needed < self.outweighed * run.weight
+            traded = self._trades(run, model.centre, solution)
+            fine = self.admits(run, solution.point) and not traded
             if blameless or fine or not self._increase(run, self.leap):
                 return solution
 
     def _trades(self, run: RunState, x: Point, solution: SubproblemSolution) -> bool:
         """Whether a run that should keep to its constraints would sell them for a lower φ."""
         y, state = solution.point, run.state(PenaltyState)
-        firm = run.oracle.local and run.feasible and (state.restarts or state.began_firm)
-        return bool(
-            firm and solution.needed == math.inf and not y.satisfied and y.excess >= x.excess
-        )
+        firm = run.feasible and (state.restarts or state.began_firm)
+        outweighed = solution.predicted is not None and solution.needed == math.inf
+        return bool(firm and outweighed and not y.satisfied and y.excess >= x.excess)
 
     def _bounded_step(self, run: RunState, model: ConvexModel, halt: Halt) -> SubproblemSolution:
         """Handle a penalised subproblem that no weight bounds.

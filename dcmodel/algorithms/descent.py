@@ -9,9 +9,10 @@ import numpy as np
 
 from dcmodel.algorithms.loop import algorithm_3
 from dcmodel.algorithms.methods import label
-from dcmodel.algorithms.presets import Preset, is_textbook, preset_for
+from dcmodel.algorithms.oracle import Oracle
+from dcmodel.algorithms.presets import Preset, is_textbook, opening_for, preset_for
 from dcmodel.algorithms.probing import Prober
-from dcmodel.algorithms.protocol import ConvexModel, Halt, Oracle, Point, SubproblemSolution, norm
+from dcmodel.algorithms.protocol import ConvexModel, Halt, Point, SubproblemSolution, norm
 from dcmodel.algorithms.run import Boost
 from dcmodel.algorithms.settings import Settings, Start
 from dcmodel.algorithms.strategy import RunState, Step, Unconstrained
@@ -26,12 +27,19 @@ class Descent(RunState):
         self, oracle: Oracle, x0: Array, settings: Settings, preset: Preset | None = None
     ) -> None:
         super().__init__(oracle, x0, settings)
-        self.preset = preset or preset_for(settings, oracle)
-        self.own = not (oracle.local and is_textbook(settings.method))
+        if preset is not None:
+            self.preset = preset
+        self.own = not (oracle.split is None and is_textbook(settings.method))
         self._recovered: Point | None = None
 
+    @cached_property
+    def preset(self) -> Preset:
+        """It is made only after the opening, which may leave the loop nothing to do."""
+        return preset_for(self.settings, self.oracle)
+
     def iterations(self) -> Iterator[Iteration]:
-        if self.preset.opening and (yield from self.preset.opening.iterations(self)):
+        opening = opening_for(self.settings, self.oracle)
+        if opening is not None and (yield from opening.iterations(self)):
             return
         while True:
             try:
@@ -45,19 +53,24 @@ class Descent(RunState):
     def begin_near(self) -> None:
         self.preset = preset_for(replace(self.settings, start=Start.GIVEN), self.oracle)
 
+    def go_on_with(self, oracle: Oracle) -> None:
+        self.oracle = oracle
+        vars(self).pop("prober", None)
+
     def switch(self, x: Point) -> Point | None:
-        typed = self.oracle.as_typed()
+        typed = None if self.oracle.split is None else self.oracle.split.as_typed(x.x)
         point = None if typed is None else typed.adopt(x.x)
         if typed is None or point is None or point.objective == math.inf:
             return None
-        self.oracle, self.preset = typed, preset_for(self.settings, typed)
+        typed.route = self.oracle.route
+        self.go_on_with(typed)
+        self.preset = preset_for(self.settings, typed)
         self._leave_method()
         self.announce("Going on with local splits of the model as typed.")
-        vars(self).pop("prober", None)
         best, self.best, self.first = self.best, None, typed.adopt(self.first.x)
         for known in (self.first, point) if best is None else (typed.adopt(best.x), point):
             self.consider(known)
-        if not (self.weight and typed.penalised):
+        if not (self.weight and typed.traits.penalised):
             self.weight = 0.0
             self.preset.constraints.begin(self, point)
         self.state(Progress).forget()
@@ -74,7 +87,7 @@ class Descent(RunState):
 
     @property
     def solved_once(self) -> bool:
-        return self.oracle.convex and self.preset.majorization.prox == 0
+        return self.oracle.traits.convex and self.preset.majorization.prox == 0
 
     @cached_property
     def prober(self) -> Prober:
@@ -84,8 +97,7 @@ class Descent(RunState):
     def start(self) -> Point:
         if self._recovered is not None:
             return self._recovered
-        start = self.oracle.start if self.preset.repairs_start else self.oracle.newton_start
-        x = self.first = start(self.x0)
+        x = self.first = self.preset.start(self.x0)
         self.consider(x)
         for strategy in self.preset.strategies:
             strategy.begin(self, x)
@@ -97,7 +109,7 @@ class Descent(RunState):
         if step.critical and not self.solved_once and step.solution.limit is None:
             self.consider(step.y, self.weight, solved=True)
             step = self._escaped(step) or step
-        self.values.append(step.x.merit(self.weight) + self.oracle.constant)
+        self.values.append(step.x.merit(self.weight) + self.oracle.frame.constant)
         self.consider(step.y, self.weight, solved=True)
         limit = step.solution.limit
         if limit is not None and (step.critical or limit.status == Status.INTERRUPTED):
@@ -133,12 +145,12 @@ class Descent(RunState):
     def record_step(self, step: Step, boost: Boost) -> Iteration:
         w, sigma = step.model.tangent.w, self.settings.sigma
         if sigma:
-            w = w + sigma * (self.oracle.origin + step.x.x)
+            w = w + sigma * (self.oracle.frame.origin + step.x.x)
         if (inertia := step.model.inertia) is not None:
             w = w - inertia
         if not step.critical:
             self.consider(boost.point, self.weight)
-        kind = step.kind or ("local" if self.oracle.local else "dca")
+        kind = step.kind or self.preset.majorization.kind
         kind = kind if step.solution.residual is None else "proposal"
         return self.record(step.x, w, step.y, step.length, boost, self.weight, kind, inertia)
 

@@ -41,7 +41,8 @@ class Flight:
         leap = _settled(direction)
         leap *= norm(point.x) / (norm(leap) or 1.0)
         strides = range(_FURTHER_STRIDES if point.objective > -math.inf else 0)
-        barred = (k for k in strides if not run.oracle.allows(point.x + _STRIDE**k * leap))
+        allows = run.oracle.diagnosis.allows
+        barred = (k for k in strides if not allows(point.x + _STRIDE**k * leap))
         stride = next(barred, None)
         # A ray that is barred at once may only have left a curved way. The next steps will tell.
         if stride is None or (stride == 0 and self.reprieved):
@@ -52,7 +53,7 @@ class Flight:
         """Leap along a direction, further each time, while φ keeps falling."""
         leap, reached, last_drop = _settled(direction), y, 0.0
         while leap.any():
-            point = run.oracle.evaluate(y.x + leap)
+            point = run.oracle.evaluate(y.x + leap, y)
             drop = reached.objective - point.objective
             least = max(_DWINDLING * last_drop, ROUNDING * point.magnitude)
             if not point.feasible or not drop > least:
@@ -90,7 +91,7 @@ class Divergence(Strategy):
         fell = point.objective < step.x.objective - ROUNDING * point.magnitude
         if fell and flight.is_past_horizon(run, point) and _owes_to_distance(run, step.x, point):
             flight.refuse(run, point, point.x - step.x.x)
-        if k >= self.first_look and k & (k - 1) == 0 and run.oracle.boostable:
+        if k >= self.first_look and k & (k - 1) == 0 and run.oracle.traits.continuous:
             flight.follow(run, point, point.x - step.x.x)
         return point
 
@@ -113,7 +114,7 @@ def _settled(direction: Array) -> Array:
 
 def _owes_to_distance(run: RunState, x: Point, far: Point) -> bool:
     """Whether φ is higher half-way back. An entry that costs nothing may drift far out too."""
-    nearer = run.oracle.evaluate(far.x - _settled(far.x - x.x) / 2)
+    nearer = run.oracle.evaluate(far.x - _settled(far.x - x.x) / 2, x)
     return min(nearer.objective, nearer.regardless) > far.objective + ROUNDING * far.magnitude
 
 

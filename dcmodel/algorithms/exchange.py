@@ -6,9 +6,13 @@ from dataclasses import dataclass
 from itertools import islice, takewhile
 
 from dcmodel.algorithms.constraints import FIRM_WEIGHT
+from dcmodel.algorithms.oracle import NewtonMethod
 from dcmodel.algorithms.protocol import Point, SubproblemSolution, Tactic, norm
+from dcmodel.algorithms.refinement import Support
 from dcmodel.algorithms.strategy import Escape, RunState, Step, Strategy
 from dcmodel.records import Array
+
+_HURRIED = Tactic(warm=True, hurried=True)
 
 
 @dataclass
@@ -22,7 +26,8 @@ class Exchange(Strategy):
     """Takes the first neighbouring piece whose minimum is lower, or nearer to the constraints.
 
     Attributes:
-        stuck_weight: The penalty weight at an infeasible point, so that the violation leads.
+        least_weight: Of the penalty, for a convex step from a feasible point.
+        stuck_weight: The same at an infeasible point, so that the violation leads.
         clear_gain: Relative to φ's terms, for a Newton solve.
         small_gain: The same, or relative to the penalty. After `most_small_gains`, the run may end.
         same_point: The distance, relative to the model's size, within which two points are one.
@@ -30,6 +35,8 @@ class Exchange(Strategy):
         reserve: The share of a time limit that is kept for the run's proper end.
     """
 
+    newton: NewtonMethod | None
+    least_weight: float
     stuck_weight: float = 1e3 * FIRM_WEIGHT
     clear_gain: float = 1e-7
     small_gain: float = 1e-4
@@ -44,14 +51,16 @@ class Exchange(Strategy):
         stuck = run.weight >= FIRM_WEIGHT and not run.feasible
         if tried.small_gains >= self.most_small_gains or not (y.satisfied or stuck):
             return None
+        if run.state(Support).held:
+            return None
         if tried.last and norm(y.x - tried.last.x) <= self.same_point * norm(oracle.sizes(y.x)):
             return None
-        least = FIRM_WEIGHT if oracle.boostable and not oracle.local else 0.0
-        weight = run.weight and max(run.weight, least if y.satisfied else self.stuck_weight)
-        if not oracle.boostable or (oracle.local and oracle.has_newton()):
+        least = self.least_weight if y.satisfied else self.stuck_weight
+        weight = run.weight and max(run.weight, least)
+        if self.newton or not oracle.traits.continuous:
             solution = self._by_newton(run, step.solution, weight)
             # A step of branch and bound would cost more than many of these.
-            while solution and not oracle.boostable and tried.last is not solution.point:
+            while solution and not oracle.traits.continuous and tried.last is not solution.point:
                 further = self._by_newton(run, solution, weight)
                 solution, tried.last = further or solution, solution.point
             found = solution and (step.model, solution)
@@ -71,7 +80,7 @@ class Exchange(Strategy):
         self, run: RunState, here: SubproblemSolution, weight: float
     ) -> Iterator[Array]:
         latest = run.began + (1 - self.reserve) * (run.settings.deadline - run.began)
-        points = run.oracle.neighbours(here, weight)
+        points = run.oracle.pieces.neighbours(here, weight)
         return takewhile(lambda _: time.perf_counter() < latest, points)
 
     def _by_newton(
@@ -80,7 +89,7 @@ class Exchange(Strategy):
         y = here.point
         ceiling = y.objective - self.clear_gain * y.magnitude
         for x in islice(self._neighbours(run, here, weight), self.by_newton):
-            solution = run.oracle.newton(x, Tactic(warm=True, hurried=True), run.settings.tol)
+            solution = self.newton and self.newton.solve(x, _HURRIED, run.settings.tol)
             solution = solution or SubproblemSolution(run.oracle.evaluate(x))
             if solution.point.feasible and (not y.feasible or solution.point.objective < ceiling):
                 return solution

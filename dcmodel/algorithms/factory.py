@@ -5,8 +5,9 @@ from typing import Protocol
 import numpy as np
 
 from dcmodel.algorithms.checks import ACCEPTABLE
+from dcmodel.algorithms.oracle import Oracle
 from dcmodel.algorithms.probing import NEAR, NEAR_RADIUS, Prober
-from dcmodel.algorithms.protocol import Halt, Oracle, Point, SubproblemSolution
+from dcmodel.algorithms.protocol import Halt, Point, SubproblemSolution
 from dcmodel.algorithms.sampling import Sampler
 from dcmodel.records import Array, Stationarity, Status
 
@@ -52,6 +53,6 @@ def check_stationarity(factory: OracleFactory, x: Array, weight: float, seed: in
 def _residual(oracle: Oracle, point: Point) -> float:
     if not point.feasible:
         return np.inf
-    typed = oracle.as_typed() or oracle
+    typed = (oracle.split and oracle.split.as_typed(point.x)) or oracle
     point = typed.adopt(point.x)
     return typed.residual(point, SubproblemSolution(point), ACCEPTABLE)

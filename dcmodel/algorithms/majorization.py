@@ -4,41 +4,81 @@ import math
 from dataclasses import dataclass, replace
 
 from dcmodel.algorithms.choosing import chosen_subgradient
+from dcmodel.algorithms.oracle import ExactSplit, NewtonMethod
 from dcmodel.algorithms.protocol import (
     ConvexModel,
     Halt,
     Point,
+    RejectedStep,
     SubproblemSolution,
     Tactic,
     noise_between,
+    norm,
 )
 from dcmodel.algorithms.strategy import RunState, Step
 from dcmodel.records import Status
 
 
 @dataclass(frozen=True)
-class FixedSplit:
-    """g less a tangent of h, which lies above φ everywhere.
+class Majorization:
+    """Step 2 of the loop.
 
     Attributes:
         prox: The weight of a proximal term.
-        loose: Take any clear descent, and solve in full only where the step seems to vanish.
     """
 
-    prox: float = 0.0
+    prox: float
+    kind = "dca"  # of its steps
+
+    def convex_model(self, run: RunState, x: Point) -> ConvexModel:
+        return ConvexModel(x, run.oracle.tangent(x), self.prox, run.weight)
+
+    def minimise(self, run: RunState, model: ConvexModel) -> Step:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class FixedSplit(Majorization):
+    """g less a tangent of h, which lies above φ everywhere.
+
+    Attributes:
+        loose: Take any clear descent, and solve in full only where the step seems to vanish.
+        increase_tolerance: The rise in φ, relative to its terms, that a minimiser may show.
+        noise_tolerance: The same in multiples of the solver's error.
+        same_point: The step, relative to the model's size, that is no move at all.
+    """
+
+    split: ExactSplit
     loose: bool = False
+    increase_tolerance: float = 1e-3
+    noise_tolerance: float = 1e4
+    same_point: float = 1e-6
 
     def convex_model(self, run: RunState, x: Point) -> ConvexModel:
         tangent = run.oracle.tangent(x)
-        if run.settings.subgradient is not None and not run.oracle.local:
-            tangent = tangent._replace(w=chosen_subgradient(run, x, tangent.w))
+        if run.settings.subgradient is not None:
+            tangent = tangent._replace(w=chosen_subgradient(run, self.split.h, x, tangent.w))
         return ConvexModel(x, tangent, self.prox, run.weight, loose=self.loose)
 
     def minimise(self, run: RunState, model: ConvexModel) -> Step:
-        solve = run.constraints.solve
-        step = run.measure(model, solve(run, model))
+        step = self._descending(run, model)
         if step.critical and not step.solution.tight:
-            step = run.measure(model, solve(run, model._replace(loose=False)))
+            step = self._descending(run, model._replace(loose=False))
+        return step
+
+    def _descending(self, run: RunState, model: ConvexModel) -> Step:
+        step = run.measure(model, run.constraints.solve(run, model))
+        if not step.gain < 0:
+            return step
+        x, noise = step.x, noise_between(step.x, step.solution, run.weight)
+        allowed = self.increase_tolerance * max(x.magnitude, step.y.magnitude)
+        rose = step.gain < -(allowed + self.noise_tolerance * noise)
+        if rose and step.length > self.same_point * norm(run.oracle.sizes(x.x)):
+            raise RejectedStep(
+                Status.SOLVER_ERROR,
+                f"The subproblem's solution is worse than its start by {-step.gain:.3g}, so it is "
+                "no minimiser. Try another solver, or check argmin and the subgradient.",
+            )
         return step
 
 
@@ -82,14 +122,14 @@ class TrustRegion:
 
 
 @dataclass(frozen=True)
-class LocalSplit(FixedSplit):
+class LocalSplit(Majorization):
     """A convex model that holds only near x, within a region that shrinks until the step descends.
 
     Attributes:
         acceptable: The share of the promised gain that a step must keep.
         good: The share that makes the region grow.
         smallest: The radius at which the run has come to rest.
-        newton: Correct a step by Newton's method, with its integer entries held.
+        newton: Corrects a step, with its integer entries held.
         first: The first radius, in the model's own lengths at the point.
         first_with_integers: The same where it must let a binary entry change.
     """
@@ -100,14 +140,15 @@ class LocalSplit(FixedSplit):
     shrinking: float = 0.25
     smallest: float = 1e-12
     largest: float = 1e3
-    newton: bool = False
+    newton: NewtonMethod | None = None
     first: float = 0.5
     first_with_integers: float = 1.0
+    kind = "local"
 
     def minimise(self, run: RunState, model: ConvexModel) -> Step:
         region, x = run.state(TrustRegion), model.centre
         if region.radius is None:
-            region.radius = self.first if run.oracle.boostable else self.first_with_integers
+            region.radius = self.first if run.oracle.traits.continuous else self.first_with_integers
         while True:
             model = model._replace(radius=region.radius)
             try:
@@ -119,11 +160,11 @@ class LocalSplit(FixedSplit):
                 continue
             if x.objective == math.inf:
                 return run.measure(model, solution)
-            promised, noise = solution.predicted, noise_between(x, solution, run.weight)
+            promised, noise = solution.predicted or 0.0, noise_between(x, solution, run.weight)
             if not promised > noise or region.radius < self.smallest:
                 return self._at_rest(run, model, solution, noise)
             if self._gain(run, x, solution) < self.good * promised and (
-                run.oracle.penalised or self.newton
+                run.oracle.traits.penalised or self.newton
             ):
                 solution = self._corrected(run, model, solution)
             gain = self._gain(run, x, solution)
@@ -145,7 +186,7 @@ class LocalSplit(FixedSplit):
         y = solution.point
         try:
             other = (
-                run.oracle.newton(y.x, Tactic(warm=True), run.settings.tol)
+                self.newton.solve(y.x, Tactic(warm=True), run.settings.tol)
                 if self.newton and y.objective < math.inf
                 else None
             )

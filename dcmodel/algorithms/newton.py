@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from dcmodel.algorithms.checks import ACCEPTABLE
 from dcmodel.algorithms.constraints import FIRM_WEIGHT
+from dcmodel.algorithms.oracle import ExactSplit, NewtonMethod
 from dcmodel.algorithms.protocol import ConvexModel, Draw, Point, SubproblemSolution, Tactic
 from dcmodel.algorithms.settings import Start
 from dcmodel.algorithms.strategy import Escape, RunState, Step, Strategy
@@ -53,6 +54,7 @@ class Newton(Strategy):
         revival: The share of their lengths by which idle entries leave their bounds for a last try.
     """
 
+    method: NewtonMethod
     aim: float
     restarts: int = 0
     persistent: bool = True
@@ -69,11 +71,11 @@ class Newton(Strategy):
 
     def propose(self, run: RunState, model: ConvexModel) -> SubproblemSolution | None:
         attempts, x, k = run.state(_Attempts), model.centre, len(run.history)
-        last, oracle = attempts.last, run.oracle
-        if last is not None and last.point is x and self._is_final(run, last) and oracle.boostable:
+        last, traits = attempts.last, run.oracle.traits
+        if last is not None and last.point is x and self._is_final(run, last) and traits.continuous:
             return last  # A point that meets the first-order conditions minimises its own model.
         unrepaired = x.objective == math.inf
-        if k < attempts.due or (unrepaired and self.repaired) or not oracle.has_newton():
+        if k < attempts.due or (unrepaired and self.repaired):
             return None
         start, attempts.made = run.settings.start, attempts.made + 1
         resumed = not k and start == Start.INHERITED
@@ -82,10 +84,10 @@ class Newton(Strategy):
         if found is None:
             run.announce("Newton steps found no better feasible point.")
         if found is None and unrepaired:
-            run.first = oracle.start(x.x)  # It may show that the convex constraints conflict.
+            run.first = run.oracle.start(x.x)  # It may show that the convex constraints conflict.
             run.consider(run.first)
         # Nobody has chosen a drawn start, so another is better than convex steps from a poor end.
-        free = start == Start.DRAWN and oracle.penalised and oracle.boostable
+        free = start == Start.DRAWN and traits.penalised and traits.continuous
         spare = self.for_better * free
         for _ in range(self.restarts if free else 1):
             spare -= run.feasible
@@ -103,8 +105,8 @@ class Newton(Strategy):
         y, tol = step.y, run.settings.tol
         if not (self.persistent and y.feasible and self._is_critical(step.solution)):
             return None
-        for start in run.oracle.revived(step.solution, self.revival):
-            found = run.oracle.newton(start, Tactic(warm=True), tol)
+        for start in self.method.revived(step.solution, self.revival):
+            found = self.method.solve(start, Tactic(warm=True), tol)
             lower = y.objective - self.aim * y.magnitude
             if found is not None and found.point.feasible and found.point.objective < lower:
                 return step.model, self._accept(run, found)
@@ -131,10 +133,8 @@ class Newton(Strategy):
             return None
         kind, tactic = _RESTARTS[attempts.restarts % len(_RESTARTS)]
         attempts.restarts += 1
-        if not run.oracle.has_newton():
-            return None
         run.announce(f"Restart of Newton steps from {kind.value}.")
-        start = run.oracle.draw(run.prober.rng.spawn(1)[0], kind)
+        start = self.method.draw(run.prober.rng.spawn(1)[0], kind)
         found = None if start is None else self._attempt(run, start, tactic)
         dear = run.first.x.size >= self.dear and len(attempts.moves) < 2 * self.agreeing
         return self._loosen(run) if dear and not run.feasible else found
@@ -143,7 +143,7 @@ class Newton(Strategy):
         """Seek the least move of the constraints. If several starts agree on it, give up sooner."""
         attempts = run.state(_Attempts)
         end, attempts.end = attempts.end, None
-        move, point = (end and run.oracle.loosened(end.x, run.settings.tol)) or (math.nan, None)
+        move, point = (end and self.method.loosened(end.x, run.settings.tol)) or (math.nan, None)
         attempts.moves.append(move)
         if point is not None and move <= self.aim:
             return self._attempt(run, point, Tactic(warm=True))
@@ -157,7 +157,7 @@ class Newton(Strategy):
         """The best feasible point of a few rounds, if it is no worse than x."""
         best, start, cold, warm = None, x, False, tactic.warm
         for _ in range(self.rounds):
-            found = run.oracle.newton(start.x, tactic, run.settings.tol, run.reporter(start))
+            found = self.method.solve(start.x, tactic, run.settings.tol, run.reporter(start))
             if found is None:
                 break
             y, cold = found.point, cold or not warm
@@ -227,28 +227,30 @@ class LeaveSlowSplit(Strategy):
         cheap_patience: The same on any other route.
     """
 
+    split: ExactSplit
     patience: int = 60
     cheap_patience: int = 1_000
 
     def advance(self, run: RunState, step: Step, point: Point) -> Point:
-        patience = self.patience if run.oracle.costly else self.cheap_patience
-        if len(run.history) % patience == 0 and run.oracle.has_newton():
-            return run.switch(point) or point
-        return point
+        patience = self.patience if step.solution.conic else self.cheap_patience
+        typed = None if len(run.history) % patience else self.split.as_typed(point.x)
+        return (typed and typed.newton and run.switch(point)) or point
 
 
 @dataclass(frozen=True)
 class RoundRelaxation(Strategy):
     """Begins a model with integer variables beside a solution that ignores their being whole."""
 
+    newton: NewtonMethod | None  # for the other entries, if there are any
+
     def propose(self, run: RunState, model: ConvexModel) -> SubproblemSolution | None:
         if run.history:
             return None
         x, tol = model.centre, run.settings.tol
-        rounded = run.oracle.from_relaxation(x.x, FIRM_WEIGHT, tol)
-        found = None if rounded is None else run.oracle.newton(rounded.x, Tactic(warm=False), tol)
-        if found is not None and found.point.feasible:
-            rounded = found.point
+        rounded = run.oracle.pieces.from_relaxation(x.x, FIRM_WEIGHT, tol)
+        if rounded is not None and self.newton is not None:
+            found = self.newton.solve(rounded.x, Tactic(warm=False), tol)
+            rounded = found.point if found and found.point.feasible else rounded
         if rounded is None or not rounded.merit(FIRM_WEIGHT) < x.merit(FIRM_WEIGHT):
             return None
         run.weight = run.weight and FIRM_WEIGHT

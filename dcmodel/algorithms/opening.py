@@ -5,6 +5,7 @@ from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 
 from dcmodel.algorithms.divergence import HORIZON
+from dcmodel.algorithms.oracle import MultiplierMethod
 from dcmodel.algorithms.protocol import ROUNDING, Round, norm
 from dcmodel.algorithms.run import Boost
 from dcmodel.algorithms.settings import Start
@@ -25,6 +26,7 @@ class Opening:
         vanished: The size of x, relative to a drawn start, at which `LeaveOrigin` must have a say.
     """
 
+    method: MultiplierMethod
     vanished: float = 1e-6
     tie: float = 1e-6
     headroom: float = 3.0
@@ -35,8 +37,8 @@ class Opening:
     def iterations(self, run: RunState) -> Generator[Iteration, None, bool]:
         """Returns whether the run has converged. If not, the loop is to begin at `run.x0`."""
         first, given, tol = run.oracle, run.x0, run.settings.tol
-        run.oracle = first.as_typed() or first
-        rounds = first.rounds(given, run.settings.start != Start.DRAWN, tol)
+        run.oracle = self.method.oracle
+        rounds = self.method.rounds(given, run.settings.start != Start.DRAWN, tol, run.guided)
         start = next(rounds)
         run.consider(start.solution.point)
         last = yield from self._follow(run, start, rounds, start)
@@ -44,7 +46,7 @@ class Opening:
             if last.price is None or run.solution is last.solution or run.best is None:
                 break
             run.announce("Going back to a lower point, which the rounds have passed.")
-            rounds = first.rounds(run.best.x, self.firmer**turn, tol)
+            rounds = self.method.rounds(run.best.x, self.firmer**turn, tol, guided=True)
             last = yield from self._follow(run, next(rounds), rounds, start)
         if run.solution is last.solution:
             return True
@@ -84,7 +86,7 @@ class Opening:
     def _settles(self, run: RunState, last: Round) -> bool:
         assert run.best is not None
         point = last.solution.point
-        if last.price is None or run.oracle.has_lost_digits(point):
+        if last.price is None or run.oracle.diagnosis.has_lost_digits(point):
             return False
         # Where all terms vanish, only the earlier values tell what is rounding.
         rounding = ROUNDING * max((abs(row.dca_value) for row in run.history), default=0.0)

@@ -1,21 +1,28 @@
 """The strategies of each method. Nothing else in the package knows what "auto" means."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 from dcmodel.algorithms.acceleration import Anderson
-from dcmodel.algorithms.checks import ACCEPTABLE, FirstOrderCheck, InfeasibilityCheck, aim_for
+from dcmodel.algorithms.checks import (
+    ACCEPTABLE,
+    InfeasibilityCheck,
+    LocalCheck,
+    SplitCheck,
+    aim_for,
+)
 from dcmodel.algorithms.constraints import FIRM_WEIGHT, FIRST_WEIGHT, ExactPenalty
 from dcmodel.algorithms.divergence import Divergence, FollowDivergence
 from dcmodel.algorithms.exchange import Exchange
 from dcmodel.algorithms.linesearch import LineSearch, ScaleFreeSearch, TextbookSearch
-from dcmodel.algorithms.majorization import FixedSplit, InertialSplit, LocalSplit
+from dcmodel.algorithms.majorization import FixedSplit, InertialSplit, LocalSplit, Majorization
 from dcmodel.algorithms.methods import PPMDC, Auto, Boosted, InertialDCA, Method, NmBDCA
 from dcmodel.algorithms.newton import LeaveSlowSplit, Newton, RoundRelaxation
 from dcmodel.algorithms.opening import Opening
-from dcmodel.algorithms.protocol import Oracle
+from dcmodel.algorithms.oracle import NewtonMethod, Oracle
+from dcmodel.algorithms.protocol import Point
 from dcmodel.algorithms.refinement import (
     ConvexRelative,
     EdgeDamping,
@@ -30,6 +37,7 @@ from dcmodel.algorithms.settings import Settings, Start
 from dcmodel.algorithms.strategy import Strategy, Unconstrained
 from dcmodel.algorithms.termination import AbsoluteStep, RelativeStep, Termination
 from dcmodel.algorithms.trial import resolve_trial
+from dcmodel.records import Array
 
 _NEWTON_RESTARTS = 24  # Each costs about a solve, and few feasible models need more.
 
@@ -38,13 +46,12 @@ _NEWTON_RESTARTS = 24  # Each costs about a solve, and few feasible models need 
 class Preset:
     """A method, as the strategies that the loop runs with."""
 
-    majorization: FixedSplit
+    start: Callable[[Array], Point]
+    majorization: Majorization
     constraints: Unconstrained
     line_search: LineSearch
     termination: Termination
     refinements: tuple[Strategy, ...] = ()
-    opening: Opening | None = None
-    repairs_start: bool = True
 
     @cached_property
     def strategies(self) -> tuple[Strategy, ...]:
@@ -69,63 +76,84 @@ def is_textbook(method: Method) -> bool:
     return not isinstance(method, Auto)
 
 
+def opening_for(settings: Settings, oracle: Oracle) -> Opening | None:
+    if is_textbook(settings.method) or settings.sigma or not (rounds := oracle.multipliers):
+        return None
+    return Opening(rounds)
+
+
 def preset_for(settings: Settings, oracle: Oracle) -> Preset:
-    method = settings.method
+    method, traits, split = settings.method, oracle.traits, oracle.split
     auto = isinstance(method, Auto)
     # Adding σ/2‖x‖² to g and h changes the subproblem just as a proximal term does.
     prox = settings.sigma + (method.alpha if isinstance(method, PPMDC) else 0.0)
-    solved_once = oracle.convex and prox == 0
+    iterates = not traits.convex or prox > 0
     first = settings.penalty or FIRST_WEIGHT
     keeps_basin = auto and settings.start == Start.GIVEN and settings.penalty is None
+    penalty = ExactPenalty(first, FIRM_WEIGHT if keeps_basin else first)
     # A textbook method goes past its own stopping rule only where the status would be false.
     aim = max(aim_for(settings.tol), 0.0 if auto else ACCEPTABLE)
+    newton, start = oracle.newton if auto else None, oracle.start
     refinements: list[Strategy] = [InfeasibilityCheck(), ReturnToBest()]
-    by_newton = (
-        auto and oracle.local and oracle.penalised and oracle.boostable and oracle.has_newton()
-    )
-    repairs = not by_newton or (settings.start != Start.INHERITED and oracle.gains_from_repair())
-    if auto and oracle.local:
+    if newton is not None:
+        repairs = not (traits.penalised and traits.continuous) or (
+            settings.start != Start.INHERITED and newton.gains_from_repair
+        )
+        start = start if repairs else newton.start
         restarts = _NEWTON_RESTARTS * settings.thorough
-        refinements.insert(0, Newton(aim, restarts, persistent=settings.thorough, repaired=repairs))
-    if auto and oracle.local and not oracle.boostable and settings.start == Start.DRAWN:
-        refinements.insert(0, RoundRelaxation())
-    if auto and settings.thorough and (oracle.boostable or not oracle.local):
-        refinements.append(OtherSubgradients())
-    # Along a path of penalties, each solve is to follow the last, and quickly.
-    follows = settings.start == Start.INHERITED and not oracle.penalised
-    if auto and ((settings.thorough and not follows) or not oracle.boostable) and not solved_once:
-        refinements.append(Exchange())
-    if oracle.boostable and not solved_once:
+        refinements.insert(0, Newton(newton, aim, restarts, settings.thorough, repairs))
+    if auto and split is None and not traits.continuous and settings.start == Start.DRAWN:
+        refinements.insert(0, RoundRelaxation(newton))
+    if auto:
+        refinements += _escapes(settings, oracle, newton, iterates)
+    if traits.continuous and iterates:
         refinements.append(FollowDivergence())
-        if auto:
-            refinements += [Extrapolation(), EdgeDamping()]
-        if auto and not oracle.local:
-            refinements.append(Anderson())
-        if auto and settings.thorough and oracle.penalised and not oracle.local:
-            strays = settings.penalty is None
-            refinements += [WeightReset(only_from_infeasible=keeps_basin)] * strays
-        if auto and settings.start != Start.INHERITED and settings.thorough:
-            refinements.append(ConvexRelative())
-        if auto and settings.start == Start.DRAWN and settings.thorough and not oracle.local:
-            refinements.append(LeaveOrigin())
-    if auto and not oracle.local:
-        refinements.append(LeaveSlowSplit())
-    majorization = FixedSplit(prox, loose=auto and not solved_once)
-    if oracle.local:
-        majorization = LocalSplit(prox, newton=auto and not oracle.boostable)
-    elif isinstance(method, InertialDCA):
-        majorization = InertialSplit(prox, gamma=method.gamma)
+        refinements += _accelerations(settings, oracle, keeps_basin) if auto else []
+    majorization: Majorization
+    if split is None:
+        majorization = LocalSplit(prox, newton=None if traits.continuous else newton)
+        refinements.append(LocalCheck(aim))
+    else:
+        majorization = FixedSplit(prox, split, loose=auto and iterates)
+        if isinstance(method, InertialDCA):
+            majorization = InertialSplit(prox, split, gamma=method.gamma)
+        refinements += [LeaveSlowSplit(split)] * (auto and traits.continuous)
+        refinements += [SupportFit(split), SplitCheck(aim, split=split)]
     return Preset(
+        start=start,
         majorization=majorization,
-        constraints=ExactPenalty(first, FIRM_WEIGHT if keeps_basin else first)
-        if oracle.penalised
-        else Unconstrained(),
-        line_search=_line_search(method) if oracle.boostable else LineSearch(),
+        constraints=penalty if traits.penalised else Unconstrained(),
+        line_search=_line_search(method) if traits.continuous else LineSearch(),
         termination=RelativeStep(settings.tol) if auto else AbsoluteStep(settings.tol),
-        refinements=(*refinements, SupportFit(), FirstOrderCheck(aim)),
-        opening=Opening() if auto and not prox and oracle.prefers_multipliers() else None,
-        repairs_start=repairs,
+        refinements=tuple(refinements),
     )
+
+
+def _escapes(
+    settings: Settings, oracle: Oracle, newton: NewtonMethod | None, iterates: bool
+) -> Iterator[Strategy]:
+    """What "auto" tries at a critical point."""
+    traits, exact = oracle.traits, oracle.split is not None
+    if settings.thorough and (traits.continuous or exact):
+        yield OtherSubgradients()
+    # Along a path of penalties, each solve is to follow the last, and quickly.
+    follows = settings.start == Start.INHERITED and not traits.penalised
+    if iterates and ((settings.thorough and not follows) or not traits.continuous):
+        yield Exchange(newton, least_weight=FIRM_WEIGHT * (traits.continuous and exact))
+
+
+def _accelerations(settings: Settings, oracle: Oracle, keeps_basin: bool) -> Iterator[Strategy]:
+    """What takes "auto" further than its steps would, on a continuous model."""
+    exact, thorough = oracle.split is not None, settings.thorough
+    yield from (Extrapolation(), EdgeDamping())
+    if exact:
+        yield Anderson()
+    if exact and thorough and oracle.traits.penalised and settings.penalty is None:
+        yield WeightReset(only_from_infeasible=keeps_basin)
+    if thorough and settings.start != Start.INHERITED:
+        yield ConvexRelative()
+    if exact and thorough and settings.start == Start.DRAWN:
+        yield LeaveOrigin()
 
 
 def _line_search(method: Method) -> LineSearch:

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dcmodel.algorithms.oracle import Oracle
 from dcmodel.algorithms.protocol import (
     ConvexModel,
     Halt,
-    Oracle,
     Point,
     SubproblemSolution,
     Tangent,
@@ -86,12 +86,12 @@ class Prober:
         try:
             solution = self.oracle.argmin(model)
             x, y = model.centre, solution.point
-            if self.oracle.local and not y.satisfied and y.objective < x.objective:
+            if solution.predicted is not None and not y.satisfied and y.objective < x.objective:
                 return self.oracle.argmin(model._replace(correction=y))
             return solution
         except Halt as halt:
             if halt.status == Status.SOLVER_ERROR or (
-                halt.status == Status.UNBOUNDED and self.oracle.penalised
+                halt.status == Status.UNBOUNDED and self.oracle.traits.penalised
             ):
                 return None  # A probe is optional, and this outcome proves nothing.
             raise
@@ -131,7 +131,7 @@ class Prober:
 
     def _tangent(self, x: Array) -> Tangent | None:
         try:
-            return self.oracle.tangent_at(x)
+            return self.oracle.tangent(x)
         except Halt as halt:
             if halt.status != Status.SOLVER_ERROR:
                 raise

@@ -1,14 +1,14 @@
-"""What the loop needs from a model. Compiled models and plain callables both provide it."""
+"""What passes between a run and its oracle: points, convex models and their solutions."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from dcmodel.records import Array, Status, Timings
+from dcmodel.records import Array, Status
 
 ROUNDING = 8 * float(np.finfo(float).eps)
 _PENALTY_ERROR = 1e-9  # relative, as the slacks of violated constraints come from a solver
@@ -122,11 +122,12 @@ class SubproblemSolution(NamedTuple):
         needed: The least penalty weight that covers the multipliers, where that is of interest.
         limit: Why the solver stopped early, with this point as its best so far.
         multipliers: Works them out when called, as few solutions need them.
-        predicted: For a local split, the gain that the convex model promises.
+        predicted: The gain that the convex model promises, if it holds only near its centre.
         reach: For a local split, the length of the step, measured like the model's radius.
         residual: That of the first-order conditions at the point, if the solver checked them.
         certain: Branch and bound has shown, on numbers that it can resolve, that none is lower.
         at_rest: Newton's method can get no further, even if it is infeasible or not critical.
+        conic: It took a conic solver, which costs about as much as a Newton step.
     """
 
     point: Point
@@ -135,11 +136,12 @@ class SubproblemSolution(NamedTuple):
     needed: float = math.inf
     limit: Halt | None = None
     multipliers: Callable[[], Multipliers] | None = None
-    predicted: float = math.nan
+    predicted: float | None = None
     reach: float = math.nan
     residual: float | None = None
     certain: bool = False
     at_rest: bool = False
+    conic: bool = False
 
 
 class Round(NamedTuple):
@@ -205,168 +207,6 @@ class Ray(NamedTuple):
 
     at: Callable[[float], Point]
     limit: float = math.inf
-
-
-class Oracle(Protocol):
-    """One run's view of a model. It may keep warm starts, so it serves a single run."""
-
-    constant: float  # the user's value is sense * (objective + constant)
-    sense: float
-    origin: Array | float  # the user's point is origin + x
-    convex: bool  # h is affine and no constraint is DC, so one subproblem settles it
-    penalised: bool  # there are DC constraints
-    constrained: bool = True  # by more than bounds
-    boostable: bool  # false with integer variables
-    local: bool  # the split is made anew at each point, and holds only near it
-    costly: bool = False  # each subproblem goes to a conic solver
-    timings: Timings
-    route: str  # what solved the last subproblem
-
-    def start(self, x0: Array) -> Point:
-        """Evaluate x0, repaired if it is outside the domain or a convex constraint."""
-
-    def evaluate(self, x: Array) -> Point:
-        """Evaluate φ at x."""
-
-    def tangent(self, point: Point) -> Tangent:
-        """Take a subgradient of h."""
-
-    def h(self, x: Array) -> float:
-        """The value of h, up to a constant. A local split has none."""
-        return math.nan
-
-    def tangent_at(self, x: Array) -> Tangent:
-        """The same at a point where nothing else is wanted, so that g need not be evaluated."""
-
-    def argmin(self, model: ConvexModel) -> SubproblemSolution:
-        """Minimise the convex model, or raise `Halt`."""
-
-    def prefers_multipliers(self) -> bool:
-        """Whether the method of multipliers should be far quicker than convex steps."""
-        return False
-
-    def rounds(self, x0: Array, near: float, tol: float) -> Iterator[Round]:
-        """The start and then that method's rounds, as points of the model as typed.
-
-        Args:
-            near: How firmly to keep to the basin of x0: 1 as usual, and 0 not at all.
-        """
-        return iter(())
-
-    def has_newton(self) -> bool:
-        """Whether the model as typed is smooth enough for `newton`."""
-        return False
-
-    def newton(
-        self, x: Array, tactic: Tactic, tol: float, report: Callable[[Point], None] | None = None
-    ) -> SubproblemSolution | None:
-        """Where a Newton method ends from x, if one applies. A long solve makes reports."""
-        return None
-
-    def loosened(self, x: Array, tol: float) -> tuple[float, Point] | None:
-        """The least relative move of the constraints that Newton's method finds, and its point."""
-        return None
-
-    def gains_from_repair(self) -> bool:
-        """Whether Newton's method should begin at `start`, rather than at `newton_start`."""
-        return True
-
-    def newton_start(self, x0: Array) -> Point:
-        """x0, repaired only if it is outside a domain. Newton's method mends any other fault."""
-        return self.start(x0)
-
-    def choices(self) -> int:
-        """How many choices between branches the nonconvex constraints hold."""
-        return 0
-
-    def switched(self, x: Array, lengths: Array, rng: np.random.Generator) -> Array:
-        """A point near x that takes another branch of one of them."""
-        return x
-
-    def neighbours(self, solution: SubproblemSolution, weight: float) -> Iterator[Array]:
-        """Points on other pieces of a polyhedral h, the most promising at this weight first."""
-        return iter(())
-
-    def revived(self, solution: SubproblemSolution, share: float) -> list[Array]:
-        """Starts like its point, with each idle entry moved by a share of its length or redrawn."""
-        return []
-
-    def from_relaxation(self, x: Array, weight: float, tol: float) -> Point | None:
-        """Let Newton's method move the integer entries too, and round them by one convex model."""
-        return None
-
-    def as_typed(self) -> "Oracle | None":
-        """The same run on local splits of the model as typed, unless it is on them already."""
-        return None
-
-    def doubts(self, halt: Halt) -> bool:
-        """Whether this end of a run may be the fault of the split, and not of the model."""
-        return False
-
-    def adopt(self, x: Array) -> Point:
-        """Evaluate a point that the run has reached on another oracle."""
-        return self.evaluate(x)
-
-    def residual(self, x: Point, solution: SubproblemSolution, enough: float) -> float:
-        """How far the solution of x's subproblem is from meeting the first-order conditions.
-
-        It is a pure number: the rate at which φ can fall there, relative to the size of its terms
-        over the lengths at which they change. A quick bound will do if it is at most `enough`.
-        """
-
-    def violation_residual(self, point: Point) -> float:
-        """The same for the violation of the DC constraints."""
-        return 0.0
-
-    def is_beside_infinity(self, point: Point) -> bool:
-        """Whether φ falls to −∞ close by: at a pole, or by overflow on an endless ray."""
-        return True
-
-    def has_lost_digits(self, point: Point) -> bool:
-        """Whether underflow or cancellation has left φ without a slope that means anything."""
-        return False
-
-    def allows(self, x: Array) -> bool:
-        """Whether a point far out meets the constraints, even if φ overflows there."""
-        return True
-
-    def on_steep_edge(self, point: Point) -> bool:
-        """Whether a concave term is infinitely steep there, so that no tangent would leave it."""
-        return False
-
-    def convex_relative(self, x: Point) -> Tangent | None:
-        """The tangent that gives a sensible convex model whatever the start, if there is one."""
-        return None
-
-    def on_support(self, point: Point, weight: float) -> Point | None:
-        """Hold at zero, from now on, the entries that a limit on the nonzeros leaves out.
-
-        Returns the minimiser of the point's convex model there, or None if nothing changes.
-        """
-        return None
-
-    def with_exact_zeros(self, point: Point) -> Point:
-        """A feasible point, less the strays that a limit on the nonzeros tolerates."""
-        return point
-
-    def draw(self, rng: np.random.Generator, kind: Draw) -> Point | None:
-        """Another start for Newton's method."""
-        return None
-
-    def ray(self, x: Point, y: Point) -> Ray:
-        """The ray from y, away from x."""
-
-    def sizes(self, x: Array) -> Array:
-        """A positive length for each entry, in the model's own units near x."""
-
-    def expand(self, x: Array) -> Array:
-        """The flat array that the user sees for a direction, or for origin + x."""
-
-    def violation(self, point: Point) -> float:
-        """The largest violation of a constraint, in the user's units."""
-
-    def worst_constraint(self, point: Point) -> str:
-        """Name the constraint that is violated most."""
 
 
 @dataclass(frozen=True, slots=True)

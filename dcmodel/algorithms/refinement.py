@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from dcmodel.algorithms.oracle import ExactSplit
 from dcmodel.algorithms.probing import NEAR_RADIUS
 from dcmodel.algorithms.protocol import ConvexModel, Halt, Point, SubproblemSolution, norm
-from dcmodel.algorithms.settings import Start
 from dcmodel.algorithms.strategy import Escape, RunState, Step, Strategy
 from dcmodel.algorithms.termination import Progress
 from dcmodel.records import Status
@@ -105,7 +105,7 @@ class Extrapolation(Strategy):
             return None
         best, drift = y, y.x - trail[0]
         for _ in range(self.most_doublings):
-            point = run.oracle.evaluate(y.x + drift)
+            point = run.oracle.evaluate(y.x + drift, y)
             if not point.merit(weight) < best.merit(weight) or not point.feasible:
                 break
             best, drift = point, 2 * drift
@@ -176,9 +176,9 @@ class EdgeDamping(Strategy):
 
     def advance(self, run: RunState, step: Step, point: Point) -> Point:
         values, x, oracle = run.state(_Damped).values, step.x, run.oracle
-        if len(values) >= self.most_steps or not oracle.on_steep_edge(point):
+        if len(values) >= self.most_steps or not oracle.pieces.on_steep_edge(point):
             return point
-        if oracle.on_steep_edge(x) or step.solution.residual is not None:
+        if oracle.pieces.on_steep_edge(x) or step.solution.residual is not None:
             return point
         last = values[-self.patience :]
         if len(last) == self.patience and max(last) - min(last) <= self.settled * step.y.magnitude:
@@ -204,8 +204,8 @@ class ConvexRelative(Strategy):
 
     def propose(self, run: RunState, model: ConvexModel) -> SubproblemSolution | None:
         try:
-            guided = run.history or (run.settings.start != Start.DRAWN and run.x0.any())
-            tangent = None if guided else run.oracle.convex_relative(model.centre)
+            guided = run.history or run.guided
+            tangent = None if guided else run.oracle.pieces.convex_relative(model.centre)
             if tangent is None:
                 return None
             solution = run.oracle.argmin(model._replace(tangent=tangent, radius=self.radius))
@@ -216,14 +216,22 @@ class ConvexRelative(Strategy):
         return solution if solution.point.objective < model.centre.objective else None
 
 
+@dataclass
+class Support:
+    held: bool = False
+
+
 @dataclass(frozen=True)
 class SupportFit(Strategy):
     """Under a limit on the nonzeros, sets the other entries to exactly zero, and fits the rest."""
 
+    split: ExactSplit
+
     def resume(self, run: RunState, step: Step) -> Point | None:
-        point = run.oracle.on_support(step.y, run.weight)
-        if point is not None:
-            run.best = (
-                point  # An earlier one may be lower, through entries that are not quite zero.
-            )
-        return point
+        support = run.state(Support)
+        if support.held or (found := self.split.on_support(step.y, run.weight)) is None:
+            return None
+        # An earlier point may be lower, through entries that are not quite zero.
+        (oracle, run.best), support.held = found, True
+        run.go_on_with(oracle)
+        return run.best

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from dcmodel.algorithms import log
-from dcmodel.algorithms.protocol import ROUNDING, Halt, Oracle, Point, SubproblemSolution
+from dcmodel.algorithms.oracle import Oracle
+from dcmodel.algorithms.protocol import ROUNDING, Halt, Point, SubproblemSolution
 from dcmodel.algorithms.settings import Settings
 from dcmodel.records import Array, History, Iteration, Status, Trial
 
@@ -43,7 +44,7 @@ class Runner:
         self.residual = math.nan  # of the first-order check, where one was made
         self.status = Status.STOPPED
         self.message = "The caller stopped iterating."
-        self._log_violations = oracle.penalised
+        self._log_violations = oracle.traits.penalised
 
     @property
     def feasible(self) -> bool:
@@ -77,9 +78,9 @@ class Runner:
         yield from self.history[shown:]
         if self.best is not None and self.best.feasible:
             with np.errstate(all="ignore"):
-                self.best = self.oracle.with_exact_zeros(self.best)
+                self.best = self.oracle.pieces.with_exact_zeros(self.best)
         elif self.best is not None:
-            worst = self.oracle.worst_constraint(self.best)
+            worst = self.oracle.diagnosis.worst_constraint(self.best)
             self.message = f"{self.message} {worst}".rstrip()
         if settings.verbose:
             print(f"{self.status}: {self.message}")
@@ -119,10 +120,6 @@ class Runner:
             nearer = best.objective == math.inf or point.excess <= best.excess
             self.best = point if nearer else best
 
-    def shown(self, value: float) -> float:
-        """A value of φ in the user's terms."""
-        return self.oracle.sense * (value + self.oracle.constant)
-
     def record(
         self,
         x: Point,
@@ -134,7 +131,7 @@ class Runner:
         kind: str = "subgradient",
         inertia: Array | None = None,
     ) -> Iteration:
-        shown, expand = self.shown, self.oracle.expand
+        shown, expand = self.oracle.frame.shown, self.oracle.frame.expand
         if kind == "proposal":  # Such a solver need not keep to the convex constraints on its way.
             x, y = (replace(one, objective=min(one.objective, one.regardless)) for one in (x, y))
         traced: dict[str, Any] = {}
@@ -143,7 +140,7 @@ class Runner:
                 Trial(trial.step, shown(trial.value), shown(trial.threshold), trial.accepted)
                 for trial in boost.trials
             )
-            origin = self.oracle.origin
+            origin = self.oracle.frame.origin
             traced = {"x": expand(origin + x.x), "w": expand(w), "y": expand(origin + y.x)}
             traced |= {"trials": trials, "inertia": None if inertia is None else expand(inertia)}
         row = Iteration(
@@ -162,7 +159,7 @@ class Runner:
         self.history.append(row)
         self.weight_used = weight
         if self.settings.verbose and self._log_violations:
-            print(log.penalised_line(row, shown(x.objective), self.oracle.violation(x)))
+            print(log.penalised_line(row, shown(x.objective), self.oracle.diagnosis.violation(x)))
         elif self.settings.verbose:
             print(log.line(row))
         return row

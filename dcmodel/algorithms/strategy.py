@@ -6,10 +6,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+from dcmodel.algorithms.oracle import Oracle
 from dcmodel.algorithms.probing import Prober
-from dcmodel.algorithms.protocol import ConvexModel, Halt, Oracle, Point, SubproblemSolution, norm
+from dcmodel.algorithms.protocol import ConvexModel, Halt, Point, SubproblemSolution, norm
 from dcmodel.algorithms.run import Boost, Runner
-from dcmodel.algorithms.settings import Settings, check_clock
+from dcmodel.algorithms.settings import Settings, Start, check_clock
 from dcmodel.records import Array
 
 Remembered = TypeVar("Remembered")
@@ -123,6 +124,11 @@ class RunState(Runner, ABC):
         except KeyError:
             return self._states.setdefault(kind, kind())
 
+    @property
+    def guided(self) -> bool:
+        """Whether the start tells of the basin that is wanted. Zero tells no more than a draw."""
+        return self.settings.start != Start.DRAWN and bool(self.x0.any())
+
     def reporter(self, x: Point) -> Callable[[Point], None]:
         """Records how far a long solve from x has come, and gives the user a chance to end it."""
 
@@ -161,6 +167,10 @@ class RunState(Runner, ABC):
     @abstractmethod
     def begin_near(self) -> None:
         """Keep to the basin of `x0`, as if the user had given it."""
+
+    @abstractmethod
+    def go_on_with(self, oracle: Oracle) -> None:
+        """Take another view of the same model."""
 
     @abstractmethod
     def switch(self, x: Point) -> Point | None:

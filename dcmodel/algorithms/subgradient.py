@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterator
 
 from dcmodel.algorithms.linesearch import ask_nu, ask_trial, backtrack
 from dcmodel.algorithms.methods import NmBDCA
-from dcmodel.algorithms.protocol import Halt, Oracle, Point, Ray, State, norm
+from dcmodel.algorithms.oracle import Oracle
+from dcmodel.algorithms.protocol import Halt, Point, Ray, State, norm
 from dcmodel.algorithms.run import Boost, Runner
 from dcmodel.algorithms.settings import Settings, check_clock
 from dcmodel.algorithms.trial import resolve_trial
@@ -39,7 +40,7 @@ class SubgradientDescent(Runner):
                 self.consider(x, solved=True)
                 yield self.record(x, s, x, length, Boost(x))
                 return
-            values.append(x.objective + oracle.constant)
+            values.append(x.objective + oracle.frame.constant)
             state = State(
                 k, length, 0.0, values, self.history, last_step, method.step, method.rho, 0.0
             )

@@ -4,7 +4,7 @@ import math
 from collections import deque
 from dataclasses import dataclass
 
-from dcmodel.algorithms.protocol import ROUNDING, Halt, Point, RejectedStep, noise_between, norm
+from dcmodel.algorithms.protocol import ROUNDING, Halt, Point, noise_between, norm
 from dcmodel.algorithms.strategy import RunState, Step, Strategy
 from dcmodel.records import Array, Status
 
@@ -34,16 +34,10 @@ class Termination(Strategy):
 
     Attributes:
         shrinking: The ratio of two lengths of d, below which the steps still shrink.
-        increase_tolerance: The rise in φ, relative to its terms, that a minimiser may show.
-        noise_tolerance: The same in multiples of the solver's error.
-        same_point: The step, relative to the model's size, that is no move at all.
     """
 
     tol: float
     shrinking: float = 0.9
-    increase_tolerance: float = 1e-3
-    noise_tolerance: float = 1e4
-    same_point: float = 1e-6
 
     def is_patient(self, noise: float, rounding: float) -> bool:
         """Whether to go on for as long as d shrinks at all."""
@@ -55,18 +49,6 @@ class Termination(Strategy):
     def is_critical(self, run: RunState, step: Step) -> bool:
         x, y = step.x, step.y
         noise = noise_between(x, step.solution, run.weight)
-        allowed = self.increase_tolerance * max(x.magnitude, y.magnitude)
-        rose = step.gain < -(allowed + self.noise_tolerance * noise)
-        if (
-            rose
-            and not run.oracle.local
-            and step.length > self.same_point * norm(run.oracle.sizes(x.x))
-        ):
-            raise RejectedStep(
-                Status.SOLVER_ERROR,
-                f"The subproblem's solution is worse than its start by {-step.gain:.3g}, so it is "
-                "no minimiser. Try another solver, or check argmin and the subgradient.",
-            )
         if step.solution.residual is not None:  # A Newton step says nothing of the next one.
             return step.length == 0
         critical = run.solved_once or self._vanished(step, run.state(Progress), noise)

@@ -105,7 +105,7 @@ def explain(model: Model, factory: CompiledFactory | None, solver: str | None) -
     elif not tight:
         lines.append(f"  in {counted(compiled.layout.n, 'real unknown')}")
         lines.append(f"Route: {compiled.derived(first_solver).value}.")
-    elif factory is not None and factory.oracle(math.inf).prefers_multipliers():
+    elif factory is not None and factory.oracle(math.inf).multipliers:
         lines.append(f"  in {counted(compiled.layout.n, 'real unknown')}")
         lines.append(f"Route: {Solver.MULTIPLIERS.value}. The named methods use a conic solver.")
     else:

@@ -15,6 +15,11 @@ _ROUNDED = 1e-12  # a conflict that rounding in the data explains
 _WHOLE = 1e-9  # how far from a whole number an integer's bound may fall, and still mean it
 
 
+def misses(values: Array, equality: Array) -> Array:
+    """By how much each row is above zero, or away from it if it is an equality."""
+    return np.where(equality, np.abs(values), np.maximum(values, 0.0))
+
+
 class RowKinds(NamedTuple):
     """For each row: its condition, and whether it is an equality, a domain, or DC.
 
@@ -47,7 +52,7 @@ class ConditionRows:
         counts = np.diff(matrix.indptr)
         # Rows without a variable, or with an infinite bound, are settled here and now.
         settled = ((counts == 0) & ~kinds.dc) | np.isinf(difference)
-        broken = settled & (np.where(kinds.equality, np.abs(difference), difference) > _ROUNDED)
+        broken = settled & (misses(difference, kinds.equality) > _ROUNDED)
         self.conflict = f"{self.name(broken.argmax())} can never hold." if broken.any() else ""
         self.has_twins = bool((kinds.twin >= 0).any())
         open_dc = np.flatnonzero(~settled[self.dc_rows])
@@ -107,7 +112,7 @@ class ConditionRows:
         """By how much each row fails, in its own units."""
         values = self.g.matrix @ z + self.g.offset
         values[self.kinds.dc] -= self.h.matrix @ z + self.h.offset
-        return np.where(self.kinds.equality, np.abs(values), values).clip(0)
+        return misses(values, self.kinds.equality)
 
     def duals(self, multipliers: Multipliers) -> Array:
         """A multiplier for each row. That of a bound goes to the first row that sets it."""

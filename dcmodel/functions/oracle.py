@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from dcmodel.algorithms.protocol import ConvexModel, Oracle, Point, Ray, SubproblemSolution, Tangent
+from dcmodel.algorithms.oracle import Frame, Oracle, Traits
+from dcmodel.algorithms.protocol import ConvexModel, Point, Ray, SubproblemSolution, Tangent
 from dcmodel.algorithms.sampling import Sampler
 from dcmodel.errors import ModelError
 from dcmodel.functions.local import finite_differences, nelder_mead, quasi_newton
@@ -105,10 +106,7 @@ class Functions:
 
 
 class FunctionOracle(Oracle):
-    local = False
-    constant, sense = 0.0, 1.0
-    origin: Array | float = 0.0
-    convex, penalised, boostable = False, False, True
+    frame, traits = Frame(), Traits()
 
     def __init__(self, functions: Functions, deadline: float) -> None:
         self.functions, self.deadline = functions, deadline
@@ -124,7 +122,7 @@ class FunctionOracle(Oracle):
         self.first_magnitude = max(point.magnitude, 1.0)
         return point
 
-    def evaluate(self, x: Array) -> Point:
+    def evaluate(self, x: Array, near: Point | None = None) -> Point:
         began, functions = perf_counter(), self.functions
         point = Point(x, math.inf, 0.0)
         if (x >= functions.lower).all() and (x <= functions.upper).all():
@@ -135,12 +133,12 @@ class FunctionOracle(Oracle):
         self.timings.evaluation += perf_counter() - began
         return point
 
-    def tangent(self, point: Point) -> Tangent:
-        return self.tangent_at(point.x)
+    def adopt(self, x: Array) -> Point:
+        return self.evaluate(x)
 
-    def tangent_at(self, x: Array) -> Tangent:
+    def tangent(self, at: Point | Array) -> Tangent:
         began, functions = perf_counter(), self.functions
-        x = x.clip(functions.lower, functions.upper)
+        x = (at.x if isinstance(at, Point) else at).clip(functions.lower, functions.upper)
         if functions.h_subgradient is not None:
             w = functions.vector("h_subgradient", x)
         else:
@@ -190,12 +188,3 @@ class FunctionOracle(Oracle):
     def sizes(self, x: Array) -> Array:
         floor = _NEAR_ZERO * self.functions.sampler.lengths[0] if x.any() else 1.0
         return np.full(x.size, max(float(np.abs(x).max()), min(floor, 1.0)))
-
-    def expand(self, x: Array) -> Array:
-        return x.copy()
-
-    def violation(self, point: Point) -> float:
-        return 0.0
-
-    def worst_constraint(self, point: Point) -> str:
-        return ""

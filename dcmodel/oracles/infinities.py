@@ -1,13 +1,13 @@
 """Tells an objective that truly falls without limit from one that a float has only lost."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from dcmodel.algorithms.divergence import HORIZON
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.passes.tape import Pass
+from dcmodel.oracles.feasibility import allows
 from dcmodel.records import Array
 from dcmodel.sparse import absolute
 
@@ -24,13 +24,9 @@ def objective_at(compiled: Compiled, z: Array) -> float:
     return float(compiled.phi.weights[used].dot(z[used]))
 
 
-def is_truly_infinite(compiled: Compiled, forward: Pass, feasible: Callable[[Array], bool]) -> bool:
-    """Whether an objective of −∞ is at a pole, or on a ray along which it grows for ever.
-
-    Args:
-        feasible: Whether an x meets the constraints.
-    """
-    return _is_on_pole(compiled, forward.z) or _overflows_for_ever(compiled, forward.z, feasible)
+def is_truly_infinite(compiled: Compiled, forward: Pass) -> bool:
+    """Whether an objective of −∞ is at a pole, or on a ray along which it grows for ever."""
+    return _is_on_pole(compiled, forward.z) or _overflows_for_ever(compiled, forward.z)
 
 
 def is_beside_pole(compiled: Compiled, z: Array) -> bool:
@@ -77,7 +73,7 @@ def _is_on_pole(compiled: Compiled, z: Array) -> bool:
     return False
 
 
-def _overflows_for_ever(compiled: Compiled, z: Array, feasible: Callable[[Array], bool]) -> bool:
+def _overflows_for_ever(compiled: Compiled, z: Array) -> bool:
     rows, x = compiled.conditions, z[: compiled.graph.n]
     for batch in compiled.graph.batches:
         if batch.operation.logarithms and np.isinf(z[batch.span]).any():
@@ -85,7 +81,7 @@ def _overflows_for_ever(compiled: Compiled, z: Array, feasible: Callable[[Array]
     outward = x * np.isinf(np.where(x > 0, rows.upper, rows.lower))
     far = x + HORIZON * outward
     drawn_in = (x - (1 - 1 / HORIZON) * outward).clip(rows.lower, rows.upper)
-    overflows = _objective(compiled, far) == -math.inf and feasible(far)
+    overflows = _objective(compiled, far) == -math.inf and allows(compiled, far)
     return overflows and _objective(compiled, drawn_in) > -math.inf
 
 

@@ -23,6 +23,7 @@ from dcmodel.subproblem.choice import Router
 from dcmodel.subproblem.conic.program import rescaled, stack
 from dcmodel.subproblem.convex import ConvexSubproblem, Request
 
+INSIDE = 1e-2  # of its distance from the edge of a nonconvex domain, which a step must leave
 _WHOLE = 1e-9  # by which a bound on an integer entry may miss a whole number
 _AT_CAP = 0.99  # of its row's weight, for a multiplier
 _STRUCTURED = 100  # unknowns, from which a structured route beats a conic solver on one step
@@ -65,6 +66,15 @@ class StepSolution(NamedTuple):
     route: str
     limit: Halt | None
     outweighed: bool
+
+
+def dc_rows(split: LocalSplit, weights: Array) -> tuple[Rows, Array]:
+    """The DC constraints with their weights. A domain is firm, and keeps a margin."""
+    conditions = split.compiled.conditions
+    matrix, offset = conditions.difference
+    values = matrix @ split.z + offset
+    firm = conditions.dc_domain & ~conditions.dc_equality & (values <= 0)
+    return Rows(matrix, offset - INSIDE * values * firm), np.where(firm, np.inf, weights)
 
 
 def solve_step(

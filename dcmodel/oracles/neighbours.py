@@ -8,6 +8,7 @@ import numpy as np
 from dcmodel.algorithms.protocol import SubproblemSolution, largest
 from dcmodel.compiled.model import Compiled
 from dcmodel.oracles.branches import choices, jittered, nearest_exchanges, reflected
+from dcmodel.oracles.feasibility import dc_violations
 from dcmodel.oracles.patterns import cardinalities
 from dcmodel.oracles.supports import promising_supports
 from dcmodel.records import Array
@@ -72,8 +73,6 @@ def _has_choices(compiled: Compiled) -> bool:
 def _priced(compiled: Compiled, weights: Array, duals: Array | None, x: Array) -> float:
     """φ, with each row at the price that a step would pay to restore it."""
     z = compiled.tape.forward(x).z
-    values = compiled.dc_constraints.values(z)
-    missed = np.where(compiled.conditions.dc_equality, np.abs(values), values.clip(0))
-    total = compiled.phi(z)[0] + weights.dot(missed)
+    total = compiled.phi(z)[0] + weights.dot(dc_violations(compiled, z))
     total += 0.0 if duals is None else duals.dot(compiled.convex_constraints.values(z))
     return total if total < np.inf else np.inf

@@ -1,7 +1,9 @@
 """One run on a model's global split."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
+from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
 from time import perf_counter
@@ -9,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from dcmodel.algorithms.oracle import ExactSplit
 from dcmodel.algorithms.protocol import (
     ROUNDING,
     ConvexModel,
     Halt,
     Point,
     RejectedStep,
-    Round,
     SubproblemSolution,
     Tangent,
     largest,
@@ -23,10 +25,21 @@ from dcmodel.algorithms.protocol import (
 from dcmodel.cache import Cache
 from dcmodel.compiled.lengths import objective_floor
 from dcmodel.compiled.model import Compiled
+from dcmodel.evaluation.conditions import misses
 from dcmodel.evaluation.passes.tape import Pass
-from dcmodel.oracles.base import SOLVER_TOLERANCE, CompiledOracle
+from dcmodel.oracles.base import CompiledOracle
+from dcmodel.oracles.diagnosis import CompiledDiagnosis
+from dcmodel.oracles.feasibility import (
+    DC_TOLERANCE,
+    SOLVER_TOLERANCE,
+    are_met,
+    constraint_weights,
+    dc_violations,
+)
 from dcmodel.oracles.local import LocalOracle
-from dcmodel.oracles.patterns import cardinalities, has_caps
+from dcmodel.oracles.patterns import cardinalities
+from dcmodel.oracles.pieces import CompiledPieces
+from dcmodel.oracles.rounds import Rounds
 from dcmodel.records import Array, Status
 from dcmodel.solvers.choice import Solver, first_for_split, is_large
 from dcmodel.subproblem.choice import Router
@@ -48,7 +61,7 @@ _APEX_SHARES = (1e-9, 1e-7)  # of the way back from a solution
 _MANY_HALVES = 100  # of nonlinear equalities, each of which costs every convex step a cone
 
 
-class SplitOracle(CompiledOracle):
+class SplitOracle(CompiledOracle, ExactSplit):
     """Takes the tangents of h, and sends the subproblem down the routes compiled for it.
 
     Args:
@@ -67,7 +80,7 @@ class SplitOracle(CompiledOracle):
     ) -> None:
         super().__init__(compiled, solver, options, deadline)
         self.typed, self.rewritten = typed, rewritten
-        self.restricted = False  # to a support
+        self.failures: Counter[Any] = Counter()
         self.was_accurate = False  # the last subproblem's first solution
 
     @cached_property
@@ -78,97 +91,101 @@ class SplitOracle(CompiledOracle):
     def judge(self) -> LocalOracle:
         # A named solver has had the whole of a convex model. If its answer fails the check, it
         # would only crawl from there.
-        spent = self.convex and self.boostable
+        spent = self.traits.convex and self.traits.continuous
         solver, options = (None, {}) if spent else (self.solver, self.options)
         judge = LocalOracle(self.typed(), solver, options, self.deadline)
         judge.timings = self.timings
         return judge
 
-    def as_typed(self) -> LocalOracle:
-        self.judge.route = self.route
-        return self.judge
+    @cached_property
+    def folding(self) -> FoldedPenalty | None:
+        return self.compiled.derived(_folding) if self.solver is None else None
 
-    def prefers_multipliers(self) -> bool:
-        return self.first_solver() is Solver.MULTIPLIERS
+    @property
+    def diagnosis(self) -> CompiledDiagnosis:
+        return CompiledDiagnosis(self)
+
+    @property
+    def pieces(self) -> CompiledPieces:
+        return CompiledPieces(self)
+
+    @property
+    def split(self) -> ExactSplit:
+        return self
+
+    @property
+    def multipliers(self) -> Rounds | None:
+        first = self.first_solver() is Solver.MULTIPLIERS
+        return Rounds(self.judge, self.compiled) if first else None
+
+    def as_typed(self, x: Array) -> LocalOracle:
+        self.judge.constraint_weights = constraint_weights(self.judge.compiled, x)
+        return self.judge
 
     def first_solver(self) -> Solver:
         """A small split keeps its convex steps, and so does one with a quick route for them."""
         compiled = self.compiled
         halves = (compiled.conditions.kinds.twin >= 0).sum()
         small = not is_large(compiled) and halves < _MANY_HALVES
-        if self.solver is not None or self.convex or not self.boostable or small:
+        if self.solver is not None or self.traits.convex or not self.traits.continuous or small:
             return Solver.CONVEX_STEPS
         route = self.router.structured
-        if not isinstance(route, HingeRoute | None) or compiled.derived(_folding) is not None:
+        if not isinstance(route, HingeRoute | None) or self.folding is not None:
             return Solver.CONVEX_STEPS
         return first_for_split(compiled, self.typed())
 
-    def rounds(self, x0: Array, near: float, tol: float) -> Iterator[Round]:
-        blind = not (near and x0.any())  # Zero tells no more of the basin than a drawn point.
-        capped = blind and has_caps(self.compiled, self.compiled.tape.forward(x0).z)
-        return self.judge.rounds(x0, near, tol, uncapped=capped)
-
-    def has_newton(self) -> bool:
-        return self.boostable and self.judge.has_newton()
-
-    def convex_relative(self, x: Point) -> Tangent | None:
-        capped = not self.penalised and has_caps(self.compiled, x.memo.forward.z)
-        return Tangent(0 * x.x) if capped else super().convex_relative(x)
-
-    def on_support(self, point: Point, weight: float) -> Point | None:
-        limits = self.compiled.derived(cardinalities) if self.penalised else []
-        if self.restricted or not limits:
+    def on_support(self, point: Point, weight: float) -> tuple["SplitOracle", Point] | None:
+        limits = self.compiled.derived(cardinalities) if self.traits.penalised else []
+        if not limits:
             return None
-        subproblem, free = self.compiled.subproblem, self.router
+        subproblem = self.compiled.subproblem
         lower, upper = subproblem.lower.copy(), subproblem.upper.copy()
         for limit in limits:
             entries, zeros = limit.left_out(point.x)
             lower[entries] = upper[entries] = zeros
-        self.restricted = True
         if (lower < subproblem.lower).any() or (upper > subproblem.upper).any():
             return None
         others = subproblem.dc_constraints if len(limits) < self.constraint_weights.size else None
         subproblem = replace(subproblem, lower=lower, upper=upper, dc_constraints=others)
-        self.router = Router(subproblem, self.solver, self.options, Cache())
+        held = copy(self)
+        held.router, held.folding = Router(subproblem, self.solver, self.options, Cache()), None
         near = self.evaluate(point.x.clip(lower, upper))
         try:
-            fitted = self.argmin(ConvexModel(near, self.tangent(point), weight=weight)).point
-            if fitted.feasible:
-                return fitted
+            fitted = held.argmin(ConvexModel(near, self.tangent(point), weight=weight)).point
         except Halt as halt:
             if halt.status not in (Status.INFEASIBLE, Status.SOLVER_ERROR):
                 raise
-        self.router = free
-        return None
-
-    def neighbours(self, solution: SubproblemSolution, weight: float) -> Iterator[Array]:
-        return iter(()) if self.restricted else super().neighbours(solution, weight)
+            return None
+        return (held, fitted) if fitted.feasible else None
 
     def doubts(self, halt: Halt) -> bool:
         if halt.status == Status.UNBOUNDED:
-            return self.rewritten or self.penalised
+            return self.rewritten or self.traits.penalised
         chosen = self.solver is not None  # Then its failure is what the user needs to hear of.
         return isinstance(halt, RejectedStep) or (halt.status == Status.SOLVER_ERROR and not chosen)
 
-    def _point(self, forward: Pass, tolerance: float) -> Point:
-        point = super()._point(forward, tolerance)
-        if self.penalised and self.rewritten and point.feasible:
+    def point_of(self, forward: Pass, tolerance: float, near: Point | None = None) -> Point:
+        point = super().point_of(forward, tolerance)
+        if self.traits.penalised and self.rewritten and point.feasible:
             # g and h can be far larger than the user's terms, and so can their tolerance.
-            point.satisfied = self.judge.meets_constraints(point.x)
+            typed = self.typed()
+            if (rows := typed.dc_constraints).size:
+                z = typed.tape.forward(point.x).z
+                point.satisfied = are_met(typed, rows, dc_violations(typed, z), z, DC_TOLERANCE)
         return point
 
     def residual(self, x: Point, solution: SubproblemSolution, enough: float) -> float:
         y = solution.point
-        if not self.boostable and self.convex:
+        if not self.traits.continuous and self.traits.convex:
             return 0.0  # Branch and bound has its own proof.
-        terms, gain = y.magnitude, 0.0 if self.convex else x.objective - y.objective
-        if self.penalised and solution.multipliers is not None:
+        terms, gain = y.magnitude, 0.0 if self.traits.convex else x.objective - y.objective
+        if self.traits.penalised and solution.multipliers is not None:
             duals, rows = solution.multipliers().dc_constraints, self.compiled.dc_constraints
             duals = duals if duals.size else np.zeros(rows.size)
             terms += float(np.abs(duals).dot(rows.sizes(np.abs(y.memo.forward.z))))
-            gain += float(duals.dot(self.dc_violations(x.memo.forward.z)))
+            gain += float(duals.dot(dc_violations(self.compiled, x.memo.forward.z)))
         # Where the split bends at about the size of its terms, a slope s gains s²/2 over that size.
-        known = not self.penalised or solution.multipliers is not None
+        known = not self.traits.penalised or solution.multipliers is not None
         lost = min(max(gain, 0.0), _LONG_SUM * ROUNDING * terms + solution.noise)
         error = max(solution.noise, lost) + ROUNDING * terms
         for size in self._objective_sizes(y) if known else ():
@@ -187,22 +204,19 @@ class SplitOracle(CompiledOracle):
         yield size
         yield size + objective_floor(self.compiled, z)
 
-    def tangent(self, point: Point) -> Tangent:
-        return self._tangent(point.x, point.memo.forward)
-
     def h(self, x: Array) -> float:
         read = np.flatnonzero(self.compiled.h)
         return float(self.compiled.h[read].dot(self.compiled.tape.forward(x).z[read]))
 
-    def tangent_at(self, x: Array) -> Tangent:
-        return self._tangent(x, None)
-
-    def _tangent(self, x: Array, forward: Pass | None) -> Tangent:
+    def tangent(self, at: Point | Array) -> Tangent:
         began, compiled = perf_counter(), self.compiled
-        forward = forward or compiled.tape.forward(x, compiled.beside_h)
+        if isinstance(at, Point):
+            x, forward = at.x, at.memo.forward
+        else:
+            x, forward = at, compiled.tape.forward(at, compiled.beside_h)
         w = compiled.tape.gradient(forward, compiled.h, compiled.h_batches)
         linearised, total = None, largest(w)
-        if self.penalised:
+        if self.traits.penalised:
             jacobian = compiled.jacobian
             slopes = jacobian(compiled.tape, forward)
             at_x = np.bincount(
@@ -241,21 +255,19 @@ class SplitOracle(CompiledOracle):
             memory=self.memory,
             failures=self.failures,
         )
-        folding = self.compiled.derived(_folding) if linearised and not self.restricted else None
-        folded = folding.fold(request) if folding and self.solver is None else None
+        folded = self.folding.fold(request) if linearised and self.folding else None
         router, request = folded or (self.router, request)
         try:
             answer, point, self.route = self._solve(router, request, near, weight)
         finally:
             elapsed = perf_counter() - began
             self.timings.subproblem += elapsed - (self.timings.evaluation - evaluating)
-        self.costly = router.structured is None
-        if not self.boostable and near.merit(weight) < point.merit(weight):
+        if not self.traits.continuous and near.merit(weight) < point.merit(weight):
             point = near  # Branch and bound that stops at a gap or a limit may not have met it.
         needed = self._needed_weight(answer)
         return SubproblemSolution(
             point, answer.noise, answer.tight, needed, answer.limit, answer.multipliers,
-            certain=answer.certain,
+            certain=answer.certain, conic=router.structured is None,
         )  # fmt: skip
 
     def _solve(
@@ -266,15 +278,15 @@ class SplitOracle(CompiledOracle):
         try:
             answer, point, route = router.solve(request, check)
         except Halt as halt:
-            if halt.status != Status.SOLVER_ERROR or not self.boostable:
+            if halt.status != Status.SOLVER_ERROR or not self.traits.continuous:
                 raise
             try:
                 answer, point, route = router.solve_from(near.x, request, check)
             except Halt as second:
                 raise (halt if second.status == Status.SOLVER_ERROR else second) from None
-        for refinement in range(_REFINEMENTS if self.boostable and answer.tight else 0):
-            gain = 0.0 if self.convex else near.merit(weight) - point.merit(weight)
-            miss = self._miss(point) if self.convex else 0.0
+        for refinement in range(_REFINEMENTS if self.traits.continuous and answer.tight else 0):
+            gain = 0.0 if self.traits.convex else near.merit(weight) - point.merit(weight)
+            miss = self._miss(point) if self.traits.convex else 0.0
             in_doubt = request.loose and gain > answer.noise
             harmless = (_FINE if in_doubt else _ACCURATE) * point.magnitude
             accurate = answer.noise <= max(harmless, _PLAIN_GAIN * gain) and not miss
@@ -299,14 +311,14 @@ class SplitOracle(CompiledOracle):
         values, rows = point.memo.convex_constraints, self.compiled.convex_constraints
         if values is None:
             return 0.0
-        failing = np.where(self.conditions.equality, np.abs(values), values)
+        failing = misses(values, self.conditions.equality)
         beyond = failing - _FEASIBLE * (1 + rows.sizes(np.abs(point.memo.forward.z)))
         return float(beyond.max(initial=0.0))
 
     def _needed_weight(self, answer: RouteSolution) -> float:
         """The two halves of an equality both push, and only their difference needs the weight."""
         rows = self.conditions
-        if not self.penalised or answer.multipliers is None or not rows.has_twins:
+        if not self.traits.penalised or answer.multipliers is None or not rows.has_twins:
             return math.inf
         duals = np.append(rows.duals(answer.multipliers()), 0.0)
         net = duals[rows.dc_rows] - duals[rows.kinds.twin[rows.dc_rows]]
@@ -316,15 +328,16 @@ class SplitOracle(CompiledOracle):
         began = perf_counter()
         tape = self.compiled.tape
         forward = tape.forward(answer.x)
-        if self.penalised and self.boostable and near.objective < math.inf:
+        if self.traits.penalised and self.traits.continuous and near.objective < math.inf:
             # A nearly flat tangent can send y to where h overflows. Part of the way descends too.
             limit = max(_OVERFLOW, self.compiled.dc_h(near.memo.forward.z).max())
             for _ in range(_HALVINGS):
                 if self.compiled.dc_h(forward.z).max() <= limit:
                     break
                 forward = tape.forward((forward.z[: near.x.size] + near.x) / 2)
-        point = self._back_inside(self._point(forward, SOLVER_TOLERANCE), near)
-        if self.convex and self.boostable and max(point.objective, near.objective) < math.inf:
+        point = self.back_inside(self.point_of(forward, SOLVER_TOLERANCE), near)
+        both_finite = max(point.objective, near.objective) < math.inf
+        if self.traits.convex and self.traits.continuous and both_finite:
             point = self._off_apex(point, near)
         self.timings.evaluation += perf_counter() - began
         if point.objective == math.inf:

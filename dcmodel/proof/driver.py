@@ -202,9 +202,9 @@ class Proof:
         elif (
             point is not None
             and point.feasible
-            and point.objective + descent.oracle.constant < self.value
+            and point.objective + descent.oracle.frame.constant < self.value
         ):
-            self.best, self.value = descent, point.objective + descent.oracle.constant
+            self.best, self.value = descent, point.objective + descent.oracle.frame.constant
             self._note()
 
     def _learn(self, finding: Finding, source: str) -> None:
@@ -253,7 +253,7 @@ class Proof:
     def _relax(self) -> None:
         """The quick bounds, and then the provers that can go on from them."""
         best, typed = self.best, self.typed
-        solution = None if best is None or not best.oracle.convex else best.solution
+        solution = None if best is None or not best.oracle.traits.convex else best.solution
         # A gap of the solver's own, among its options, would not be known here.
         if solution is not None and solution.certain and not self.factory.options:
             error = solution.noise + ROUNDING * solution.point.magnitude

@@ -10,6 +10,7 @@ from dcmodel.algorithms.methods import Auto
 from dcmodel.algorithms.protocol import Point
 from dcmodel.algorithms.settings import Settings, Start
 from dcmodel.compiled.model import Compiled
+from dcmodel.oracles.feasibility import constraint_weights
 from dcmodel.oracles.local import LocalOracle
 from dcmodel.records import Array, Status
 
@@ -28,7 +29,7 @@ def refutation(typed: Compiled, x: Array, value: float, settings: Settings) -> D
         verbose=False, check_below=-np.inf,
     )  # fmt: skip
     oracle = LocalOracle(typed, None, {}, settings.deadline)
-    oracle.set_constraint_weights(x)
+    oracle.constraint_weights = constraint_weights(typed, x)
     points = _draws(oracle, x, np.random.default_rng(settings.seed))
     points.sort(key=lambda point: point.merit(FIRM_WEIGHT))
     lower = [one for one in points if one.feasible and one.objective + typed.constant < value]

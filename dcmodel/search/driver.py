@@ -88,7 +88,7 @@ class Search:
         if self.seconds < math.inf:  # Keep a little time for the polish.
             settings = replace(settings, deadline=settings.deadline - _POLISH_SHARE * self.seconds)
         # A convex model has one local minimum, and the first descent finds it.
-        budget = 1 if self.oracle.convex else self.budget or math.inf
+        budget = 1 if self.oracle.traits.convex else self.budget or math.inf
         with (
             workers(self.factory, settings, 1 if budget == 1 else self.effort.n_jobs) as run_round,
             progress_bar(self.budget, self.effort.progress) as advance,
@@ -105,7 +105,7 @@ class Search:
         self.planner.record(outcome)
         best, oracle = self.planner.best, self.oracle
         lowest = best.objective if best is not None and best.feasible else math.nan
-        value, lowest = (oracle.sense * (v + oracle.constant) for v in (outcome.objective, lowest))
+        value, lowest = map(oracle.frame.shown, (outcome.objective, lowest))
         run = Run(
             len(self.runs), outcome.job.move, outcome.status, outcome.message, value,
             outcome.feasible, outcome.iterations, outcome.ended - self.began, lowest,

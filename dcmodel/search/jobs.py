@@ -138,20 +138,20 @@ def _descend(factory: OracleFactory, settings: Settings, job: Job) -> JobResult:
         weight = weight or FIRST_WEIGHT
         weight *= max(job.weight / weight, 1.0) ** rng.random()
     limit = _NEWTON_PATIENCE if hurried else math.inf
-    hopeless = Hopeless(job.target, oracle.sense, oracle.constant, limit)
+    hopeless = Hopeless(job.target, oracle.frame.sense, oracle.frame.constant, limit)
     settings = replace(
         settings, tol=tol, seed=rng, callback=hopeless,
         penalty=weight, start=start,
         trace=False, verbose=False, thorough=job.move == "start",
-        check_below=job.target + oracle.constant,
+        check_below=job.target + oracle.frame.constant,
     )  # fmt: skip
     descent = Descent(oracle, x0, settings).run()
     best, count = descent.best, len(descent.history)
     message = _HOPELESS if descent.status == Status.STOPPED else descent.message
     if best is None:
         return JobResult(job, descent.status, message, time.time())
-    violation = 0.0 if best.feasible else descent.oracle.violation(best)
-    objective = best.objective + (descent.oracle.constant - oracle.constant)
+    violation = 0.0 if best.feasible else descent.oracle.diagnosis.violation(best)
+    objective = best.objective + (descent.oracle.frame.constant - oracle.frame.constant)
     return JobResult(
         job, descent.status, message, time.time(), best.x, objective, best.magnitude,
         best.feasible, violation, descent.weight_used, count, count + here.effort, oracle.timings,
@@ -161,7 +161,7 @@ def _descend(factory: OracleFactory, settings: Settings, job: Job) -> JobResult:
 def _scouted(job: Job, here: MoveContext, x0: Array, tol: float) -> JobResult | None:
     """The outcome of a Newton solve alone, or None if it leaves the job to convex steps."""
     oracle = here.oracle
-    best = job.target if oracle.constrained else math.inf
+    best = job.target if oracle.traits.constrained else math.inf
     tactic = drawn_tactic(here.rng, job.move == "interior", best, job.size)
     repaired = here.rng.random() < 0.5
     found, effort = scout(oracle, x0, repaired, tactic, tol), 1 + here.effort
@@ -175,7 +175,7 @@ def _scouted(job: Job, here: MoveContext, x0: Array, tol: float) -> JobResult | 
         return JobResult(job, Status.STOPPED, _HOPELESS, time.time(), effort=effort)
     critical = point.feasible and found.residual is not None and found.residual <= aim_for(tol)
     status, message = (Status.CONVERGED, CRITICAL) if critical else (Status.STOPPED, _HOPELESS)
-    violation = 0.0 if point.feasible else oracle.violation(point)
+    violation = 0.0 if point.feasible else oracle.diagnosis.violation(point)
     return JobResult(
         job, status, message, time.time(), point.x, point.objective, point.magnitude,
         point.feasible, violation, job.weight, 1, effort, oracle.timings,

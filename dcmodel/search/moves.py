@@ -6,8 +6,9 @@ from functools import partial
 
 import numpy as np
 
+from dcmodel.algorithms.oracle import Oracle
 from dcmodel.algorithms.probing import Prober
-from dcmodel.algorithms.protocol import ConvexModel, Oracle
+from dcmodel.algorithms.protocol import ConvexModel
 from dcmodel.algorithms.sampling import Sampler
 from dcmodel.records import Array
 
@@ -154,7 +155,7 @@ def branch(here: MoveContext) -> Array:
     """Take another branch of a few choices. Under a budget, one must often make way for another."""
     x = here.parent
     for _ in range(here.rng.integers(1, _SWITCHES + 1)):
-        x = here.oracle.switched(x, here.lengths, here.rng)
+        x = here.oracle.pieces.switched(x, here.lengths, here.rng)
     return x
 
 
@@ -196,7 +197,7 @@ MOVES: dict[str, Callable[[MoveContext], Array]] = {
 
 def by_newton(oracle: Oracle) -> bool:
     """Whether a descent is one Newton solve, when all goes well."""
-    return oracle.local and oracle.boostable and oracle.has_newton()
+    return oracle.traits.continuous and oracle.newton is not None
 
 
 def moves_for(sampler: Sampler, oracle: Oracle) -> dict[str, float]:
@@ -207,11 +208,11 @@ def moves_for(sampler: Sampler, oracle: Oracle) -> dict[str, float]:
         shares |= _NEWTON_SHARES
     else:
         del shares["interior"], shares["magnitudes"]
-    if not by_newton(oracle) or oracle.constrained:  # Then few draws would be feasible.
+    if not by_newton(oracle) or oracle.traits.constrained:  # Then few draws would be feasible.
         del shares["lowest draw"]
-    if not (by_newton(oracle) and oracle.penalised):
+    if not (by_newton(oracle) and oracle.traits.penalised):
         del shares["penalised"]
-    if oracle.choices():
+    if oracle.pieces.choices():
         shares["branch"] = _BRANCHING
     else:
         del shares["branch"]

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from dcmodel.algorithms.protocol import Oracle
+from dcmodel.algorithms.oracle import Oracle
 from dcmodel.algorithms.sampling import Sampler
 from dcmodel.records import Array
 from dcmodel.search.jobs import Job, JobResult

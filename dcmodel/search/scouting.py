@@ -7,7 +7,8 @@ import math
 
 import numpy as np
 
-from dcmodel.algorithms.protocol import Oracle, SubproblemSolution, Tactic
+from dcmodel.algorithms.oracle import Oracle
+from dcmodel.algorithms.protocol import SubproblemSolution, Tactic
 from dcmodel.records import Array
 
 # Each of these is drawn between two powers of ten.
@@ -33,7 +34,9 @@ def scout(
         repaired: First move x0 onto the convex constraints. On some models no feasible point is
             found without that. On others it lands on a face where a trivial point is critical.
     """
-    found = oracle.newton((oracle.start if repaired else oracle.newton_start)(x0).x, tactic, tol)
+    newton = oracle.newton
+    assert newton is not None
+    found = newton.solve((oracle if repaired else newton).start(x0).x, tactic, tol)
     if found is None or found.point.feasible or tactic.warm:
         return found
-    return oracle.newton(found.point.x, Tactic(warm=True, hurried=True), tol) or found
+    return newton.solve(found.point.x, Tactic(warm=True, hurried=True), tol) or found

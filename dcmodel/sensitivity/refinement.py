@@ -10,6 +10,7 @@ import numpy as np
 
 from dcmodel.algorithms.protocol import ROUNDING
 from dcmodel.errors import ModelError
+from dcmodel.evaluation.conditions import misses
 from dcmodel.records import Array
 from dcmodel.sensitivity.conditions import Conditions, Multipliers, Scene
 from dcmodel.sensitivity.pieces import Piece
@@ -98,7 +99,7 @@ def _merit(scene: Scene, x: Array, duals: Array) -> float:
     """The exact penalty function, which is least at a local minimum with these multipliers."""
     joint, z = scene.joint, scene.tape.forward(x).z
     rows = joint.rows.matrix @ z + joint.rows.offset
-    violations = np.where(joint.equality, np.abs(rows), rows.clip(0))
+    violations = misses(rows, joint.equality)
     read, held = np.flatnonzero(joint.cost), np.flatnonzero(duals)
     return float(joint.cost[read] @ z[read] + 2 * np.abs(duals[held]) @ violations[held])
 

@@ -34,8 +34,8 @@ def test_a_ceiling_rules_out_a_trivial_point(tactic):
     x = cp.Variable(2, nonneg=True)
     oracle = oracle_of(cp.Minimize(x[0] / 10 - x[0] * x[1] * x[1]), [cp.sum(x) <= 3])
     start = np.array([0.2, 0.1])
-    assert oracle.newton(start, tactic, 1e-7).point.objective == pytest.approx(0, abs=1e-7)
-    found = oracle.newton(start, tactic._replace(ceiling=-1.0), 1e-7)
+    assert oracle.newton.solve(start, tactic, 1e-7).point.objective == pytest.approx(0, abs=1e-7)
+    found = oracle.newton.solve(start, tactic._replace(ceiling=-1.0), 1e-7)
     second = (3 + math.sqrt(9.3)) / 3
     assert found.point.x == pytest.approx([3 - second, second], abs=1e-5)
     assert found.residual < 1e-4
@@ -44,9 +44,9 @@ def test_a_ceiling_rules_out_a_trivial_point(tactic):
 def test_a_start_is_repaired_for_a_domain_alone():
     x = cp.Variable(2)
     oracle = oracle_of(cp.Minimize(cp.log(x[0] - x[1]) * x[0]), [cp.sum(x) == 1])
-    assert oracle.newton_start(np.array([3.0, 1.0])).x.tolist() == [3, 1]
+    assert oracle.newton.start(np.array([3.0, 1.0])).x.tolist() == [3, 1]
     with np.errstate(all="ignore"):
-        first, second = oracle.newton_start(np.array([1.0, 3.0])).x
+        first, second = oracle.newton.start(np.array([1.0, 3.0])).x
     assert first > second
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dcmodel.compiled.lengths import Scales
+from dcmodel.evaluation.conditions import misses
 from dcmodel.evaluation.operation import finite
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
@@ -50,7 +51,7 @@ def errors_at(function: Lagrangian, at: Sample, exact: Pass, scales: Scales) -> 
             each = envelope.gaps(u, forward.z[span], slopes[index], value)
             gaps[index] = float(np.fmin(abs(weights.dot(each * (weights > 0))), scales.objective))
     values, conditions = program.values(finite(exact.z)), program.compiled.conditions
-    violations = np.where(program.equality, np.abs(values), values.clip(0)) * ~function.waived
+    violations = misses(values, program.equality) * ~function.waived
     # A bound takes the slope that points at it, at the price of the distance left.
     distance = np.where(at.gradient > 0, at.x - conditions.lower, conditions.upper - at.x)
     left = at.gradient * np.minimum(scales.lengths, distance)

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
+from dcmodel.evaluation.conditions import misses
 from dcmodel.evaluation.passes.tape import Tape
 from dcmodel.records import Array
 from dcmodel.subproblem.convex import ConvexSubproblem, Request
@@ -112,7 +113,7 @@ class RayWalker:
         slack += np.where(self.is_linear, _LINEAR_TOLERANCE, _CURVED_TOLERANCE) * (
             terms @ np.abs(z)
         )
-        if not (np.where(subproblem.equality, np.abs(rows), rows) <= slack).all():
+        if not (misses(rows, subproblem.equality) <= slack).all():
             return math.inf
         value = subproblem.cost @ z - request.linear_term() @ x + request.prox / 2 * (x @ x)
         if subproblem.dc_constraints is not None and request.linearised is not None:

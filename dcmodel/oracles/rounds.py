@@ -1,0 +1,55 @@
+"""The method of multipliers, as one run sees it."""
+
+from collections.abc import Iterator
+from functools import partial
+from time import perf_counter
+
+import numpy as np
+
+from dcmodel.algorithms.protocol import Multipliers, Point, Round, SubproblemSolution
+from dcmodel.compiled.model import Compiled
+from dcmodel.evaluation.conditions import misses
+from dcmodel.oracles.feasibility import DC_TOLERANCE, dc_violations
+from dcmodel.oracles.patterns import has_caps
+from dcmodel.oracles.typed import TypedOracle
+from dcmodel.records import Array
+from dcmodel.solvers.lagrangian.solver import MethodOfMultipliers, Progress
+
+
+class Rounds:
+    """Implements `algorithms.oracle.MultiplierMethod`.
+
+    Args:
+        first: The form that the run would begin on, whose h shows whether a loss is capped.
+    """
+
+    def __init__(self, oracle: TypedOracle, first: Compiled) -> None:
+        self.oracle, self.first = oracle, first
+        self.point_of = partial(oracle.point_of, tolerance=DC_TOLERANCE)
+
+    def rounds(self, x0: Array, near: float, tol: float, guided: bool) -> Iterator[Round]:
+        oracle, x = self.oracle, self.oracle.boxed(x0)
+        start = self._round(Progress(oracle.compiled.tape.forward(x), 0 * x))
+        yield start._replace(solution=SubproblemSolution(oracle.weighed_at(start.solution.point)))
+        oracle.route = "augmented Lagrangian"
+        uncapped = not guided and has_caps(self.first, self.first.tape.forward(x0).z)
+        method = MethodOfMultipliers(oracle.compiled, x, near, uncapped)
+        began = perf_counter()
+        for found in method.rounds(tol, oracle.deadline, lambda at: self.point_of(at).feasible):
+            oracle.timings.subproblem += perf_counter() - began
+            yield self._round(found)
+            began = perf_counter()
+
+    def _round(self, found: Progress) -> Round:
+        duals = found.multipliers
+        point = self.point_of(found.forward)
+        solution = SubproblemSolution(point, multipliers=duals and (lambda: duals))
+        price = duals and partial(_price_of_misses, self.oracle.compiled, duals)
+        return Round(solution, found.gradient, found.residual, price)
+
+
+def _price_of_misses(compiled: Compiled, duals: Multipliers, point: Point) -> float:
+    z = point.memo.forward.z
+    missed = misses(compiled.convex_constraints.values(z), compiled.conditions.equality)
+    price = np.abs(duals.convex_constraints).dot(missed)
+    return float(price + np.abs(duals.dc_constraints).dot(dc_violations(compiled, z)))
