@@ -164,7 +164,7 @@ def noise_between(x: Point, solution: SubproblemSolution, weight: float) -> floa
     return solution.noise + rounding + _PENALTY_ERROR * weight * solution.point.excess
 
 
-Approach = Literal["gradual", "spacious", "brisk"]
+Approach = Literal["gradual", "tight", "spacious", "brisk"]
 
 
 class Tactic(NamedTuple):

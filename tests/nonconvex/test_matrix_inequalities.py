@@ -47,6 +47,15 @@ def test_the_best_state_feedback_is_that_of_the_riccati_equation(n, inputs, seed
     assert rules[1].dual_value == pytest.approx(gramian, abs=0.02 * np.abs(gramian).max())
 
 
+@pytest.mark.parametrize("seed", [4, 7])
+def test_a_plant_with_few_inputs_is_stabilised_through_a_narrow_way_in(seed):
+    A, B = plant(8, 2, seed)
+    P, _, rules = state_feedback(A, B)
+    result = solve(cp.Minimize(cp.trace(P)), rules, max_iter=40)
+    best = np.trace(linalg.solve_continuous_are(A, B, np.eye(8), np.eye(2)))
+    assert (result.status, result.value) == ("converged", pytest.approx(best, rel=1e-4))
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_product_that_an_equality_names_gives_the_same_design(seed):
     A, B = plant(3, 1, seed)

@@ -26,7 +26,6 @@ _MARGIN = 1e-2  # of the start from the bounds and from the shifted rows
 _WARM = 1e-3  # times the first radii and the first gap, from a start that is to be kept
 _IGNORED = 1e8  # times its value: the shift of a row whose turn has not come
 _STEPS = 15  # of each round of the first phase
-_DRAWN_IN = 0.3, 0.8  # the share of its room that a shifted row loses in the first and last round
 _WIDEST = 1e12  # times the first radii
 # The condition number of a cone's room at which they stop widening. Further out, the cone's largest
 # entries would hide a violation from the check of feasibility, and then from the arithmetic.
@@ -49,6 +48,7 @@ class _Schedule(NamedTuple):
         slack: How many times wider the first shifts are than they need be.
         lead: Rounds before those, in which the radii widen and the shifts wait.
         ratchet: The share of its least eigenvalue that a linear matrix inequality must keep.
+        drawn_in: The share of its room that a shifted row loses, in the first and the last round.
     """
 
     growth: float
@@ -56,14 +56,17 @@ class _Schedule(NamedTuple):
     slack: float = 1.0
     lead: int = 0
     ratchet: float = 0.0
+    drawn_in: tuple[float, float] = 0.3, 0.8
 
     def shares(self) -> Array:
-        return np.append(np.zeros(self.lead), np.linspace(*_DRAWN_IN, self.rounds))
+        return np.append(np.zeros(self.lead), np.linspace(*self.drawn_in, self.rounds))
 
 
 # The gradual one keeps matrices well conditioned. Some models have only ill-conditioned solutions.
+# The tight one spends each widening on the violation alone, and so finds a narrow way in.
 _SCHEDULES: dict[Approach, _Schedule] = {
     "gradual": _Schedule(1.3, rounds=70, slack=100.0, ratchet=0.9),
+    "tight": _Schedule(1.3, rounds=70, slack=100.0, ratchet=0.9, drawn_in=(0.9, 0.9)),
     "spacious": _Schedule(3.0, slack=100.0, lead=30),
     "brisk": _Schedule(3.0),
 }
