@@ -73,9 +73,9 @@ class Preconditioner:
             if not u.size:
                 weights.append(np.zeros(one.batch.input.size))
                 continue
-            # Off the kink the true curvature drops at once, but the point may well come back.
+            # Off the kink this is the parabola that lies above it, as the point may well come back.
             v = u / one.softness + one.centre
-            bend = adjoint.clip(0) / one.softness / np.maximum(columns(v, v), 1)
+            bend = adjoint.clip(0) / one.softness / np.sqrt(np.maximum(columns(v, v), 1))
             weights.append(np.tile(bend, len(u)))
         stiff = np.concatenate(weights)
         # A held entry passes nothing on, but it must still be able to leave its bound.

@@ -27,7 +27,7 @@ from dcmodel.solvers.work import evaluation_work, factor_work
 
 _LEAST_STEPS, _MOST_STEPS = 3, 15  # of a round
 _CLOSE_STEPS = 6  # at most, where a factorisation guides them
-_REFRESH = 4  # rounds, after which that is made anew
+_REFACTOR, _REFRESH = 2, 4  # rounds, after which that is made anew, or the curvature of steep terms
 _SOLVED = 1e-2  # of the gain expected of its first step, below which it ends
 _EARLY = 16  # rounds, in which the first scales may prove wrong. Later they are read this rarely.
 _RESCALED = 4.0  # the typical factor by which the lengths must have changed for that
@@ -167,7 +167,7 @@ class MethodOfMultipliers:
                 least, renew = math.inf, inner.restart
             elif count % 2 == 0 and penalties.balance(errors, self.exact, inner.gain(at), aim):
                 renew = inner.adjust if function.evaluations > _SLOW else inner.restart
-            elif count % (_REFRESH if self._guess_ages() else _EARLY) == 0 or spoilt:
+            elif count % self._life_of_guess() == 0 or spoilt:
                 renew = inner.adjust
             if (at := function(at.x)).memo is None:
                 return
@@ -201,10 +201,12 @@ class MethodOfMultipliers:
         change = np.abs(np.log(self.scales.lengths / self.penalties.lengths)).mean()
         return count <= _EARLY and change > math.log(_RESCALED)
 
-    def _guess_ages(self) -> bool:
-        """Whether the curvature changes much, though the penalties do not."""
+    def _life_of_guess(self) -> int:
+        """In rounds. The curvature may change much, though the penalties do not."""
+        if self.preconditioner.pays(self.function.evaluations):
+            return _REFACTOR
         steep = any(isinstance(one, Continuation) for one in self.function.envelopes.values())
-        return steep or bool(self.edges.size) or self.preconditioner.pays(self.function.evaluations)
+        return _REFRESH if steep or self.edges.size else _EARLY
 
     def _guess(self, at: Sample) -> Guess:
         if (stiff := self.preconditioner).pays(self.function.evaluations):
