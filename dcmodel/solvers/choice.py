@@ -181,10 +181,8 @@ def has_dear_cones(compiled: Compiled) -> bool:
 
 
 def _is_continued(root: Batch, typed: Compiled) -> bool:
-    """On a cusp, the weight of the kink grows beyond what any penalty on a row can balance."""
-    rows, found = typed.conditions, continuation_of(root, typed.g)
-    blunt = (root.input.offset > 0).all() or not rows.convex_rows.size + rows.dc_rows.size
-    return found is not None and bool(blunt and found.continued.any(axis=0).all())
+    found = continuation_of(root, typed.g)
+    return found is not None and bool(found.continued.any(axis=0).all())
 
 
 def _has_envelopes(typed: Compiled) -> bool:

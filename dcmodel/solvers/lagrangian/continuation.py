@@ -37,8 +37,10 @@ class Continuation(Envelope):
     def begin(self, u: Array, sharp: bool) -> None:
         self.floors = np.where(self.continued, _FLOOR * np.where(u > 0, u, self.motions), -np.inf)
 
-    def recentre(self, u: Array, slopes: Array) -> None:
-        moving = self.continued & ~(self.cusps & (u <= _HELD * self.floors))
+    def follow(self, u: Array, resting: Array) -> None:
+        """Lower the floors, given the entries of z that rest on their kinks."""
+        loose = (abs(self.batch.input.matrix) @ ~resting).reshape(u.shape) > 0
+        moving = self.continued & ~(self.cusps & (~loose | (u <= _HELD * self.floors)))
         self.floors = np.where(moving, _FLOOR * np.maximum(u, self.floors), self.floors)
 
     def write(self, u: Array, out: Array) -> None:

@@ -11,9 +11,10 @@ from dcmodel.evaluation.atoms.spectral import NegLogDet, unpack
 from dcmodel.evaluation.graph import Batch
 from dcmodel.evaluation.operation import Operation
 from dcmodel.records import Array
-from dcmodel.terms.kinks import Kink, Spectral, kink_of
+from dcmodel.terms.kinks import Ball, Interval, Kink, Spectral, kink_of
 
 _SHARP = 1e-9  # of the softness, at which a projection gives a subgradient at u itself
+_INSIDE = 1 - 1e-9  # the squared norm of a slope that shows a kink
 _FLOOR = 0.5  # of the least eigenvalue
 _SOFT = 0.1  # of a typical eigenvalue's square: the first softness of −log det
 
@@ -73,6 +74,10 @@ class KinkEnvelope(Envelope):
 
     def begin(self, u: Array, sharp: bool) -> None:
         self.centre = self.kink.project(u / (self.softness * (_SHARP if sharp else 1.0)))
+
+    def rests(self, slopes: Array) -> Array:
+        """Marks the moduli and norms that these slopes hold at zero."""
+        return isinstance(self.kink, Interval | Ball) & (columns(slopes, slopes) < _INSIDE)
 
     def write(self, u: Array, out: Array) -> None:
         v = u / self.softness

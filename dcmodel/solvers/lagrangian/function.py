@@ -12,8 +12,8 @@ from dcmodel.evaluation.operation import finite
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
 from dcmodel.reductions.smooth import SmoothProgram
-from dcmodel.solvers.lagrangian.continuation import continuation_of
-from dcmodel.solvers.lagrangian.envelopes import Envelope, LogDetEnvelope, envelope_of
+from dcmodel.solvers.lagrangian.continuation import Continuation, continuation_of
+from dcmodel.solvers.lagrangian.envelopes import Envelope, KinkEnvelope, LogDetEnvelope, envelope_of
 from dcmodel.solvers.lagrangian.quasi_newton import Sample
 from dcmodel.solvers.lagrangian.sets import LowRank, matrix_sets
 from dcmodel.solvers.lagrangian.simplices import Simplices, simplices_of
@@ -199,10 +199,17 @@ class Lagrangian:
         return Sample(x, value, gradient, size, estimates, held)
 
     def recentre(self, estimates: Estimates, violations: Array) -> None:
-        self.duals = estimates.duals
+        self.duals, resting = estimates.duals, np.zeros(self.tape.size, dtype=bool)
         for index, envelope in self.envelopes.items():
-            if index not in self.skipped:
-                envelope.recentre(estimates.forward.inputs[index], estimates.slopes[index])
+            if index in self.skipped:
+                continue
+            u, slopes = estimates.forward.inputs[index], estimates.slopes[index]
+            if isinstance(envelope, Continuation):
+                envelope.follow(u, resting)
+                continue
+            envelope.recentre(u, slopes)
+            if isinstance(envelope, KinkEnvelope):
+                resting[envelope.batch.span] = envelope.rests(slopes)
         rows = self.cheap | (self.duals > 0) | (violations > 0)
         for one in self.sets.values():
             rows[one.rows] |= one.centre.any(axis=0)

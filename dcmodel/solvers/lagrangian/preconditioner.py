@@ -26,7 +26,6 @@ _TIED = 0.5  # entries in those rows for each unknown, at least
 _PLAIN = 60  # evaluations
 _SOONER = 0.25  # of that time, once plain steps have fallen behind the multipliers
 _ANCHORED = 10.0  # times the pull of its neighbours
-_INSIDE = 1 - 1e-9  # the squared norm of a slope that shows a kink
 _FIRM, _PASSES = 1e8, 3  # the weight of a tie, and the solves that take out what that leaves
 _RIDGE = 1e-14  # of the diagonal
 
@@ -86,8 +85,7 @@ class Preconditioner:
         """The nearest point at which each term that rests on its kink is zero, up to rounding."""
         resting, offsets = [], []
         for index, one in self.terms.items():
-            slopes = estimates.slopes[index]
-            inside = (columns(slopes, slopes) < _INSIDE) & (estimates.adjoint[one.batch.span] > 0)
+            inside = one.rests(estimates.slopes[index]) & (estimates.adjoint[one.batch.span] > 0)
             resting.append(np.tile(inside, one.batch.width))
             offsets.append(one.batch.input.offset)
         rows, offset = self.matrix[: -self.n], np.concatenate(offsets)
