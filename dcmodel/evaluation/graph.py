@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.evaluation.form import gather
+from dcmodel.evaluation.form import entry_rows, gather
 from dcmodel.evaluation.operation import LinearOperation, Operation
 from dcmodel.records import Array
 from dcmodel.sparse import canonical, csr
@@ -63,6 +63,15 @@ class Batch:
         data = getattr(self.operation, "dense", getattr(self.operation, "matrix", None))
         return int(self.input.matrix.nnz + getattr(data, "size", 0))
 
+    @property
+    def is_batched(self) -> bool:
+        """Whether each instance has one output."""
+        return self.stop - self.start == self.count
+
+    def holds(self, entries: Array) -> Array:
+        """Marks those entries of z that are its outputs."""
+        return (entries >= self.start) & (entries < self.stop)
+
     def rows_of(self, instances: Array) -> Array:
         """The rows of the input that these instances read, in the input's own order."""
         return (np.arange(self.width)[:, None] * self.count + instances).ravel()
@@ -80,6 +89,22 @@ class Graph:
     def opaque(self) -> bool:
         """Whether it calls a function of the user's."""
         return any(batch.operation.opaque for batch in self.batches)
+
+    @cached_property
+    def reach(self) -> Array:
+        """At most how many unknowns each entry of z depends on."""
+        reach = np.ones(self.size)
+        for batch in self.batches:
+            counts = self.reach_of(batch.input, reach).reshape(batch.width, -1)
+            reach[batch.span] = batch.operation.gathered(counts).clip(max=self.n)
+        return reach
+
+    def reach_of(self, rows: Rows, reach: Array | None = None) -> Array:
+        """The same for each of these rows."""
+        matrix, reach = rows.matrix, self.reach if reach is None else reach
+        return np.bincount(entry_rows(matrix.indptr), reach[matrix.indices], rows.size).clip(
+            max=self.n
+        )
 
     def linear_part(self) -> list[tuple]:
         """Everything but the offsets, as the dependencies of whatever does not read those."""

@@ -148,6 +148,10 @@ class Operation:
         """Carry an adjoint of the value back to u."""
         return self.subgradient(u, value) * adjoint
 
+    def gathered(self, counts: Array) -> Array:
+        """For each output, the sum of these counts over the inputs that it reads."""
+        return counts.sum(axis=0)
+
     def pattern(self, width: int, count: int) -> sp.csr_array:
         """Which inputs each output reads. The data are positions in the flattened `subgradient`."""
         inputs = np.arange(width * count).reshape(width, count).T.ravel()
@@ -186,6 +190,9 @@ class LinearOperation(Operation):
     def push_squares(self, squares: Array) -> Array:
         """The matrix of the squared entries, times a vector."""
         return self.matrix(squares.size).power(2) @ squares
+
+    def gathered(self, counts: Array) -> Array:
+        return (self.matrix(counts.size) != 0) @ counts.ravel()
 
     def push(self, columns: Any) -> Any:
         """The map applied to each column of a sparse or dense matrix."""

@@ -83,7 +83,7 @@ class _Score:
 
 
 def _takes_many(batch: Batch) -> bool:
-    return isinstance(batch.operation, LinearOperation) or batch.stop - batch.start == batch.count
+    return isinstance(batch.operation, LinearOperation) or batch.is_batched
 
 
 def _moves(lowest: Array, highest: Array, most: int) -> Array:

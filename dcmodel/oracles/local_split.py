@@ -177,7 +177,7 @@ class LocalSplit:
     def _exact_upper(self, index: int, u: Forms, outputs: Forms) -> Matrix:
         batch = self.graph.batches[index]
         operation, chosen = batch.operation, np.flatnonzero(self.exact[batch.span])
-        instances = chosen if batch.stop - batch.start == batch.count else np.arange(1)
+        instances = chosen if batch.is_batched else np.arange(1)
         rows = batch.rows_of(instances)
         here = np.nan_to_num(self.compiled.tape.batch_input(self.forward, index).ravel()[rows])
         rest = outputs.upper

@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 
 from dcmodel.algorithms.protocol import SubproblemSolution, largest
+from dcmodel.compiled.cardinality import cardinalities
 from dcmodel.compiled.model import Compiled
 from dcmodel.oracles.branches import choices, jittered, nearest_exchanges, reflected
 from dcmodel.oracles.feasibility import dc_violations
-from dcmodel.oracles.patterns import cardinalities
 from dcmodel.oracles.supports import promising_supports
 from dcmodel.records import Array
 

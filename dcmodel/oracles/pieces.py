@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from dcmodel.algorithms.oracle import Pieces
 from dcmodel.algorithms.protocol import Halt, Point, SubproblemSolution, Tactic, Tangent
+from dcmodel.compiled.cardinality import cardinalities
 from dcmodel.oracles.base import CompiledOracle
 from dcmodel.oracles.branches import choices, switched
 from dcmodel.oracles.lattice import lattice_neighbours
@@ -14,8 +15,7 @@ from dcmodel.oracles.local_check import CHECK_RADIUS
 from dcmodel.oracles.local_split import LocalSplit
 from dcmodel.oracles.local_step import StepProblem, dc_rows
 from dcmodel.oracles.neighbours import neighbours
-from dcmodel.oracles.patterns import cardinalities, has_caps
-from dcmodel.oracles.roots import steep_concave_terms
+from dcmodel.oracles.roots import has_caps, steep_concave_terms
 from dcmodel.oracles.typed import TypedOracle
 from dcmodel.records import Array, Status
 from dcmodel.reductions.smooth import relaxed_program

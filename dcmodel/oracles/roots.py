@@ -1,9 +1,11 @@
-"""Concave roots in the objective, which are infinitely steep at zero."""
+"""Concave terms of the objective that can trap a run: roots at zero, and caps far out."""
 
 import numpy as np
 
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.atoms.norms import Abs
+from dcmodel.evaluation.atoms.order import Max
+from dcmodel.evaluation.atoms.powers import Huber
 from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.operation import is_root
 from dcmodel.evaluation.passes.tape import Pass
@@ -60,3 +62,19 @@ def blunted(compiled: Compiled, forward: Pass) -> Pass:
         if len(u := inputs[index]) == 1:
             inputs[index] = np.where(concave & (u <= 0), _BLUNT * u.max(), u)
     return Pass(forward.z, inputs)
+
+
+def has_caps(compiled: Compiled, z: Array) -> bool:
+    """Whether h has a maximum with a constant, as in a ramp or a truncated square.
+
+    The rounded cap of MCP or SCAD counts if this point lies beyond it.
+    """
+    for batch in compiled.graph.batches:
+        used = compiled.h[batch.span] > 0
+        if isinstance(batch.operation, Huber) and (z[batch.span][used] > 1).any():
+            return True
+        if isinstance(batch.operation, Max) and used.any():
+            constant = (np.diff(batch.input.matrix.indptr) == 0).reshape(batch.width, -1)
+            if constant.any(axis=0)[used].all():
+                return True
+    return False

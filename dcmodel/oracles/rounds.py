@@ -10,7 +10,7 @@ from dcmodel.algorithms.protocol import Multipliers, Point, Round, SubproblemSol
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.conditions import misses
 from dcmodel.oracles.feasibility import DC_TOLERANCE, dc_violations
-from dcmodel.oracles.patterns import has_caps
+from dcmodel.oracles.roots import has_caps
 from dcmodel.oracles.typed import TypedOracle
 from dcmodel.records import Array
 from dcmodel.solvers.lagrangian.solver import MethodOfMultipliers, Progress

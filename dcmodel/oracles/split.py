@@ -23,6 +23,7 @@ from dcmodel.algorithms.protocol import (
     largest,
 )
 from dcmodel.cache import Cache
+from dcmodel.compiled.cardinality import cardinalities
 from dcmodel.compiled.lengths import objective_floor
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.conditions import misses
@@ -37,7 +38,6 @@ from dcmodel.oracles.feasibility import (
     dc_violations,
 )
 from dcmodel.oracles.local import LocalOracle
-from dcmodel.oracles.patterns import cardinalities
 from dcmodel.oracles.pieces import CompiledPieces
 from dcmodel.oracles.rounds import Rounds
 from dcmodel.records import Array, Status
@@ -129,8 +129,7 @@ class SplitOracle(CompiledOracle, ExactSplit):
         small = not is_large(compiled) and halves < _MANY_HALVES
         if self.solver is not None or self.traits.convex or not self.traits.continuous or small:
             return Solver.CONVEX_STEPS
-        route = self.router.structured
-        if not isinstance(route, HingeRoute | None) or self.folding is not None:
+        if not isinstance(_structured(compiled, self.router), HingeRoute | None):
             return Solver.CONVEX_STEPS
         return first_for_split(compiled, self.typed())
 
@@ -364,6 +363,11 @@ def _folding(compiled: Compiled) -> FoldedPenalty | None:
 
 def first_route(compiled: Compiled, solver: str | None, options: Mapping[str, Any]) -> Route:
     """The route that a subproblem will try first, compiled. Raises if no solver can take it."""
-    folding = compiled.derived(_folding) if solver is None else None
-    folded = folding and folding.router(np.ones(compiled.dc_constraints.size)).structured
-    return folded or compiled.router(solver, options).first
+    router = compiled.router(solver, options)
+    return _structured(compiled, router) or router.first
+
+
+def _structured(compiled: Compiled, router: Router) -> Route | None:
+    folding = compiled.derived(_folding) if router.solver is None else None
+    folded = folding.router(np.ones(compiled.dc_constraints.size)) if folding else router
+    return folded.structured

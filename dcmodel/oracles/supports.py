@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from dcmodel.algorithms.protocol import Point
+from dcmodel.compiled.cardinality import Cardinality
 from dcmodel.compiled.model import Compiled
-from dcmodel.oracles.patterns import Cardinality
 from dcmodel.records import Array
 
 _HAIR = 1e-5  # of the lengths: the step of a difference, and the distance of an entry on its bound

@@ -93,7 +93,7 @@ def _input_multiplier(
     for index, batch in enumerate(compiled.graph.batches):
         if not isinstance(batch.operation, kind):
             continue
-        for entry in read[(read >= batch.start) & (read < batch.stop)]:
+        for entry in read[batch.holds(read)]:
             own = compiled.tape.batch_input(forward, index)[:, entry - batch.start]
             if u is None or (own.size == u.size and largest(own - u) <= _SAME * (1 + largest(u))):
                 return multipliers.of_input(int(entry))

@@ -69,7 +69,7 @@ def quadratic_entries(graph: Graph) -> Array:
         operation, matrix = batch.operation, batch.input.matrix
         if operation.linear:
             quadratic[batch.span] = quadratic[matrix.indices].all()
-        elif operation.smooth and operation.degree == 2 and batch.stop - batch.start == batch.count:
+        elif operation.smooth and operation.degree == 2 and batch.is_batched:
             curved = (abs(matrix) @ ~affine > 0).reshape(batch.width, -1).any(axis=0)
             quadratic[batch.span] = ~curved & (operation.even or not operation.monotone)
     return quadratic

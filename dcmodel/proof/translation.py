@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from dcmodel.compiled.cardinality import cardinalities
 from dcmodel.compiled.model import Compiled
 from dcmodel.compiled.polarity import polarity
 from dcmodel.evaluation.graph import Batch, Rows
-from dcmodel.oracles.patterns import cardinalities
 from dcmodel.proof.counting import counting_rows
 from dcmodel.proof.formulation import REACH, WIDEST, Formulation, Polynomial, Terms, Value, total
 from dcmodel.proof.intervals import Box, all_rows, defining_rows, sizes_in
@@ -166,7 +166,7 @@ class Translation:
         instance = Instance(operation, u, low, high, size, _less(entry, 0.0), exact)
         missing = self.unknown
         try:
-            if batch.stop - batch.start == batch.count:
+            if batch.is_batched:
                 output = output_of(self.build, instance)
         except OutOfRange:
             missing = self.too_wide

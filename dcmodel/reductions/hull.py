@@ -109,7 +109,7 @@ def _lone_unknowns(typed: Compiled) -> Array:
     first, last = np.arange(graph.size), np.arange(graph.size)
     for batch in graph.batches:
         least, most = _span(batch.input, first, last, graph)
-        alone = batch.stop - batch.start == batch.count
+        alone = batch.is_batched
         first[batch.span] = least.reshape(batch.width, -1).min(axis=0) if alone else 0
         last[batch.span] = most.reshape(batch.width, -1).max(axis=0) if alone else graph.n
     least, most = _span(typed.conditions.difference, first, last, graph)

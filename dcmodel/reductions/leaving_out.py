@@ -77,7 +77,10 @@ def _wide(typed: Compiled, optional: Array) -> Array:
     stated = np.append(rows.convex_rows, rows.dc_rows)
     if n < _WIDE or _FEW * stated.size < 1:
         return optional & False
-    widths = ((rows.g.matrix != 0) @ _reach(typed)).clip(max=n)
+    widths, barring = typed.graph.reach_of(rows.g), np.zeros(typed.graph.size, dtype=bool)
+    for batch in typed.graph.batches:  # A cone counts as reading all unknowns.
+        barring[batch.span] = not (has_gradient(batch.operation) or batch.operation.polyhedral)
+    widths[(rows.g.matrix != 0) @ barring] = n
     wide = optional & (widths >= max(_WIDE, _OVER_TYPICAL * np.median(widths[stated])))
     return wide & (wide.sum() <= _FEW * stated.size)
 
@@ -91,16 +94,6 @@ def _convex_cones(typed: Compiled, optional: Array) -> Array:
         return optional & False
     cones = (rows.g.matrix != 0) @ in_cone
     return cones & (optional & ~rows.kinds.dc)[cones].all()
-
-
-def _reach(typed: Compiled) -> Array:
-    """How many unknowns each entry of z reads, by any path. A cone counts as reading them all."""
-    graph, reach = typed.graph, np.ones(typed.graph.size)
-    for batch in graph.batches:
-        each = ((batch.input.matrix != 0) @ reach).reshape(-1, batch.count).sum(axis=0)
-        known = has_gradient(batch.operation) or batch.operation.polyhedral
-        reach[batch.span] = each.clip(max=graph.n) if known else graph.n
-    return reach
 
 
 def _without(typed: Compiled, dear: Array) -> Compiled:

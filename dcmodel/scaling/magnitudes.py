@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from dcmodel.algorithms.protocol import ROUNDING
 from dcmodel.evaluation.form import add_at, entry_rows
 from dcmodel.evaluation.graph import Graph, Rows
 from dcmodel.evaluation.operation import LinearOperation
@@ -97,6 +98,12 @@ class _Votes:
         return np.exp(self.logs[span] / np.maximum(counts, 1)) * (counts > 0)
 
 
+def _constants(rows: Rows) -> Array:
+    """Their sizes, without those that only rounding has left in place of a zero, as in sin π."""
+    sizes = np.abs(rows.offset)
+    return sizes * (sizes > ROUNDING * sizes.max(initial=0.0, where=sizes < np.inf))
+
+
 def unit_votes(graph: Graph, constraints: list[Rows], source: str) -> tuple[Array, Array]:
     """For each entry of x, the sum of the logarithms of the lengths hinted at, and their number.
 
@@ -108,10 +115,10 @@ def unit_votes(graph: Graph, constraints: list[Rows], source: str) -> tuple[Arra
     votes = _Votes(graph.size)
     if source == "constraints":
         for rows in constraints:
-            votes.add(rows.matrix, np.abs(rows.offset))
+            votes.add(rows.matrix, _constants(rows))
     for batch in reversed(graph.batches):
         operation, wanted = batch.operation, votes.sizes(batch.span)
-        own = operation.hinted_sizes(np.abs(batch.input.offset)) * (source == "atoms")
+        own = operation.hinted_sizes(_constants(batch.input)) * (source == "atoms")
         if operation.linear or batch.count != wanted.size:
             known = wanted[wanted > 0]
             usual = operation.input_size(np.exp(np.log(known).mean())) if known.size else 0.0

@@ -4,6 +4,7 @@ from enum import Enum
 
 import numpy as np
 
+from dcmodel.compiled.cardinality import limits_on_nonzeros
 from dcmodel.compiled.model import Compiled
 from dcmodel.compiled.polarity import added
 from dcmodel.evaluation.atoms.bilinear import MatrixProduct
@@ -40,6 +41,7 @@ _MANY_NORMS = 10
 _CHAINED = 0.25  # equalities for each unknown, at which gradients crawl
 _PIECES_EACH = 30  # of kinks for each of them, at most
 _SHORT = 10  # terms in the average sum of such a model
+_LONGEST_LINK = 300  # unknowns that one of them reads, by any path
 _SPARSE = 30  # numbers stored for each unknown, up to which those matrices are sparse
 _DEAR_HESSIAN = 10_000_000  # those numbers, times the unknowns
 _DEAR_FACTOR = 3e7  # multiplications, from which a Newton step costs hundreds of gradients
@@ -85,9 +87,13 @@ def first_solver(typed: Compiled) -> Solver:
 
 
 def first_for_split(split: Compiled, typed: Compiled) -> Solver:
-    """Without many equalities, convex steps are often quicker than Newton's."""
+    """Without many equalities, convex steps are often quicker than Newton's.
+
+    Where they are cheap, they also try exchanges, and so find a better support.
+    """
     solver = typed.derived(first_solver)
-    if solver is not Solver.NEWTON or is_chained(typed):
+    exchanges = solver is Solver.MULTIPLIERS and typed.derived(limits_on_nonzeros)
+    if not exchanges and (solver is not Solver.NEWTON or is_chained(typed)):
         return solver
     dear = has_dear_cones(split) or (
         is_large(typed) and typed.structural(factor_work) > _DEAR_CONIC_FACTOR
@@ -148,12 +154,13 @@ def is_chained(typed: Compiled) -> bool:
 
 
 def _links(typed: Compiled) -> int:
-    """The equalities, less the linear ones that share no unknown, as a simplex for each pixel."""
+    """The short equalities, less linear ones that share no unknown, as a simplex for each pixel."""
     rows, n = typed.conditions, typed.graph.n
     matrix = rows.g.take(np.flatnonzero(rows.kinds.equality)).matrix
     linking = (np.bincount(matrix.indices)[matrix.indices] > 1) | (matrix.indices >= n)
     linked = np.zeros(rows.g.size, dtype=bool)
     linked[np.flatnonzero(rows.kinds.equality)[entry_rows(matrix.indptr)[linking]]] = True
+    linked &= typed.graph.reach_of(rows.g) <= _LONGEST_LINK
     return int(linked[rows.convex_rows].sum() + linked[rows.dc_rows].sum())
 
 

@@ -6,7 +6,6 @@ import scipy.sparse as sp
 
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.form import entry_rows
-from dcmodel.records import Array
 
 _HUB = 200  # neighbours. Ordering many such takes quadratic time, so they count as a dense block.
 _OVERHEAD = 100_000  # multiplications, which take as long as the calls of one evaluation
@@ -18,18 +17,8 @@ def evaluation_work(compiled: Compiled) -> float:
 
 def jacobian_work(compiled: Compiled) -> float:
     """At most how many derivatives the inputs of all operations have, which a Hessian needs."""
-    graph, total = compiled.graph, 0.0
-    reach = np.ones(graph.size)  # how many unknowns each entry of z depends on
-    for batch in graph.batches:
-        matrix, pattern = batch.input.matrix, batch.operation.pattern(batch.width, batch.count)
-        inputs = _sums(matrix, reach).clip(max=graph.n)
-        reach[batch.span] = _sums(pattern, inputs).clip(max=graph.n)
-        total += inputs.sum()
-    return total
-
-
-def _sums(pattern: sp.csr_array, values: Array) -> Array:
-    return np.bincount(entry_rows(pattern.indptr), values[pattern.indices], pattern.shape[0])
+    graph = compiled.graph
+    return float(sum(graph.reach_of(batch.input).sum() for batch in graph.batches))
 
 
 def factor_work(compiled: Compiled) -> float:

@@ -150,6 +150,32 @@ def test_roots_of_moduli_and_of_norms_find_the_support(size, evaluations):
     assert np.array_equal(np.flatnonzero(x.value), np.arange(20))
 
 
+@pytest.mark.parametrize(("power", "unit", "seed"), [(0.5, 1.0, 0), (0.3, 1.0, 1), (0.7, 1e3, 2)])
+def test_roots_under_equalities_recover_a_sparse_signal(power, unit, seed):
+    rng, x = np.random.default_rng(seed), cp.Variable(400)
+    data, signal = rng.normal(size=(100, 400)), np.pad(unit * rng.normal(size=25), (0, 375))
+    result = solve(cp.Minimize(cp.sum(cp.abs(x) ** power)), [data @ x == data @ signal])
+    assert (result.status, result.route) == DONE
+    assert x.value == pytest.approx(signal, abs=1e-5 * unit) and np.count_nonzero(x.value) == 25
+
+
+def test_roots_of_residuals_ignore_outliers(evaluations):
+    rng, x = np.random.default_rng(0), cp.Variable(50)
+    data, outliers = rng.normal(size=(1000, 50)), np.pad(5 * rng.normal(size=400), (0, 600))
+    result = solve(cp.Minimize(cp.sum(cp.sqrt(cp.abs(data @ (x - 1) - outliers)))))
+    assert (result.status, result.route) == DONE and len(evaluations) < 1_000
+    assert x.value == pytest.approx(np.ones(50), abs=1e-8)
+
+
+def test_roots_of_differences_find_the_steps_of_a_picture(evaluations):
+    clean, u = np.kron([[0, 1], [2, 4]], np.ones((24, 24))), cp.Variable((48, 48))
+    noisy = clean + 0.1 * np.random.default_rng(0).normal(size=clean.shape)
+    jumps = sum(cp.sum(cp.sqrt(cp.abs(cp.diff(u, axis=axis)))) for axis in (0, 1))
+    result = solve(cp.Minimize(cp.sum_squares(u - noisy) + 0.3 * jumps))
+    assert (result.status, result.route) == DONE and len(evaluations) < 1_000
+    assert np.unique(u.value.round(9)).size == 4 and u.value == pytest.approx(clean, abs=0.05)
+
+
 def test_a_rotation_is_found_among_outliers(evaluations):
     rng, q = np.random.default_rng(0), cp.Variable((40, 40))
     points, turn = rng.normal(size=(200, 40)), np.linalg.qr(rng.normal(size=(40, 40)))[0]

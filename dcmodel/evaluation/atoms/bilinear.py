@@ -118,6 +118,9 @@ class MatrixProduct(Operation):
         left, right = self._transposes(sizes**2)
         return np.sqrt(right @ left).ravel()
 
+    def gathered(self, counts: Array) -> Array:
+        return self.value(counts + 1) - self.value(counts) - self.inner
+
     def input_size(self, output: float) -> float:
         return math.sqrt(output / self.inner)
 

@@ -54,6 +54,9 @@ class CumSum(LinearOperation):
     def push_squares(self, squares: Array) -> Array:
         return self.value(squares)
 
+    def gathered(self, counts: Array) -> Array:
+        return self.value(counts)
+
     def differences(self, width: int) -> sp.csr_array:
         """The inverse map, which unlike the map itself is sparse."""
         return sp.csr_array(sp.eye_array(width) - sp.eye_array(width, k=-(width // self.length)))

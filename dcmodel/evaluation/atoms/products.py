@@ -50,6 +50,8 @@ class MatMul(LinearOperation):
 
     def __init__(self, matrix: Any) -> None:
         self.dense = dense(matrix)
+        if not self.dense.flags.forc:  # BLAS cannot take a view with gaps, such as a real part.
+            self.dense = self.dense.copy()
         self._columns = Picker(self.dense)
 
     def outputs(self, width: int) -> int:
@@ -91,6 +93,9 @@ class MatMul(LinearOperation):
     def push_squares(self, squares: Array) -> Array:
         rows = squares.reshape(-1, self.dense.shape[1])
         return np.einsum("ij,ij,kj->ki", self.dense, self.dense, rows).ravel()
+
+    def gathered(self, counts: Array) -> Array:
+        return counts.reshape(-1, self.dense.shape[1]).sum(axis=1).repeat(len(self.dense))
 
     def push(self, columns: Any) -> Any:
         if columns.shape[0] > self.dense.shape[1]:

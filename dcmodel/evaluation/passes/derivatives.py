@@ -78,7 +78,7 @@ class Derivatives:
             return batch.operation.push(u)
         slopes = self.tape.subgradients(forward, index)
         slopes = np.ones(slopes.shape) if structure else slopes
-        if self.dense and batch.stop - batch.start == batch.count and not batch.operation.linear:
+        if self.dense and batch.is_batched and not batch.operation.linear:
             shape = batch.width, batch.count
             return np.einsum("ij,ijk->jk", slopes.reshape(shape), u.reshape(*shape, self.n))
         return slope_matrix(batch, slopes, self.patterns[index]) @ u

@@ -31,7 +31,7 @@ class Jacobian:
         rows = entry_rows(matrix.indptr)
         columns = matrix.indices.astype(np.intp)
         for index, batch in reversed(list(enumerate(graph.batches))):
-            source = np.flatnonzero((columns >= batch.start) & (columns < batch.stop))
+            source = np.flatnonzero(batch.holds(columns))
             if source.size == 0:
                 continue
             pattern, reader = batch.operation.pattern(batch.width, batch.count), batch.input.matrix

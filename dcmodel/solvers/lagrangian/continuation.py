@@ -20,6 +20,9 @@ class Continuation(Envelope):
     its length would be too small to show that. A term that is `added` goes on as a parabola, and
     one that is subtracted as a line. A subtracted root needs no steeper line once that holds its
     input at zero, as the root itself would then do so too.
+
+    Attributes:
+        even: All roots have one line, which favours no entry.
     """
 
     costly = has_zeros = False
@@ -27,8 +30,11 @@ class Continuation(Envelope):
     def __init__(self, batch: Batch, continued: Array, added: Array) -> None:
         super().__init__(batch)
         self.continued, self.added = continued, added
-        self.cusps = ~added & isinstance(batch.operation, Power) & is_root(batch.operation)
+        self.cusps = (
+            continued[0] & ~added & isinstance(batch.operation, Power) & is_root(batch.operation)
+        )
         self.floors = self.motions = self.centre
+        self.even = False
 
     def natural(self, u: Array, motions: Array, force: float) -> Array:
         self.motions = motions
@@ -36,12 +42,19 @@ class Continuation(Envelope):
 
     def begin(self, u: Array, sharp: bool) -> None:
         self.floors = np.where(self.continued, _FLOOR * np.where(u > 0, u, self.motions), -np.inf)
+        self._even_out(np.maximum(u, self.motions))
 
     def follow(self, u: Array, resting: Array) -> None:
         """Lower the floors, given the entries of z that rest on their kinks."""
-        loose = (abs(self.batch.input.matrix) @ ~resting).reshape(u.shape) > 0
-        moving = self.continued & ~(self.cusps & (~loose | (u <= _HELD * self.floors)))
-        self.floors = np.where(moving, _FLOOR * np.maximum(u, self.floors), self.floors)
+        (matrix, offset), highest = self.batch.input, np.maximum(u, self.floors)
+        loose = (abs(matrix) @ ~resting + np.abs(offset)).reshape(u.shape) > 0
+        held = self.cusps & (~loose | (u <= _HELD * self.floors))
+        self.floors = np.where(self.continued & ~held, _FLOOR * highest, self.floors)
+        self._even_out(highest)
+
+    def _even_out(self, heights: Array) -> None:
+        if self.even:
+            self.floors[:, self.cusps] = heights[:, self.cusps].max()
 
     def write(self, u: Array, out: Array) -> None:
         operation, above = self.batch.operation, (u >= self.floors).all()
@@ -61,7 +74,8 @@ class Continuation(Envelope):
 
     def gaps(self, u: Array, value: Array, slopes: Array, exact: Array) -> Array:
         # The continuation lies below the term, and so do its tangents.
-        return np.minimum(exact - value, np.where(self.cusps, np.abs(exact), np.inf))
+        gaps = np.minimum(exact - value, np.where(self.cusps, np.abs(exact), np.inf))
+        return gaps * ~self.cusps if self.even else gaps
 
 
 def continuation_of(batch: Batch, cost: Array) -> Continuation | None:

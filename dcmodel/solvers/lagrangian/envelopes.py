@@ -29,6 +29,7 @@ class Envelope(Operation):
 
     costly = True  # It needs a decomposition.
     has_zeros = True  # in its prox
+    rounded = True  # Its softness is that of a parabola.
     replaces = False  # It stands for another function than its batch's own.
 
     def __init__(self, batch: Batch) -> None:

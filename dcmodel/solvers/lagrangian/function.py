@@ -15,7 +15,7 @@ from dcmodel.reductions.smooth import SmoothProgram
 from dcmodel.solvers.lagrangian.continuation import Continuation, continuation_of
 from dcmodel.solvers.lagrangian.envelopes import Envelope, KinkEnvelope, LogDetEnvelope, envelope_of
 from dcmodel.solvers.lagrangian.quasi_newton import Sample
-from dcmodel.solvers.lagrangian.sets import LowRank, matrix_sets
+from dcmodel.solvers.lagrangian.sets import LowRank, Sparse, sets_of
 from dcmodel.solvers.lagrangian.simplices import Simplices, simplices_of
 from dcmodel.solvers.lagrangian.spheres import Spheres, spheres_of
 from dcmodel.subproblem.structure import singles
@@ -44,7 +44,7 @@ class Estimates(NamedTuple):
 def held_up(program: SmoothProgram) -> Array:
     """Marks the entries of z that some constraint keeps from falling."""
     graph, stated = program.tape.graph, np.ones(program.rows.size, dtype=bool)
-    for one in matrix_sets(program).values():
+    for one in sets_of(program).values():
         stated[one.rows] = False
     matrix, both = program.rows.take(np.flatnonzero(stated)).matrix, program.equality[stated]
     both, marks = both.repeat(np.diff(matrix.indptr)), np.zeros((2, graph.size), dtype=bool)
@@ -67,7 +67,7 @@ class Lagrangian:
         self.program, self.tape = program, copy.copy(program.tape)
         self.objective, self.tape.steps = program.compiled.g, list(program.tape.steps)
         self.envelopes: dict[int, Envelope] = {}
-        self.sets, raised = matrix_sets(program), held_up(program)
+        self.sets, raised = sets_of(program), held_up(program)
         for index, batch in enumerate(self.tape.graph.batches):
             if raised[batch.span].all() and index not in self.sets:
                 continue  # A norm is smooth away from zero.
@@ -76,6 +76,8 @@ class Lagrangian:
                 reader, _, shape, span = self.tape.steps[index]
                 self.envelopes[index] = envelope
                 self.tape.steps[index] = reader, envelope, shape, span
+        continued = {k: one for k, one in self.envelopes.items() if isinstance(one, Continuation)}
+        self.roots = {index: one for index, one in continued.items() if one.cusps.any()}
         count = program.rows.size
         self.duals, self.stiffness = np.zeros(count), np.ones(count)
         spheres, taken = spheres_of(program), np.zeros(self.tape.n, dtype=bool)
@@ -83,7 +85,7 @@ class Lagrangian:
             taken[some.entries] = True
         self.simplices = simplices_of(program, taken)
         self.kept: list[Spheres | Simplices] = [*spheres, *self.simplices]
-        self.waived = np.zeros(count, dtype=bool)
+        self.waived, self.watched = np.zeros((2, count), dtype=bool)
         for one in self.kept:
             self.waived[one.rows] = True
         self.floor = np.where(program.equality, -np.inf, 0.0)
@@ -146,21 +148,20 @@ class Lagrangian:
         plain = self._twin()
         plain.stiffness = self.stiffness / _RELAXED
         for envelope in plain.envelopes.values():
-            if not isinstance(envelope, LogDetEnvelope):
+            if envelope.rounded and not isinstance(envelope, LogDetEnvelope):
                 envelope.softness = _RELAXED * envelope.softness
         return plain
 
-    def waive_ranks(self, waive: bool) -> bool:
-        """Leave out the limits on the rank, or put them back. Tells whether there are any."""
-        limits = [one for one in self.sets.values() if isinstance(one, LowRank)]
+    def relax(self, relaxed: bool) -> bool:
+        """Drop limits on ranks and nonzeros and straighten roots, or undo that. False if none."""
+        limits = [one for one in self.sets.values() if isinstance(one, LowRank | Sparse)]
+        watched = self.watched.copy()
         for one in limits:
-            self.waived[one.rows] = waive
-        if limits and not waive:
-            self._watch(
-                self.watched
-                | np.isin(np.arange(self.waived.size), np.concatenate([one.rows for one in limits]))
-            )
-        return bool(limits)
+            self.waived[one.rows], watched[one.rows] = relaxed, True
+        for root in self.roots.values():
+            root.even = relaxed
+        self._watch(watched)
+        return bool(limits or self.roots)
 
     def _watch(self, rows: Array) -> None:
         rows = rows & ~self.waived
@@ -198,8 +199,9 @@ class Lagrangian:
         estimates = Estimates(forward, adjoint, slopes, duals, values)
         return Sample(x, value, gradient, size, estimates, held)
 
-    def recentre(self, estimates: Estimates, violations: Array) -> None:
-        self.duals, resting = estimates.duals, np.zeros(self.tape.size, dtype=bool)
+    def recentre(self, estimates: Estimates, violations: Array, settled: bool) -> None:
+        """Update the multipliers. The roots steepen only once all else has `settled`."""
+        self.duals, resting = estimates.duals, np.full(self.tape.size, not settled)
         for index, envelope in self.envelopes.items():
             if index in self.skipped:
                 continue
@@ -209,7 +211,7 @@ class Lagrangian:
                 continue
             envelope.recentre(u, slopes)
             if isinstance(envelope, KinkEnvelope):
-                resting[envelope.batch.span] = envelope.rests(slopes)
+                resting[envelope.batch.span] |= envelope.rests(slopes)
         rows = self.cheap | (self.duals > 0) | (violations > 0)
         for one in self.sets.values():
             rows[one.rows] |= one.centre.any(axis=0)

@@ -65,7 +65,7 @@ class Penalties:
                 height = exact.z[span] - columns(envelope.kink.project(0 * u), u)
                 share = weights[span].dot(height) / weights[span].dot(softness)
                 softness *= min(share, 1.0) if share > _ON_KINKS else 1.0
-            else:
+            elif envelope.rounded:
                 self.reach[index] = np.sqrt(of_inputs[index].sum(axis=0))
             envelope.softness = softness
         self.motions = self.rows(of_z)
@@ -120,6 +120,13 @@ class Penalties:
             function.envelopes[index].softness = factor * function.envelopes[index].softness
         function.stiffness = function.stiffness / factors[len(errors.gaps) :][self.groups]
         return bool((factors != 1).any())
+
+    def sharpen_kinks(self) -> bool:
+        """Tells whether there are any."""
+        kinks = [one for one in self.function.envelopes.values() if isinstance(one, KinkEnvelope)]
+        for one in kinks:
+            one.softness = one.softness / _FACTOR
+        return bool(kinks)
 
     def _stalled(self, errors: Errors, parts: Array) -> Array:
         """Marks the gaps that have long stopped falling. Soft penalties can leave a limit cycle."""
@@ -189,6 +196,8 @@ class Penalties:
                 return weights.clip(0) / envelope.softness / 2
             if isinstance(envelope, Continuation):
                 return weights.clip(0) * envelope.bends(exact.inputs[index])
+            if not envelope.rounded:
+                return 0.0
             if envelope.replaces:
                 return weights / envelope.softness / 2
             steepest = np.abs(envelope.centre).max(axis=0)

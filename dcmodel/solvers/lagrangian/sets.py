@@ -1,12 +1,13 @@
-"""Rows that put a matrix in a set with an easy projection: a semidefinite cone, or a low rank.
+"""Rows that put an array in a set: a semidefinite cone, a low rank, or few nonzeros.
 
-As one number, such a row would give the method one multiplier where it needs a matrix of them.
+As one number, such a row would give the method one multiplier where it needs an array of them.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from dcmodel.compiled.cardinality import limits_on_nonzeros
 from dcmodel.evaluation.atoms.spectral import LargestEigenvalues, NuclearNorm, unpack
 from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.graph import Batch
@@ -16,6 +17,7 @@ from dcmodel.reductions.smooth import SmoothProgram
 from dcmodel.solvers.lagrangian.envelopes import Envelope, columns
 
 _SAME = 1e-9
+_FIRST_PRICE = 0.01  # of a typical force. A higher one settles the support too soon.
 
 
 class SetEnvelope(Envelope):
@@ -93,23 +95,50 @@ class SemidefiniteLowRank(LowRank):
         return (vectors * values[:, None]) @ vectors.mT
 
 
+class Sparse(SetEnvelope):
+    """Of some moduli, only the largest few are above zero. The others all pay the price 1/softness.
+
+    That is exact once it is high enough. A multiplier for each would freeze the first support.
+    """
+
+    has_zeros = rounded = False
+
+    def natural(self, u: Array, motions: Array, force: float) -> Array:
+        return motions / force / _FIRST_PRICE
+
+    def duals(self, slopes: Array) -> Array:
+        return 1 / self.softness / self.factors
+
+    def write(self, u: Array, out: Array) -> None:
+        largest = self.batch.operation
+        self.slopes = (1 - largest.subgradient(u, largest.value(u))) / self.softness
+        out[:] = columns(self.slopes, u)
+
+    def gaps(self, u: Array, value: Array, slopes: Array, exact: Array) -> Array:
+        return value
+
+
 class _Readers(NamedTuple):
     rows: Array
     factors: Array
 
 
-def matrix_sets(program: SmoothProgram) -> dict[int, SetEnvelope]:
+def sets_of(program: SmoothProgram) -> dict[int, SetEnvelope]:
     """By the index of a batch, all of whose instances stand only in such rows."""
     found: dict[int, SetEnvelope] = {}
     subtracted: dict[int, SemidefiniteLowRank] = {}
     counts = np.diff(program.rows.matrix.indptr)
+    limits = np.array([one.entry for one in program.compiled.derived(limits_on_nonzeros)])
     for index, batch in enumerate(program.tape.graph.batches):
         operation, cone = batch.operation, isinstance(batch.operation, LargestEigenvalues)
-        if not (cone or isinstance(operation, NuclearNorm)):
+        sparse = batch.holds(limits).sum() == batch.count
+        if not (cone or sparse or isinstance(operation, NuclearNorm)):
             continue
         if (readers := _only_readers(program, batch)) is None:
             continue
-        if (readers.factors < 0).all() and cone:
+        if sparse:
+            found[index] = Sparse(batch, readers.rows, -readers.factors)
+        elif (readers.factors < 0).all() and cone:
             subtracted[index] = SemidefiniteLowRank(batch, readers.rows, -readers.factors)
         elif not (readers.factors > 0).all():
             continue
@@ -130,18 +159,14 @@ def _only_readers(program: SmoothProgram, batch: Batch) -> _Readers | None:
     """The one inequality that reads each instance, if nothing else reads them."""
     matrix, graph = program.rows.matrix, program.tape.graph
     inputs = (one.input.matrix.indices for one in graph.batches if one.start > batch.start)
-    if program.compiled.g[batch.span].any() or any(_within(batch, one).any() for one in inputs):
+    if program.compiled.g[batch.span].any() or any(batch.holds(one).any() for one in inputs):
         return None
-    places = np.flatnonzero(_within(batch, matrix.indices))
+    places = np.flatnonzero(batch.holds(matrix.indices))
     places = places[np.argsort(matrix.indices[places])]
     rows, factors = entry_rows(matrix.indptr)[places], matrix.data[places]
     once = np.array_equal(matrix.indices[places], np.arange(batch.start, batch.stop))
     fits = once and not program.equality[rows].any()
     return _Readers(rows, factors) if fits else None
-
-
-def _within(batch: Batch, entries: Array) -> Array:
-    return (entries >= batch.start) & (entries < batch.stop)
 
 
 def _rank_stated(program: SmoothProgram, index: int, limit: LowRank) -> int:

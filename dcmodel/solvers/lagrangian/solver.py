@@ -32,6 +32,7 @@ _SOLVED = 1e-2  # of the gain expected of its first step, below which it ends
 _EARLY = 16  # rounds, in which the first scales may prove wrong. Later they are read this rarely.
 _RESCALED = 4.0  # the typical factor by which the lengths must have changed for that
 _ROUGH = 1e-3  # of the objective's size: an error at which the convex relative has served
+_MOSTLY = 0.9  # of the gap. Roots that steepen sooner freeze the zeros of an unfinished solve.
 _PER_TOL = 4.0  # the gap to reach. At the default tol, it gives a residual below 10⁻³.
 _CLOSER = 0.3  # of that, each time that the point fails once its zeros are exact
 _FAR_TO_GO = 10.0  # times that gap: an error at which a change of method may still pay
@@ -69,7 +70,7 @@ class MethodOfMultipliers:
         self.box = compiled.conditions.lower, compiled.conditions.upper
         self.edges = _edges(compiled)
         self.function = Lagrangian(SmoothProgram(compiled, False))
-        self.relaxed = (not near and self.function.waive_ranks(True)) or uncapped
+        self.relaxed = (not near and self.function.relax(True)) or uncapped
         self.penalties = Penalties(self.function, near or 1.0)
         self.preconditioner = Preconditioner(self.function)
         x = (x + lengths * nudge(x.size)).clip(*self.box)
@@ -117,8 +118,7 @@ class MethodOfMultipliers:
         function, penalties, aim = self.function, self.penalties, _PER_TOL * tol
         self._approach(deadline)
         function.aim_at(function.uncapped() if self.uncapped else self.compiled.g)
-        at = function(self.exact.z[: self.tape.n].copy())
-        if at.memo is None:
+        if (at := self._sample(self.exact.z[: self.tape.n].copy())).memo is None:
             return
         at = self._across_spheres(at)
         inner = QuasiNewton(*self.box, self.edges, self._guess(at))
@@ -130,7 +130,7 @@ class MethodOfMultipliers:
             if retreats < _RETREATS and (
                 penalties.stiffen_overrun(at.memo, new.memo) or function.watch_violated(exact)
             ):
-                retreats, at = retreats + 1, function(at.x)
+                retreats, at = retreats + 1, self._sample(at.x)
                 if at.memo is None:
                     return
                 inner.restart(self._guess(at))
@@ -144,15 +144,19 @@ class MethodOfMultipliers:
             error = penalties.error(errors, self.exact)
             if not math.isfinite(error):
                 return
-            function.recentre(at.memo, errors.violations)
+            of_roots = sum(errors.gaps.get(index, 0.0) for index in function.roots)
+            function.recentre(at.memo, errors.violations, of_roots >= _MOSTLY * errors.gap)
             nearly = count % _RESTORES == 0 and penalties.is_nearly_done(errors, exact, aim)
             at_rest = not self.relaxed and gained <= _AT_REST * tol * errors.size
+            shown = Progress(self.exact, at.gradient, residual := errors.residual)
             if tried := at_rest and (error <= aim or nearly):
-                if (last := self._finished(at, tol, deadline, feasible)) is not None:
-                    yield last
-                    return
+                for exact in self._finishes(at, deadline, feasible):
+                    if (last := self._checked(exact, tol)) is not None:
+                        yield last
+                        return
+                    shown = shown._replace(forward=exact)  # The time may be up before the next.
                 aim = _CLOSER * error if error <= aim else aim
-            yield Progress(self.exact, at.gradient, residual := errors.residual)
+            yield shown
             if error < least / 2 or at.value < level - _GAIN * errors.size:
                 least, level, since = min(error, least), min(at.value, level), function.evaluations
             if count > _EARLY // 2 and error > _FAR_TO_GO * aim and penalties.slopes_lag(errors):
@@ -161,7 +165,7 @@ class MethodOfMultipliers:
             if (self.relaxed and error < _ROUGH) or self._is_rescaled(count):
                 self.relaxed &= error >= _ROUGH
                 if not self.relaxed:
-                    function.waive_ranks(False)
+                    function.relax(False)
                     function.aim_at(self.compiled.g)
                 penalties.reset(self.exact, self.scales)
                 least, renew = math.inf, inner.restart
@@ -169,12 +173,19 @@ class MethodOfMultipliers:
                 renew = inner.adjust if function.evaluations > _SLOW else inner.restart
             elif count % self._life_of_guess() == 0 or spoilt:
                 renew = inner.adjust
-            if (at := function(at.x)).memo is None:
+            if (at := self._sample(at.x)).memo is None:
                 return
             if renew is not None:
                 renew(self._guess(at))
         x = self._restored(at, at.x, False, deadline)  # The next solver does better from there.
         yield Progress(self.tape.forward(x), at.gradient, residual)
+
+    def _sample(self, x: Array) -> Sample:
+        """An envelope lies below its kink, which may take a quotient or a logarithm past zero."""
+        for _ in range(_RETREATS):
+            if (at := self.function(x)).memo is not None or not self.penalties.sharpen_kinks():
+                break
+        return at
 
     def _across_spheres(self, at: Sample) -> Sample:
         """One projected gradient step. Steps along a sphere hardly leave its far side."""
@@ -243,10 +254,10 @@ class MethodOfMultipliers:
                 break
         return near.x
 
-    def _finished(
-        self, at: Sample, tol: float, deadline: float, feasible: Callable[[Pass], bool]
-    ) -> Progress | None:
-        """The point with its zeros made exact and its rows met, if that passes the check."""
+    def _finishes(
+        self, at: Sample, deadline: float, feasible: Callable[[Pass], bool]
+    ) -> Iterator[Pass]:
+        """The point with its zeros made exact and its rows met, in each way that succeeds."""
         x, held = self.function.snapped(at)
         points = [x]
         if self.preconditioner.width <= self.function.evaluations:
@@ -257,9 +268,8 @@ class MethodOfMultipliers:
                 contact.settle(point, held)
             if not feasible(exact := self.tape.forward(point)):
                 exact = self.tape.forward(self._restored(at, point, held, deadline))
-            if feasible(exact) and (last := self._checked(exact, tol)) is not None:
-                return last
-        return None
+            if feasible(exact):
+                yield exact
 
     def _checked(self, exact: Pass, tol: float) -> Progress | None:
         scales = scales_at(self.compiled, exact)

@@ -32,6 +32,9 @@ class Spheres(NamedTuple):
     rows: Array
     steepness: Array
 
+    def only(self, marked: Array) -> "Spheres":
+        return Spheres(*(part.compress(marked, axis=-1) for part in self))
+
     def project(self, x: Array, outwards: Array | bool = False) -> "Contact":
         """In place. The balls that are marked `outwards` count as hollow."""
         away, hollow = x[self.entries] - self.centres, self.hollow | outwards
@@ -80,14 +83,16 @@ class Contact(NamedTuple):
 def spheres_of(program: SmoothProgram) -> list[Spheres]:
     """Those that share no entry with a smaller one, and whose projection keeps the bounds."""
     found, taken = [], np.zeros(program.tape.n, dtype=np.intp)
-    for one in sorted(_stated(program), key=lambda one: len(one.entries)):
+    # A penalty does most harm to an equality, so those go ahead of the balls.
+    kinds = (one.only(one.hollow == hollow) for one in _stated(program) for hollow in (True, False))
+    for one in sorted(kinds, key=lambda one: (len(one.entries), not one.hollow.all())):
         lower, upper, centres = program.lower[one.entries], program.upper[one.entries], one.centres
         below = (lower <= centres - one.radii) | (lower == centres)
         above = (upper >= centres + one.radii) | (upper == centres)
         counts = taken + np.bincount(one.entries.ravel(), minlength=taken.size)
         fits = (below & above & (lower < upper) & (counts[one.entries] == 1)).all(axis=0)
         if fits.any():
-            found.append(Spheres(*(part.compress(fits, axis=-1) for part in one)))
+            found.append(one.only(fits))
             taken[found[-1].entries] = 1
     return found
 
@@ -97,7 +102,7 @@ def _stated(program: SmoothProgram) -> Iterator[Spheres]:
     alone = np.flatnonzero(np.diff(matrix.indptr) == 1)
     read, weights = matrix.indices[matrix.indptr[alone]], matrix.data[matrix.indptr[alone]]
     for batch in graph.batches:
-        own = (read >= batch.start) & (read < batch.stop)
+        own = batch.holds(read)
         # In one dimension a sphere is two points, between which no projection would move.
         if not (own.any() and isinstance(batch.operation, Norm2 | SumSquares) and batch.width > 1):
             continue

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dcmodel.evaluation.atoms.bilinear import MatrixProduct
-from dcmodel.evaluation.graph import Batch, Rows
+from dcmodel.evaluation.graph import Rows
 from dcmodel.evaluation.operation import LinearOperation
 from dcmodel.evaluation.passes.derivatives import slope_matrix
 from dcmodel.evaluation.passes.maps import Map, map_for
@@ -42,7 +42,7 @@ class Squares:
             elif isinstance(operation, MatrixProduct):
                 here = forward.inputs[index] ** 2
                 z[batch.span] = (operation.value(here + u) - operation.value(here)).clip(0)
-            elif _is_batched(batch):
+            elif batch.is_batched:
                 slopes = self._slopes(forward, index)
                 z[batch.span] = (slopes * u).sum(axis=0) * (
                     batch.width if kink_of(operation) else 1
@@ -66,7 +66,7 @@ class Squares:
                 through = operation.vjp_squares(after, batch.width)[:, None]
             elif isinstance(operation, MatrixProduct):
                 through = operation.vjp(forward.inputs[index] ** 2, after, after)[:, None]
-            elif _is_batched(batch):
+            elif batch.is_batched:
                 through = self._slopes(forward, index) * after
             else:
                 pattern = operation.pattern(batch.width, 1)
@@ -76,7 +76,3 @@ class Squares:
             both = np.broadcast_to(through + own[index], (batch.width, batch.count))
             self.maps[index].vjp(both.ravel(), total)
         return total[: self.tape.n]
-
-
-def _is_batched(batch: Batch) -> bool:
-    return batch.stop - batch.start == batch.count
