@@ -9,7 +9,7 @@ import numpy as np
 from dcmodel.cache import Cache, Made
 from dcmodel.compiled.objective import Objective
 from dcmodel.errors import ModelError
-from dcmodel.evaluation.conditions import ConditionRows
+from dcmodel.evaluation.conditions import ConditionRows, RowKinds
 from dcmodel.evaluation.graph import Graph, Rows
 from dcmodel.evaluation.layout import Layout
 from dcmodel.evaluation.passes.jacobian import Jacobian
@@ -20,7 +20,7 @@ from dcmodel.records import Array
 from dcmodel.scaling.groups import Groups
 from dcmodel.scaling.magnitudes import magnitudes, with_coarse_offsets
 from dcmodel.scaling.units import Units
-from dcmodel.sparse import absolute
+from dcmodel.sparse import absolute, zero_matrix
 from dcmodel.subproblem.choice import Router
 from dcmodel.subproblem.convex import ConvexSubproblem, DCConstraints
 
@@ -139,6 +139,13 @@ class Compiled:
             self.units,
             self.layout.integers,
         )
+
+    def under(self, g: Rows, kinds: RowKinds) -> "Compiled":
+        """The same model as typed, with these conditions in place of its own."""
+        rows, count = self.conditions, int(kinds.dc.sum())
+        h = Rows(zero_matrix(count, self.graph.size), np.zeros(count))
+        conditions = ConditionRows(g, h, kinds, rows.names, rows.n, rows.integers)
+        return Compiled(*self._state[:5], conditions, self.sense, True)
 
     def derived(self, make: Callable[["Compiled"], Made]) -> Made:
         """`make(self)`, kept for every run on these numbers."""

@@ -18,6 +18,7 @@ from dcmodel.evaluation.atoms.spectral import (
 from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.graph import Batch
 from dcmodel.evaluation.operation import is_root
+from dcmodel.reductions.counting import CountedProgram
 from dcmodel.reductions.leaving_out import core_of
 from dcmodel.reductions.lifting import liftable
 from dcmodel.reductions.smooth import SmoothProgram, has_gradient, smooth_program
@@ -95,10 +96,12 @@ def first_for_split(split: Compiled, typed: Compiled) -> Solver:
     exchanges = solver is Solver.MULTIPLIERS and typed.derived(limits_on_nonzeros)
     if not exchanges and (solver is not Solver.NEWTON or is_chained(typed)):
         return solver
-    dear = has_dear_cones(split) or (
-        is_large(typed) and typed.structural(factor_work) > _DEAR_CONIC_FACTOR
-    )
+    dear = has_dear_cones(split) or _has_dear_steps(typed)
     return Solver.MULTIPLIERS if dear and _has_envelopes(typed) else Solver.CONVEX_STEPS
+
+
+def _has_dear_steps(typed: Compiled) -> bool:
+    return is_large(typed) and typed.structural(factor_work) > _DEAR_CONIC_FACTOR
 
 
 def _fills_in(smooth: SmoothProgram) -> bool:
@@ -193,21 +196,20 @@ def _is_continued(root: Batch, typed: Compiled) -> bool:
 
 
 def _has_envelopes(typed: Compiled) -> bool:
-    """Whether every kink has an envelope, and no constraint is a choice between branches.
-
-    Such a choice needs the penalty of the convex steps, which lets it change while that is low.
-    """
+    """Whether every kink has an envelope. A choice between branches needs none, if it is large."""
     graph, rows = typed.graph, typed.conditions
     if rows.integers.size or rows.conflict or graph.opaque:
         return False
-    smoothed, subtracted = np.zeros(graph.size, dtype=bool), held_up(SmoothProgram(typed, False))
+    smoothed, subtracted = np.zeros(graph.size, dtype=bool), held_up(typed.derived(CountedProgram))
     needed = graph.needed_by(np.append(rows.g.matrix.indices, np.flatnonzero(typed.g)))
     for batch in graph.batches:
         operation, kinked = batch.operation, envelope_of(batch, typed.g) is not None
         if operation.steep and not is_root(operation) and not needed[batch.span].all():
             return False  # A parameter's weight of zero would let a step make that term infinite.
-        piecewise = operation.polyhedral or isinstance(operation, LargestEigenvalues)
-        if piecewise and subtracted[batch.span].any():
+        if subtracted[batch.span].any() and (
+            isinstance(operation, LargestEigenvalues)
+            or (operation.polyhedral and not _has_dear_steps(typed))
+        ):
             return False
         over_kink = smoothed[batch.input.matrix.indices].any()
         # An envelope lies a little below its kink, and a root is infinitely steep just there.

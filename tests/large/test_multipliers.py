@@ -327,3 +327,32 @@ def test_a_ramp_loss_from_zero_is_no_worse_than_the_hinge_loss(shape):
     result = solve(cp.Minimize(hinge - cp.sum(cp.pos(-margins))), x0=np.zeros(w.size))
     assert result.status == "converged"
     assert result.value <= 1.001 * cp.Problem(cp.Minimize(hinge)).solve("CLARABEL")
+
+
+def test_a_quotient_of_hinges_has_the_value_of_its_linear_program():
+    rng, w = np.random.default_rng(0), cp.Variable(60, nonneg=True)
+    returns = 0.02 * rng.normal(size=(600, 60)) + 0.002 * rng.random(60)
+    gain, loss = returns.mean(axis=0) @ w, cp.sum(cp.pos(-returns @ w)) / 600
+    result = solve(cp.Maximize(gain / loss), [cp.sum(w) == 1])
+    assert (result.status, result.route) == ("converged", "augmented Lagrangian")
+    assert result.value == pytest.approx(cp.Problem(cp.Maximize(gain), [loss <= 1]).solve(), 1e-5)
+
+
+def test_symbols_keep_their_modulus_near_points_that_rounding_has_blurred():
+    symbols = np.exp(0.5j * np.pi * np.random.default_rng(0).integers(4, size=128))
+    x, wave = cp.Variable(128, complex=True), np.fft.ifft(np.eye(128), norm="ortho")
+    rules = [cp.abs(x) == 1, cp.abs(x - symbols) <= 0.4]
+    result = solve(cp.Minimize(cp.max(cp.abs(wave @ x))), rules)
+    assert (result.status, result.route) == ("converged", "augmented Lagrangian")
+    assert result.value < 0.75 * np.abs(wave @ symbols).max()
+
+
+def test_equalities_on_a_transform_recover_a_picture():
+    clean, u = np.kron([[0, 1], [2, 4]], np.ones((16, 16))), cp.Variable((32, 32))
+    seen, fourier = np.random.default_rng(0).random((32, 32)) < 0.4, np.fft.fft(np.eye(32))
+    seen[0] = seen[:, 0] = True
+    jumps = sum(cp.sum(cp.log1p(cp.abs(cp.diff(u, axis=axis)))) for axis in (0, 1))
+    rule = cp.multiply(seen, fourier @ u @ fourier) == seen * (fourier @ clean @ fourier)
+    result = solve(cp.Minimize(jumps), [rule])
+    assert (result.status, result.route) == ("converged", "augmented Lagrangian")
+    assert u.value == pytest.approx(clean, abs=1e-3)

@@ -51,7 +51,7 @@ def errors_at(function: Lagrangian, at: Sample, exact: Pass, scales: Scales) -> 
             each = envelope.gaps(u, forward.z[span], slopes[index], value)
             gaps[index] = float(np.fmin(abs(weights.dot(each * (weights > 0))), scales.objective))
     values, conditions = program.values(finite(exact.z)), program.compiled.conditions
-    violations = misses(values, program.equality) * ~function.waived
+    violations = program.excused(misses(values, program.equality)) * ~function.waived
     # A bound takes the slope that points at it, at the price of the distance left.
     distance = np.where(at.gradient > 0, at.x - conditions.lower, conditions.upper - at.x)
     left = at.gradient * np.minimum(scales.lengths, distance)

@@ -11,6 +11,7 @@ from dcmodel.evaluation.atoms.powers import Huber
 from dcmodel.evaluation.operation import finite
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
+from dcmodel.reductions.counting import CountedProgram
 from dcmodel.reductions.smooth import SmoothProgram
 from dcmodel.solvers.lagrangian.continuation import Continuation, continuation_of
 from dcmodel.solvers.lagrangian.envelopes import Envelope, KinkEnvelope, LogDetEnvelope, envelope_of
@@ -63,7 +64,7 @@ class Lagrangian:
         kept: The sets that need no penalty, as every point is projected on them.
     """
 
-    def __init__(self, program: SmoothProgram) -> None:
+    def __init__(self, program: CountedProgram) -> None:
         self.program, self.tape = program, copy.copy(program.tape)
         self.objective, self.tape.steps = program.compiled.g, list(program.tape.steps)
         self.envelopes: dict[int, Envelope] = {}
@@ -183,6 +184,7 @@ class Lagrangian:
         if duals.size:
             values = self.program.values(z) * self.penalised
             duals = np.maximum(self.duals + self.stiffness * values, self.floor)
+            duals = self.program.excused(duals)
             change = duals - self.duals
             value += values.dot(duals) - change.dot(change / self.stiffness) / 2
             weights = weights.copy()
@@ -243,7 +245,7 @@ class Lagrangian:
             duals[one.rows] = one.duals(slopes[index]) * self.watched[one.rows]
         for contact in at.contacts:
             duals[contact.owner.rows] = contact.duals
-        convex, dc = np.split(duals, [conditions.equality.size])
+        convex, dc = np.split(self.program.stated_duals(duals), [conditions.equality.size])
         held = at.held(conditions.lower, conditions.upper)
 
         def of_input(entry: int) -> Array | None:

@@ -47,6 +47,8 @@ class Penalties:
         count = len(self.squares.maps) + self.groups.max(initial=-1) + 1
         self.least, self.idle = np.full(count, np.inf), np.zeros(count, dtype=int)
         self.reach: dict[int, Array] = {}  # how far a matrix typically moves, by its batch
+        # Softer than this, an envelope in a constraint would hide its violation.
+        self.softest: dict[int, Array | float] = {}
 
     def reset(self, exact: Pass, scales: Scales) -> None:
         """Choose them from the model's own lengths at a point."""
@@ -68,6 +70,7 @@ class Penalties:
             elif envelope.rounded:
                 self.reach[index] = np.sqrt(of_inputs[index].sum(axis=0))
             envelope.softness = softness
+            self.softest[index] = _FACTOR * softness if envelope.rounded else np.inf
         self.motions = self.rows(of_z)
         self.motions[~(self.motions > 0)] = 1.0
         function.stiffness = self.firmness * scales.objective / tape.n / self.motions
@@ -117,7 +120,8 @@ class Penalties:
         softer = (parts.sum() < _AHEAD * slopes) & (parts > 0)
         factors = np.where(lagging, 1 / _FACTOR, np.where(softer, _FACTOR, 1.0))
         for index, factor in zip(errors.gaps, factors):
-            function.envelopes[index].softness = factor * function.envelopes[index].softness
+            one = function.envelopes[index]
+            one.softness = np.minimum(factor * one.softness, self.softest[index])
         function.stiffness = function.stiffness / factors[len(errors.gaps) :][self.groups]
         return bool((factors != 1).any())
 
@@ -144,7 +148,10 @@ class Penalties:
 
     def stiffen_overrun(self, before: Estimates, after: Estimates) -> bool:
         """Whether a round has run through a constraint that was too soft to hold the objective."""
-        old, new = (self._norms(one.values.clip(self.function.floor)) for one in (before, after))
+        old, new = (
+            self._norms(self.program.excused(one.values.clip(self.function.floor)))
+            for one in (before, after)
+        )
         allowed = (
             2 * old + self._norms(self.program.rows.offset) + 3 * self._norms(self.motions**0.5)
         )

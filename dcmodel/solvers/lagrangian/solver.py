@@ -14,8 +14,8 @@ from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.operation import is_root
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
+from dcmodel.reductions.counting import CountedProgram
 from dcmodel.reductions.scaled import nudge
-from dcmodel.reductions.smooth import SmoothProgram
 from dcmodel.solvers.lagrangian.continuation import Continuation
 from dcmodel.solvers.lagrangian.errors import errors_at
 from dcmodel.solvers.lagrangian.function import Lagrangian
@@ -65,11 +65,12 @@ class MethodOfMultipliers:
     """
 
     def __init__(self, compiled: Compiled, x: Array, near: float, uncapped: bool) -> None:
-        self.compiled, self.tape, self.uncapped = compiled, compiled.tape, uncapped
+        program = compiled.derived(CountedProgram)
+        self.compiled, self.tape, self.uncapped = program.compiled, program.tape, uncapped
         self.near, lengths = bool(near), self._scales_at(self.tape.forward(x)).lengths
         self.box = compiled.conditions.lower, compiled.conditions.upper
         self.edges = _edges(compiled)
-        self.function = Lagrangian(SmoothProgram(compiled, False))
+        self.function = Lagrangian(program)
         self.relaxed = (not near and self.function.relax(True)) or uncapped
         self.penalties = Penalties(self.function, near or 1.0)
         self.preconditioner = Preconditioner(self.function)
