@@ -46,7 +46,8 @@ class Anderson(Strategy):
             return point
         points, moves = (np.array(column) for column in zip(*pairs.steps))
         mix = np.linalg.lstsq(np.diff(moves, axis=0).T, moves[-1], self.cutoff)[0]
-        mixed = run.oracle.evaluate(points[-1] - mix @ np.diff(points, axis=0))
+        onto_face = run.oracle.pieces.onto_face(step.y) or np.asarray
+        mixed = run.oracle.evaluate(onto_face(points[-1] - mix @ np.diff(points, axis=0)))
         lowest = min(point.merit(run.weight), step.y.merit(run.weight))
         if mixed.merit(run.weight) < lowest and run.constraints.admits(run, mixed):
             pairs.failures = 0

@@ -4,8 +4,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
-
 from dcmodel.algorithms.protocol import Point, Ray, Rule, State, norm
 from dcmodel.algorithms.run import Boost
 from dcmodel.algorithms.strategy import RunState, Step
@@ -139,7 +137,6 @@ class ScaleFreeSearch(LineSearch):
         growth: Of the trial step, after one that was accepted at once.
         smallest: The step below which a boost is not worth an evaluation.
         longest_rest: Where boosting keeps failing, it is tried ever more rarely, down to this.
-        most_zeroed: A step that sets more entries to zero, and most of all, is not boosted.
         same_point: The distance, relative to the step, within which two DCA points are one.
     """
 
@@ -150,7 +147,6 @@ class ScaleFreeSearch(LineSearch):
     growth: float = 3.0
     smallest: float = 0.15
     longest_rest: int = 8
-    most_zeroed: int = 100
     same_point: float = 1e-6
 
     def nu(self, run: RunState, step: Step, k: int) -> float:
@@ -168,13 +164,10 @@ class ScaleFreeSearch(LineSearch):
         if searches.rest:
             searches.rest -= 1
             return Boost(step.y)
-        if self._thinned(step):
-            return Boost(step.y)
         last_step = self._last_step(run)
         easy = last_step > 0 and k > 0 and run.history[-1].backtracks == 0
         first = min(max(1.0, last_step * (self.growth if easy else 1.0)), LARGEST_STEP)
-        ray = run.oracle.ray(step.x, step.y)
-        decrease = self.rho * step.gain
+        ray, decrease = self._ray(run, step), self.rho * step.gain
         boost = backtrack(
             step.y, ray, first, self.zeta, lambda t: decrease * t**2, nu, run.weight, self.smallest
         )
@@ -183,9 +176,11 @@ class ScaleFreeSearch(LineSearch):
         searches.rest = min(max(searches.failures - 2, 0), self.longest_rest)
         return boost
 
-    def _thinned(self, step: Step) -> bool:
-        """Any boost would fill those entries in again, and the next steps would go to undo it."""
-        if step.y.x.size <= self.most_zeroed:
-            return False
-        before, left = int(np.count_nonzero(step.x.x)), int(np.count_nonzero(step.y.x))
-        return before - left > max(self.most_zeroed, left)
+    def _ray(self, run: RunState, step: Step) -> Ray:
+        """On a sparse point it is bent, as the next steps would go to undo any fill-in."""
+        y, onto_face = step.y, run.oracle.pieces.onto_face(step.y)
+        if onto_face is None:
+            return run.oracle.ray(step.x, y)
+        return Ray(
+            lambda length: run.oracle.evaluate(onto_face(y.x + length * (y.x - step.x.x)), y)
+        )

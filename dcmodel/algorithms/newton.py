@@ -133,6 +133,8 @@ class Newton(Strategy):
             return None
         kind, tactic = _RESTARTS[attempts.restarts % len(_RESTARTS)]
         attempts.restarts += 1
+        if len(run.history) + 1 >= run.settings.max_iter:
+            return None
         run.announce(f"Restart of Newton steps from {kind.value}.")
         start = self.method.draw(run.prober.rng.spawn(1)[0], kind)
         found = None if start is None else self._attempt(run, start, tactic)

@@ -149,6 +149,10 @@ class Pieces:
         """Points on other pieces of a polyhedral h, the most promising at this weight first."""
         return iter(())
 
+    def onto_face(self, y: Point) -> Callable[[Array], Array] | None:
+        """If y is long and sparse, the projection on the points with its zeros and its signs."""
+        return None
+
     def on_steep_edge(self, point: Point) -> bool:
         """Whether a concave term is infinitely steep there, so that no tangent would leave it."""
         return False

@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from dcmodel.cache import Cache
 from dcmodel.errors import ModelError
 from dcmodel.evaluation.form import Form
 from dcmodel.evaluation.lowering.builder import Builder
@@ -101,6 +102,7 @@ class Context:
         self.scalars: dict[int, Scalar] = {}  # nodes that may never be needed as forms
         self.norms: dict[int, tuple[Form, int]] = {}  # a Euclidean norm's input, for its square
         self.moduli: dict[int, Scalar] = {}  # the same for the modulus of a single number
+        self.products = Cache()
         self.roots: list[cp.Expression] = []  # held, since the memos go by id
         self.where = "the objective"
         self.infinity_allowed = False

@@ -1,6 +1,6 @@
 """The branches and edges of a compiled model's nonconvex terms."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,13 +15,14 @@ from dcmodel.oracles.local_check import CHECK_RADIUS
 from dcmodel.oracles.local_split import LocalSplit
 from dcmodel.oracles.local_step import StepProblem, dc_rows
 from dcmodel.oracles.neighbours import neighbours
-from dcmodel.oracles.roots import has_caps, steep_concave_terms
+from dcmodel.oracles.roots import has_caps, plain_moduli, steep_concave_terms
 from dcmodel.oracles.typed import TypedOracle
 from dcmodel.records import Array, Status
 from dcmodel.reductions.smooth import relaxed_program
 from dcmodel.solvers.control import Control
 from dcmodel.solvers.newton import newton_solution
 
+_MANY_ZEROS = 100  # With fewer, a boost that crosses kinks often finds a lower minimum.
 _ON_EDGE = 1e-8  # of the largest input of the same kind
 
 
@@ -41,6 +42,16 @@ class CompiledPieces(Pieces):
         if not self.oracle.traits.continuous:
             return iter(lattice_neighbours(self.compiled, solution, weights))
         return neighbours(self.compiled, solution, weight * weights)
+
+    def onto_face(self, y: Point) -> Callable[[Array], Array] | None:
+        rows, (entries, kinks) = self.compiled.conditions, self.compiled.derived(plain_moduli)
+        sides = np.sign(y.x[entries] - kinks)
+        if entries.size - np.count_nonzero(sides) < _MANY_ZEROS or rows.equality.any():
+            return None
+        lower, upper = rows.lower.copy(), rows.upper.copy()
+        lower[entries] = np.maximum(lower[entries], np.where(sides < 0, -np.inf, kinks))
+        upper[entries] = np.minimum(upper[entries], np.where(sides > 0, np.inf, kinks))
+        return lambda x: np.minimum(np.maximum(x, lower), upper)
 
     def on_steep_edge(self, point: Point) -> bool:
         tape, forward = self.compiled.tape, point.memo.forward

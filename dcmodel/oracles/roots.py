@@ -31,11 +31,16 @@ def _cusps(compiled: Compiled) -> tuple[Array, Array]:
         matrix, offset = graph.batches[index].input
         bare = np.tile(concave, graph.batches[index].width) & (offset == 0)
         rooted[matrix.indices[bare[entry_rows(matrix.indptr)]]] = True
-    entries, places = [np.zeros(0, dtype=np.intp)], [np.zeros(0)]
+    return plain_moduli(compiled, rooted)
+
+
+def plain_moduli(compiled: Compiled, among: Array | bool = True) -> tuple[Array, Array]:
+    """The entries of x that stand alone in a modulus, among these of z, and their kinks."""
+    graph, entries, places = compiled.graph, [np.zeros(0, dtype=np.intp)], [np.zeros(0)]
     for batch in graph.batches:
-        if isinstance(batch.operation, Abs) and rooted[batch.span].any():
+        if isinstance(batch.operation, Abs):
             entry, slope, offset, ok = singles(batch, graph.n)
-            used = ok & rooted[batch.span] & (slope[0] != 0)
+            used = ok & np.broadcast_to(among, graph.size)[batch.span] & (slope[0] != 0)
             entries.append(entry[0, used])
             places.append(-offset[0, used] / slope[0, used] + 0.0)
     return np.concatenate(entries), np.concatenate(places)

@@ -200,6 +200,40 @@ def skglm(data, repeats):
     their_counts(0)()
     versus("Poisson counts", *(timed(side, range(repeats)) for side in (my_counts, their_counts)))
 
+    def survivals(seed):
+        """The longest times come first, so that each risk set is a running sum."""
+        rng = np.random.default_rng(seed)
+        a = rng.normal(size=(1000, 2000))
+        times = rng.exponential(np.exp(-a[:, :20] @ rng.normal(0, 0.5, 20)))
+        order = np.argsort(-times)
+        return a[order], times[order], (rng.random(1000) < 0.7).astype(float)
+
+    def cox(a, seen, x):
+        loss = seen @ (cp.log(cp.cumsum(cp.exp(a @ x))) - a @ x) / len(seen)
+        return loss + dc.mcp(x, 0.08, 3)
+
+    def my_survivals(seed):
+        a, _, seen = survivals(seed)
+        return partial(cp.Problem(cp.Minimize(cox(a, seen, cp.Variable(2000)))).solve, method="dc")
+
+    def their_survivals(seed):
+        a, times, seen = survivals(seed)
+        solver = peer.solvers.ProxNewton(tol=1e-6, fit_intercept=False, ws_strategy="fixpoint")
+        y, columns = np.column_stack([times, seen]), np.asfortranarray(a)
+
+        def fit():
+            loss = peer.datafits.Cox()
+            loss.initialize(columns, y)
+            return cox(
+                a, seen, solver.solve(columns, y, loss, peer.penalties.MCPenalty(0.08, 3))[0]
+            ).value
+
+        return fit
+
+    their_survivals(0)()
+    sides = (timed(side, range(repeats)) for side in (my_survivals, their_survivals))
+    versus("Cox's survival times, 1,000 × 2,000", *sides)
+
 
 def solvers(data, repeats):
     def semidefinite(n):

@@ -117,6 +117,18 @@ def stored(objective):
     return sum(batch.stored for batch in problem._compiler.current().typed.graph.batches)
 
 
+@pytest.mark.parametrize(("shift", "change", "products"), [(0, 0, 1), (1, 0, 2), (0, 1, 2)])
+def test_a_dense_product_that_is_typed_twice_is_made_once(shift, change, products):
+    data, x = np.random.default_rng(0).normal(size=(200, 150)), cp.Variable(150)
+    other = data.copy()
+    other[-1, -1] += change
+    loss = cp.sum(cp.exp(data @ x)) + cp.sum_squares(other @ (x + shift))
+    problem, x.value = dc.Problem(loss, 0), np.full(150, 0.01)
+    batches = problem._compiler.current().form().graph.batches
+    assert sum(batch.operation.linear for batch in batches) == products
+    assert problem.solve("dca", max_iter=0).value == pytest.approx(loss.value, rel=1e-12)
+
+
 def test_the_zeros_of_a_diagonal_matrix_cost_nothing():
     a, u = cp.Variable(400), cp.Variable(400)
     plain, spelled = (cp.sum_squares(p - 1) for p in (cp.multiply(a, u), cp.diag(a) @ u))

@@ -1,6 +1,7 @@
 """Products with data. Most vanish into the coefficients; a large dense one stays an operation."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -10,7 +11,7 @@ import scipy.sparse as sp
 from dcmodel.evaluation.context import Context, Parts, lowers, positions
 from dcmodel.evaluation.form import Form, live_terms
 from dcmodel.evaluation.lowering.data import Data
-from dcmodel.evaluation.operation import LinearOperation
+from dcmodel.evaluation.operation import LinearOperation, Operation
 from dcmodel.expressions.constants import dense
 from dcmodel.records import Array
 
@@ -132,6 +133,16 @@ def _combine(
     return data.scale(terms, entries).sum_runs(pointers)
 
 
+def _shared(context: Context, product: Operation, form: Form) -> Form:
+    """A dense product is most of a model's work, so one that is typed twice is made once."""
+    if not isinstance(product, MatMul):  # It follows a parameter.
+        return context.apply(product, form, 1)
+    matrix = product.dense
+    key = matrix.shape, matrix[0].tobytes(), form.col.tobytes()
+    make = partial(context.apply, product, form, 1)
+    return context.products.get(key, make, matrix, form.ptr, form.val, form.const)
+
+
 def _by_sparse(context: Context, data: Data, matrix: Any, form: Form) -> Form:
     matrix = sp.csr_array(matrix)
     return _combine(context, data, form, matrix.indptr, matrix.indices, matrix.data)
@@ -151,7 +162,7 @@ def left_multiply(context: Context, data: Data, form: Form) -> Form:
     if not (small or sp.issparse(value)):
         sample = value[:: max(1, height // _SAMPLED_ROWS)]
         if np.count_nonzero(sample) * _SPARSE > sample.size:
-            return context.apply(data.operation(MatMul), form, 1)
+            return _shared(context, data.operation(MatMul), form)
         data = data.map(sp.csr_array)
     matrix = data.entries()
     if small and not sp.issparse(matrix):
