@@ -23,6 +23,7 @@ class Opening:
         promising: The residual below which convex steps go on from an infeasible point.
         returns: To the best point, where the rounds have converged above it.
         firmer: The factor on the first penalties at each return.
+        revival: The share of their lengths by which idle entries move for a last try.
         vanished: The size of x, relative to a drawn start, at which `LeaveOrigin` must have a say.
     """
 
@@ -33,6 +34,7 @@ class Opening:
     promising: float = 0.1
     returns: int = 3
     firmer: float = 30.0
+    revival: float = 0.3
 
     def iterations(self, run: RunState) -> Generator[Iteration, None, bool]:
         """Returns whether the run has converged. If not, the loop is to begin at `run.x0`."""
@@ -42,6 +44,8 @@ class Opening:
         start = next(rounds)
         run.consider(start.solution.point)
         last = yield from self._follow(run, start, rounds, start)
+        if run.solution is last.solution:
+            last = yield from self._revive(run, last, start)
         for turn in range(1, 1 + self.returns):
             if last.price is None or run.solution is last.solution or run.best is None:
                 break
@@ -61,6 +65,20 @@ class Opening:
             run.begin_near()
         run.announce("Going on with convex steps, as the method of multipliers has not converged.")
         return False
+
+    def _revive(
+        self, run: RunState, last: Round, start: Round
+    ) -> Generator[Iteration, None, Round]:
+        """Rounds from points near a possible saddle, until one of them leads lower."""
+        for x in self.method.revived(last.solution, self.revival):
+            run.announce("Trying again, with the idle entries moved.")
+            run.solution, run.residual = None, math.nan
+            rounds = self.method.rounds(x, 1.0, run.settings.tol, guided=True)
+            new = yield from self._follow(run, next(rounds), rounds, start)
+            if run.best is not last.solution.point:
+                return new
+            run.solution, run.residual = last.solution, last.residual
+        return last
 
     def _follow(
         self, run: RunState, last: Round, rounds: Iterator[Round], start: Round

@@ -230,3 +230,6 @@ class MultiplierMethod(Protocol):
             near: How firmly to keep to the basin of x0: 1 as usual, and 0 not at all.
             guided: Whether x0 tells anything of the basin that is wanted.
         """
+
+    def revived(self, solution: SubproblemSolution, share: float) -> list[Array]:
+        """As in `NewtonMethod`."""

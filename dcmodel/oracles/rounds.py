@@ -10,9 +10,11 @@ from dcmodel.algorithms.protocol import Multipliers, Point, Round, SubproblemSol
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.conditions import misses
 from dcmodel.oracles.feasibility import DC_TOLERANCE, dc_violations
+from dcmodel.oracles.revival import revived
 from dcmodel.oracles.roots import has_caps
 from dcmodel.oracles.typed import TypedOracle
 from dcmodel.records import Array
+from dcmodel.solvers.choice import is_smooth_in_a_box
 from dcmodel.solvers.lagrangian.solver import MethodOfMultipliers, Progress
 
 
@@ -39,6 +41,11 @@ class Rounds:
             oracle.timings.subproblem += perf_counter() - began
             yield self._round(found)
             began = perf_counter()
+
+    def revived(self, solution: SubproblemSolution, share: float) -> list[Array]:
+        """None under kinks or rows, which hold entries idle in many a good answer."""
+        compiled = self.oracle.compiled
+        return revived(compiled, solution, share) if is_smooth_in_a_box(compiled) else []
 
     def _round(self, found: Progress) -> Round:
         duals = found.multipliers

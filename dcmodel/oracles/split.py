@@ -41,11 +41,12 @@ from dcmodel.oracles.local import LocalOracle
 from dcmodel.oracles.pieces import CompiledPieces
 from dcmodel.oracles.rounds import Rounds
 from dcmodel.records import Array, Status
-from dcmodel.solvers.choice import Solver, first_for_split, is_large
+from dcmodel.solvers.choice import Solver, first_for_split, has_envelopes, is_small, is_smoothed
 from dcmodel.subproblem.choice import Router
 from dcmodel.subproblem.convex import Linearised, Request, Route, RouteSolution, Unsolved
 from dcmodel.subproblem.folded import FoldedPenalty
 from dcmodel.subproblem.hinges import HingeRoute
+from dcmodel.subproblem.proximal import ProximalRoute
 
 # A solver's error is harmless below this share of the objective's terms, or of the step's gain.
 _ACCURATE = 1e-6
@@ -58,7 +59,6 @@ _EDGE_VALUE = 1e3  # stands for an infinite h on the edge of its domain
 _OVERFLOW = 1e100
 _HALVINGS = 20
 _APEX_SHARES = (1e-9, 1e-7)  # of the way back from a solution
-_MANY_HALVES = 100  # of nonlinear equalities, each of which costs every convex step a cone
 
 
 class SplitOracle(CompiledOracle, ExactSplit):
@@ -124,12 +124,13 @@ class SplitOracle(CompiledOracle, ExactSplit):
 
     def first_solver(self) -> Solver:
         """A small split keeps its convex steps, and so does one with a quick route for them."""
-        compiled = self.compiled
-        halves = (compiled.conditions.kinds.twin >= 0).sum()
-        small = not is_large(compiled) and halves < _MANY_HALVES
+        compiled, small = self.compiled, is_small(self.compiled)
         if self.solver is not None or self.traits.convex or not self.traits.continuous or small:
             return Solver.CONVEX_STEPS
-        if not isinstance(_structured(compiled, self.router), HingeRoute | None):
+        route = _structured(compiled, self.router)
+        if isinstance(route, ProximalRoute) and is_smoothed(compiled):
+            return Solver.MULTIPLIERS if has_envelopes(self.typed()) else Solver.CONVEX_STEPS
+        if not isinstance(route, HingeRoute | None):
             return Solver.CONVEX_STEPS
         return first_for_split(compiled, self.typed())
 

@@ -8,6 +8,7 @@ from dcmodel.compiled.cardinality import limits_on_nonzeros
 from dcmodel.compiled.model import Compiled
 from dcmodel.compiled.polarity import added
 from dcmodel.evaluation.atoms.bilinear import MatrixProduct
+from dcmodel.evaluation.atoms.norms import Norm2
 from dcmodel.evaluation.atoms.spectral import (
     LargestEigenvalues,
     MatrixFraction,
@@ -22,11 +23,13 @@ from dcmodel.reductions.counting import CountedProgram
 from dcmodel.reductions.leaving_out import core_of
 from dcmodel.reductions.lifting import liftable
 from dcmodel.reductions.smooth import SmoothProgram, has_gradient, smooth_program
+from dcmodel.solvers.alternating import factors_of
 from dcmodel.solvers.lagrangian.continuation import continuation_of
 from dcmodel.solvers.lagrangian.envelopes import envelope_of
 from dcmodel.solvers.lagrangian.function import held_up
+from dcmodel.solvers.lagrangian.quasi_newton import DENSE
 from dcmodel.solvers.lagrangian.spheres import spheres_of
-from dcmodel.solvers.newton import DENSE_NEWTON
+from dcmodel.solvers.lagrangian.ties import ties_of
 from dcmodel.solvers.work import evaluation_work, factor_work, jacobian_work
 from dcmodel.terms.kinks import kink_of
 
@@ -39,12 +42,15 @@ _FEW_PIECES = 1_500  # unknowns and pieces of kinks, up to which Newton's matric
 _FEW_UNDER_CONES = 1_000
 _MOSTLY_CONES = 0.1  # their entries for each unknown and piece, from which they decide
 _MANY_NORMS = 10
+_MANY_CONES = 100
 _CHAINED = 0.25  # equalities for each unknown, at which gradients crawl
 _PIECES_EACH = 30  # of kinks for each of them, at most
 _SHORT = 10  # terms in the average sum of such a model
 _LONGEST_LINK = 300  # unknowns that one of them reads, by any path
 _SPARSE = 30  # numbers stored for each unknown, up to which those matrices are sparse
 _DEAR_HESSIAN = 10_000_000  # those numbers, times the unknowns
+_DENSE_HESSIAN = 200_000  # entries, above which gradients alone are the quicker
+_DENSE_UNDER_BOUNDS = 5_000  # the same where there are no rows to slow them
 _DEAR_FACTOR = 3e7  # multiplications, from which a Newton step costs hundreds of gradients
 _DEAR_CONIC_FACTOR = 1e6  # the same for a convex step, which has dozens of factorisations
 _DEAR_JACOBIAN = 20  # times the work of one evaluation
@@ -64,7 +70,7 @@ def first_solver(typed: Compiled) -> Solver:
     if (core := typed.derived(core_of)) is not None and is_chained(core.program.compiled):
         return Solver.NEWTON
     n, stored = typed.graph.n, _stored(typed)
-    if n >= _FEW_ON_SPHERES and _only_spheres(typed) and _has_envelopes(typed):
+    if n >= _FEW_ON_SPHERES and _only_spheres(typed) and has_envelopes(typed):
         return Solver.MULTIPLIERS
     smooth, lifted = typed.derived(smooth_program), typed.structural(liftable)
     dense, pieces = stored > _SPARSE * n, _pieces(typed)
@@ -76,13 +82,18 @@ def first_solver(typed: Compiled) -> Solver:
         newton = n <= _FEW_UNDER_CONES
     elif smooth is not None and pieces <= _FEW_PIECES:
         dear = dense and n >= _MANY and stored * n > _DEAR_HESSIAN
-        only_bounds = not (smooth.rows.size or pieces)
-        newton = only_bounds or is_chained(typed) or not (dear or _fills_in(smooth))
+        newton = is_chained(typed) or not (dear or _fills_in(smooth))
+        if is_smooth_in_a_box(typed):
+            if typed.derived(factors_of) or (newton and not smooth.is_dense(_DENSE_UNDER_BOUNDS)):
+                return Solver.NEWTON
+            return Solver.MULTIPLIERS if has_envelopes(typed) else Solver.NEWTON
     elif smooth is not None or lifted is not None:
         newton = is_chained(typed) or (not dense and n + pieces <= _FEW_PIECES)
     else:
         newton = False
-    if not newton and is_large(typed) and _has_envelopes(typed):
+    # Newton's method has no step onto the tip of a norm, and stalls beside it.
+    tips = _added_norms(typed) >= _MANY_NORMS and not is_chained(typed)
+    if (tips or (not newton and is_large(typed))) and has_envelopes(typed):
         return Solver.MULTIPLIERS
     return Solver.CONVEX_STEPS if smooth is None and lifted is None else Solver.NEWTON
 
@@ -97,7 +108,7 @@ def first_for_split(split: Compiled, typed: Compiled) -> Solver:
     if not exchanges and (solver is not Solver.NEWTON or is_chained(typed)):
         return solver
     dear = has_dear_cones(split) or _has_dear_steps(typed)
-    return Solver.MULTIPLIERS if dear and _has_envelopes(typed) else Solver.CONVEX_STEPS
+    return Solver.MULTIPLIERS if dear and has_envelopes(typed) else Solver.CONVEX_STEPS
 
 
 def _has_dear_steps(typed: Compiled) -> bool:
@@ -111,7 +122,7 @@ def _fills_in(smooth: SmoothProgram) -> bool:
     return (  # Each test spares the next the models on which that would be dear.
         typed.structural(factor_work) > _DEAR_FACTOR
         or typed.structural(jacobian_work) > _DEAR_JACOBIAN * evaluation_work(typed)
-        or smooth.is_dense(DENSE_NEWTON)
+        or smooth.is_dense(_DENSE_HESSIAN)
     )
 
 
@@ -142,6 +153,27 @@ def _pieces(typed: Compiled) -> int:
         if kink_of(operation) is not None and (count >= _MANY_NORMS or sharp):
             pieces += max(batch.width, 2) * count
     return pieces
+
+
+def is_smooth_in_a_box(typed: Compiled) -> bool:
+    smooth = typed.derived(smooth_program)
+    return smooth is not None and not (smooth.rows.size or _pieces(typed))
+
+
+def _added_norms(compiled: Compiled) -> int:
+    norms = (one for one in compiled.graph.batches if isinstance(one.operation, Norm2))
+    return sum(int((compiled.g[one.span] > 0).sum()) for one in norms)
+
+
+def is_small(split: Compiled) -> bool:
+    """Whether its convex steps are cheap. Each norm or half of an equality costs them a cone."""
+    cones = max((split.conditions.kinds.twin >= 0).sum(), _added_norms(split))
+    return cones < _MANY_CONES and not is_large(split)
+
+
+def is_smoothed(compiled: Compiled) -> bool:
+    """Whether smooth terms tie neighbours together, so that plain gradient steps crawl."""
+    return compiled.graph.n > DENSE and ties_of(compiled).smooth
 
 
 def is_chained(typed: Compiled) -> bool:
@@ -195,7 +227,7 @@ def _is_continued(root: Batch, typed: Compiled) -> bool:
     return found is not None and bool(found.continued.any(axis=0).all())
 
 
-def _has_envelopes(typed: Compiled) -> bool:
+def has_envelopes(typed: Compiled) -> bool:
     """Whether every kink has an envelope. A choice between branches needs none, if it is large."""
     graph, rows = typed.graph, typed.conditions
     if rows.integers.size or rows.conflict or graph.opaque:

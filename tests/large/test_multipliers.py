@@ -6,6 +6,7 @@ import pytest
 
 import dcmodel as dc
 from dcmodel.solvers.lagrangian import solver
+from dcmodel.solvers.lagrangian.ties import Ties
 
 from support import count_calls, solve
 
@@ -260,7 +261,7 @@ def test_a_factorisation_shortens_a_run_with_long_flat_stretches(monkeypatch):
     objective = cp.Minimize(cp.sum_squares(x - noisy) + 3 * dc.log_sum(cp.diff(x), 2.0))
     calls = count_calls(monkeypatch, solver.Lagrangian, "__call__")
     factored, few = solve(objective, x0=noisy), len(calls)
-    monkeypatch.setattr(solver.Preconditioner, "width", np.inf)
+    monkeypatch.setattr(Ties, "width", np.inf)
     assert factored.value == pytest.approx(solve(objective, x0=noisy).value, rel=1e-5)
     assert factored.route == ROUTE and 2 * few < len(calls) - few
 

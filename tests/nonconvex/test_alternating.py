@@ -56,5 +56,5 @@ def test_masked_losses_end_as_low_as_by_quasi_newton_steps(loss, share, monkeypa
 
 def test_bounds_are_left_to_a_method_that_keeps_them():
     u, v, data, _ = factors(nonneg=True)
-    assert solve(cp.Minimize(cp.sum_squares(u @ v - np.abs(data)))).route == "L-BFGS-B"
+    assert solve(cp.Minimize(cp.sum_squares(u @ v - np.abs(data)))).route == "augmented Lagrangian"
     assert min(u.value.min(), v.value.min()) >= 0

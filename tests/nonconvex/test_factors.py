@@ -22,7 +22,7 @@ def test_a_drawn_start_in_any_units(shape, unit):
     for seed in range(3):
         _, _, misfit, least = nonnegative_factors(shape, 3, unit)
         result = solve(cp.Minimize(cp.norm(misfit, "fro")), seed=seed)
-        assert (result.status, result.route) == ("converged", "L-BFGS-B")
+        assert (result.status, result.route) == ("converged", "augmented Lagrangian")
         assert result.value == pytest.approx(least, rel=1e-3)
 
 
@@ -79,6 +79,6 @@ def test_counts_with_zeros_under_the_kl_divergence(unit, size):
     u, v = cp.Variable((100, 1), nonneg=True), cp.Variable((1, 250), nonneg=True)
     start = size and {factor: size * rng.random(factor.shape) for factor in (u, v)}
     result = solve(cp.Minimize(cp.sum(cp.kl_div(counts, u @ v))), x0=start)
-    assert (result.status, result.route) == ("converged", "L-BFGS-B")
+    assert (result.status, result.route) == ("converged", "augmented Lagrangian")
     best = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()  # of rank one
     assert (u @ v).value == pytest.approx(best, rel=1e-2)

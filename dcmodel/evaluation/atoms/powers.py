@@ -10,9 +10,9 @@ from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.elementwise import power as powers
 from cvxpy.atoms.geo_mean import GeoMean, GeoMeanApprox
 
-from dcmodel.evaluation.atoms.norms import SumSquares, rotated_cone, square
+from dcmodel.evaluation.atoms.norms import Abs, Norm2, SumSquares, rotated_cone, square
 from dcmodel.evaluation.context import Context, lowers
-from dcmodel.evaluation.form import Form
+from dcmodel.evaluation.form import Form, entry_rows
 from dcmodel.evaluation.operation import HUGE, Curvature, Homogeneous, Operation, inside
 from dcmodel.expressions.analysis import traits_of
 from dcmodel.expressions.exponents import (
@@ -177,8 +177,27 @@ def power(context: Context, node: Any) -> Form:
     u = context.form(node.args[0])
     if p in (0, 1):
         return u if p == 1 else Form.constant(np.ones(u.size))
+    if 0 < p <= 0.5 and (norms := _root_of_squares(context, u)) is not None:
+        u, p = norms, 2 * p
+        if p == 1:
+            return u
     value = context.each(Power(p, type(node) is powers.PowerApprox, even), u)
     return -value if 0 < p < 1 else value
+
+
+def _root_of_squares(context: Context, sums: Form) -> Form | None:
+    """As norms. Typed as two atoms, the kink at zero would be a slope of infinity times zero."""
+    if sums.const.any() or not (sums.val.size and (sums.val > 0).all()):
+        return None
+    if (found := context.builder.terms_of(SumSquares(), sums)) is None:
+        return None
+    (inputs, terms), count = found, sums.size
+    owners = entry_rows(sums.ptr)[terms]
+    order, widths = np.argsort(owners, kind="stable"), np.bincount(owners, minlength=count)
+    rows = np.full((count, widths.max()), inputs.size)  # The shorter ones are filled with zeros.
+    rows[np.arange(widths.max()) < widths[:, None]] = order
+    inputs = Form.stack([inputs.scaled(np.sqrt(sums.val[terms])), Form.constant(np.zeros(1))])
+    return context.apply(Norm2() if widths.max() > 1 else Abs(), inputs.take(rows.T.ravel()), count)
 
 
 def squares_affine(node: Any) -> bool:

@@ -1,7 +1,9 @@
 """Collects operations as they are lowered, and merges those that are alike into batches."""
 
+from bisect import bisect
 from collections import defaultdict
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -73,6 +75,22 @@ class Builder:
         self.groups[depth, operation, len(operands)].append(_Node(operands, 1, column, column + 1))
         return Scalar({column: 1.0}, 0.0)
 
+    def terms_of(self, operation: Operation, sums: Form) -> tuple[Form, Array] | None:
+        """If the sums hold only outputs of this operation, their inputs, and the term of each."""
+        found, terms = [], []
+        for (_, known, width), nodes in self.groups.items():
+            if known != operation:
+                continue
+            places = _last_before(nodes, sums.col)
+            for place in np.unique(places[places >= 0]):
+                u, count, start, stop = nodes[place]
+                if (own := np.flatnonzero((places == place) & (sums.col < stop))).size:
+                    rows = np.arange(width) * count + (sums.col[own] - start)[:, None]
+                    found.append((u if isinstance(u, Form) else as_form(*u)).take(rows.ravel()))
+                    terms.append(own.repeat(width))
+        whole = terms and np.unique(np.concatenate(terms)).size == sums.col.size
+        return (Form.stack(found), np.concatenate(terms)) if whole else None
+
     def multiples(self, bases: Array) -> Array:
         """A new column for a multiple of each of these."""
         span, self.has_multiples = self._reserve(bases.size), True
@@ -111,6 +129,14 @@ class Builder:
             drafts.append(Draft(operation, u, width, start, stop))
             start = stop
         return drafts, renumber
+
+
+def _last_before(nodes: list[_Node], columns: Array) -> Array:
+    """For each column, the place of the last node that starts no later, or −1."""
+    first, stop = (
+        bisect(nodes, end, key=attrgetter("start")) for end in (columns.min(), columns.max())
+    )
+    return first - 1 + np.searchsorted([node.start for node in nodes[first:stop]], columns, "right")
 
 
 def _grown(known: Array, size: int) -> Array:

@@ -112,6 +112,10 @@ class Lagrangian:
             self._watch(self.watched | missed)
         return bool(missed.any())
 
+    def pressed(self, estimates: Estimates) -> Array:
+        """The curvature of each row's penalty."""
+        return self.stiffness * (estimates.duals > self.floor) * ~self.waived
+
     def aim_at(self, cost: Array) -> None:
         """Let the objective have these weights on z."""
         self.objective = cost

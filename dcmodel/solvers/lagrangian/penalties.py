@@ -1,7 +1,5 @@
 """How soft each envelope is and how stiff each row, and the curvature that follows from them."""
 
-from collections.abc import Container
-
 import numpy as np
 
 from dcmodel.compiled.lengths import Scales
@@ -14,6 +12,7 @@ from dcmodel.solvers.lagrangian.continuation import Continuation
 from dcmodel.solvers.lagrangian.envelopes import KinkEnvelope, columns
 from dcmodel.solvers.lagrangian.errors import Errors
 from dcmodel.solvers.lagrangian.function import Estimates, Lagrangian
+from dcmodel.solvers.lagrangian.preconditioner import Preconditioner
 from dcmodel.solvers.lagrangian.squares import Squares, squared
 
 _FACTOR = 2.0  # by which a penalty changes at once. A larger one makes the multipliers overshoot.
@@ -22,7 +21,9 @@ _OVERRUN = 10.0  # the same for a constraint that a round has run through
 _OVER_UNSOLVED, _OVER_SLOPES = 30.0, 2.0
 _GROSS = 0.3  # or if it is this share of the objective's size.
 _WIDE, _FALL = 0.1, 0.5  # A row lags if it misses by this share of its terms, and falls no faster.
+_SOME = 0.02  # of its group must do so. Among thousands, a step always runs through a few.
 _IDLE = 4  # balancings without that fall, after which any gap above the slopes' error lags
+_STEADY, _STANDS_OUT = 0.1, 30.0  # the change in a miss, and its ratio to all other errors
 _AHEAD = 0.2  # of the slopes' error, below which all gaps can afford softer penalties
 _CATCHING_UP = 0.1  # of the gaps: the slopes' error, from which it soon stops their sharpening
 _SLOPES_ALLOWED = 30.0  # times the gaps, as that error assumes the least curvature throughout
@@ -31,6 +32,7 @@ _VANISHED = 1e-2  # of a row's motion: its size where all its terms are zero
 _ON_KINKS = 1e-2  # of the motions: a mean distance from the kinks that tells no scale
 _STILL = 1e-16  # of the largest squared motion: an input that only rounding moves
 _LEAST_CURVATURE = 1e-3  # of that which the lengths suggest
+_LEAST_FACTORED = 1e-8  # the same beside stiff ties, which make every length tiny
 
 
 class Penalties:
@@ -43,6 +45,7 @@ class Penalties:
         stated = conditions.kinds.condition[np.append(conditions.convex_rows, conditions.dc_rows)]
         self.groups = np.unique(stated, return_inverse=True)[1]
         self.violated: Array | float = np.inf
+        self.shares: Array | float = 0.0
         # For each batch and then each group: its least gap, and the balancings since that.
         count = len(self.squares.maps) + self.groups.max(initial=-1) + 1
         self.least, self.idle = np.full(count, np.inf), np.zeros(count, dtype=int)
@@ -111,6 +114,8 @@ class Penalties:
         lagging |= self._stalled(errors, parts) & (parts > max(_OVER_SLOPES * slopes, enough))
         norms = self._norms(errors.violations)
         missed = (shares > _WIDE) & (norms > _FALL * self.violated)[self.groups]
+        some = np.bincount(self.groups, missed) >= _SOME * np.bincount(self.groups)
+        missed &= some[self.groups]
         self.violated = norms
         if max(errors.gap, slopes) <= aim * errors.size:  # Only the constraints are left.
             missed |= _PER_VIOLATION * shares > aim
@@ -123,7 +128,12 @@ class Penalties:
             one = function.envelopes[index]
             one.softness = np.minimum(factor * one.softness, self.softest[index])
         function.stiffness = function.stiffness / factors[len(errors.gaps) :][self.groups]
-        return bool((factors != 1).any())
+        # A row that alone stays missed by as much is too soft to move its own multiplier.
+        steady = np.abs(shares - self.shares) < _STEADY * shares
+        steady &= shares > _STANDS_OUT * max(errors.gap, slopes, aim * errors.size) / errors.size
+        function.stiffness[steady] *= _FACTOR**2
+        self.shares = shares
+        return bool((factors != 1).any() or steady.any())
 
     def sharpen_kinks(self) -> bool:
         """Tells whether there are any."""
@@ -175,21 +185,23 @@ class Penalties:
         return bool(overrun.any())
 
     def curvatures(
-        self, exact: Pass, estimates: Estimates, scales: Scales, without: Container[int] = ()
+        self, exact: Pass, estimates: Estimates, scales: Scales, factored: Preconditioner | None
     ) -> Array:
-        """About the diagonal of the Hessian, `without` some batches."""
-        function, tape = self.function, self.program.tape
+        """About the diagonal of the Hessian, without what a factorisation takes."""
+        tape, pressed = self.program.tape, self.function.pressed(estimates)
         outer = np.zeros(tape.size)
-        pressed = (estimates.duals > function.floor) & ~function.waived
-        self.rows.vjp(function.stiffness * pressed, outer)
+        if factored:
+            pressed[factored.rows.places] = 0.0
+        self.rows.vjp(pressed, outer)
         own = [
-            0.0 if index in without else self._own(exact, index, estimates.adjoint)
+            0.0
+            if factored and index in factored.ties.terms
+            else self._own(exact, index, estimates.adjoint)
             for index in range(len(tape.steps))
         ]
         diagonal = np.nan_to_num(self.squares.diagonal(exact, outer, own))
-        return np.maximum(
-            diagonal, _LEAST_CURVATURE * scales.objective / tape.n / scales.lengths**2
-        )
+        least = _LEAST_FACTORED if factored else _LEAST_CURVATURE
+        return np.maximum(diagonal, least * scales.objective / tape.n / scales.lengths**2)
 
     def _own(self, exact: Pass, index: int, adjoint: Array) -> Array | float:
         """What one batch adds, in its own inputs."""

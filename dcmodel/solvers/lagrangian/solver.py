@@ -16,6 +16,7 @@ from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
 from dcmodel.reductions.counting import CountedProgram
 from dcmodel.reductions.scaled import nudge
+from dcmodel.solvers.choice import is_smooth_in_a_box
 from dcmodel.solvers.lagrangian.continuation import Continuation
 from dcmodel.solvers.lagrangian.errors import errors_at
 from dcmodel.solvers.lagrangian.function import Lagrangian
@@ -34,7 +35,8 @@ _RESCALED = 4.0  # the typical factor by which the lengths must have changed for
 _ROUGH = 1e-3  # of the objective's size: an error at which the convex relative has served
 _MOSTLY = 0.9  # of the gap. Roots that steepen sooner freeze the zeros of an unfinished solve.
 _PER_TOL = 4.0  # the gap to reach. At the default tol, it gives a residual below 10⁻³.
-_CLOSER = 0.3  # of that, each time that the point fails once its zeros are exact
+_PER_TOL_IF_SMOOTH = 0.1  # With no kink or row to settle, more digits come cheaply.
+_CLOSER = 0.3  # of that gap, each time that the point fails once its zeros are exact
 _FAR_TO_GO = 10.0  # times that gap: an error at which a change of method may still pay
 _AT_REST = 100.0  # tols that the last round may gain, as slopes say little on a flat objective
 _PATIENCE = 2_000  # evaluations, at least, in which the error must halve,
@@ -116,7 +118,8 @@ class MethodOfMultipliers:
     def rounds(
         self, tol: float, deadline: float, feasible: Callable[[Pass], bool]
     ) -> Iterator[Progress]:
-        function, penalties, aim = self.function, self.penalties, _PER_TOL * tol
+        function, penalties = self.function, self.penalties
+        aim = tol * (_PER_TOL_IF_SMOOTH if is_smooth_in_a_box(self.compiled) else _PER_TOL)
         self._approach(deadline)
         function.aim_at(function.uncapped() if self.uncapped else self.compiled.g)
         if (at := self._sample(self.exact.z[: self.tape.n].copy())).memo is None:
@@ -222,9 +225,9 @@ class MethodOfMultipliers:
 
     def _guess(self, at: Sample) -> Guess:
         if (stiff := self.preconditioner).pays(self.function.evaluations):
-            others = self.penalties.curvatures(self.exact, at.memo, self.scales, stiff.terms)
-            return Guess(stiff.inverse(at.memo, others, at.held(*self.box)), close=True)
-        inverse = 1 / self.penalties.curvatures(self.exact, at.memo, self.scales)
+            others = self.penalties.curvatures(self.exact, at.memo, self.scales, stiff)
+            return Guess(stiff.inverse(self.exact, at.memo, others, at.held(*self.box)), close=True)
+        inverse = 1 / self.penalties.curvatures(self.exact, at.memo, self.scales, None)
         for simplices in self.function.simplices:
             simplices.weigh(inverse)
         # Not its bound `__mul__`, whose owner NumPy would take for a temporary, and overwrite.
@@ -261,7 +264,10 @@ class MethodOfMultipliers:
         """The point with its zeros made exact and its rows met, in each way that succeeds."""
         x, held = self.function.snapped(at)
         points = [x]
-        if self.preconditioner.width <= self.function.evaluations:
+        if (
+            self.preconditioner.kinks
+            and self.preconditioner.ties.width <= self.function.evaluations
+        ):
             fixed = held | (x <= self.box[0]) | (x >= self.box[1])
             points.insert(0, self.preconditioner.tied(x, at.memo, self.scales.lengths, fixed))
         for point in (one.clip(*self.box) for one in points):

@@ -1,0 +1,68 @@
+"""Signals, pictures and paths, whose terms tie neighbouring unknowns together."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from dcmodel.solvers.lagrangian.function import Lagrangian
+
+from support import count_calls, solve
+
+DONE = "converged", "augmented Lagrangian"
+N = 2000
+SECOND = sp.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(N - 2, N), format="csr")
+ROUGHNESS = {
+    "sum_squares": lambda x: cp.sum_squares(cp.diff(x, 2)),
+    "square": lambda x: cp.sum(cp.square(SECOND @ x)),
+    "quad_form": lambda x: cp.quad_form(x, SECOND.T @ SECOND, assume_PSD=True),
+    "huber": lambda x: cp.sum(cp.huber(cp.diff(x, 2), 1e-3)),
+}
+LOSSES = {"modulus": cp.abs, "quantile": lambda r: cp.maximum(r, -0.3 * r)}
+
+
+@pytest.mark.parametrize("loss", LOSSES.values(), ids=LOSSES)
+@pytest.mark.parametrize("roughness", ROUGHNESS.values(), ids=ROUGHNESS)
+def test_a_stiff_smoother_takes_few_gradients(roughness, loss, monkeypatch):
+    rng, x = np.random.default_rng(0), cp.Variable(N)
+    spikes = rng.random(N) < 0.05
+    data = np.sin(np.linspace(0, 9, N)) + 0.1 * rng.normal(size=N) + 9 * spikes
+    calls = count_calls(monkeypatch, Lagrangian, "__call__")
+    result = solve(cp.Minimize(cp.sum(cp.minimum(loss(x - data), 1)) + 1e4 * roughness(x)))
+    assert (result.status, result.route) == DONE and len(calls) < 600
+    rough = cp.sum_squares(SECOND @ x)
+    clean = cp.Problem(cp.Minimize(cp.sum(loss((x - data)[~spikes])) + 1e4 * rough))
+    assert result.value == pytest.approx(clean.solve("CLARABEL") + spikes.sum(), rel=1e-5)
+
+
+def test_peaks_are_told_from_a_smooth_baseline():
+    rng, base, peaks = np.random.default_rng(0), cp.Variable(N), cp.Variable(N, nonneg=True)
+    truth = (rng.random(N) < 0.02) * rng.uniform(1, 3, N)
+    data = np.sin(np.linspace(0, 4, N)) + 0.01 * rng.normal(size=N) + truth
+    fit = cp.sum_squares(base + peaks - data) + 1e5 * cp.sum_squares(cp.diff(base, 2))
+    result = solve(cp.Minimize(fit + 0.02 * cp.sum(cp.sqrt(peaks))))
+    assert (result.status, result.route) == DONE
+    assert np.array_equal(peaks.value > 0, truth > 0)
+
+
+@pytest.mark.parametrize("count", [60, 1500])
+def test_roots_of_squares_are_norms(count):
+    sites, x = np.random.default_rng(0).random((count, 2)), cp.Variable((count, 2))
+    outside, values = [cp.sum(cp.square(x - 0.5), axis=1) >= 0.04], []
+    for length in lambda u: cp.norm(u, axis=1), lambda u: cp.sqrt(cp.sum(cp.square(u), axis=1)):
+        cost = cp.sum(length(x - sites)) + cp.sum(length(cp.diff(x, axis=0)))
+        result = solve(cp.Minimize(cost), outside, x0=sites)
+        assert (result.status, result.route) == DONE
+        values.append(result.value)
+    assert values[0] == pytest.approx(values[1], rel=1e-3)
+
+
+def test_a_smooth_path_goes_round_a_disc():
+    x, radius = cp.Variable((300, 2)), 1.0
+    cost = cp.sum(cp.norm(cp.diff(x, axis=0), axis=1)) + 100 * cp.sum_squares(cp.diff(x, 2, axis=0))
+    ends = [x[0] == [-5, 0], x[-1] == [5, 0]]
+    start = np.linspace([-5, 0.1], [5, 0.1], 300)
+    result = solve(cp.Minimize(cost), [*ends, cp.norm(x, axis=1) >= radius], x0=start)
+    assert (result.status, result.route) == DONE
+    taut = 2 * np.sqrt(25 - radius**2) + 2 * radius * np.arcsin(radius / 5)
+    assert result.value == pytest.approx(taut, rel=2e-3)
