@@ -156,3 +156,11 @@ def test_data_that_nearly_coincides_is_not_taken_for_far_off():
     x = cp.Variable(2)
     problem = dc.Problem(cp.sum_squares(x - 0.3), 0, [cp.norm(x - 0.3 - 1e-9) >= 4])
     assert problem.solve().value == pytest.approx(16)
+
+
+def test_a_poor_origin_excuses_no_miss(monkeypatch):
+    monkeypatch.setattr("dcmodel.compiled.lowered.find_origin", lambda *_: np.full(2, 1e4))
+    x = cp.Variable(2, nonneg=True)
+    model = cp.Problem(cp.Maximize(x[0] * x[1]), [x[0] - x[1] == 0.1, cp.sum(x) <= 2])
+    result = dc.Problem.from_cvxpy(model).solve(x0=[1.05 + 4e-6, 0.95 - 4e-6], max_iter=0)
+    assert result.feasible and result.violation < 2e-7

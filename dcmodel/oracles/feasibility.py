@@ -66,11 +66,16 @@ def are_met(compiled: Compiled, rows: Measured, missed: Array, z: Array, toleran
 
 def _row_sizes(compiled: Compiled, rows: Measured, z: Array) -> Array:
     """The size of each row's terms. Linear ones that cancel may only be an offset's."""
+    sizes = rows.sizes(np.abs(z))
+    if compiled.layout.origin.any():  # A poor guess of the origin must not excuse a miss.
+        origin = np.pad(compiled.layout.origin, (0, z.size - compiled.layout.n))
+        stated = rows.sizes.linear(np.abs(z + origin)) + np.abs(rows.values(-origin))
+        sizes = np.minimum(sizes, stated)
     if rows is not compiled.dc_constraints:
-        return rows.sizes(np.abs(z))
+        return sizes
     curved = np.where(compiled.affine_entries, 0.0, z)
     net = np.abs(rows.values(z - curved)) + rows.sizes.linear(np.abs(curved))
-    return net + _CANCELLED * (rows.sizes(np.abs(z)) - net)
+    return np.minimum(net + _CANCELLED * (sizes - net), sizes)
 
 
 def allows(compiled: Compiled, x: Array) -> bool:
