@@ -44,7 +44,7 @@ def find_origin(
         vanishing.append(stated.take(np.flatnonzero(convex & kinds.equality)))
     guess, free = np.zeros(graph.size), placed.copy()
     guess[:n], counts, clustered = _mean_places(vanishing, groups, far)
-    free[:n] = counts == 0
+    free[:n] = (counts == 0) & ~_defined(graph, conditions, groups, counts > 0)
     if not (clustered or free[:n].any()):
         return None
     limits = stated.take(np.flatnonzero(convex & ~kinds.equality))
@@ -89,6 +89,17 @@ def find_origin(
     )
     origin[conditions.integers] = origin[conditions.integers].round()
     return origin
+
+
+def _defined(graph: Graph, conditions: ConditionRows, groups: Groups, known: Array) -> Array:
+    """Marks the variables that only nonlinear equalities place. The fit would put them anywhere."""
+    read, defined = np.zeros((2, graph.size), dtype=bool)
+    for batch in graph.batches:
+        read[batch.input.matrix.indices] = True
+    defined[conditions.difference.take(np.flatnonzero(conditions.dc_equality)).matrix.indices] = (
+        True
+    )
+    return defined[: graph.n] & (groups.spread(groups.largest(read[: graph.n] | known)) == 0)
 
 
 def _lengths_around(graph: Graph, stated: list[Rows], groups: Groups, guess: Array) -> list[Array]:
