@@ -36,6 +36,15 @@ class Measured:
         self.size, self.absolute = rows.size, absolute
         self.values, self.sizes = Map(rows), Map(absolute)
 
+    def terms(self, z: Array, origin: Array) -> Array:
+        """Their sizes from this origin of x or from the user's, whichever are less."""
+        sizes = self.sizes(np.abs(z))
+        if not origin.any():
+            return sizes
+        origin = np.pad(origin, (0, z.size - origin.size))
+        stated = self.sizes.linear(np.abs(z + origin)) + np.abs(self.values(-origin))
+        return np.minimum(sizes, stated)
+
 
 def _absolute(first: Rows, second: Rows | None = None) -> Rows:
     matrix, offset = absolute(first.matrix), np.abs(first.offset)

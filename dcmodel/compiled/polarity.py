@@ -3,6 +3,7 @@
 import numpy as np
 
 from dcmodel.compiled.model import Compiled
+from dcmodel.compiled.vanishing import smoothed_moduli
 from dcmodel.evaluation.graph import Rows
 from dcmodel.records import Array
 
@@ -18,11 +19,15 @@ def polarity(compiled: Compiled, *sums: tuple[Rows, Array]) -> tuple[Array, Arra
 
 
 def added(compiled: Compiled) -> tuple[Array, Array]:
-    """Marks the entries of z that the objective or a row rises with, and those it falls with."""
+    """Marks the entries of z that the objective or a row rises with, and those it falls with.
+
+    A modulus that leaves no kink has neither mark, so this is only for choosing among solvers.
+    """
     return compiled.structural(_added)
 
 
 def _added(compiled: Compiled) -> tuple[Array, Array]:
     rows = compiled.conditions
     sums = (rows.convex_constraints, rows.equality), (rows.difference, rows.dc_equality)
-    return polarity(compiled, *sums)
+    (rising, falling), kinked = polarity(compiled, *sums), ~smoothed_moduli(compiled)
+    return rising & kinked, falling & kinked

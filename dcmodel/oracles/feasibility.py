@@ -66,11 +66,7 @@ def are_met(compiled: Compiled, rows: Measured, missed: Array, z: Array, toleran
 
 def _row_sizes(compiled: Compiled, rows: Measured, z: Array) -> Array:
     """The size of each row's terms. Linear ones that cancel may only be an offset's."""
-    sizes = rows.sizes(np.abs(z))
-    if compiled.layout.origin.any():  # A poor guess of the origin must not excuse a miss.
-        origin = np.pad(compiled.layout.origin, (0, z.size - compiled.layout.n))
-        stated = rows.sizes.linear(np.abs(z + origin)) + np.abs(rows.values(-origin))
-        sizes = np.minimum(sizes, stated)
+    sizes = rows.terms(z, compiled.layout.origin)
     if rows is not compiled.dc_constraints:
         return sizes
     curved = np.where(compiled.affine_entries, 0.0, z)

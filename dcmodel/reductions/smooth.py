@@ -8,8 +8,8 @@ import numpy as np
 
 from dcmodel.algorithms.protocol import Multipliers
 from dcmodel.compiled.lengths import Scales, scales_at
-from dcmodel.compiled.model import Compiled
-from dcmodel.compiled.polarity import polarity
+from dcmodel.compiled.model import Compiled, Measured
+from dcmodel.compiled.polarity import added
 from dcmodel.evaluation.graph import Rows
 from dcmodel.evaluation.operation import Operation
 from dcmodel.evaluation.passes.entries import Entries, entries_for
@@ -53,17 +53,12 @@ class SmoothProgram:
         return self.cones[0].rows.start if self.cones else self.rows.size
 
     @cached_property
-    def _absolute(self) -> Map:
-        return Map(Rows(absolute(self.rows.matrix), np.zeros(self.rows.size)))
+    def _measured(self) -> Measured:
+        return Measured(self.rows, Rows(absolute(self.rows.matrix), np.abs(self.rows.offset)))
 
     def terms(self, z: Array) -> Array:
-        """The size of each row's terms, from our origin or from the user's, whichever is less."""
-        terms, layout = self._absolute(np.abs(z)) + np.abs(self.rows.offset), self.compiled.layout
-        if not np.any(layout.origin):
-            return terms
-        origin = np.zeros(z.size)
-        origin[: layout.n] = layout.origin
-        return np.minimum(terms, self._absolute(np.abs(z + origin)) + np.abs(self.values(-origin)))
+        """The size of each row's terms."""
+        return self._measured.terms(z, self.compiled.layout.origin)
 
     @cached_property
     def curved_rows(self) -> Array:
@@ -144,7 +139,7 @@ def smooth_program(compiled: Compiled, relaxed: bool = False) -> SmoothProgram |
         if batch.operation.polyhedral or not has_gradient(batch.operation)
     ]
     if kinked:
-        rising, _ = polarity(compiled, (program.rows, program.equality))
+        rising, _ = added(compiled)
         if any(rising[span].any() for span in kinked):
             return None
     return program if program.free.any() else None

@@ -98,5 +98,6 @@ class Preconditioner:
         if self.factors is not None and np.array_equal(hessian.indices, self.pattern):
             self.factors.update(hessian, upper=True)  # That keeps the ordering, and the memory.
         else:
+            self.factors = None  # Two sets of them would be the peak of the memory.
             self.factors, self.pattern = qdldl.Solver(hessian, upper=True), hessian.indices
         return self.factors.solve

@@ -1,0 +1,52 @@
+"""Moduli that leave no kink, as in the friction q·|q|, since a factor vanishes with them."""
+
+import numpy as np
+
+from dcmodel.compiled.model import Compiled
+from dcmodel.evaluation.atoms.bilinear import Product
+from dcmodel.evaluation.atoms.norms import Abs
+from dcmodel.evaluation.atoms.powers import Power
+from dcmodel.evaluation.form import entry_rows
+from dcmodel.evaluation.graph import Batch
+from dcmodel.records import Array
+
+_PARALLEL = 1e-9
+
+
+def smoothed_moduli(compiled: Compiled) -> Array:
+    """Marks each |u| that is only ever multiplied by a multiple of u, itself or in a power."""
+    graph, rows = compiled.graph, compiled.conditions
+    moduli = np.zeros(graph.size, dtype=bool)
+    if not {Abs, Product} <= {type(batch.operation) for batch in graph.batches}:
+        return moduli
+    probes = np.random.default_rng(0).uniform(1, 2, (2, graph.n))
+    with np.errstate(all="ignore"):
+        z = np.stack([compiled.tape.forward(x).z for x in probes], axis=1)
+    # For each entry of z, the modulus of which it is a power. Entry 0 is none, as it is an unknown.
+    source, inner = np.zeros(graph.size, dtype=int), np.zeros(z.shape)
+    shown = [np.flatnonzero(compiled.g), rows.g.matrix.indices, rows.h.matrix.indices]
+    for batch in graph.batches:
+        operation, (matrix, offset) = batch.operation, batch.input
+        hidden = np.zeros(offset.size, dtype=bool)
+        if isinstance(operation, Abs):
+            source[batch.span] = np.arange(batch.start, batch.stop)
+            moduli[batch.span], inner[batch.span] = True, matrix @ z + offset[:, None]
+        elif isinstance(operation, Power) and operation.p > 0:
+            source[batch.span] = _read_alone(batch, source)
+            hidden = source[batch.span] > 0
+        elif isinstance(operation, Product):
+            u = inner[_read_alone(batch, source)]
+            other = np.roll(matrix @ z + offset[:, None], batch.count, axis=0)
+            left, right = other[:, 0] * u[:, 1], other[:, 1] * u[:, 0]
+            hidden = np.abs(left - right) < _PARALLEL * np.abs(left)
+        shown.append(matrix.indices[~hidden[entry_rows(matrix.indptr)]])
+    moduli[source[np.concatenate(shown)]] = False
+    return moduli
+
+
+def _read_alone(batch: Batch, source: Array) -> Array:
+    """The source of each input that is a multiple of one entry."""
+    (matrix, offset), found = batch.input, np.zeros(batch.input.size, dtype=int)
+    alone = np.flatnonzero((np.diff(matrix.indptr) == 1) & (offset == 0))
+    found[alone] = source[matrix.indices[matrix.indptr[alone]]]
+    return found
