@@ -232,7 +232,9 @@ class Proof:
         now, x, source = time.perf_counter(), self.incumbent.x, self.source
         share = _CHALLENGING if self.value < math.inf else _SEEKING
         seconds = share * max(now - self.began, 1.0)
-        settings = replace(self.settings, deadline=min(now + seconds, self.settings.deadline))
+        # A claim that comes at the last moment must still face its descents.
+        deadline = max(min(now + seconds, self.settings.deadline), now + _CHALLENGING * self.closed)
+        settings = replace(self.settings, deadline=deadline)
         better = refutation(
             self.typed, self.x0 if x is None else x, self.value - self.error, settings
         )
