@@ -172,8 +172,13 @@ def is_small(split: Compiled) -> bool:
 
 
 def is_smoothed(compiled: Compiled) -> bool:
-    """Whether smooth terms tie neighbours together, so that plain gradient steps crawl."""
-    return compiled.graph.n > DENSE and ties_of(compiled).smooth
+    """Whether smooth terms tie neighbours together, so that plain gradient steps crawl.
+
+    Beside a matrix of data, proximal steps gain more from the zeros than a factorisation would.
+    """
+    batches = compiled.graph.batches
+    short = all(b.stored <= _SHORT * b.input.size and not b.operation.linear for b in batches)
+    return compiled.graph.n > DENSE and short and ties_of(compiled).smooth
 
 
 def is_chained(typed: Compiled) -> bool:

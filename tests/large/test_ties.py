@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+import dcmodel as dc
 from dcmodel.solvers.lagrangian.function import Lagrangian
 
 from support import count_calls, solve
@@ -66,3 +67,10 @@ def test_a_smooth_path_goes_round_a_disc():
     assert (result.status, result.route) == DONE
     taut = 2 * np.sqrt(25 - radius**2) + 2 * radius * np.arcsin(radius / 5)
     assert result.value == pytest.approx(taut, rel=2e-3)
+
+
+def test_faint_smoothing_leaves_a_sparse_regression_its_route():
+    data, x = np.random.default_rng(0).normal(size=(100, 500)), cp.Variable(500)
+    cost = cp.sum_squares(data @ x - data[:, :5].sum(axis=1)) / 200 + dc.mcp(x, 0.1, gamma=3)
+    plain, edited = (solve(cp.Minimize(cost + w * cp.sum_squares(cp.diff(x)))) for w in (0, 1e-6))
+    assert plain.route == edited.route == "proximal gradient"
