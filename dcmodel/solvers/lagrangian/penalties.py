@@ -21,8 +21,8 @@ _OVERRUN = 10.0  # the same for a constraint that a round has run through
 _OVER_UNSOLVED, _OVER_SLOPES = 30.0, 2.0
 _GROSS = 0.3  # or if it is this share of the objective's size.
 _WIDE, _FALL = 0.1, 0.5  # A row lags if it misses by this share of its terms, and falls no faster.
-_SOME = 0.02  # of its group must do so. Among thousands, a step always runs through a few.
 _IDLE = 4  # balancings without that fall, after which any gap above the slopes' error lags
+_SOME = 0.02  # of a group's rows must lag. Among thousands, a step always runs through a few.
 _STEADY, _STANDS_OUT = 0.1, 30.0  # the change in a miss, and its ratio to all other errors
 _AHEAD = 0.2  # of the slopes' error, below which all gaps can afford softer penalties
 _CATCHING_UP = 0.1  # of the gaps: the slopes' error, from which it soon stops their sharpening
@@ -195,7 +195,7 @@ class Penalties:
         self.rows.vjp(pressed, outer)
         own = [
             0.0
-            if factored and index in factored.ties.terms
+            if factored and index in factored.taken
             else self._own(exact, index, estimates.adjoint)
             for index in range(len(tape.steps))
         ]

@@ -35,6 +35,8 @@ class Preconditioner:
             for index, one in function.envelopes.items()
             if index in self.ties.terms and isinstance(one, KinkEnvelope)
         }
+        # A kink that the model holds up has no envelope, and stays on the diagonal.
+        self.taken = {*self.kinks, *(k for k, b in self.ties.terms.items() if b.operation.smooth)}
         self.function, self.needed, self.pattern = function, False, np.zeros(0)
         self.factors: qdldl.Solver | None = None
 
@@ -55,7 +57,7 @@ class Preconditioner:
         weights, ties, adjoint = [np.zeros(0)], self.ties, estimates.adjoint.clip(0)
         for index, batch in ties.terms.items():
             u = estimates.forward.inputs[index]
-            bend = self._bend(index, u) if u.size else 0.0
+            bend = self._bend(index, u) if u.size and index in self.taken else 0.0
             weights.append(np.tile(adjoint[batch.span] * bend, batch.width))
         stiff = np.concatenate(weights)
         # A held entry passes nothing on, but it must still be able to leave its bound.
