@@ -128,7 +128,7 @@ class SplitOracle(CompiledOracle, ExactSplit):
         if self.solver is not None or self.traits.convex or not self.traits.continuous or small:
             return Solver.CONVEX_STEPS
         route = _structured(compiled, self.router)
-        if isinstance(route, ProximalRoute) and is_smoothed(compiled):
+        if isinstance(route, ProximalRoute) and compiled.derived(is_smoothed):
             return Solver.MULTIPLIERS if has_envelopes(self.typed()) else Solver.CONVEX_STEPS
         if not isinstance(route, HingeRoute | None):
             return Solver.CONVEX_STEPS

@@ -41,10 +41,8 @@ def counting_rows(compiled: Compiled) -> list[Count]:
         batch = next(one for one in graph.batches if entry < one.stop)
         return batch.input.take(batch.rows_of(np.array([entry - batch.start])))
 
-    counts, sums = (
-        [],
-        np.bincount(entry_rows(matrix.indptr), ranks[matrix.indices] > 0, offset.size),
-    )
+    counts = []
+    sums = np.bincount(entry_rows(matrix.indptr), ranks[matrix.indices] > 0, offset.size)
     for row in np.flatnonzero((sums == 2) & ~conditions.dc_equality).tolist():
         rest = matrix[[row]]
         ranking = ranks[rest.indices] > 0

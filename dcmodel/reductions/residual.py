@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dcmodel.algorithms.protocol import ROUNDING, Multipliers
+from dcmodel.evaluation.conditions import misses
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
 from dcmodel.reductions.smooth import SmoothProgram
@@ -47,7 +48,7 @@ def judged(
     slopes = (np.abs(gradient) * np.minimum(lengths, distance))[program.free]
     values, rows = program.values(forward.z), slice(program.scalar_rows)
     products, terms = duals * values, program.terms(forward.z)[rows]
-    missed = np.where(program.equality, np.abs(values), values)[rows]
+    missed = misses(values, program.equality)[rows]
     floor = _VANISHED * float(terms.mean()) if terms.any() else 1.0
     miss = float((missed / (terms + floor)).max(initial=0.0))
     slack = np.abs(products[rows]).sum()

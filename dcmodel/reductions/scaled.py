@@ -35,14 +35,18 @@ def _congruent(sizes: Array, size: int) -> Array:
     return (units[:, rows] * units[:, columns]).ravel()
 
 
-class ScaledProgram:
+class SecondOrderProgram:
     """In the step u = (x − start) / lengths. It raises `FloatingPointError` outside its domain.
+
+    Each row is scaled by its largest slope.
 
     Args:
         least: A floor for each length.
     """
 
-    def __init__(self, program: SmoothProgram, start: Pass, least: Array | float = 0.0) -> None:
+    def __init__(
+        self, program: SmoothProgram, start: Pass, entries: Entries, tactic: Tactic, least: Array
+    ) -> None:
         self.program, self.free = program, np.flatnonzero(program.free)
         self.poles = [batch.span for batch in program.tape.graph.batches if batch.operation.pole]
         self.sides = [start.z[span] > 0 for span in self.poles]
@@ -57,6 +61,21 @@ class ScaledProgram:
         self.base = float(program.cost.dot(start.z))
         self.terms = scales.objective / self.unit
         self._key, self._forward = np.zeros(self.free.size).tobytes(), start
+        self.unit /= tactic.emphasis
+        self.entries, self._at, self._slopes = entries, start, entries.slopes(start)
+        self.equality, self.jacobian_places = program.equality, entries.jacobian_places
+        rows, columns = entries.jacobian_places
+        steepest = _FLAT_ROW * np.abs(program.values(start.z))
+        slopes = np.abs(entries.jacobian(self._slopes)) * self.lengths[columns]
+        np.maximum.at(steepest, rows, slopes)
+        self.row_units = np.where((steepest > 0) & np.isfinite(steepest), steepest, 1.0)
+        for cones in program.cones:
+            sizes = np.maximum(steepest, np.abs(program.values(start.z)))[cones.rows]
+            self.row_units[cones.rows] = _congruent(sizes.reshape(cones.count, -1), cones.size)
+        self._for_gradient = self.lengths[self.free] / self.unit
+        self._for_jacobian = self.lengths[columns] / self.row_units[rows]
+        rows, columns = entries.hessian_places
+        self._for_hessian = self.lengths[rows] * self.lengths[columns]
 
     def first(self) -> Array:
         return np.where((self.lower < -_NUDGE) & (self.upper > _NUDGE), nudge(self.free.size), 0.0)
@@ -86,34 +105,6 @@ class ScaledProgram:
 
     def objective(self, u: Array) -> float:
         return (float(self.program.cost.dot(self.forward(u).z)) - self.base) / self.unit
-
-    def gradient(self, u: Array) -> Array:
-        gradient = self.program.gradient(self.forward(u), self.program.cost)
-        return (gradient * self.lengths)[self.free] / self.unit
-
-
-class SecondOrderProgram(ScaledProgram):
-    """The same with its rows, each scaled by its largest slope, and its second derivatives."""
-
-    def __init__(
-        self, program: SmoothProgram, start: Pass, entries: Entries, tactic: Tactic, least: Array
-    ) -> None:
-        super().__init__(program, start, least)
-        self.unit /= tactic.emphasis
-        self.entries, self._at, self._slopes = entries, start, entries.slopes(start)
-        self.equality, self.jacobian_places = program.equality, entries.jacobian_places
-        rows, columns = entries.jacobian_places
-        steepest = _FLAT_ROW * np.abs(program.values(start.z))
-        slopes = np.abs(entries.jacobian(self._slopes)) * self.lengths[columns]
-        np.maximum.at(steepest, rows, slopes)
-        self.row_units = np.where((steepest > 0) & np.isfinite(steepest), steepest, 1.0)
-        for cones in program.cones:
-            sizes = np.maximum(steepest, np.abs(program.values(start.z)))[cones.rows]
-            self.row_units[cones.rows] = _congruent(sizes.reshape(cones.count, -1), cones.size)
-        self._for_gradient = self.lengths[self.free] / self.unit
-        self._for_jacobian = self.lengths[columns] / self.row_units[rows]
-        rows, columns = entries.hessian_places
-        self._for_hessian = self.lengths[rows] * self.lengths[columns]
 
     def slopes(self, u: Array) -> Any:
         forward = self.forward(u)

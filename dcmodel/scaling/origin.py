@@ -96,9 +96,8 @@ def _defined(graph: Graph, conditions: ConditionRows, groups: Groups, known: Arr
     read, defined = np.zeros((2, graph.size), dtype=bool)
     for batch in graph.batches:
         read[batch.input.matrix.indices] = True
-    defined[conditions.difference.take(np.flatnonzero(conditions.dc_equality)).matrix.indices] = (
-        True
-    )
+    equalities = conditions.difference.take(np.flatnonzero(conditions.dc_equality))
+    defined[equalities.matrix.indices] = True
     return defined[: graph.n] & (groups.spread(groups.largest(read[: graph.n] | known)) == 0)
 
 

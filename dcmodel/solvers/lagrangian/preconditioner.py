@@ -81,7 +81,7 @@ class Preconditioner:
         resting, offsets = [], []
         for index, batch in self.ties.terms.items():
             inside = np.zeros(batch.count, dtype=bool)
-            if (one := self.kinks.get(index)) is not None and not isinstance(one.kink, Shares):
+            if (one := self.kinks.get(index)) is not None:
                 inside = one.rests(estimates.slopes[index]) & (estimates.adjoint[batch.span] > 0)
             resting.append(np.tile(inside, batch.width))
             offsets.append(batch.input.offset)
