@@ -19,6 +19,7 @@ from dcmodel.evaluation.graph import Rows
 from dcmodel.oracles.factory import CompiledFactory
 from dcmodel.proof import envelopes, scip, semidefinite
 from dcmodel.proof.enclosure import enclosure
+from dcmodel.proof.exploration import explored
 from dcmodel.proof.intervals import Box, tightened
 from dcmodel.proof.obstacles import obstacle, opaque_functions
 from dcmodel.proof.prover import Finding, Incumbent, Prover
@@ -91,6 +92,7 @@ class Proof:
         self.provers: list[Prover] = []
         self.milestones: list[Milestone] = []
         self.searches = 0
+        self.explored = False
         self.ending: Descent | None = None  # one whose status settles the matter
         self.interrupted = False
 
@@ -297,19 +299,34 @@ class Proof:
             seconds = min(_FIRST_SLICE * self.limit, _LONGEST_SLICE, self.left)
             turn = min(shares, key=lambda one: spent[one] / shares[one])
             seconds *= 1.0 if turn is leader else 0.5
-            began = time.perf_counter()
-            if turn is None:  # A search cannot resume, so each that finds no point is longer.
-                self._search(seconds if self.value < math.inf else max(seconds, 3 * spent[None]))
-            else:
-                bounds[turn] = max(bounds[turn], self._advance(turn, seconds))
-            spent[turn] += time.perf_counter() - began
+            if turn is None and self.value == math.inf:
+                # A search cannot resume, so each that finds no point is longer.
+                seconds = min(max(seconds, 3 * spent[None]), self.left)
+            beside = [one for one in working if one is not turn and one.works_meanwhile(seconds)]
+            for one in (turn, *beside):
+                began = time.perf_counter()
+                if one is None:
+                    self._search(seconds)
+                elif not (self.settled or self.ending):
+                    bounds[one] = max(bounds[one], self._advance(one, seconds))
+                spent[one] += time.perf_counter() - began
 
     def _advance(self, prover: Prover, seconds: float) -> float:
         finding = prover.advance(seconds, self.incumbent)
         if finding.retracts and self.bounds.pop(prover.name, None) is not None:
             self._note()
         self._learn(finding, prover.name)
+        if prover.wary and not self.explored and self._goes_on():
+            self._explore(seconds)
         return finding.bound
+
+    def _explore(self, seconds: float) -> None:
+        assert self.box is not None
+        self.explored = True
+        for x in explored(self.typed, self.box, seconds, time.perf_counter() + self.left):
+            self._descend(x)
+            if not self._goes_on():
+                return
 
     def _verdict(self, best: Descent) -> tuple[Status, str]:
         if best.status == Status.UNBOUNDED or (best.status == Status.INFEASIBLE and self.settled):

@@ -65,8 +65,8 @@ def covering(size: float, reach: float) -> float:
 
 
 class Primitives:
-    def __init__(self, form: Formulation) -> None:
-        self.form = form
+    def __init__(self, form: Formulation, wary: bool = True) -> None:
+        self.form, self.wary = form, wary
 
     def size(self, term: Term) -> float:
         size = max(min(self.form.size(term.expression), term.reach), term.low, -term.high)

@@ -12,8 +12,9 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from contextlib import suppress
-from typing import Any
+from typing import Any, Self
 
 from dcmodel.proof import worker
 from dcmodel.proof.prover import MEMORY
@@ -46,10 +47,17 @@ class Process:
             )
         except OSError as error:
             raise Failed(f"could not be started ({error})") from error
+        self.due: float | None = None  # the time by which it owes an answer
         self.answers: queue.SimpleQueue = queue.SimpleQueue()
         self.listener = threading.Thread(target=self._listen, daemon=True)
         self.listener.start()
         self._send(([str(path) for path in sys.path], MEMORY))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self.release()
 
     def _listen(self) -> None:
         with self.popen.stdout as stream, suppress(Exception):
@@ -65,20 +73,24 @@ class Process:
             self.popen.stdin.flush()
 
     def solve(self, patience: float, key: str, model: tuple | None, *arguments: Any) -> tuple:
-        """Call `Session.solve` on the session of that key, which a model replaces.
+        self.ask(patience, key, model, *arguments)
+        return self.answer()
 
-        Raises `Failed`, and ends the process, unless it answers within `patience` seconds.
-        """
+    def ask(self, patience: float, key: str, model: tuple | None, *arguments: Any) -> None:
+        """Have it call `Session.solve` on the session of that key, which a model replaces."""
+        self.due = time.perf_counter() + patience
+        self._send((patience + 1, key, model, arguments))
+
+    def answer(self) -> tuple:
+        """Raises `Failed`, and ends the process, unless it answers within the patience."""
+        assert self.due is not None
         try:
-            self._send((patience + 1, key, model, arguments))
-            answer = self.answers.get(timeout=patience)
+            answer = self.answers.get(timeout=max(self.due - time.perf_counter(), 0.0))
         except queue.Empty:
             self.end()
             raise Late("did not answer in time") from None
-        except BaseException:
-            self.end()
-            raise
         if isinstance(answer, tuple):
+            self.due = None
             return answer
         self.end()
         if answer is not None:
@@ -94,11 +106,11 @@ class Process:
             self.popen.stdin.close()
 
     def release(self) -> None:
-        """Free its model, and keep it for the next proof."""
+        """Free its model, and keep it for the next proof, unless it is still at work."""
         if self.owner != os.getpid() or self.popen.poll() is not None:
             return
         idle = _idle.setdefault(self.owner, [])
-        if len(idle) < _KEPT:
+        if len(idle) < _KEPT and self.due is None:
             self._send(())
             idle.append(self)
         else:

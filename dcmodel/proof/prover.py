@@ -36,11 +36,16 @@ class Prover:
 
     name: str
     finished = False
+    wary = False  # whether it has left out terms that it knows, as too wide to bound
     remarks: tuple[str, ...] = ()
 
     def advance(self, seconds: float, incumbent: Incumbent) -> Finding:
         """Work for about this long, going on from where the last call stopped."""
         raise NotImplementedError
+
+    def works_meanwhile(self, seconds: float) -> bool:
+        """Start on so long a slice beside the caller, if it can. `advance` then reports on it."""
+        return False
 
     def close(self) -> None:
         """Give back whatever it holds."""

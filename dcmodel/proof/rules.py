@@ -70,7 +70,7 @@ def output_of(build: Primitives, instance: Instance) -> Polynomial | None:
         else LONGEST
     )
     inputs = max(u.reach for u in instance.u)
-    if not (inputs <= longest and max(-instance.low, instance.high) < _FLOAT):
+    if build.wary and not (inputs <= longest and max(-instance.low, instance.high) < _FLOAT):
         raise OutOfRange
     (u, *others), length = instance.u, instance.u[0].reach if scalable else 1.0
     if not others and u.high - u.low < _STRAIGHT * length:
@@ -171,10 +171,10 @@ def _quad_over_lin(build: Primitives, instance: Instance) -> Polynomial:
 def _inverse_power(build: Primitives, instance: Instance, u: Term, p: float) -> Polynomial:
     if u.is_clear_of_zero(p):
         return build.power(u, p)
-    if p != -1:
+    if p != -1 and build.wary:
         raise OutOfRange
     t = instance.unknown(build).expression
-    build.form.require(t * build.named(u) - 1, equality=True)
+    build.form.require(t * (build.named(u) if p == -1 else build.power(u, -p)) - 1, equality=True)
     return t
 
 

@@ -82,13 +82,21 @@ class Scip(Prover):
                 self.remarks += (f"SCIP {failure}, so it gives no {further}bound.",)
             return Finding(retracts=broken)
 
+    def works_meanwhile(self, seconds: float) -> bool:
+        if self.process is None or self.translation is None:
+            return False
+        self.process.ask(self._patience(seconds), "main", None, seconds, None)
+        return True
+
+    def _patience(self, seconds: float) -> float:
+        return min(seconds + _HUNG, max(self.deadline - time.perf_counter(), 0.0) + _LATE)
+
     def close(self) -> None:
         if self.process is not None:
             self.process.release()
         self.process = self.translation = None
 
     def _model(self, translation: Translation, options: dict, cutoff: float) -> tuple:
-        """The arguments of a `worker.Session`."""
         form, room = translation.form, max(_ROOM * self.tolerances[0], _TOLERANCES[-1])
         limits = {
             "limits/gap": _OF_GAP * self.gap,
@@ -101,12 +109,16 @@ class Scip(Prover):
         }
         if any(_WIDE < form.reaches[one.node] < math.inf for one in form.unknowns):
             limits |= _FOR_WIDE
-        return form.nodes, form.rows, form.choices, translation.objective, limits | options, cutoff
+        return translation.session(limits | options, cutoff)
 
     def _solve(self, key: str, model: tuple | None, seconds: float, start: list | None) -> _Outcome:
         self.process = self.process or take_process()
-        patience = min(seconds + _HUNG, max(self.deadline - time.perf_counter(), 0.0) + _LATE)
-        status, bound, point = self.process.solve(patience, key, model, seconds, start)
+        if self.process.due is None:
+            status, bound, point = self.process.solve(
+                self._patience(seconds), key, model, seconds, start
+            )
+        else:
+            status, bound, point = self.process.answer()
         if status == "infeasible":
             bound = math.inf
         elif "unb" in status or not abs(bound) < WIDEST**2:
@@ -118,6 +130,7 @@ class Scip(Prover):
         if self.translation is None:
             self.translation = Translation(self.compiled, self.box, incumbent.x)
             self.remarks, self.offered = self.translation.remarks, math.inf
+            self.wary = bool(self.translation.too_wide)
             value = (incumbent.value + self.compiled.constant) / self.translation.unit
             self.cutoff = math.inf if self.doubted else value + _CUTOFF * (1 + abs(value))
             model = self._model(self.translation, self.options, self.cutoff)
@@ -125,7 +138,8 @@ class Scip(Prover):
         if translation.lost == math.inf:
             self.finished = True
             return Finding()
-        if incumbent.x is not None and incumbent.value < self.offered:
+        at_work = self.process is not None and self.process.due is not None
+        if incumbent.x is not None and incumbent.value < self.offered and not at_work:
             start, self.offered = translation.inward(incumbent.x), incumbent.value
         began = time.perf_counter()
         status, bound, point = self._solve("main", model, seconds, start)
@@ -135,7 +149,7 @@ class Scip(Prover):
             self.translation = None
             return Finding()
         ended, now = status != "timelimit", time.perf_counter()
-        self.spent += now - began
+        self.spent += seconds if at_work else now - began
         # A check that is cut short lets the claim stand, so a final claim gets a longer one.
         checking = _BRIEF + min(self.spent, seconds) if ended else _CHECKING * seconds
         checking = min(checking, self.deadline - now)

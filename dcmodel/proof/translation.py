@@ -24,13 +24,16 @@ class Translation:
     An operation that SCIP lacks, or whose range it cannot be trusted with, is left free within the
     box.
 
+    Args:
+        wary: Without it no range counts as too wide, and SCIP's bounds are not to be believed.
+
     Attributes:
         objective: In multiples of `unit`, and without terms that add at most `lost` of those.
     """
 
-    def __init__(self, compiled: Compiled, box: Box, x: Array | None) -> None:
+    def __init__(self, compiled: Compiled, box: Box, x: Array | None, wary: bool = True) -> None:
         self.compiled, self.box, self.form = compiled, box, Formulation()
-        self.build, self.sizes = Primitives(self.form), sizes_in(compiled, box, x)
+        self.build, self.sizes = Primitives(self.form, wary), sizes_in(compiled, box, x)
         self.unknown: set[str] = set()
         self.too_wide: set[str] = set()
         everything = np.ones(compiled.graph.size, dtype=bool)
@@ -66,6 +69,10 @@ class Translation:
             "SCIP was not given the operation {}, whose range has no end or a pole.": self.too_wide,
         }
         return tuple(text.format(", ".join(sorted(of))) for text, of in reasons.items() if of)
+
+    def session(self, options: dict, cutoff: float) -> tuple:
+        """The arguments of a `worker.Session`."""
+        return self.form.nodes, self.form.rows, self.form.choices, self.objective, options, cutoff
 
     def inward(self, x: Array) -> list[float]:
         """The values of SCIP's variables at one of our points."""

@@ -82,16 +82,21 @@ class Hopeless:
 
     Args:
         limit: The iteration at which to stop it in any case.
+        thorough: Newton's method may go through its restarts, whose rows then do not count.
     """
 
     PATIENCE, WINDOW, HORIZON = 20, 8, 100
 
-    def __init__(self, target: float, sense: float, constant: float, limit: float) -> None:
+    def __init__(
+        self, target: float, sense: float, constant: float, limit: float, thorough: bool
+    ) -> None:
         self.target, self.sense, self.limit = target + constant, sense, limit
+        self.thorough = thorough
         self.values: list[float] = []
 
     def __call__(self, row: Iteration) -> bool:
         self.values.append(self.sense * row.dca_value)
+        self.limit += self.thorough and row.kind == "proposal"
         if row.k >= self.limit:
             return True
         if row.k < self.PATIENCE or row.weight:  # Under a penalty, the values say little.
@@ -138,11 +143,12 @@ def _descend(factory: OracleFactory, settings: Settings, job: Job) -> JobResult:
         weight = weight or FIRST_WEIGHT
         weight *= max(job.weight / weight, 1.0) ** rng.random()
     limit = _NEWTON_PATIENCE if hurried else math.inf
-    hopeless = Hopeless(job.target, oracle.frame.sense, oracle.frame.constant, limit)
+    thorough = job.move == "start"
+    hopeless = Hopeless(job.target, oracle.frame.sense, oracle.frame.constant, limit, thorough)
     settings = replace(
         settings, tol=tol, seed=rng, callback=hopeless,
         penalty=weight, start=start,
-        trace=False, verbose=False, thorough=job.move == "start",
+        trace=False, verbose=False, thorough=thorough,
         check_below=job.target + oracle.frame.constant,
     )  # fmt: skip
     descent = Descent(oracle, x0, settings).run()

@@ -8,10 +8,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import cvxpy as cp
 import joblib
+import numpy as np
 import pytest
 
 import dcmodel as dc
-from dcmodel.proof import process
+from dcmodel.proof import driver, process
 
 from support import local_cluster
 
@@ -84,3 +85,21 @@ def test_in_a_joblib_worker(prove):
 def test_in_a_dask_worker(prove):
     with local_cluster(1) as client:
         assert client.submit(prove).result(timeout=120) == PROVED
+
+
+def test_it_works_on_while_the_search_has_its_turn(monkeypatch):
+    search, at_work = driver.Proof._search, []
+
+    def watched(self, *arguments):
+        processes = [getattr(one, "process", None) for one in self.provers]
+        at_work.extend(one.due is not None for one in processes if one)
+        search(self, *arguments)
+        if at_work:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(driver.Proof, "_search", watched)
+    x = cp.Variable(30, bounds=[0, 9])
+    mixed = np.random.default_rng(0).normal(size=(40, 30)) @ x
+    model = dc.Problem.from_cvxpy(cp.Problem(cp.Minimize(cp.sum(cp.nlp.sin(mixed)))))
+    assert model.prove(time_limit=10).status == "interrupted" and at_work == [True]
+    assert all(one.due is None for one in process._idle.get(os.getpid(), []))

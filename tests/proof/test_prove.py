@@ -2,13 +2,15 @@
 
 import itertools
 import pickle
+import time
 
 import cvxpy as cp
 import numpy as np
 import pytest
 
 import dcmodel as dc
-from dcmodel.proof import envelopes, scip, semidefinite
+from dcmodel.proof import driver, envelopes, scip, semidefinite
+from dcmodel.proof.prover import Finding
 from dcmodel.teaching import PAPER_PROBLEMS, paper_problem, plots
 
 from support import box_qp
@@ -23,6 +25,15 @@ def assert_proved(result, optimum):
     assert result.value == pytest.approx(optimum, rel=1e-4, abs=1e-6)
     assert result.bound == pytest.approx(optimum, rel=2e-4, abs=2e-6)
     assert (result.bound - optimum) * (-1 if result.maximised else 1) <= 1e-6 * (1 + abs(optimum))
+
+
+def stay(proof, x):
+    proof._offer(proof._descent(x, max_iter=0).run())
+
+
+@pytest.fixture
+def without_search(monkeypatch):
+    monkeypatch.setattr(driver.Proof, "_search", lambda proof, *_: stay(proof, proof.x0))
 
 
 @pytest.fixture
@@ -202,3 +213,23 @@ def test_far_draws_are_repaired_to_full_accuracy():
     for far in 10.0 ** np.arange(3, 10):
         result = problem.solve(x0={x: np.ones(2), sums: far * np.array([1, 1, -2, 0])}, max_iter=0)
         assert result.violation < 1e-10
+
+
+def test_scip_finds_points_where_it_cannot_be_trusted_with_a_bound(without_search, monkeypatch):
+    monkeypatch.setattr(driver, "refutation", lambda *_: None)
+    monkeypatch.setattr(driver.Proof, "_descend", stay)
+    n = cp.Variable(2, integer=True)
+    pell = [n[0] ** 2 - 2 * n[1] ** 2 == 1, n >= 20]
+    result = prove(cp.Minimize(n[0]), pell, x0=[20, 20], time_limit=20)
+    assert result.feasible and list(n.value) == [99, 70]
+
+
+def test_a_claim_at_the_last_moment_still_faces_its_challenge(without_search, monkeypatch):
+    def late(self, *_):
+        time.sleep(max(self.deadline - time.perf_counter(), 0.0))
+        return Finding(np.inf)
+
+    monkeypatch.setattr(scip.Scip, "_advance", late)
+    x = cp.Variable(bounds=[0, 100])
+    result = prove(cp.Minimize(x), [x * cp.nlp.sin(x) >= 50], x0=1, time_limit=2)
+    assert result.feasible and "refuted the bound from SCIP" in result.message
