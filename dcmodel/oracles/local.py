@@ -136,6 +136,7 @@ class LocalOracle(TypedOracle):
             return solution.residual
         split = LocalSplit(self.compiled, blunted(self.compiled, solution.point.memo.forward))
         slopes = self._tangent(split.forward).w * split.scales.lengths
+        slopes[self.conditions.integers] = 0.0
         if (unaided := float(np.linalg.norm(slopes)) / split.scales.objective) <= enough:
             return unaided  # No multiplier is needed, and so no solver.
         check = StepCheck(self.compiled, split, self.deadline)

@@ -10,10 +10,11 @@ from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.operation import is_root
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
+from dcmodel.scaling.magnitudes import magnitudes
 from dcmodel.subproblem.structure import singles
 
 _ON_CUSP = 1e-9  # of an entry's size
-_BLUNT = 1e-6  # of the largest input
+_BLUNT = 1e-6  # of the largest input, or of its typical size where all are zero
 
 
 def steep_concave_terms(compiled: Compiled) -> list[tuple[int, Array]]:
@@ -65,7 +66,11 @@ def blunted(compiled: Compiled, forward: Pass) -> Pass:
     inputs = list(forward.inputs)
     for index, concave in compiled.derived(steep_concave_terms):
         if len(u := inputs[index]) == 1:
-            inputs[index] = np.where(concave & (u <= 0), _BLUNT * u.max(), u)
+            size = u.max()
+            if not size > 0:
+                near = compiled.units.spread(compiled.units.near(forward.z[: compiled.graph.n]))
+                size = magnitudes(compiled.graph, near).inputs[index]
+            inputs[index] = np.where(concave & (u <= 0), _BLUNT * size, u)
     return Pass(forward.z, inputs)
 
 

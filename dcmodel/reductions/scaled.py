@@ -7,6 +7,7 @@ import numpy as np
 
 from dcmodel.algorithms.protocol import Tactic
 from dcmodel.compiled.lengths import Scales
+from dcmodel.evaluation.conditions import misses
 from dcmodel.evaluation.passes.entries import Entries, Places
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
@@ -79,6 +80,9 @@ class SecondOrderProgram:
 
     def first(self) -> Array:
         return np.where((self.lower < -_NUDGE) & (self.upper > _NUDGE), nudge(self.free.size), 0.0)
+
+    def first_miss(self) -> float:
+        return misses(self.constraints(np.zeros(self.free.size)), self.equality).max(initial=0.0)
 
     def forward(self, u: Array) -> Pass:
         key = u.tobytes()

@@ -23,6 +23,7 @@ _GAP = 0.1  # of the user's tolerance, for the method of centres
 # A high first barrier smooths over shallow minima, and a low one keeps to the start's basin.
 _COLD_BARRIER, _FAR_BARRIER, _WARM_BARRIER = 1.0, 0.1, 1e-6
 _NEAR = 20  # iterations. A start that needs more is far from a solution, where a low one crawls.
+_OUTSIDE = 1e-3  # lengths, from which a start is as far, unless it comes with multipliers
 _HURRIED, _PATIENT = 60, 600  # iterations
 _LEGS = 5  # each with scales of its own
 _OF_MOVE = 0.1  # the least length of an entry, as a share of its longest move in a leg
@@ -74,7 +75,9 @@ def interior_solution(
         found = program.judged(method.u, method.y, control.tol, CONE_ROUTE)
         return found._replace(at_rest=end is End.SOLVED or not tactic.warm)
     mu, steps = _COLD_BARRIER, _HURRIED if tactic.hurried else _PATIENT
-    if tactic.warm:
+    if tactic.warm and duals is None and program.first_miss() > _OUTSIDE:
+        mu = _FAR_BARRIER
+    elif tactic.warm:
         y = None if duals is None else duals * program.row_units / program.unit
         method, end = run.leg(
             program, lambda s: PrimalDual(s, _WARM_BARRIER, control.accuracy, y), _NEAR

@@ -1,4 +1,6 @@
-"""The filter of Wächter and Biegler (2006), with their constants.
+"""The filter of Wächter and Biegler (2006), with their constants but one.
+
+They let the violation grow 10⁴-fold, which a falling objective can use to run away.
 
 A step must lower either the violation θ or the merit φ, beside each pair that the filter holds.
 """
@@ -7,7 +9,7 @@ import math
 
 _MARGIN = 1e-5  # of θ, by which θ must fall
 _ARMIJO = 1e-8  # the same for φ, and the share of its slope that a step must gain
-_WORST, _SMALL = 1e4, 1e-4  # times the first violation
+_WORST, _SMALL = 10.0, 1e-4  # times the first violation
 # Where length·slope^2.3 > θ^1.1, the step is meant to lower φ.
 _SLOPE_POWER, _VIOLATION_POWER = 2.3, 1.1
 _SAFETY, _SHORTEST = 0.05, 1e-12

@@ -22,6 +22,7 @@ _CENTRED = 3.0  # times μ: the error at which it falls, to the lesser of 0.2μ 
 _FALL, _POWER = 0.2, 1.5
 _KEPT = 0.01  # of each gap and multiplier in one step, or μ if that is less
 _USUAL = 100.0  # the mean multiplier, above which the dual errors count relative to it
+_PLAUSIBLE, _FITTING_RHO = 1e3, 1e-8  # the largest first multiplier, and the ridge of their fit
 _OFF_CENTRE = 1e10  # the most by which a product of gap and multiplier may differ from μ
 _DRAG = 1e-2  # times μ: a price on each gap, so that the barrier pushes no entry to infinity
 _MARGIN = 1e-2  # from the bounds at the start, or μ if that is less
@@ -32,6 +33,7 @@ _FAR = 1e4  # lengths
 _FIRST_SHIFT, _LEAST_SHIFT, _LARGEST_SHIFT = 1e-4, 1e-12, 1e20
 _FIRST_GROWTH, _GROWTH, _DECAY = 100.0, 8.0, 1 / 3
 _JAMMED, _JAMMED_STEPS = 0.05, 8  # a step's length, and how many in a row free r
+_JAMMED_AGAIN = 2  # the same once r is free, and has only to take up the misses
 _FIRST_RHO, _LEAST_RHO = 1e-2, 1e-12  # The first is relative to the violation.
 _RELAXED_MU = 0.1
 _RHO_STEPS, _RHO_FALL = 15, 0.1  # It falls after this many at the latest, or at this share of r.
@@ -119,6 +121,17 @@ class PrimalDual:
         self.was_nonconvex = False
         self.age = self.stuck = 0  # iterations at this ρ, and rounds in which r has not fallen
         self.last_r = math.inf
+        if duals is None and layout.equality.any() and system.differentiate(u):
+            self._fit_multipliers()
+
+    def _fit_multipliers(self) -> None:
+        """By least squares. At zero they would hide the rows' curvature from the first step."""
+        system, layout = self.system, self.layout
+        flat = np.zeros(layout.structure.hessian.rows.size)
+        if system.factorise(flat, np.ones(self.z.size), 1.0, _FITTING_RHO, 0.0):
+            left = np.append(system.from_bounds(self.z) - self._slope(), np.zeros(layout.m))
+            y = system.factors.solve(left)[layout.n :]
+            self.y = y if largest(y) < _PLAUSIBLE else self.y
 
     @property
     def u(self) -> Array:
@@ -159,8 +172,10 @@ class PrimalDual:
             length = self._step(slope)
             resting = errors.missed <= _CENTRED * self.accuracy and not length
             jammed = jammed + 1 if length < _JAMMED and outside > _NEARLY * self.accuracy else 0
-            if not resting and (not length or (jammed >= _JAMMED_STEPS and not self.rho)):
+            patience = _JAMMED_AGAIN if self.rho else _JAMMED_STEPS
+            if not resting and (not length or jammed >= patience):
                 self._relax()
+                jammed = 0
             yield None
         yield End.STALLED
 
@@ -318,3 +333,5 @@ class PrimalDual:
         if first:
             self.y, self.z = np.zeros(layout.m), self.mu / self.at.s
             self.shift = self.last_shift = 0.0
+        else:  # The Hessian must show the curvature that has jammed the steps.
+            self.y, self.z[layout.bounds :] = self.estimates + r / self.rho, self.mu / slack
