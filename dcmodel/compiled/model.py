@@ -15,6 +15,7 @@ from dcmodel.evaluation.layout import Layout
 from dcmodel.evaluation.passes.jacobian import Jacobian
 from dcmodel.evaluation.passes.maps import Map
 from dcmodel.evaluation.passes.tape import Tape
+from dcmodel.evaluation.ranges import trends
 from dcmodel.expressions.internals import next_id, reserve_ids
 from dcmodel.records import Array
 from dcmodel.scaling.groups import Groups
@@ -163,12 +164,22 @@ class Compiled:
         return self._derived[make]
 
     @cached_property
+    def trends(self) -> dict[int, Array]:
+        """Whether operations rise or fall with their inputs. That matters only above a kink."""
+        operations = (batch.operation for batch in self.graph.batches)
+        if not any(one.polyhedral or (one.degree == 1 and not one.smooth) for one in operations):
+            return {}
+        with np.errstate(all="ignore"):
+            return trends(self.graph, self.conditions.lower, self.conditions.upper)
+
+    @cached_property
     def structure(self) -> Cache:
-        """Lasts for as long as the parameters move only offsets, and which rows count stays put."""
+        """Lasts while the parameters move only offsets, and no row comes, goes or turns."""
         rows = self.conditions
         matrices = rows.g.matrix, rows.h.matrix, self.g, self.h, self.graph.linear_part()
         open_ = np.isfinite(rows.lower), np.isfinite(rows.upper), rows.lower < rows.upper
-        return self.cache.get("structure", Cache, *matrices, rows.convex_rows, rows.dc_rows, *open_)
+        counted = rows.convex_rows, rows.dc_rows, *self.trends.values()
+        return self.cache.get("structure", Cache, *matrices, *counted, *open_)
 
     def structural(self, make: Callable[["Compiled"], Made]) -> Made:
         """`make(self)`, which must neither read nor hold an offset or the level of a bound."""

@@ -8,14 +8,20 @@ from dcmodel.evaluation.graph import Rows
 from dcmodel.records import Array
 
 
-def polarity(compiled: Compiled, *sums: tuple[Rows, Array]) -> tuple[Array, Array]:
-    """`Graph.polarity` for the objective and these rows, each with a mask of its equalities."""
+def polarity(
+    compiled: Compiled, *sums: tuple[Rows, Array], signed: bool = False
+) -> tuple[Array, Array]:
+    """`Graph.polarity` for the objective and these rows, each with a mask of its equalities.
+
+    Args:
+        signed: Use the signs that the bounds give to factors.
+    """
     rising, falling = compiled.g > 0, compiled.g < 0
     for (matrix, _), equality in sums:
         both = equality.repeat(np.diff(matrix.indptr))
         rising[matrix.indices[both | (matrix.data > 0)]] = True
         falling[matrix.indices[both | (matrix.data < 0)]] = True
-    return compiled.graph.polarity(rising, falling)
+    return compiled.graph.polarity(rising, falling, compiled.trends if signed else None)
 
 
 def added(compiled: Compiled) -> tuple[Array, Array]:
@@ -29,5 +35,5 @@ def added(compiled: Compiled) -> tuple[Array, Array]:
 def _added(compiled: Compiled) -> tuple[Array, Array]:
     rows = compiled.conditions
     sums = (rows.convex_constraints, rows.equality), (rows.difference, rows.dc_equality)
-    (rising, falling), kinked = polarity(compiled, *sums), ~smoothed_moduli(compiled)
+    (rising, falling), kinked = polarity(compiled, *sums, signed=True), ~smoothed_moduli(compiled)
     return rising & kinked, falling & kinked

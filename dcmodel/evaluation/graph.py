@@ -1,6 +1,6 @@
 """The lowered model: batches of operations over z, in the order of evaluation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -172,22 +172,25 @@ class Graph:
             start = stop
         return Graph(self.n, start, tuple(batches))
 
-    def polarity(self, rising: Array, falling: Array) -> tuple[Array, Array]:
+    def polarity(
+        self, rising: Array, falling: Array, trends: Mapping[int, Array] | None = None
+    ) -> tuple[Array, Array]:
         """Mark the entries of z with which some sum may rise, and those with which one may fall.
 
         The arguments mark the entries that the sums themselves add, and those that they subtract.
+        `trends` may tell, by the number of a batch, whether it rises or falls with each input.
         """
         rising, falling = rising.copy(), falling.copy()
-        for batch in reversed(self.batches):
+        for index, batch in reversed(list(enumerate(self.batches))):
             up, down, matrix = rising[batch.span], falling[batch.span], batch.input.matrix
             if up.size != batch.count:
                 up, down = (np.full(batch.count, marks.any()) for marks in (up, down))
-            if batch.operation.monotone < 0:
-                up, down = down, up
-            elif batch.operation.monotone == 0:
-                up = down = up | down
+            up, down = np.tile(up, batch.width), np.tile(down, batch.width)
+            trend = (trends or {}).get(index, batch.operation.monotone)
+            rises, falls = trend >= 0, trend <= 0
             counts, adds = np.diff(matrix.indptr), matrix.data > 0
-            up, down = (np.tile(marks, batch.width).repeat(counts) for marks in (up, down))
+            up, down = (up & rises) | (down & falls), (down & rises) | (up & falls)
+            up, down = up.repeat(counts), down.repeat(counts)
             rising[matrix.indices[np.where(adds, up, down)]] = True
             falling[matrix.indices[np.where(adds, down, up)]] = True
         return rising, falling

@@ -16,11 +16,12 @@ from dcmodel.algorithms.protocol import ROUNDING
 from dcmodel.algorithms.settings import Settings, Start
 from dcmodel.errors import require_number
 from dcmodel.evaluation.graph import Rows
+from dcmodel.evaluation.ranges import Box
 from dcmodel.oracles.factory import CompiledFactory
 from dcmodel.proof import envelopes, scip, semidefinite
 from dcmodel.proof.enclosure import enclosure
 from dcmodel.proof.exploration import explored
-from dcmodel.proof.intervals import Box, tightened
+from dcmodel.proof.intervals import tightened
 from dcmodel.proof.obstacles import obstacle, opaque_functions
 from dcmodel.proof.prover import Finding, Incumbent, Prover
 from dcmodel.proof.refutation import refutation

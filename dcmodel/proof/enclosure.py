@@ -11,10 +11,11 @@ import scipy.sparse as sp
 
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.graph import Rows
+from dcmodel.evaluation.ranges import Box
 from dcmodel.expressions.constants import dense
 from dcmodel.oracles.local_split import derivatives_of
 from dcmodel.proof import envelopes
-from dcmodel.proof.intervals import Box, all_rows, sizes_in, tightened
+from dcmodel.proof.intervals import all_rows, sizes_in, tightened
 from dcmodel.proof.obstacles import variables_behind
 from dcmodel.proof.quadratics import quadratic_entries
 from dcmodel.records import Array

@@ -20,8 +20,9 @@ from dcmodel.evaluation.atoms.order import Max
 from dcmodel.evaluation.atoms.powers import Power
 from dcmodel.evaluation.atoms.trigonometric import Elementary
 from dcmodel.evaluation.graph import Batch, Graph, Rows
+from dcmodel.evaluation.ranges import Box
 from dcmodel.oracles.local_split import widened
-from dcmodel.proof.intervals import Box, all_rows, defining_rows, sizes_in
+from dcmodel.proof.intervals import all_rows, defining_rows, sizes_in
 from dcmodel.proof.prover import MEMORY, Finding
 from dcmodel.records import Array
 from dcmodel.scaling.units import StepUnits

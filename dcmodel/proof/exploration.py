@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from dcmodel.compiled.model import Compiled
-from dcmodel.proof.intervals import Box
+from dcmodel.evaluation.ranges import Box
 from dcmodel.proof.process import Failed, take_process
 from dcmodel.proof.prover import MEMORY
 from dcmodel.proof.translation import Translation

@@ -1,140 +1,49 @@
 """Bounds on every entry of z, by interval arithmetic forwards and backwards through the graph."""
 
-import math
-from typing import Any, NamedTuple
-
 import numpy as np
 import scipy.sparse as sp
-from scipy import special
 
-from dcmodel.algorithms.protocol import ROUNDING
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.atoms.bilinear import Product, Reciprocal
-from dcmodel.evaluation.atoms.exponential import Exp, NegLog, RelEntr
-from dcmodel.evaluation.atoms.norms import Abs, Norm2, QuadForm, SumSquares
+from dcmodel.evaluation.atoms.exponential import Exp, NegLog
+from dcmodel.evaluation.atoms.norms import Abs, Norm2, SumSquares
 from dcmodel.evaluation.atoms.order import Max
 from dcmodel.evaluation.atoms.powers import Power
-from dcmodel.evaluation.atoms.trigonometric import Elementary
-from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.graph import Batch, Rows
 from dcmodel.evaluation.operation import LinearOperation, Operation
+from dcmodel.evaluation.ranges import (
+    OUTWARD,
+    TINY,
+    USELESS,
+    Box,
+    narrow_output,
+    product,
+    reciprocal,
+    term_ranges,
+)
 from dcmodel.records import Array
 from dcmodel.scaling.magnitudes import magnitudes
 from dcmodel.subproblem.conic.program import stack
 
-_OUTWARD = 1e-11  # of the terms of a bound, by which it is widened to cover their rounding
-_USELESS = 1e300  # A bound beyond this is dropped.
-_TINY = 1e-300  # what a positive value that underflows may be
 _EMPTY = 1e-7  # by which two bounds must cross, relative to their size, to prove that
 # The share of some interval that a round must remove to earn another: at first, and later on.
 _PROGRESS = (0.01,) * 12 + (0.5,) * 200
 
 
-class Box(NamedTuple):
-    low: Array
-    high: Array
-
-    def of(self, rows: Rows) -> "Box":
-        """The range of affine rows."""
-        owner, low, high = _term_ranges(rows.matrix, self)
-        ends = []
-        for terms, side in ((low, -1), (high, 1)):
-            total = np.bincount(owner, terms + side * _OUTWARD * np.abs(terms), rows.size)
-            total = total + side * ROUNDING * np.abs(rows.offset) * (total != 0)
-            ends.append(np.where(np.isnan(total), side * np.inf, total) + rows.offset)
-        return Box(*ends)
-
-    def of_input(self, batch: Batch) -> "Box":
-        return Box(*(end.reshape(batch.width, batch.count) for end in self.of(batch.input)))
-
-    def narrow(self, places: Any, low: Array, high: Array) -> None:
-        """In place. NaN says nothing."""
-        low = np.where(np.abs(low) < _USELESS, low - _OUTWARD * np.abs(low), -np.inf)
-        high = np.where(np.abs(high) < _USELESS, high + _OUTWARD * np.abs(high), np.inf)
-        np.maximum.at(self.low, places, low)
-        np.minimum.at(self.high, places, high)
-
-    def without_ends_beyond(self, limits: Array) -> "Box":
-        low, high = (
-            np.where(side * end < limits, end, side * np.inf) for end, side in zip(self, (-1, 1))
-        )
-        return Box(low, high)
-
-    def sizes(self) -> "Box":
-        """The range of the moduli."""
-        least = np.maximum(np.maximum(self.low, -self.high), 0.0)
-        return Box(least, np.maximum(-self.low, self.high))
-
-
-def _term_ranges(matrix: sp.csr_array, box: Box) -> tuple[Array, Array, Array]:
-    ends = matrix.data * box.low[matrix.indices], matrix.data * box.high[matrix.indices]
-    low, high = (np.where(matrix.data == 0, 0.0, pick(*ends)) for pick in (np.minimum, np.maximum))
-    return entry_rows(matrix.indptr), low, high
-
-
 def _require(box: Box, rows: Rows, low: Array, high: Array) -> None:
     """Narrow the box to what lets each row lie between its limits."""
     matrix = rows.matrix
-    owner, *ranges = _term_ranges(matrix, box)
+    owner, *ranges = term_ranges(matrix, box)
     ends = []
     for terms, limit, side in ((ranges[1], low, -1), (ranges[0], high, 1)):
         infinite = ~np.isfinite(terms)
         finite = np.where(infinite, 0.0, terms)
         others = np.bincount(owner, finite, rows.size)[owner] - finite
         error = np.bincount(owner, np.abs(finite), rows.size) + np.abs(rows.offset) + np.abs(limit)
-        room = (limit - rows.offset + side * _OUTWARD * error)[owner] - others
+        room = (limit - rows.offset + side * OUTWARD * error)[owner] - others
         unknown = np.bincount(owner, infinite, rows.size)[owner] > infinite
         ends.append(np.where(unknown, side * np.inf, room) / matrix.data)
     box.narrow(matrix.indices, *np.where(matrix.data > 0, ends, ends[::-1]))
-
-
-def _product(a: Box, b: Box) -> Box:
-    corners = np.array([one * other for one in a for other in b])
-    corners[np.isnan(corners)] = 0.0  # An infinite end is never reached.
-    return Box(corners.min(axis=0), corners.max(axis=0))
-
-
-def _reciprocal(u: Box) -> Box:
-    positive, negative = (u.low >= 0) & (u.high > 0), (u.high <= 0) & (u.low < 0)
-    low = np.where(positive | (u.high < 0), 1 / u.high, -np.inf)
-    return Box(low, np.where(negative | (u.low > 0), 1 / u.low, np.inf))
-
-
-def _wave(u: Box, phase: float) -> Box:
-    """The range of sin(u + phase)."""
-    ends = np.sin([u.low + phase, u.high + phase])
-
-    def reaches(angle: float) -> Array:
-        turns = (np.array(u) + phase - angle) / math.tau
-        return np.floor(turns[1]) >= turns[0]
-
-    low = np.where(reaches(-math.pi / 2), -1.0, ends.min(axis=0))
-    return Box(low, np.where(reaches(math.pi / 2), 1.0, ends.max(axis=0)))
-
-
-def _range(operation: Operation, u: Box) -> Box | None:
-    if (own := operation.range(*u)) is not None:
-        return Box(*own)
-    first = Box(u.low[0], u.high[0])
-    if isinstance(operation, Product):
-        return _product(first, Box(u.low[1], u.high[1]))
-    if isinstance(operation, Reciprocal):
-        return _reciprocal(first)
-    if isinstance(operation, Elementary) and not operation.monotone:
-        return _wave(first, math.pi / 2 * (operation.name == "cos"))
-    if isinstance(operation, RelEntr):
-        ends = [special.rel_entr(end[0].clip(0), u.low[1]) for end in u]
-        return Box(-u.high[1] / math.e, np.where(u.low[1] > 0, np.maximum(*ends), np.inf))
-    if isinstance(operation, QuadForm):
-        sizes = u.sizes().high
-        most = (sizes * (abs(operation.matrix) @ sizes)).sum(axis=0)
-        return Box(np.zeros(most.size) if operation.convex else -most, most)
-    if operation.monotone or operation.even:
-        low, high = map(operation.value, u.sizes() if operation.even else u)
-        if operation.monotone < 0:
-            low, high = high, low
-        return Box(low, high if operation.polyhedral else np.where(high == 0, _TINY, high))
-    return None
 
 
 def _preimage(operation: Operation, u: Box, value: Box) -> Box | None:
@@ -142,10 +51,10 @@ def _preimage(operation: Operation, u: Box, value: Box) -> Box | None:
     if isinstance(operation, Product):
         other = Box(u.low[::-1], u.high[::-1])
         apart = (other.low > 0) | (other.high < 0) | (value.low > 0) | (value.high < 0)
-        low, high = _product(Box(*np.broadcast_arrays(*value, u.low)[:2]), _reciprocal(other))
+        low, high = product(Box(*np.broadcast_arrays(*value, u.low)[:2]), reciprocal(other))
         return Box(np.where(apart, low, -np.inf), np.where(apart, high, np.inf))
     if isinstance(operation, Reciprocal):
-        return _reciprocal(value)
+        return reciprocal(value)
     if isinstance(operation, Exp):
         return Box(np.log(value.low), np.log(value.high))
     if isinstance(operation, NegLog):
@@ -186,7 +95,7 @@ def all_rows(compiled: Compiled) -> tuple[Rows, Array]:
 def sizes_in(compiled: Compiled, box: Box, x: Array | None) -> Array:
     """The typical size of each entry of z: that near x if there is one, and within its range."""
     units, (least, most) = compiled.units, box.sizes()
-    most = np.where(most > _TINY, most, np.inf)
+    most = np.where(most > TINY, most, np.inf)
     lengths = units.spread(
         units.natural if x is None else np.maximum(units.near(x), units.cautious)
     )
@@ -195,7 +104,7 @@ def sizes_in(compiled: Compiled, box: Box, x: Array | None) -> Array:
     sizes = magnitudes(compiled.graph, lengths.clip(least[:n], most[:n])).z
     if x is not None:
         sizes = np.fmax(sizes, np.abs(compiled.tape.forward(x).z))
-    return sizes.clip(least, np.minimum(most, _USELESS))
+    return sizes.clip(least, np.minimum(most, USELESS))
 
 
 def tightened(compiled: Compiled, cutoff: float, box: Box | None = None) -> Box | None:
@@ -215,16 +124,10 @@ def tightened(compiled: Compiled, cutoff: float, box: Box | None = None) -> Box 
     for progress in _PROGRESS:
         before = box.high - box.low
         for batch in graph.batches:
-            operation, places = batch.operation, np.arange(batch.start, batch.stop)
-            found = (
-                box.of(linear[batch.start])
-                if operation.linear
-                else _range(operation, box.of_input(batch))
-            )
-            if found is not None:
-                box.narrow(places, *found)
-            if operation.nonneg:
-                box.low[places] = box.low[places].clip(0)
+            if batch.operation.linear:
+                box.narrow(np.arange(batch.start, batch.stop), *box.of(linear[batch.start]))
+            else:
+                narrow_output(box, batch)
         _require(box, rows, np.where(equality, 0.0, -np.inf), np.zeros(rows.size))
         _require(box, objective, np.full(1, -np.inf), np.full(1, cutoff))
         for batch in reversed(graph.batches):

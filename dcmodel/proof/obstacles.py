@@ -6,7 +6,8 @@ import numpy as np
 
 from dcmodel.compiled.model import Compiled
 from dcmodel.compiled.polarity import polarity
-from dcmodel.proof.intervals import Box, all_rows
+from dcmodel.evaluation.ranges import Box
+from dcmodel.proof.intervals import all_rows
 from dcmodel.records import Array
 
 _LISTED = 3

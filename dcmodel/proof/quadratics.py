@@ -16,9 +16,10 @@ from dcmodel.evaluation.atoms.norms import Abs, Norm2, SumSquares
 from dcmodel.evaluation.graph import Graph, Rows
 from dcmodel.evaluation.passes.derivatives import Derivatives
 from dcmodel.evaluation.passes.tape import Tape
+from dcmodel.evaluation.ranges import Box
 from dcmodel.expressions.constants import dense
 from dcmodel.oracles.local_split import widened
-from dcmodel.proof.intervals import Box, all_rows, sizes_in
+from dcmodel.proof.intervals import all_rows, sizes_in
 from dcmodel.records import Array
 
 _MOST_PRODUCTS = 2_000  # of a linear row with an entry or a bound

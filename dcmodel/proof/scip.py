@@ -6,8 +6,9 @@ from importlib.util import find_spec
 from typing import NamedTuple
 
 from dcmodel.compiled.model import Compiled
+from dcmodel.evaluation.ranges import Box
 from dcmodel.proof.formulation import WIDEST
-from dcmodel.proof.intervals import Box, tightened
+from dcmodel.proof.intervals import tightened
 from dcmodel.proof.process import Failed, Late, Process, take_process
 from dcmodel.proof.prover import MEMORY, Finding, Incumbent, Prover
 from dcmodel.proof.translation import Translation

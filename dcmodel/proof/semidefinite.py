@@ -13,7 +13,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from dcmodel.compiled.model import Compiled
-from dcmodel.proof.intervals import Box
+from dcmodel.evaluation.ranges import Box
 from dcmodel.proof.prover import MEMORY, Finding, Incumbent, Prover
 from dcmodel.proof.quadratics import Triangle, is_quadratic, lifted
 from dcmodel.records import Array

@@ -8,8 +8,9 @@ from dcmodel.compiled.cardinality import cardinalities
 from dcmodel.compiled.model import Compiled
 from dcmodel.compiled.polarity import polarity
 from dcmodel.evaluation.graph import Batch, Rows
+from dcmodel.evaluation.ranges import Box
 from dcmodel.proof.formulation import REACH, WIDEST, Formulation, Polynomial, Terms, Value, total
-from dcmodel.proof.intervals import Box, all_rows, defining_rows, sizes_in
+from dcmodel.proof.intervals import all_rows, defining_rows, sizes_in
 from dcmodel.proof.obstacles import variables_behind
 from dcmodel.proof.primitives import BIG_M, Primitives, Term, constant, covering, share
 from dcmodel.proof.rules import Instance, OutOfRange, output_of

@@ -1,9 +1,9 @@
-"""Kinks as unknowns that lie above them, by linear rows and cones, so that the model is smooth.
+"""Kinks as unknowns that lie above them, by rows and cones, so that the model is smooth.
 
 That changes nothing where the model only gains from a lower value of the kink.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,20 +14,20 @@ from dcmodel.algorithms.protocol import Multipliers
 from dcmodel.compiled.lengths import Scales, scales_at
 from dcmodel.compiled.model import Compiled
 from dcmodel.compiled.polarity import added
-from dcmodel.evaluation.atoms.norms import Abs
+from dcmodel.evaluation.atoms.norms import Abs, Norm2
 from dcmodel.evaluation.atoms.spectral import LargestEigenvalues
 from dcmodel.evaluation.graph import Batch, Graph, Rows
 from dcmodel.evaluation.passes.maps import Map
 from dcmodel.evaluation.passes.tape import Pass, Tape
 from dcmodel.records import Array
-from dcmodel.reductions.rounding import rounded_norms, thresholds
+from dcmodel.reductions.rounding import RoundedNorm, rounded_norms, thresholds
 from dcmodel.reductions.smooth import Cones, SmoothProgram, smooth_program
 from dcmodel.scaling.steps import step_lengths
 from dcmodel.sparse import csr, one_row, with_width
 from dcmodel.subproblem.conic.program import stack
 from dcmodel.subproblem.structure import singles
 from dcmodel.terms.curvatures import entry_by_entry, twice_differentiable
-from dcmodel.terms.liftings import LIFTED, Lifting, lifting_of
+from dcmodel.terms.liftings import LIFTED, Lifting, lifting_of, with_gap
 
 _ON_KINK = (1e-5, 1e-6, 1e-7)  # of an entry's length, by which an interior method misses a zero
 _LARGEST_CONE = 100  # rows. Beyond that, one Newton step costs thousands of projections.
@@ -42,20 +42,24 @@ class _Kinks(NamedTuple):
     lifting: Lifting
     further: Array
 
+    @property
+    def entries(self) -> Array:
+        return self.batch.start + self.instances
+
     def arguments(self, size: int) -> Rows:
-        """Each instance's u, t and further unknowns, one instance after another."""
+        """All the u, all the t, and then the further unknowns."""
         u = self.batch.input.take(self.batch.rows_of(self.instances))
-        own = np.append(self.batch.start + self.instances, self.further)
+        own = np.append(self.entries, self.further)
         picks = csr(np.ones(own.size), own, np.arange(own.size + 1), (own.size, size))
-        rows = stack([u, Rows(picks, np.zeros(own.size))], size)
-        return rows.take(np.arange(rows.size).reshape(-1, self.instances.size).T.ravel())
+        return stack([u, Rows(picks, np.zeros(own.size))], size)
 
 
-def _kinks(graph: Graph, lifted: Array) -> Iterator[_Kinks]:
+def _kinks(graph: Graph, lifted: Array, priced: Array) -> Iterator[_Kinks]:
     first = graph.size
     for number, batch in enumerate(graph.batches):
         if (instances := np.flatnonzero(lifted[batch.span])).size:
-            lifting = lifting_of(batch.operation, batch.width)
+            make = with_gap if priced[batch.span].any() else lifting_of
+            lifting = make(batch.operation, batch.width)
             count = (lifting.blocks[0].matrix.shape[1] - batch.width - 1) * instances.size
             further = np.arange(first, first := first + count).reshape(-1, instances.size)
             yield _Kinks(batch, number, instances, lifting, further)
@@ -65,22 +69,47 @@ class LiftedProgram(SmoothProgram):
     """Its unknowns are x, the `lifted` entries of z, and any more that their liftings have.
 
     The model's own rows come first, and the cones last.
+
+    Args:
+        prices: Of the gap between an unknown and its kink, where the model might gain from one.
+        ties: Equalities among the kinks, over the model's z.
     """
 
-    def __init__(self, compiled: Compiled, lifted: Array) -> None:
+    def __init__(
+        self,
+        compiled: Compiled,
+        lifted: Array,
+        prices: Array | None = None,
+        ties: Sequence[Rows] = (),
+    ) -> None:
         super().__init__(compiled, False)
-        graph, self.kinks = compiled.graph, list(_kinks(compiled.graph, lifted))
+        graph, prices = compiled.graph, np.zeros(lifted.size) if prices is None else prices
+        self.kinks = list(_kinks(graph, lifted, prices > 0))
         further = sum(one.further.size for one in self.kinks)
         self.lifted, kind = np.flatnonzero(lifted), np.where(lifted, 1, 3)
         kind[: graph.n], size = 0, graph.size + further
-        self.order = np.argsort(np.append(kind, np.full(further, 2)), kind="stable")
-        self.places, count = np.argsort(self.order), self.lifted.size + further
-        self.tape = Tape(Graph(graph.n + count, size, tuple(self._others(lifted, graph.n + count))))
-        self.cost = np.append(compiled.g, np.zeros(further))[self.order]
+        kind = np.append(kind, np.full(further, 2))
+        curved, gaps = [one for one in self.kinks if one.lifting.curved], np.zeros(size)
+        for one in curved:
+            kind[one.further], gaps[one.further[-1]] = 4, prices[one.entries]
+        self.order = np.argsort(kind, kind="stable")
+        self.places, count = np.argsort(self.order), int(np.isin(kind, (1, 2)).sum())
+        batches = (
+            *self._others(lifted, graph.n + count),
+            *(b for one in curved for b in self._curved(one)),
+        )
+        self.tape = Tape(Graph(graph.n + count, size, batches))
+        self.prices = gaps[self.order]
+        self.cost = np.append(compiled.g, np.zeros(further))[self.order] + self.prices
         self.free = np.append(self.free, np.ones(count, dtype=bool))
         self.lower = np.append(self.lower, np.full(count, -np.inf))
         self.upper = np.append(self.upper, np.full(count, np.inf))
-        self.rows = self._moved(stack([self._capped(lifted), *self._pieces()], size))
+        for one in curved:
+            if one.lifting.apex:
+                self.lower[self.places[one.entries]], self.has_apex = 0.0, True
+        self.rows = stack([self._capped(lifted), *ties], size)
+        self.equality = np.append(self.equality, np.ones(self.rows.size - self.equality.size, bool))
+        self.rows = self._moved(stack([self.rows, *self._pieces()], size))
         self.values = Map(self.rows)
         self.equality = np.append(
             self.equality, np.zeros(self.rows.size - self.equality.size, bool)
@@ -94,7 +123,8 @@ class LiftedProgram(SmoothProgram):
             if 0 < left.size < batch.stop - batch.start:
                 batch = replace(batch, input=batch.input.take(batch.rows_of(left)), count=left.size)
             if left.size:
-                operation = rounded.get(number) or twice_differentiable(batch)
+                whole = rounded.get(number)
+                operation = RoundedNorm(whole.radii[left]) if whole else twice_differentiable(batch)
                 assert operation is not None
                 yield replace(
                     batch,
@@ -104,6 +134,12 @@ class LiftedProgram(SmoothProgram):
                     stop=start + left.size,
                 )
                 start += left.size
+
+    def _curved(self, one: _Kinks) -> Iterator[Batch]:
+        width, count = one.batch.width + 1, one.instances.size
+        u = self._moved(one.arguments(self.order.size).take(np.arange(width * count)))
+        for operation, start in zip(one.lifting.curved, self.places[one.further[:, 0]].tolist()):
+            yield Batch(operation, u, width, count, start, start + count)
 
     def _capped(self, lifted: Array) -> Rows:
         """The model's rows. One that only caps a kink, which nothing else reads, sets its t."""
@@ -121,7 +157,10 @@ class LiftedProgram(SmoothProgram):
         first = self.rows.size
         blocks = [(block, one) for one in self.kinks for block in one.lifting.blocks]
         for (block, size), one in sorted(blocks, key=lambda pair: pair[0].size):
-            matrix, offset = one.arguments(self.order.size)
+            rows = one.arguments(self.order.size)
+            matrix, offset = rows.take(
+                np.arange(rows.size).reshape(-1, one.instances.size).T.ravel()
+            )
             each = sp.kron(sp.eye_array(one.instances.size), block, format="csr")
             span = slice(first, first := first + each.shape[0])
             self.spans.append((one, block, span))
@@ -139,7 +178,9 @@ class LiftedProgram(SmoothProgram):
             one.lifting.further(tape.batch_input(forward, one.number)[:, one.instances]).ravel()
             for one in self.kinks
         ]
-        unknowns = np.concatenate([forward.z, *further])[self.order[: self.tape.n]]
+        unknowns = np.concatenate(
+            [forward.z[: self.compiled.graph.n], forward.z[self.lifted], *further]
+        )
         return self.tape.forward(unknowns.clip(self.lower, self.upper))
 
     def outward(self, forward: Pass) -> Pass:
@@ -151,7 +192,17 @@ class LiftedProgram(SmoothProgram):
         lengths, size = super().scales(own, wary)
         if not self.kinks:
             return Scales(lengths, size)
-        sizes = np.concatenate([lengths, np.abs(own.z[self.lifted])])
+        heights = np.abs(own.z)
+        if curved := [
+            one for one in self.kinks if one.lifting.curved
+        ]:  # At its apex, only a step shows how high a cone may be.
+            step = lengths * np.cos(np.arange(lengths.size) ** 2) / 2
+            nearby = np.nan_to_num(
+                self.compiled.tape.forward(own.z[: step.size] + step).z, posinf=0
+            )
+            for one in curved:
+                heights[one.batch.span] = np.maximum(heights, nearby)[one.batch.span]
+        sizes = np.concatenate([lengths, heights[self.lifted]])
         sizes = np.append(sizes, np.abs(forward.z[sizes.size : self.tape.n]))
         sums = [Rows(one_row(self.cost), -np.array([self.cost.dot(forward.z)])), self.rows]
         floors = [np.array([size]), np.zeros(self.rows.size)]
@@ -159,19 +210,33 @@ class LiftedProgram(SmoothProgram):
         found = np.minimum(np.maximum(found, sizes), self.upper - self.lower)
         return Scales(np.where(found > 0, found, 1.0), size)
 
-    def multipliers(self, duals: Array, gradient: Array, bounds: Array) -> Multipliers:
+    def multipliers(
+        self, forward: Pass, duals: Array, gradient: Array, bounds: Array
+    ) -> Multipliers:
         duals = duals.copy()
         duals[self.caps] -= gradient[self.capped] / self.cap_slopes
 
         def of_input(entry: int) -> Array | None:
             total = None
             for one, block, span in self.spans:
-                for place in np.flatnonzero(one.batch.start + one.instances == entry):
+                for place in np.flatnonzero(one.entries == entry):
                     own = duals[span].reshape(one.instances.size, -1)[place] @ block
+                    if one.lifting.apex:
+                        curved, (matrix, offset) = (
+                            one.lifting.curved[0],
+                            next(self._curved(one)).input,
+                        )
+                        u = (matrix @ forward.z + offset).reshape(-1, one.instances.size)[
+                            :, [place]
+                        ]
+                        own = own[len(u)] * curved.subgradient(u, curved.value(u))[:, 0]
                     total = own[: one.batch.width] + (0.0 if total is None else total)
             return total
 
-        return super().multipliers(duals, gradient, bounds)._replace(of_input=of_input)
+        return super().multipliers(forward, duals, gradient, bounds)._replace(of_input=of_input)
+
+    def looseness(self, forward: Pass) -> float:
+        return abs(float(self.prices.dot(forward.z)))
 
     def snapped(self, forward: Pass) -> list[Array]:
         """x of the model's own pass with the entries near a kink put on it, ever more warily."""
@@ -190,10 +255,15 @@ class LiftedProgram(SmoothProgram):
         return [np.where(distance <= near, kinks, x).clip(*box) for near in _ON_KINK]
 
 
-def liftable(compiled: Compiled) -> Array | None:
-    """Marks the entries of z to lift, if that leaves no kink to rest on and no Hessian unknown."""
+def liftable(compiled: Compiled, priced: Array | None = None) -> Array | None:
+    """Marks the entries of z to lift, if that leaves no kink to rest on and no Hessian unknown.
+
+    Args:
+        priced: Those that a price will hold down on their kinks.
+    """
     graph, rows = compiled.graph, compiled.conditions
     rising, falling = added(compiled)
+    falling = falling if priced is None else falling & ~priced
     lifted = np.zeros(graph.size, dtype=bool)
     # Without a cone, gradients serve a large product better.
     cones = any(isinstance(batch.operation, LargestEigenvalues) for batch in graph.batches)
@@ -215,11 +285,25 @@ def liftable(compiled: Compiled) -> Array | None:
     return None if rows.integers.size else lifted
 
 
+def liftable_norms(compiled: Compiled) -> Array:
+    """Marks the Euclidean norms to lift. Any other may stay, as it is smooth but for one point."""
+    (rising, falling), norms = added(compiled), np.zeros(compiled.graph.size, dtype=bool)
+    for batch in compiled.graph.batches:
+        norms[batch.span] = isinstance(batch.operation, Norm2)
+        if batch.operation.steep and batch.operation.degree:
+            norms[batch.input.matrix.indices] = False
+    if norms.any():  # Rounding those off takes no further unknowns.
+        norms[compiled.derived(thresholds)[1]] = False
+    return norms & rising & ~falling
+
+
 def newton_program(compiled: Compiled) -> SmoothProgram | None:
     """The model if it is smooth, or else its lifting."""
     program = compiled.derived(smooth_program)
-    if program is not None and not compiled.derived(rounded_norms):
+    norms = compiled.structural(liftable_norms)
+    rounded = compiled.derived(rounded_norms)
+    if program is not None and not (rounded or norms.any()):
         return program
     lifted = compiled.structural(liftable)
     free = compiled.conditions.lower < compiled.conditions.upper
-    return program if lifted is None or not free.any() else LiftedProgram(compiled, lifted)
+    return program if lifted is None or not free.any() else LiftedProgram(compiled, lifted | norms)

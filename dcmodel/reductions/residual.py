@@ -34,6 +34,17 @@ class NewtonSolution(NamedTuple):
     at_rest: bool = False
 
 
+def largest_miss(program: SmoothProgram, forward: Pass) -> float:
+    """Of a scalar row, as a share of its terms."""
+    rows = slice(program.scalar_rows)
+    missed, terms = (
+        misses(program.values(forward.z), program.equality)[rows],
+        program.terms(forward.z)[rows],
+    )
+    floor = _VANISHED * float(terms.mean()) if terms.any() else 1.0
+    return float((missed / (terms + floor)).max(initial=0.0))
+
+
 def judged(
     program: SmoothProgram, forward: Pass, duals: Array, tol: float, route: str
 ) -> NewtonSolution:
@@ -47,11 +58,8 @@ def judged(
     distance = np.where(gradient > 0, x - program.lower, program.upper - x)
     slopes = (np.abs(gradient) * np.minimum(lengths, distance))[program.free]
     values, rows = program.values(forward.z), slice(program.scalar_rows)
-    products, terms = duals * values, program.terms(forward.z)[rows]
-    missed = misses(values, program.equality)[rows]
-    floor = _VANISHED * float(terms.mean()) if terms.any() else 1.0
-    miss = float((missed / (terms + floor)).max(initial=0.0))
-    slack = np.abs(products[rows]).sum()
+    products, miss = duals * values, largest_miss(program, forward)
+    slack = np.abs(products[rows]).sum() + program.looseness(forward)
     for rows, count, _ in program.cones:
         slack += np.abs(products[rows].reshape(count, -1).sum(axis=1)).sum()
     residual = (np.linalg.norm(slopes) + slack) / size
@@ -61,7 +69,7 @@ def judged(
         + (ROUNDING + tol**2) * size
         + float(np.abs(bounds).dot(np.minimum(distance, lengths)))
     )
-    multipliers = program.multipliers(duals, gradient, bounds)
+    multipliers = program.multipliers(forward, duals, gradient, bounds)
     residual = float(np.nan_to_num(residual, nan=np.inf))
     forward = program.outward(forward)
     return NewtonSolution(

@@ -45,6 +45,7 @@ class SmoothProgram:
         self.free[compiled.layout.integers] &= relaxed
         self.backwards = list(reversed(range(len(compiled.graph.batches))))
         self.cones: list[Cones] = []
+        self.has_apex = False  # whether some row is defined only strictly inside the bounds
         self.kept = compiled.structure.part((type(self).__name__, relaxed))
 
     @property
@@ -87,11 +88,17 @@ class SmoothProgram:
         lengths = np.where(scales.lengths > _BARELY * sizes, sizes, scales.lengths)
         return scales._replace(lengths=lengths)
 
-    def multipliers(self, duals: Array, gradient: Array, bounds: Array) -> Multipliers:
+    def multipliers(
+        self, forward: Pass, duals: Array, gradient: Array, bounds: Array
+    ) -> Multipliers:
         """Those of the model, from the rows' own and the Lagrangian's gradient."""
         rows = self.compiled.conditions
         convex, dc, _ = np.split(duals, np.cumsum([rows.equality.size, rows.dc_rows.size]))
         return Multipliers(convex, bounds[: rows.n], dc)
+
+    def looseness(self, forward: Pass) -> float:
+        """By how much its objective may differ from the model's."""
+        return 0.0
 
     def snapped(self, forward: Pass) -> list[Array]:
         return []

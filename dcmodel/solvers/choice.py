@@ -20,6 +20,7 @@ from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.graph import Batch
 from dcmodel.evaluation.operation import is_root
 from dcmodel.reductions.counting import CountedProgram
+from dcmodel.reductions.gaps import liftable_at_a_price
 from dcmodel.reductions.leaving_out import core_of
 from dcmodel.reductions.lifting import liftable
 from dcmodel.reductions.smooth import SmoothProgram, has_gradient, smooth_program
@@ -66,6 +67,11 @@ class Solver(Enum):
     CONVEX_STEPS = "a convex solver at each step, because a minimum may lie on a kink"
 
 
+def closes_gaps(typed: Compiled) -> bool:
+    """Whether Newton's method is to take kinks in equalities, where convex steps would crawl."""
+    return typed.structural(liftable_at_a_price) is not None and is_chained(typed)
+
+
 def first_solver(typed: Compiled) -> Solver:
     if (core := typed.derived(core_of)) is not None and is_chained(core.program.compiled):
         return Solver.NEWTON
@@ -89,6 +95,8 @@ def first_solver(typed: Compiled) -> Solver:
             return Solver.MULTIPLIERS if has_envelopes(typed) else Solver.NEWTON
     elif smooth is not None or lifted is not None:
         newton = is_chained(typed) or (not dense and n + pieces <= _FEW_PIECES)
+    elif typed.derived(closes_gaps):
+        return Solver.NEWTON
     else:
         newton = False
     # Newton's method has no step onto the tip of a norm, and stalls beside it.

@@ -42,6 +42,7 @@ def unopy() -> Any:
 def suits_uno(program: SmoothProgram, tactic: Tactic) -> bool:
     """Its SQP needs no room inside the constraints, and keeps to the basin of a start."""
     by_sqp = tactic.warm and program.free.sum() <= _ACTIVE_SET
+    by_sqp &= not program.has_apex
     return bool(by_sqp or tactic.second_opinion) and not program.cones and unopy() is not None
 
 

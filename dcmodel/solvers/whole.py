@@ -3,17 +3,22 @@
 from functools import partial
 from typing import Any
 
-from dcmodel.algorithms.checks import aim_for
+from dcmodel.algorithms.checks import ACCEPTABLE, aim_for
 from dcmodel.algorithms.protocol import Tactic
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.passes.tape import Pass
+from dcmodel.records import Array
+from dcmodel.reductions.gaps import on_branches, priced_program, unit_prices, widest_gap
 from dcmodel.reductions.leaving_out import core_of
 from dcmodel.reductions.lifting import newton_program
 from dcmodel.reductions.smooth import SmoothProgram
+from dcmodel.solvers.choice import closes_gaps
 from dcmodel.solvers.control import Control
 from dcmodel.solvers.newton import NewtonSolution, newton_solution
 
 _REPAIRED = 1_000  # unknowns and rows
+_FIRST_PRICE, _DEARER, _PRICES = 0.3, 10.0, 10  # of gaps: the first, its rise, and their number
+_NARROW, _CLOSED = 1e-3, 1e-10  # of a row's typical size
 _MET, _NEARLY_MET = 3e-8, 1e-2  # of a row's terms
 
 
@@ -21,9 +26,10 @@ class WholeSolvers:
     def __init__(self, compiled: Compiled) -> None:
         self.compiled = compiled
         self.needs_all_rows = False
+        self.prices: Array | None = None  # those that last closed the gaps
 
     def apply(self) -> bool:
-        return any(map(self.compiled.derived, (core_of, newton_program)))
+        return any(map(self.compiled.derived, (core_of, newton_program, closes_gaps)))
 
     @property
     def gains_from_repair(self) -> bool:
@@ -33,6 +39,8 @@ class WholeSolvers:
         solve, and it leaves a matrix singular. If there are no others, it gives a feasible point.
         """
         program = self.compiled.derived(newton_program)
+        if program is None and self.compiled.derived(closes_gaps):
+            return False
         if program is None or not self.compiled.dc_constraints.size:
             return True
         return not program.cones and program.tape.n + program.rows.size <= _REPAIRED
@@ -55,7 +63,33 @@ class WholeSolvers:
                 return found
             self.needs_all_rows = True
         program = derived(newton_program)
-        return None if program is None else solve(program, start)
+        found = None if program is None else solve(program, start)
+        if (found is None or found.residual > ACCEPTABLE) and derived(closes_gaps):
+            closed = self._with_gaps_closed(start, tactic, control)
+            return closed if found is None or (closed and closed.residual <= ACCEPTABLE) else found
+        return found
+
+    def _with_gaps_closed(
+        self, start: Pass, tactic: Tactic, control: Control
+    ) -> NewtonSolution | None:
+        """A low price lets the run cross kinks, and a high one keeps it on its start's branches."""
+        compiled, found, prices = self.compiled, None, self.prices
+        if prices is None or not tactic.warm:
+            prices = _FIRST_PRICE * unit_prices(compiled, start)
+        for _ in range(1 if tactic.hurried else _PRICES):
+            found = newton_solution(priced_program(compiled, prices), start, tactic, control)
+            if found is None or found.miss > _NEARLY_MET:
+                break
+            start, tactic = found.forward, tactic._replace(warm=True)
+            gap = widest_gap(compiled, start)
+            if gap <= _NARROW and found.residual <= ACCEPTABLE:
+                self.prices = prices
+                if gap <= _CLOSED:
+                    break
+                exact = _polished(on_branches(compiled, prices, start), start, tactic, control, {})
+                return exact and exact._replace(residual=max(exact.residual, found.residual))
+            prices = _DEARER * prices
+        return found
 
 
 def _polished(

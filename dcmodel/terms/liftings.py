@@ -1,4 +1,4 @@
-"""Each kink's epigraph φ(u) ≤ t as linear rows and matrix inequalities, for Newton's method."""
+"""Each kink's epigraph φ(u) ≤ t as rows and matrix inequalities, for Newton's method."""
 
 import math
 from collections.abc import Callable
@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.evaluation.atoms.norms import Abs
+from dcmodel.evaluation.atoms.norms import Abs, IndefiniteForm, Norm2, QuadOverLin
 from dcmodel.evaluation.atoms.order import Max, SumLargest
 from dcmodel.evaluation.atoms.spectral import LargestEigenvalues, NuclearNorm, SpectralNorm, unpack
 from dcmodel.evaluation.operation import Operation
@@ -30,10 +30,14 @@ class Lifting(NamedTuple):
 
     Attributes:
         further: The other unknowns at which t = φ(u) is feasible, a column for each instance.
+        curved: Functions of u and t, whose values the rows read in place of further unknowns.
+        apex: The first of those is defined only for a t above zero.
     """
 
     blocks: list[Block]
     further: Callable[[Array], Array] = lambda u: u[:0]
+    curved: tuple[Operation, ...] = ()
+    apex: bool = False
 
 
 def triangle(size: int) -> tuple[Array, Array, Array]:
@@ -117,11 +121,19 @@ def _of_singular_values(height: int, width: int, summed: bool) -> Lifting:
     return Lifting([cone, _block(np.zeros((1, width)), -np.ones((1, 1)), one[own].T / 2)], further)
 
 
+def _of_norm(width: int) -> Lifting:
+    """‖u‖²/t ≤ t. With the bound on t, its barrier is that of the second-order cone."""
+    row = _block(np.zeros((1, width)), np.array([[-1.0, 1.0]]))
+    return Lifting([row], curved=(QuadOverLin(),), apex=True)
+
+
 LIFTED = Abs, Max, SumLargest, LargestEigenvalues, SpectralNorm, NuclearNorm
 
 
 def lifting_of(operation: Operation, width: int) -> Lifting:
-    """For an operation of one of the `LIFTED` kinds."""
+    """For an operation of one of the `LIFTED` kinds, or a Euclidean norm."""
+    if isinstance(operation, Norm2):
+        return _of_norm(width)
     if isinstance(operation, Abs):
         return Lifting([_block(np.array([[1.0, -1.0], [-1.0, -1.0]]))])
     if isinstance(operation, Max | SumLargest):
@@ -130,3 +142,18 @@ def lifting_of(operation: Operation, width: int) -> Lifting:
         return _of_eigenvalues(operation.k, operation.rows)
     assert isinstance(operation, SpectralNorm | NuclearNorm)
     return _of_singular_values(operation.rows, width, isinstance(operation, NuclearNorm))
+
+
+def has_gap(operation: Operation, width: int) -> bool:
+    return isinstance(operation, Abs | Norm2) or (isinstance(operation, Max) and width == 2)
+
+
+def with_gap(operation: Operation, width: int) -> Lifting:
+    """The lifting, whose last function is zero where t = φ(u), and positive above that."""
+    if isinstance(operation, Max):  # (t − u₀)(t − u₁)
+        form = sp.csr_array(np.array([[0, 1, -1], [1, 0, -1], [-1, -1, 2]]) / 2)
+    else:
+        form = sp.diags_array(np.append(-np.ones(width), 1.0), format="csr")
+    lifting, gap = lifting_of(operation, width), IndefiniteForm(form, (type(operation), width))
+    blocks = [_block(one.matrix, np.zeros((one.matrix.shape[0], 1))) for one in lifting.blocks]
+    return lifting._replace(blocks=blocks, curved=(*lifting.curved, gap))

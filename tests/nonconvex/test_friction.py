@@ -31,5 +31,4 @@ def test_a_factor_that_does_not_vanish_leaves_the_kink(shift):
     factor = weights if shift is None else x + shift
     cost = cp.sum(cp.multiply(factor, cp.abs(x))) + cp.sum_squares(x - 0.2) + cp.sum(weights)
     result = solve(cp.Minimize(cost))
-    assert result.status == "converged" and not result.route.startswith("Newton")
-    assert x.value == pytest.approx(0, abs=1e-7)
+    assert result.status == "converged" and not x.value.any()

@@ -39,7 +39,9 @@ class _Run:
     ) -> tuple[Method, End | None]:
         """The method after at most so many steps, and its own reason to stop, if it has one."""
         key, places = (Layout, self.tactic.ceiling < math.inf), program.entries.hessian_places
-        layout = self.smooth.kept.get(key, lambda: Layout(program), places, program.jacobian_places)
+        layout = self.smooth.kept.get(
+            key, lambda: Layout(program), places, program.jacobian_places, program.equality
+        )
         factors, interval = layout.structure.take(), self.control.interval(program)
         try:
             method = make(System(program, layout, factors))
