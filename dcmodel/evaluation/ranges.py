@@ -64,6 +64,22 @@ def term_ranges(matrix: sp.csr_array, box: Box) -> tuple[Array, Array, Array]:
     return entry_rows(matrix.indptr), low, high
 
 
+def require(box: Box, rows: Rows, low: Array, high: Array) -> None:
+    """Narrow the box to what lets each row lie between its limits."""
+    matrix = rows.matrix
+    owner, *ranges = term_ranges(matrix, box)
+    ends = []
+    for terms, limit, side in ((ranges[1], low, -1), (ranges[0], high, 1)):
+        infinite = ~np.isfinite(terms)
+        finite = np.where(infinite, 0.0, terms)
+        others = np.bincount(owner, finite, rows.size)[owner] - finite
+        error = np.bincount(owner, np.abs(finite), rows.size) + np.abs(rows.offset) + np.abs(limit)
+        room = (limit - rows.offset + side * OUTWARD * error)[owner] - others
+        unknown = np.bincount(owner, infinite, rows.size)[owner] > infinite
+        ends.append(np.where(unknown, side * np.inf, room) / matrix.data)
+    box.narrow(matrix.indices, *np.where(matrix.data > 0, ends, ends[::-1]))
+
+
 def product(a: Box, b: Box) -> Box:
     corners = np.array([one * other for one in a for other in b])
     corners[np.isnan(corners)] = 0.0  # An infinite end is never reached.
@@ -122,10 +138,15 @@ def narrow_output(box: Box, batch: Batch) -> None:
         box.low[places] = box.low[places].clip(0)
 
 
+def box_of(graph: Graph, lower: Array, upper: Array) -> Box:
+    """With these bounds on the variables, and none on the other entries."""
+    far = np.full(graph.size - graph.n, np.inf)
+    return Box(np.append(lower, -far), np.append(upper, far))
+
+
 def trends(graph: Graph, lower: Array, upper: Array) -> dict[int, Array]:
     """Whether each batch that turns at zero rises with an input (1), falls (−1) or may do both."""
-    far, found = np.full(graph.size - graph.n, np.inf), {}
-    box = Box(np.append(lower, -far), np.append(upper, far))
+    box, found = box_of(graph, lower, upper), {}
     for index, batch in enumerate(graph.batches):
         operation, nested = batch.operation, batch.input.matrix.indices.max(initial=0) >= graph.n
         if nested and not operation.monotone and (operation.even or isinstance(operation, Product)):

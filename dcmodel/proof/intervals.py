@@ -12,14 +12,14 @@ from dcmodel.evaluation.atoms.powers import Power
 from dcmodel.evaluation.graph import Batch, Rows
 from dcmodel.evaluation.operation import LinearOperation, Operation
 from dcmodel.evaluation.ranges import (
-    OUTWARD,
     TINY,
     USELESS,
     Box,
+    box_of,
     narrow_output,
     product,
     reciprocal,
-    term_ranges,
+    require,
 )
 from dcmodel.records import Array
 from dcmodel.scaling.magnitudes import magnitudes
@@ -28,22 +28,6 @@ from dcmodel.subproblem.conic.program import stack
 _EMPTY = 1e-7  # by which two bounds must cross, relative to their size, to prove that
 # The share of some interval that a round must remove to earn another: at first, and later on.
 _PROGRESS = (0.01,) * 12 + (0.5,) * 200
-
-
-def _require(box: Box, rows: Rows, low: Array, high: Array) -> None:
-    """Narrow the box to what lets each row lie between its limits."""
-    matrix = rows.matrix
-    owner, *ranges = term_ranges(matrix, box)
-    ends = []
-    for terms, limit, side in ((ranges[1], low, -1), (ranges[0], high, 1)):
-        infinite = ~np.isfinite(terms)
-        finite = np.where(infinite, 0.0, terms)
-        others = np.bincount(owner, finite, rows.size)[owner] - finite
-        error = np.bincount(owner, np.abs(finite), rows.size) + np.abs(rows.offset) + np.abs(limit)
-        room = (limit - rows.offset + side * OUTWARD * error)[owner] - others
-        unknown = np.bincount(owner, infinite, rows.size)[owner] > infinite
-        ends.append(np.where(unknown, side * np.inf, room) / matrix.data)
-    box.narrow(matrix.indices, *np.where(matrix.data > 0, ends, ends[::-1]))
 
 
 def _preimage(operation: Operation, u: Box, value: Box) -> Box | None:
@@ -114,9 +98,7 @@ def tightened(compiled: Compiled, cutoff: float, box: Box | None = None) -> Box 
         box: What is known of those points already.
     """
     graph, conditions = compiled.graph, compiled.conditions
-    if box is None:
-        box = Box(np.full(graph.size, -np.inf), np.full(graph.size, np.inf))
-        box.low[: graph.n], box.high[: graph.n] = conditions.lower, conditions.upper
+    box = box or box_of(graph, conditions.lower, conditions.upper)
     box = Box(box.low.copy(), box.high.copy())
     rows, equality = all_rows(compiled)
     objective = Rows(sp.csr_array(compiled.g[None]), np.zeros(1))
@@ -128,14 +110,14 @@ def tightened(compiled: Compiled, cutoff: float, box: Box | None = None) -> Box 
                 box.narrow(np.arange(batch.start, batch.stop), *box.of(linear[batch.start]))
             else:
                 narrow_output(box, batch)
-        _require(box, rows, np.where(equality, 0.0, -np.inf), np.zeros(rows.size))
-        _require(box, objective, np.full(1, -np.inf), np.full(1, cutoff))
+        require(box, rows, np.where(equality, 0.0, -np.inf), np.zeros(rows.size))
+        require(box, objective, np.full(1, -np.inf), np.full(1, cutoff))
         for batch in reversed(graph.batches):
             value, u = Box(box.low[batch.span], box.high[batch.span]), box.of_input(batch)
             if batch.operation.linear:
-                _require(box, linear[batch.start], *value)
+                require(box, linear[batch.start], *value)
             elif (found := _preimage(batch.operation, u, value)) is not None:
-                _require(
+                require(
                     box, batch.input, *(np.broadcast_to(end, u.low.shape).ravel() for end in found)
                 )
         box.low[whole] = np.ceil(box.low[whole] - _EMPTY)

@@ -13,6 +13,7 @@ from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.conditions import RowKinds
 from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.graph import Graph, Rows
+from dcmodel.evaluation.ranges import box_of, require
 from dcmodel.records import Array
 from dcmodel.reductions.leaving_out import restated
 from dcmodel.subproblem.conic.program import picks, stack
@@ -97,7 +98,10 @@ def hull_of(typed: Compiled) -> Hull | None:
     low, high, between = _roots(typed, entries)
     lower, upper, near = rows.lower[entries], rows.upper[entries], _SAME * (high - low)
     allowed = (entries >= 0) & (lower <= low + near) & (upper >= high - near)
-    confined = (between > 0) & (lower >= low - near) & (upper <= high + near)
+    box, linear = box_of(typed.graph, rows.lower, rows.upper), rows.convex_constraints
+    with np.errstate(all="ignore"):  # A sum of 1 may be all that keeps an entry below that.
+        require(box, linear, np.where(rows.equality, 0.0, -np.inf), np.zeros(linear.size))
+    confined = (between > 0) & (box.low[entries] >= low - near) & (box.high[entries] <= high + near)
     if (two := allowed & (rows.dc_equality | confined)).sum() < _FEW:
         return None
     return Hull(typed, rows.dc_rows[two], entries[two], low[two], high[two], 1 / between[two])

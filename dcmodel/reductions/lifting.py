@@ -241,16 +241,21 @@ class LiftedProgram(SmoothProgram):
     def snapped(self, forward: Pass) -> list[Array]:
         """x of the model's own pass with the entries near a kink put on it, ever more warily."""
         x, kinks = forward.z[: self.compiled.graph.n], np.full(self.compiled.graph.n, np.inf)
+        distance, lengths = np.full(x.size, np.inf), None
         for batch, _, instances, *_ in self.kinks:
-            if isinstance(batch.operation, Abs):
+            if isinstance(batch.operation, Abs | Norm2):
                 entry, slope, offset, ok = singles(batch, x.size)
-                ok = instances[(ok & (slope[0] != 0))[instances]]
-                entry, kink = entry[0, ok], -offset[0, ok] / slope[0, ok] + 0.0
-                nearer = np.abs(kink - x[entry]) < np.abs(kinks - x)[entry]
-                kinks[entry[nearer]] = kink[nearer]
-        if np.isinf(kinks).all():
+                if not (ok := instances[(ok & slope.all(axis=0))[instances]]).size:
+                    continue
+                lengths = scales_at(self.compiled, forward).lengths if lengths is None else lengths
+                entry, kink = entry[:, ok], -offset[:, ok] / slope[:, ok] + 0.0
+                away = np.broadcast_to(
+                    (abs(kink - x[entry]) / lengths[entry]).max(axis=0), entry.shape
+                )
+                nearer = away < distance[entry]
+                kinks[entry[nearer]], distance[entry[nearer]] = kink[nearer], away[nearer]
+        if lengths is None:
             return []
-        distance = np.abs(kinks - x) / scales_at(self.compiled, forward).lengths
         box = self.lower[: x.size], self.upper[: x.size]
         return [np.where(distance <= near, kinks, x).clip(*box) for near in _ON_KINK]
 

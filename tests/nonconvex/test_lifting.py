@@ -12,6 +12,7 @@ from support import solve
 ATOMS = {
     "norm1": lambda M: cp.norm1(M),
     "max": lambda M: cp.sum(cp.max(M, axis=0)),
+    "norms": lambda M: 1.5 * cp.sum(cp.norm(M, axis=0)),
     "sum_largest": lambda M: cp.sum_largest(M, 3),
     "lambda_max": lambda M: cp.lambda_max(M + M.T),
     "lambda_sum_largest": lambda M: cp.lambda_sum_largest(M + M.T, 2),

@@ -118,3 +118,15 @@ def test_locally_infeasible_is_where_the_violation_is_stationary():
 
 def test_the_residual_is_unknown_before_the_check():
     assert np.isnan(solve(*far_product(), max_iter=1).residual)
+
+
+def test_a_point_with_every_root_at_zero_passes():
+    x, cusps = cp.Variable(4, bounds=[-5, 5]), np.array([1.0, 2, 3, -1])
+    result = solve(cp.Minimize(cp.sum(cp.sqrt(cp.abs(x - cusps))) + x[0] * x[1] / 10), x0=cusps)
+    assert result.status == "converged" and list(x.value) == list(cusps)
+
+
+def test_a_slope_along_an_integer_is_no_fault():
+    n = cp.Variable(4, integer=True, bounds=[12, 27])
+    result = solve(cp.Minimize(1e6 * cp.square(2.2361 - n[0] * n[1] / (n[2] * n[3]))))
+    assert result.status == "converged"

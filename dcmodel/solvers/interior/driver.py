@@ -90,7 +90,9 @@ def interior_solution(
         if end is End.FAR:
             program = second_order(smooth, start, tactic, run.lengths_shown(program, method))
     for leg in range(_LEGS):
-        method, end = run.leg(program, lambda s: PrimalDual(s, mu, control.accuracy), steps)
+        method, end = run.leg(
+            program, lambda s: PrimalDual(s, mu, control.accuracy, cold=not tactic.warm), steps
+        )
         if end is not End.FAR or leg == _LEGS - 1:
             break
         program = second_order(

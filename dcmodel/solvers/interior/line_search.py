@@ -9,7 +9,7 @@ import math
 
 _MARGIN = 1e-5  # of θ, by which θ must fall
 _ARMIJO = 1e-8  # the same for φ, and the share of its slope that a step must gain
-_WORST, _SMALL = 10.0, 1e-4  # times the first violation
+_WORST, _SMALL = 100.0, 1e-4  # times the first violation
 # Where length·slope^2.3 > θ^1.1, the step is meant to lower φ.
 _SLOPE_POWER, _VIOLATION_POWER = 2.3, 1.1
 _SAFETY, _SHORTEST = 0.05, 1e-12
