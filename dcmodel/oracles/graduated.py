@@ -1,4 +1,4 @@
-"""A start for two-valued unknowns: free them, and push them back to their values ever harder."""
+"""A start for discrete choices: free them, and push them back to their values ever harder."""
 
 import time
 from dataclasses import replace
@@ -17,12 +17,12 @@ _OFF_CENTRE = 1e-3  # of the way to a random vertex, as no slope leads from the 
 
 
 def graduated_start(typed: Compiled, x: Array, settings: Settings) -> Array:
-    """In place of the drawn point x, which is kept if the model has no such unknowns."""
+    """In place of the drawn point x, which is kept if the model has no such choices."""
     if (hull := typed.derived(hull_of)) is None:
         return x
     rng, deadline = np.random.default_rng(settings.seed), settings.deadline
     quiet = replace(settings, thorough=False, verbose=False, trace=False, callback=None)
-    vertex = hull.at(x, rng.random(hull.entries.size) < 0.5)
+    vertex = hull.vertex(x, rng)
     with np.errstate(all="ignore"):
         size = typed.phi(typed.tape.forward(vertex).z)[1]
     for share in _PUSHES if np.isfinite(size) else ():

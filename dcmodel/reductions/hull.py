@@ -1,9 +1,9 @@
-"""The model in which an unknown that a row allows only two values may lie anywhere between them.
+"""The model without the rows that allow only separate points or faces, which get a price instead.
 
-No small step leads from one value to the other, so a local method keeps those of its start.
+No small step leads from one of those to another, so a local method keeps to that of its start.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,31 +13,73 @@ from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.conditions import RowKinds
 from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.graph import Graph, Rows
-from dcmodel.evaluation.ranges import box_of, require
+from dcmodel.evaluation.ranges import Box, box_of, narrow_output, require
 from dcmodel.records import Array
 from dcmodel.reductions.leaving_out import restated
 from dcmodel.subproblem.conic.program import picks, stack
 
 _SAME = 1e-6  # of the distance between the values
-_SETTLED = 1e-2  # the same for an entry that has come to one of them
+_SETTLED = 1e-2  # the same for an entry that has come to one of them, or of a row's size
 _FAR = 1e3  # lengths, at which a V is straight
 _NODES = 100  # of branch and bound
-_FEW = 8  # such unknowns. Below that, the restarts try enough of their combinations.
+_FEW = 8  # such rows. Below that, the restarts try enough of their combinations.
 
 
-class Hull(NamedTuple):
-    """Each of the `rows` allows its entry only the values `low` and `high`.
+@dataclass(frozen=True)
+class Hull:
+    """Each of the `rows` is positive except where it holds, as in a complementarity.
 
     Attributes:
-        factors: They make each row 1 in the middle.
+        factors: They make each row about 1 where it is far from holding.
     """
 
     typed: Compiled
     rows: Array
+    factors: Array
+
+    def vertex(self, x: Array, rng: np.random.Generator) -> Array:
+        """A point near x that favours no choice by design."""
+        return x
+
+    def is_settled(self, x: Array) -> bool:
+        matrix, offset = self.typed.conditions.g.take(self.rows)
+        return bool(
+            (self.factors * (matrix @ self.typed.tape.forward(x).z + offset) <= _SETTLED).all()
+        )
+
+    def rounded(self, x: Array, seconds: float) -> Array:
+        return x
+
+    def _bounds(self) -> list[Rows]:
+        """What is left of the rows, one for each of them at a time."""
+        return []
+
+    def model(self, push: float) -> Compiled:
+        """With a penalty, which is `push` if all rows are far from holding."""
+        typed, rows, bounds = self.typed, self.typed.conditions, self._bounds()
+        kept = np.setdiff1d(np.arange(rows.g.size), self.rows)
+        kinds = RowKinds(
+            *(part[np.hstack([kept, *[self.rows] * len(bounds)])] for part in rows.kinds)
+        )
+        for flags in kinds.equality, kinds.domain, kinds.dc:
+            flags[kept.size :] = False
+        h = rows.h.take(np.flatnonzero(~np.isin(np.flatnonzero(rows.kinds.dc), self.rows)))
+        cost = typed.g + push / self.rows.size * (self.factors @ rows.g.take(self.rows).matrix)
+        return restated(
+            typed, cost, stack([rows.g.take(kept), *bounds], typed.graph.size), h, kinds
+        )
+
+
+@dataclass(frozen=True)
+class TwoValued(Hull):
+    """Each row allows its entry only the values `low` and `high`."""
+
     entries: Array
     low: Array
     high: Array
-    factors: Array
+
+    def vertex(self, x: Array, rng: np.random.Generator) -> Array:
+        return self.at(x, rng.random(self.entries.size) < 0.5)
 
     def at(self, x: Array, is_high: Array) -> Array:
         x = x.copy()
@@ -76,35 +118,47 @@ class Hull(NamedTuple):
             return self.at(x, shares > 0.5)
         return self.at(x, found.x[self.entries] > 0.5)
 
-    def model(self, push: float) -> Compiled:
-        """With a concave penalty, which is `push` if all entries are in the middle."""
-        typed, rows, size = self.typed, self.typed.conditions, self.typed.graph.size
-        kept = np.setdiff1d(np.arange(rows.g.size), self.rows)
-        ends = picks(self.entries, size, -1.0, self.low), picks(self.entries, size, 1.0, -self.high)
-        kinds = RowKinds(*(part[np.hstack([kept, self.rows, self.rows])] for part in rows.kinds))
-        for flags in kinds.equality, kinds.domain, kinds.dc:
-            flags[kept.size :] = False
-        h = rows.h.take(np.flatnonzero(~np.isin(np.flatnonzero(rows.kinds.dc), self.rows)))
-        cost = typed.g + push / self.rows.size * (self.factors @ rows.g.take(self.rows).matrix)
-        return restated(typed, cost, stack([rows.g.take(kept), *ends], size), h, kinds)
+    def _bounds(self) -> list[Rows]:
+        size = self.typed.graph.size
+        return [
+            picks(self.entries, size, -1.0, self.low),
+            picks(self.entries, size, 1.0, -self.high),
+        ]
 
 
 def hull_of(typed: Compiled) -> Hull | None:
     rows = typed.conditions
     if rows.dc_rows.size < _FEW or typed.graph.opaque or rows.has_twins or rows.h.matrix.nnz:
         return None
-    if rows.integers.size or (entries := typed.structural(_lone_unknowns)).max() < 0:
+    if rows.integers.size:
         return None
-    low, high, between = _roots(typed, entries)
-    lower, upper, near = rows.lower[entries], rows.upper[entries], _SAME * (high - low)
-    allowed = (entries >= 0) & (lower <= low + near) & (upper >= high - near)
     box, linear = box_of(typed.graph, rows.lower, rows.upper), rows.convex_constraints
     with np.errstate(all="ignore"):  # A sum of 1 may be all that keeps an entry below that.
         require(box, linear, np.where(rows.equality, 0.0, -np.inf), np.zeros(linear.size))
-    confined = (between > 0) & (box.low[entries] >= low - near) & (box.high[entries] <= high + near)
+        return _two_valued(typed, box) or _touching(typed, box)
+
+
+def _two_valued(typed: Compiled, box: Box) -> TwoValued | None:
+    if (entries := typed.structural(_lone_unknowns)).max() < 0:
+        return None
+    rows, (low, high, between) = typed.conditions, _roots(typed, entries)
+    lower, upper, near = box.low[entries], box.high[entries], _SAME * (high - low)
+    allowed = (entries >= 0) & (lower <= low + near) & (upper >= high - near)
+    confined = (between > 0) & (lower >= low - near) & (upper <= high + near)
     if (two := allowed & (rows.dc_equality | confined)).sum() < _FEW:
         return None
-    return Hull(typed, rows.dc_rows[two], entries[two], low[two], high[two], 1 / between[two])
+    return TwoValued(typed, rows.dc_rows[two], 1 / between[two], entries[two], low[two], high[two])
+
+
+def _touching(typed: Compiled, box: Box) -> Hull | None:
+    for batch in typed.graph.batches:
+        if not batch.operation.linear:
+            narrow_output(box, batch)
+    rows, (low, high) = typed.conditions, box.of(typed.conditions.difference)
+    sizes = np.minimum(high, typed.dc_constraints.sizes(typed.typical(typed.units.natural)))
+    if (touching := (np.abs(low) < _SAME * sizes) & ~rows.dc_domain).sum() < _FEW:
+        return None
+    return Hull(typed, rows.dc_rows[touching], 1 / sizes[touching])
 
 
 def _lone_unknowns(typed: Compiled) -> Array:

@@ -5,6 +5,7 @@ import itertools
 import cvxpy as cp
 import numpy as np
 import pytest
+from scipy import optimize
 
 import dcmodel as dc
 
@@ -75,3 +76,31 @@ def test_a_search_gains_nothing_from_the_tolerance_of_a_constraint():
     start = {teeth: np.array([20.0, 20, 11, 21]), miss: 2.4e-7}
     value = problem.search(budget=2, x0=start).value
     assert value == pytest.approx((1.7321 - 400 / 231) ** 2, rel=1e-4)
+
+
+ONE_EACH = {
+    "product": lambda X: cp.multiply(X, 1 - X) <= 0,
+    "minimum": lambda X: cp.minimum(X, 1 - X) <= 0,
+    "largest": lambda X: cp.max(X, axis=1) >= 1,
+}
+
+
+@pytest.mark.parametrize("whole", ONE_EACH.values(), ids=ONE_EACH)
+def test_an_assignment_is_about_as_good_as_pairwise_swaps_make_it(whole):
+    rng, X = np.random.default_rng(1), cp.Variable((10, 10), nonneg=True)
+    flows, distances = rng.integers(0, 9, (2, 10, 10))
+    cost = cp.Minimize(cp.sum(cp.multiply(flows, X @ distances @ X.T)))
+    result = solve(cost, [X.sum(0) == 1, X.sum(1) == 1, whole(X)])
+    start = {"partial_guess": np.tile(np.arange(10), (2, 1)).T}
+    swapped = optimize.quadratic_assignment(flows, distances, "2opt", start).fun
+    assert result.status == "converged" and result.value < 1.06 * swapped
+
+
+def test_complementary_products_choose_their_sides_by_the_objective():
+    rng, x = np.random.default_rng(0), cp.Variable(16, nonneg=True)
+    A = rng.normal(size=(30, 16)) + rng.normal(size=(30, 1))
+    b = A.sum(axis=1) + 3 * rng.normal(size=30)
+    result = solve(cp.Minimize(cp.sum_squares(A @ x - b)), [cp.multiply(x[:8], x[8:]) == 0])
+    sides = (np.arange(8) + side for side in itertools.product((0, 8), repeat=8))
+    values = sorted(optimize.nnls(A[:, side], b)[1] ** 2 for side in sides)
+    assert result.status == "converged" and result.value <= values[5] * (1 + 1e-6)

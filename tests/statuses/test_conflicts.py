@@ -45,3 +45,19 @@ def test_a_trajectory_with_too_little_time_blames_the_time():
     assert result.status == "locally_infeasible"
     [needed] = [distance for name, distance in moves(result).items() if "time <= 8" in name]
     assert needed == pytest.approx(2 * np.sqrt(25) - 8, rel=0.02)  # full push, then full brake
+
+
+def test_a_flight_with_too_little_time_is_given_up_soon():
+    place, speed, push = cp.Variable((61, 2)), cp.Variable((61, 2)), cp.Variable((60, 2))
+    duration = cp.Variable(name="T", nonneg=True)
+    drag = 0.05 * cp.multiply(speed[:-1], cp.abs(speed[:-1]))
+    rules = [
+        cp.diff(place) == duration / 60 * speed[:-1],
+        cp.diff(speed) == duration / 60 * (push - drag),
+        *(place[0] == 0, place[-1] == [10, 5], speed[[0, -1]] == 0),
+        cp.norm(push, axis=1) <= 1,
+    ]
+    result = solve(cp.Minimize(cp.sum_squares(push)), [*rules, duration <= 4])
+    assert result.status == "locally_infeasible" and result.iterations < 40
+    move = float(re.search(r"T <= 4 by ([\d.]*\d)", result.message)[1])
+    assert 4 + move == pytest.approx(solve(cp.Minimize(duration), rules).value, rel=5e-3)
