@@ -14,7 +14,8 @@ from dcmodel.evaluation.conditions import misses
 from dcmodel.evaluation.graph import Graph, Rows
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
-from dcmodel.reductions.lifting import LiftedProgram, liftable, liftable_norms
+from dcmodel.reductions.liftable import liftable, liftable_norms
+from dcmodel.reductions.lifting import LiftedProgram
 from dcmodel.reductions.smooth import SmoothProgram
 from dcmodel.subproblem.conic.program import picks, stack
 from dcmodel.terms.liftings import has_gap

@@ -13,24 +13,23 @@ import scipy.sparse as sp
 from dcmodel.algorithms.protocol import Multipliers
 from dcmodel.compiled.lengths import Scales, scales_at
 from dcmodel.compiled.model import Compiled
-from dcmodel.compiled.polarity import added
 from dcmodel.evaluation.atoms.norms import Abs, Norm2
-from dcmodel.evaluation.atoms.spectral import LargestEigenvalues
 from dcmodel.evaluation.graph import Batch, Graph, Rows
 from dcmodel.evaluation.passes.maps import Map
 from dcmodel.evaluation.passes.tape import Pass, Tape
 from dcmodel.records import Array
+from dcmodel.reductions.liftable import is_steep_over, liftable, liftable_norms
 from dcmodel.reductions.rounding import RoundedNorm, rounded_norms, thresholds
 from dcmodel.reductions.smooth import Cones, SmoothProgram, smooth_program
 from dcmodel.scaling.steps import step_lengths
-from dcmodel.sparse import csr, one_row, with_width
+from dcmodel.sparse import absolute, csr, one_row, with_width
 from dcmodel.subproblem.conic.program import stack
 from dcmodel.subproblem.structure import singles
 from dcmodel.terms.curvatures import entry_by_entry, twice_differentiable
-from dcmodel.terms.liftings import LIFTED, Lifting, lifting_of, with_gap
+from dcmodel.terms.liftings import Lifting, lifting_of, with_gap
 
 _ON_KINK = (1e-5, 1e-6, 1e-7)  # of an entry's length, by which an interior method misses a zero
-_LARGEST_CONE = 100  # rows. Beyond that, one Newton step costs thousands of projections.
+_BLUNT = 1e-4  # of the size of its input, by which a root is shifted
 
 
 class _Kinks(NamedTuple):
@@ -92,6 +91,8 @@ class LiftedProgram(SmoothProgram):
         curved, gaps = [one for one in self.kinks if one.lifting.curved], np.zeros(size)
         for one in curved:
             kind[one.further], gaps[one.further[-1]] = 4, prices[one.entries]
+        self.roots: list[tuple[Batch, Array]] = []  # each with its shift
+        self.floors = [one.entries for one in curved if one.lifting.apex]
         self.order = np.argsort(kind, kind="stable")
         self.places, count = np.argsort(self.order), int(np.isin(kind, (1, 2)).sum())
         batches = (
@@ -104,9 +105,8 @@ class LiftedProgram(SmoothProgram):
         self.free = np.append(self.free, np.ones(count, dtype=bool))
         self.lower = np.append(self.lower, np.full(count, -np.inf))
         self.upper = np.append(self.upper, np.full(count, np.inf))
-        for one in curved:
-            if one.lifting.apex:
-                self.lower[self.places[one.entries]], self.has_apex = 0.0, True
+        for entries in self.floors:
+            self.lower[self.places[entries]], self.has_apex = 0.0, True
         self.rows = stack([self._capped(lifted), *ties], size)
         self.equality = np.append(self.equality, np.ones(self.rows.size - self.equality.size, bool))
         self.rows = self._moved(stack([self.rows, *self._pieces()], size))
@@ -120,6 +120,8 @@ class LiftedProgram(SmoothProgram):
         rounded = self.compiled.derived(rounded_norms)
         for number, batch in enumerate(map(entry_by_entry, self.compiled.graph.batches)):
             left = np.flatnonzero(~lifted[batch.span])
+            if is_steep_over(batch, lifted):
+                batch = self._blunted(batch, lifted)
             if 0 < left.size < batch.stop - batch.start:
                 batch = replace(batch, input=batch.input.take(batch.rows_of(left)), count=left.size)
             if left.size:
@@ -134,6 +136,14 @@ class LiftedProgram(SmoothProgram):
                     stop=start + left.size,
                 )
                 start += left.size
+
+    def _blunted(self, root: Batch, lifted: Array) -> Batch:
+        """A root has no slope where its kink is zero, so it begins a little before that."""
+        (matrix, offset), compiled = root.input, self.compiled
+        self.floors.append(matrix.indices[lifted[matrix.indices]])
+        sizes = absolute(matrix) @ (lifted * compiled.typical(compiled.units.natural))
+        self.roots.append((root, _BLUNT * sizes))
+        return replace(root, input=Rows(matrix, offset + _BLUNT * sizes))
 
     def _curved(self, one: _Kinks) -> Iterator[Batch]:
         width, count = one.batch.width + 1, one.instances.size
@@ -236,7 +246,13 @@ class LiftedProgram(SmoothProgram):
         return super().multipliers(forward, duals, gradient, bounds)._replace(of_input=of_input)
 
     def looseness(self, forward: Pass) -> float:
-        return abs(float(self.prices.dot(forward.z)))
+        total, z = abs(float(self.prices.dot(forward.z))), forward.z[self.places]
+        for root, shift in self.roots:
+            (matrix, offset), slope = root.input, root.operation.subgradient
+            u = (matrix @ z[: matrix.shape[1]] + offset).clip(0)[None]
+            errors = u * (slope(u, u) - slope(u + shift, u))
+            total += float(np.abs(self.compiled.g[root.span] * errors).sum())
+        return total
 
     def snapped(self, forward: Pass) -> list[Array]:
         """x of the model's own pass with the entries near a kink put on it, ever more warily."""
@@ -258,48 +274,6 @@ class LiftedProgram(SmoothProgram):
             return []
         box = self.lower[: x.size], self.upper[: x.size]
         return [np.where(distance <= near, kinks, x).clip(*box) for near in _ON_KINK]
-
-
-def liftable(compiled: Compiled, priced: Array | None = None) -> Array | None:
-    """Marks the entries of z to lift, if that leaves no kink to rest on and no Hessian unknown.
-
-    Args:
-        priced: Those that a price will hold down on their kinks.
-    """
-    graph, rows = compiled.graph, compiled.conditions
-    rising, falling = added(compiled)
-    falling = falling if priced is None else falling & ~priced
-    lifted = np.zeros(graph.size, dtype=bool)
-    # Without a cone, gradients serve a large product better.
-    cones = any(isinstance(batch.operation, LargestEigenvalues) for batch in graph.batches)
-    for batch in map(entry_by_entry, graph.batches) if cones else graph.batches:
-        operation, span = batch.operation, batch.span
-        if isinstance(operation, LIFTED) and not (rising & falling)[span].any():
-            lifted[span] = rising[span]
-            height = getattr(operation, "rows", 0)
-            if height and max(height, batch.width // height) > _LARGEST_CONE:
-                return None
-            if height and falling[span].any() and not compiled.g[span][falling[span]].all():
-                return None  # A limit on a rank has no inside, and its eigenvalues tie.
-        elif (operation.polyhedral or isinstance(operation, LIFTED)) and rising[span].any():
-            return None
-        elif operation.steep and operation.degree and lifted[batch.input.matrix.indices].any():
-            return None  # A root has no slope where its kink is zero.
-        if not lifted[span].all() and twice_differentiable(batch) is None:
-            return None
-    return None if rows.integers.size else lifted
-
-
-def liftable_norms(compiled: Compiled) -> Array:
-    """Marks the Euclidean norms to lift. Any other may stay, as it is smooth but for one point."""
-    (rising, falling), norms = added(compiled), np.zeros(compiled.graph.size, dtype=bool)
-    for batch in compiled.graph.batches:
-        norms[batch.span] = isinstance(batch.operation, Norm2)
-        if batch.operation.steep and batch.operation.degree:
-            norms[batch.input.matrix.indices] = False
-    if norms.any():  # Rounding those off takes no further unknowns.
-        norms[compiled.derived(thresholds)[1]] = False
-    return norms & rising & ~falling
 
 
 def newton_program(compiled: Compiled) -> SmoothProgram | None:

@@ -97,7 +97,7 @@ class SmoothProgram:
         return Multipliers(convex, bounds[: rows.n], dc)
 
     def looseness(self, forward: Pass) -> float:
-        """By how much its objective may differ from the model's."""
+        """What it adds to the residual that the program is not quite the model."""
         return 0.0
 
     def snapped(self, forward: Pass) -> list[Array]:

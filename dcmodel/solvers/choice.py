@@ -22,7 +22,7 @@ from dcmodel.evaluation.operation import is_root
 from dcmodel.reductions.counting import CountedProgram
 from dcmodel.reductions.gaps import liftable_at_a_price
 from dcmodel.reductions.leaving_out import core_of
-from dcmodel.reductions.lifting import liftable
+from dcmodel.reductions.liftable import liftable
 from dcmodel.reductions.smooth import SmoothProgram, has_gradient, smooth_program
 from dcmodel.solvers.alternating import factors_of
 from dcmodel.solvers.lagrangian.continuation import continuation_of

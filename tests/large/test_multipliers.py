@@ -96,6 +96,8 @@ def test_a_tighter_tolerance_gets_more_digits():
     objective, noisy = picture(48)
     usual, tight = (solve(objective, x0=noisy, tol=tol) for tol in (1e-7, 1e-13))
     assert tight.status == "converged" and tight.residual < usual.residual / 10
+    between = solve(objective, x0=noisy, tol=1e-10)
+    assert between.value - tight.value < min(1e-9 * tight.value, (usual.value - tight.value) / 5)
 
 
 def test_zeros_are_exact_in_a_sparse_inverse_covariance():

@@ -82,3 +82,18 @@ def test_a_faint_kink_or_a_slack_cone_leaves_a_small_model_as_easy(edit, weight)
     edited = solve(cp.Minimize(cost), rules)
     assert (edited.status, edited.route[:6]) == ("converged", "Newton")
     assert edited.value == pytest.approx(plain.value, rel=1e-6) and edited.iterations <= 4
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1.0, 1e3])
+def test_roots_of_residuals_fit_the_majority_exactly(unit):
+    rng, x = np.random.default_rng(0), cp.Variable(5)
+    A, outliers = rng.normal(size=(60, 5)), 10 * rng.normal(size=60) * (rng.random(60) < 0.4)
+    result = solve(cp.Minimize(cp.sum(cp.sqrt(cp.abs(A @ x - unit * (A.sum(axis=1) + outliers))))))
+    assert (result.status, result.route[:6]) == ("converged", "Newton")
+    assert result.value == pytest.approx(np.sqrt(unit * np.abs(outliers)).sum(), rel=1e-5)
+
+
+def test_a_root_in_a_constraint_is_not_shifted():
+    x = cp.Variable(3)
+    result = solve(cp.Minimize(cp.sum_squares(x - [9, 0.01, 0])), [cp.sum(cp.sqrt(cp.abs(x))) <= 2])
+    assert x.value == pytest.approx([4, 0, 0], abs=1e-4) and result.feasible
