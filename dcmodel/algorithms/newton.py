@@ -30,6 +30,7 @@ class _Attempts:
     restarts: int = 0
     moves: list[float] = field(default_factory=list)  # that the constraints would have to make
     end: Point | None = None  # of the last round, feasible or not
+    nearest: Point | None = None  # such an end, at which convex steps are to confirm a conflict
     last: SubproblemSolution | None = None
     settled: SubproblemSolution | None = None  # one that a further round has not improved
 
@@ -98,6 +99,9 @@ class Newton(Strategy):
             if other is not None and self._improves(other, x if found is None else found.point):
                 found = other
         attempts.due = max(attempts.due, len(run.history) + self.rest * 2 ** (attempts.made - 1))
+        if found is None and (nearest := attempts.nearest) is not None:
+            attempts.nearest = None
+            return SubproblemSolution(run.oracle.start(nearest.x))
         if found is None:
             return SubproblemSolution(run.first) if unrepaired else None
         return self._accept(run, found)
@@ -153,6 +157,7 @@ class Newton(Strategy):
         if sum(abs(one - move) <= self.aim * move for one in attempts.moves) == self.agreeing:
             run.announce("From every start, the constraints would have to move by as much.")
             attempts.restarts, attempts.due = self.restarts, run.settings.max_iter
+            attempts.nearest = end
             run.constraints.hold_firm(run)
         return None
 

@@ -44,12 +44,9 @@ def liftable(compiled: Compiled, priced: Array | None = None) -> Array | None:
                 return None
             if height and falling[span].any() and not compiled.g[span][falling[span]].all():
                 return None  # A limit on a rank has no inside, and its eigenvalues tie.
-        elif (
-            (operation.polyhedral or isinstance(operation, LIFTED))
-            and rising[span].any()
-            or is_steep_over(batch, lifted)
-            and not _may_shift(compiled, batch, lifted)
-        ):
+        elif (operation.polyhedral or isinstance(operation, LIFTED)) and rising[span].any():
+            return None
+        if is_steep_over(batch, lifted) and not _may_shift(compiled, batch, lifted):
             return None
         if not lifted[span].all() and twice_differentiable(batch) is None:
             return None
