@@ -48,6 +48,10 @@ def are_met(compiled: Compiled, rows: Measured, missed: Array, z: Array, toleran
     beyond = missed - tolerance * _row_sizes(compiled, rows, z)
     if beyond.max() <= 0:
         return True
+    # A constant does not vanish. Only a tiny one, as in a strict inequality, may go unmet.
+    constants = rows.absolute.offset
+    if ((constants > _EPSILON) & (beyond > tolerance * constants)).any():
+        return False
     # Where all of a row's terms vanish, what is left is judged against their typical size. A
     # huge entry elsewhere must not raise that, or it would excuse any violation.
     units, graph = compiled.units, compiled.graph
@@ -58,10 +62,7 @@ def are_met(compiled: Compiled, rows: Measured, missed: Array, z: Array, toleran
         # Its typical size is 1, but a tiny one may stand beside a huge factor.
         seen = magnitudes(graph, units.spread(lengths), seen=np.abs(z), at=z).z
         typical = np.minimum(typical, seen)
-    # A constant does not vanish. Only a tiny one, as in a strict inequality, may go unmet.
-    constants = rows.absolute.offset
-    unmet = (constants > _EPSILON) & (beyond > tolerance * constants)
-    return bool((beyond <= _VANISHED * tolerance * rows.sizes(typical)).all() and not unmet.any())
+    return bool((beyond <= _VANISHED * tolerance * rows.sizes(typical)).all())
 
 
 def _row_sizes(compiled: Compiled, rows: Measured, z: Array) -> Array:

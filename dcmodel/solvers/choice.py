@@ -24,7 +24,6 @@ from dcmodel.reductions.gaps import liftable_at_a_price
 from dcmodel.reductions.leaving_out import core_of
 from dcmodel.reductions.liftable import liftable
 from dcmodel.reductions.smooth import SmoothProgram, has_gradient, smooth_program
-from dcmodel.solvers.alternating import factors_of
 from dcmodel.solvers.lagrangian.continuation import continuation_of
 from dcmodel.solvers.lagrangian.envelopes import envelope_of
 from dcmodel.solvers.lagrangian.function import held_up
@@ -90,7 +89,7 @@ def first_solver(typed: Compiled) -> Solver:
         dear = dense and n >= _MANY and stored * n > _DEAR_HESSIAN
         newton = is_chained(typed) or not (dear or _fills_in(smooth))
         if is_smooth_in_a_box(typed):
-            if typed.derived(factors_of) or (newton and not smooth.is_dense(_DENSE_UNDER_BOUNDS)):
+            if newton and not smooth.is_dense(_DENSE_UNDER_BOUNDS):
                 return Solver.NEWTON
             return Solver.MULTIPLIERS if has_envelopes(typed) else Solver.NEWTON
     elif smooth is not None or lifted is not None:

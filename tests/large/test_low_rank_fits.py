@@ -1,0 +1,48 @@
+"""Least squares on the two factors of a large product."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from support import solve
+
+ROUTE = "augmented Lagrangian"
+
+
+def factors(share=1.0, **attributes):
+    rng = np.random.default_rng(0)
+    data = rng.normal(size=(150, 3)) @ rng.normal(size=(3, 120)) + 0.1 * rng.normal(size=(150, 120))
+    u, v = cp.Variable((150, 3), **attributes), cp.Variable((3, 120), **attributes)
+    return u, v, data, rng.random(data.shape) < share
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1.0, 1e5])
+def test_the_best_low_rank_fit_is_the_truncated_svd(unit):
+    u, v, data, _ = factors()
+    result = solve(cp.Minimize(cp.sum_squares(u @ v - unit * data)))
+    tail = unit * np.linalg.svd(data, compute_uv=False)[3:]
+    assert (result.status, result.route) == ("converged", ROUTE)
+    assert result.value == pytest.approx(tail @ tail, rel=1e-7)
+
+
+@pytest.mark.parametrize("share", [0.19, 0.6])
+@pytest.mark.parametrize("ridge", [0.1, 1.0])
+def test_no_least_squares_fit_of_one_factor_improves_a_masked_loss(ridge, share):
+    u, v, data, mask = factors(share)
+    mask[0] = False  # Only the ridge settles this row.
+    errors, sizes = cp.multiply(mask, u @ v - data), cp.sum_squares(u) + cp.sum_squares(v)
+    loss = cp.sum_squares(errors) + ridge * sizes
+    result = solve(cp.Minimize(loss))
+    assert (result.status, result.route) == ("converged", ROUTE)
+    blocks = np.einsum("ij,kj,lj->ikl", mask, v.value, v.value) + ridge * np.eye(3)
+    u.value = np.linalg.solve(blocks, ((mask * data) @ v.value.T)[..., None])[..., 0]
+    assert (
+        loss.value == pytest.approx(result.value, rel=1e-5)
+        and loss.value < 0.1 * (mask * data**2).sum()
+    )
+
+
+def test_bounds_are_kept():
+    u, v, data, _ = factors(nonneg=True)
+    assert solve(cp.Minimize(cp.sum_squares(u @ v - np.abs(data)))).route == ROUTE
+    assert min(u.value.min(), v.value.min()) >= 0
