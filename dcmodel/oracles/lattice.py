@@ -6,6 +6,7 @@ import numpy as np
 
 from dcmodel.algorithms.protocol import SubproblemSolution
 from dcmodel.compiled.model import Compiled
+from dcmodel.evaluation.conditions import misses
 from dcmodel.evaluation.graph import Batch, Graph
 from dcmodel.evaluation.operation import LinearOperation
 from dcmodel.records import Array
@@ -77,7 +78,7 @@ class _Score:
 
     def __call__(self, z: Array) -> Array:
         values = self.rows.matrix @ z + self.rows.offset[:, None]
-        missed = np.where(self.equality, np.abs(values), values) - _ROUNDED * self.terms[:, None]
+        missed = misses(values, self.equality) - _ROUNDED * self.terms[:, None]
         score = self.phi @ z + self.duals @ values + self.prices @ missed.clip(0)
         return np.nan_to_num(score, nan=np.inf)
 

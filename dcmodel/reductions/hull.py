@@ -3,7 +3,7 @@
 No small step leads from one of those to another, so a local method keeps to that of its start.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,7 +19,8 @@ from dcmodel.reductions.leaving_out import restated
 from dcmodel.subproblem.conic.program import picks, stack
 
 _SAME = 1e-6  # of the distance between the values
-_SETTLED = 1e-2  # the same for an entry that has come to one of them, or of a row's size
+_SETTLED = 1e-2  # the same for an entry that has come to one of them
+_ON_BOUND = 1e-3  # of its length, for a factor that has as good as vanished
 _FAR = 1e3  # lengths, at which a V is straight
 _NODES = 100  # of branch and bound
 _FEW = 8  # such rows. Below that, the restarts try enough of their combinations.
@@ -31,11 +32,15 @@ class Hull:
 
     Attributes:
         factors: They make each row about 1 where it is far from holding.
+        entries: Those that keep between `low` and `high` in the place of the rows.
     """
 
     typed: Compiled
     rows: Array
     factors: Array
+    entries: Array
+    low: Array
+    high: Array
 
     def vertex(self, x: Array, rng: np.random.Generator) -> Array:
         """A point near x that favours no choice by design."""
@@ -44,39 +49,42 @@ class Hull:
     def is_settled(self, x: Array) -> bool:
         matrix, offset = self.typed.conditions.g.take(self.rows)
         return bool(
-            (self.factors * (matrix @ self.typed.tape.forward(x).z + offset) <= _SETTLED).all()
+            (self.factors * (matrix @ self.typed.tape.forward(x).z + offset) <= _ON_BOUND**2).all()
         )
 
     def rounded(self, x: Array, seconds: float) -> Array:
         return x
 
-    def _bounds(self) -> list[Rows]:
-        """What is left of the rows, one for each of them at a time."""
-        return []
+    def pinned(self, x: Array) -> "Hull | None":
+        """With the factors held at zero that an interior method has left just beside it."""
+        typed, rows, tape = self.typed, self.typed.conditions, self.typed.tape
+        weights = self.factors @ rows.g.take(self.rows).matrix
+        slopes = tape.gradient(tape.forward(x), weights, tape.reaching(weights))
+        ends = np.where(slopes > 0, rows.lower, rows.upper)
+        near = np.abs(x - ends) <= _ON_BOUND * typed.units.spread(typed.units.near(x))
+        entries = np.flatnonzero(near & (slopes != 0))
+        return replace(self, entries=entries, low=ends[entries], high=ends[entries])
 
     def model(self, push: float) -> Compiled:
         """With a penalty, which is `push` if all rows are far from holding."""
-        typed, rows, bounds = self.typed, self.typed.conditions, self._bounds()
+        typed, rows, size = self.typed, self.typed.conditions, self.typed.graph.size
         kept = np.setdiff1d(np.arange(rows.g.size), self.rows)
-        kinds = RowKinds(
-            *(part[np.hstack([kept, *[self.rows] * len(bounds)])] for part in rows.kinds)
-        )
+        ends = picks(self.entries, size, -1.0, self.low), picks(self.entries, size, 1.0, -self.high)
+        sources = np.append(kept, np.resize(self.rows, 2 * self.entries.size))
+        kinds = RowKinds(*(part[sources] for part in rows.kinds))
         for flags in kinds.equality, kinds.domain, kinds.dc:
             flags[kept.size :] = False
         h = rows.h.take(np.flatnonzero(~np.isin(np.flatnonzero(rows.kinds.dc), self.rows)))
         cost = typed.g + push / self.rows.size * (self.factors @ rows.g.take(self.rows).matrix)
-        return restated(
-            typed, cost, stack([rows.g.take(kept), *bounds], typed.graph.size), h, kinds
-        )
+        return restated(typed, cost, stack([rows.g.take(kept), *ends], size), h, kinds)
 
 
 @dataclass(frozen=True)
 class TwoValued(Hull):
     """Each row allows its entry only the values `low` and `high`."""
 
-    entries: Array
-    low: Array
-    high: Array
+    def pinned(self, x: Array) -> None:
+        return None
 
     def vertex(self, x: Array, rng: np.random.Generator) -> Array:
         return self.at(x, rng.random(self.entries.size) < 0.5)
@@ -118,13 +126,6 @@ class TwoValued(Hull):
             return self.at(x, shares > 0.5)
         return self.at(x, found.x[self.entries] > 0.5)
 
-    def _bounds(self) -> list[Rows]:
-        size = self.typed.graph.size
-        return [
-            picks(self.entries, size, -1.0, self.low),
-            picks(self.entries, size, 1.0, -self.high),
-        ]
-
 
 def hull_of(typed: Compiled) -> Hull | None:
     rows = typed.conditions
@@ -158,7 +159,13 @@ def _touching(typed: Compiled, box: Box) -> Hull | None:
     sizes = np.minimum(high, typed.dc_constraints.sizes(typed.typical(typed.units.natural)))
     if (touching := (np.abs(low) < _SAME * sizes) & ~rows.dc_domain).sum() < _FEW:
         return None
-    return Hull(typed, rows.dc_rows[touching], 1 / sizes[touching])
+    return Hull(
+        typed,
+        rows.dc_rows[touching],
+        1 / sizes[touching],
+        np.zeros(0, dtype=np.intp),
+        *np.zeros((2, 0)),
+    )
 
 
 def _lone_unknowns(typed: Compiled) -> Array:

@@ -104,3 +104,18 @@ def test_complementary_products_choose_their_sides_by_the_objective():
     sides = (np.arange(8) + side for side in itertools.product((0, 8), repeat=8))
     values = sorted(optimize.nnls(A[:, side], b)[1] ** 2 for side in sides)
     assert result.status == "converged" and result.value <= values[5] * (1 + 1e-6)
+
+
+def test_a_battery_never_charges_and_discharges_at_once():
+    prices = 0.5 + np.sin(np.arange(60) / 6) + 0.3 * np.random.default_rng(1).normal(size=60)
+    level, (into, out) = (
+        cp.Variable(61, bounds=[0, 9]),
+        (cp.Variable(60, bounds=[0, 2]) for _ in "io"),
+    )
+    cost = cp.Minimize(prices @ (into - out))
+    rules = [cp.diff(level) == 0.85 * into - out / 0.85, level[0] == 5]
+    result = solve(cost, [*rules, cp.multiply(into, out) == 0], time_limit=60)
+    assert result.status == "converged" and result.iterations < 30
+    charging = cp.Variable(60, boolean=True)
+    exact = cp.Problem(cost, [*rules, into <= 2 * charging, out <= 2 - 2 * charging])
+    assert result.value == pytest.approx(exact.solve("SCIPY"), rel=5e-3)

@@ -100,7 +100,7 @@ class RayWalker:
         subproblem, z = self.subproblem, self.tape.forward(_FURTHEST * direction).z
         z[~subproblem.graph.affine_entries()] = 0.0
         matrix = subproblem.convex_constraints.matrix
-        rows = np.where(subproblem.equality, np.abs(matrix @ z), matrix @ z)
+        rows = misses(matrix @ z, subproblem.equality)
         return bool((rows <= _LINEAR_TOLERANCE * (abs(matrix) @ np.abs(z)))[self.is_linear].all())
 
     def _objective(self, request: Request, x: Array) -> float:
