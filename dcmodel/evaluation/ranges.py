@@ -145,14 +145,22 @@ def box_of(graph: Graph, lower: Array, upper: Array) -> Box:
 
 
 def trends(graph: Graph, lower: Array, upper: Array) -> dict[int, Array]:
-    """Whether each batch that turns at zero rises with an input (1), falls (−1) or may do both."""
+    """For each product or even function of a kink, the sign of its slope in each input, or 0."""
+    smooth = graph.smooth_entries()
+    turning = [
+        index
+        for index, batch in enumerate(graph.batches)
+        if (batch.operation.even or isinstance(batch.operation, Product))
+        and not (batch.operation.monotone or smooth[batch.input.matrix.indices].all())
+    ]
+    if not turning:
+        return {}
     box, found = box_of(graph, lower, upper), {}
-    for index, batch in enumerate(graph.batches):
-        operation, nested = batch.operation, batch.input.matrix.indices.max(initial=0) >= graph.n
-        if nested and not operation.monotone and (operation.even or isinstance(operation, Product)):
+    for index, batch in enumerate(graph.batches[: turning[-1] + 1]):
+        if index in turning:
             low, high = box.of_input(batch)
             signs = np.where(low >= 0, 1, -1 * (high <= 0))
-            found[index] = (signs if operation.even else signs[::-1]).ravel()
-        if not (operation.linear or operation.opaque):
+            found[index] = (signs if batch.operation.even else signs[::-1]).ravel()
+        if not (batch.operation.linear or batch.operation.opaque):
             narrow_output(box, batch)
     return found
