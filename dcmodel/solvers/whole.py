@@ -3,11 +3,12 @@
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from dcmodel.algorithms.checks import ACCEPTABLE, aim_for
 from dcmodel.algorithms.protocol import Tactic
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.passes.tape import Pass
-from dcmodel.records import Array
 from dcmodel.reductions.gaps import on_branches, priced_program, unit_prices, widest_gap
 from dcmodel.reductions.leaving_out import core_of
 from dcmodel.reductions.lifting import newton_program
@@ -26,7 +27,6 @@ class WholeSolvers:
     def __init__(self, compiled: Compiled) -> None:
         self.compiled = compiled
         self.needs_all_rows = False
-        self.prices: Array | None = None  # those that last closed the gaps
 
     def apply(self) -> bool:
         return any(map(self.compiled.derived, (core_of, newton_program, closes_gaps)))
@@ -51,7 +51,7 @@ class WholeSolvers:
         """Where the first solver that applies ends.
 
         Args:
-            memory: Keeps the multipliers, for a solve that goes on from the end of this one.
+            memory: Keeps multipliers and prices, for a solve that goes on from this one's end.
         """
         derived = self.compiled.derived
         solve = partial(_polished, tactic=tactic, control=control, memory=memory)
@@ -65,17 +65,18 @@ class WholeSolvers:
         program = derived(newton_program)
         found = None if program is None else solve(program, start)
         if (found is None or found.residual > ACCEPTABLE) and derived(closes_gaps):
-            closed = self._with_gaps_closed(start, tactic, control)
+            closed = self._with_gaps_closed(start, tactic, control, memory)
             return closed if found is None or (closed and closed.residual <= ACCEPTABLE) else found
         return found
 
     def _with_gaps_closed(
-        self, start: Pass, tactic: Tactic, control: Control
+        self, start: Pass, tactic: Tactic, control: Control, memory: dict[Any, Any]
     ) -> NewtonSolution | None:
         """A low price lets the run cross kinks, and a high one keeps it on its start's branches."""
-        compiled, found, prices = self.compiled, None, self.prices
-        if prices is None or not tactic.warm:
-            prices = _FIRST_PRICE * unit_prices(compiled, start)
+        compiled, found = self.compiled, None
+        first = _FIRST_PRICE * unit_prices(compiled, start)
+        last = memory.get(unit_prices, first)
+        prices = last if tactic.warm and np.array_equal(last > 0, first > 0) else first
         for _ in range(1 if tactic.hurried else _PRICES):
             found = newton_solution(priced_program(compiled, prices), start, tactic, control)
             if found is None or found.miss > _NEARLY_MET:
@@ -83,7 +84,7 @@ class WholeSolvers:
             start, tactic = found.forward, tactic._replace(warm=True)
             gap = widest_gap(compiled, start)
             if gap <= _NARROW and found.residual <= ACCEPTABLE:
-                self.prices = prices
+                memory[unit_prices] = prices
                 if gap <= _CLOSED:
                     break
                 exact = _polished(on_branches(compiled, prices, start), start, tactic, control, {})
