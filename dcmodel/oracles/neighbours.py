@@ -12,6 +12,8 @@ from dcmodel.oracles.branches import choices, jittered, nearest_exchanges, refle
 from dcmodel.oracles.feasibility import dc_violations
 from dcmodel.oracles.supports import promising_supports
 from dcmodel.records import Array
+from dcmodel.reductions.gaps import two_sided
+from dcmodel.solvers.choice import closes_gaps
 
 _ACTIVE = 1e-6  # of a row's terms
 _WORK = 400_000  # numbers of the model, summed over the convex steps that one point is worth
@@ -34,7 +36,10 @@ def neighbours(compiled: Compiled, solution: SubproblemSolution, weights: Array)
     near = compiled.units.near(x)
     sizes = measured.sizes(np.abs(z) + compiled.typical(near, z))
     rows = np.flatnonzero(measured.values(z) >= -_ACTIVE * sizes)
-    if not (marks := choices(compiled, rows, objective=True)).any():
+    marks = choices(compiled, rows, objective=True)
+    if compiled.typed and compiled.derived(closes_gaps):  # Newton's steps cross those freely.
+        marks &= ~compiled.structural(two_sided)
+    if not marks.any():
         return
     lengths = compiled.units.spread(near)
     limits = compiled.derived(cardinalities) if measured.size else []

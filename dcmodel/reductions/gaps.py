@@ -23,7 +23,7 @@ from dcmodel.terms.liftings import has_gap
 _PARALLEL = 1e-12
 
 
-def _two_sided(compiled: Compiled) -> Array:
+def two_sided(compiled: Compiled) -> Array:
     """Marks the kinks that need a price. A norm seldom does, so beside others it gets none."""
     (rising, falling), marks = added(compiled), np.zeros(compiled.graph.size, dtype=bool)
     for batch in compiled.graph.batches:
@@ -42,14 +42,14 @@ def _polyhedral(graph: Graph) -> Array:
 
 def liftable_at_a_price(compiled: Compiled) -> Array | None:
     """Marks all the entries of z to lift, if some need a price and that leaves no kink."""
-    marks = compiled.structural(_two_sided)
+    marks = compiled.structural(two_sided)
     lifted = liftable(compiled, marks) if marks.any() else None
     return None if lifted is None else lifted | marks | compiled.structural(liftable_norms)
 
 
 def unit_prices(compiled: Compiled, start: Pass) -> Array:
     """At these, gaps of the kinks' typical size cost as much as the objective's terms."""
-    marks, near = compiled.structural(_two_sided), compiled.units.near(start.z[: compiled.graph.n])
+    marks, near = compiled.structural(two_sided), compiled.units.near(start.z[: compiled.graph.n])
     sizes = compiled.typical(np.maximum(near, compiled.units.natural), start.z)
     return marks * scales_at(compiled, start).objective / marks.sum() / sizes**2
 
