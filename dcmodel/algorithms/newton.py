@@ -13,12 +13,12 @@ from dcmodel.algorithms.strategy import Escape, RunState, Step, Strategy
 # No start or tactic suits every model, so they take turns. A model is often typed in good units.
 # A low emphasis keeps the objective from pulling a run away before it has met the constraints.
 _RESTARTS = (
-    (Draw.PLAIN, Tactic(warm=False, shortest=0.1, emphasis=1e-2, approach="tight")),
-    (Draw.SMALL, Tactic(warm=False, shortest=1.0, approach="brisk")),
+    (Draw.PLAIN, Tactic(warm=False, shortest=0.1, emphasis=1e-2, approach="tight", fitted=False)),
+    (Draw.SMALL, Tactic(warm=False, shortest=1.0, approach="brisk", fitted=False)),
     (Draw.RANDOM, Tactic(warm=False, second_opinion=True, approach="spacious")),
     (Draw.WIDE, Tactic(warm=False, shortest=1e-3, emphasis=1e-2)),
     (Draw.WIDE, Tactic(warm=False, approach="spacious")),
-    (Draw.RANDOM, Tactic(warm=False, approach="tight")),
+    (Draw.RANDOM, Tactic(warm=False, approach="tight", fitted=False)),
     (Draw.WIDE, Tactic(warm=False, shortest=1e-3, approach="spacious")),
 )
 

@@ -173,6 +173,7 @@ class Tactic(NamedTuple):
     Attributes:
         warm: Keep near the start by SQP, where an interior method would leave it.
         radius: That of SQP's first trust region, in the model's own lengths.
+        fitted: Without a warm start, begin with the multipliers that fit best, and not with zero.
         emphasis: The objective's weight against an interior method's barrier.
         hurried: Let SQP give up soon, as another start is cheap.
         ceiling: A constraint on φ, which rules out the minima that are known already.
@@ -188,6 +189,7 @@ class Tactic(NamedTuple):
     hurried: bool = False
     ceiling: float = math.inf
     approach: Approach = "gradual"
+    fitted: bool = True
     shortest: float = 0.0
     second_opinion: bool = False
     resumed: bool = False

@@ -91,7 +91,9 @@ def interior_solution(
             program = second_order(smooth, start, tactic, run.lengths_shown(program, method))
     for leg in range(_LEGS):
         method, end = run.leg(
-            program, lambda s: PrimalDual(s, mu, control.accuracy, cold=not tactic.warm), steps
+            program,
+            lambda s: PrimalDual(s, mu, control.accuracy, fitted=tactic.fitted and not tactic.warm),
+            steps,
         )
         if end is not End.FAR or leg == _LEGS - 1:
             break

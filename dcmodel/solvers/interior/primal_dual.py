@@ -98,7 +98,7 @@ class PrimalDual:
 
     Args:
         duals: The multipliers of the rows at a solution nearby.
-        cold: Nobody has chosen the start, so the first step may leave its basin.
+        fitted: Without those, fit them. The first step may then leave the basin of the start.
     """
 
     def __init__(
@@ -107,7 +107,7 @@ class PrimalDual:
         mu: float,
         accuracy: float,
         duals: Array | None = None,
-        cold: bool = False,
+        fitted: bool = False,
     ) -> None:
         self.system, self.layout = system, system.layout
         self.mu, self.accuracy, self.least_mu = mu, accuracy, accuracy / (_CENTRED + 1)
@@ -127,7 +127,7 @@ class PrimalDual:
         self.was_nonconvex = False
         self.age = self.stuck = 0  # iterations at this ρ, and rounds in which r has not fallen
         self.last_r = math.inf
-        if cold and layout.equality.any() and system.differentiate(u):
+        if fitted and layout.equality.any() and system.differentiate(u):
             self._fit_multipliers()
 
     def _fit_multipliers(self) -> None:
