@@ -154,7 +154,7 @@ class LiftedProgram(SmoothProgram):
     def _capped(self, lifted: Array) -> Rows:
         """The model's rows. One that only caps a kink, which nothing else reads, sets its t."""
         (matrix, offset), (rows, entries, levels) = self.rows, self.compiled.derived(thresholds)
-        single = lifted[entries] & (np.bincount(entries)[entries] == 1)
+        single = lifted[entries] & ~self.equality[rows] & (np.bincount(entries)[entries] == 1)
         self.caps, self.capped = rows, _ = rows[single], self.places[entries[single]]
         self.lower[self.capped] = self.upper[self.capped] = levels[single]
         self.cap_slopes = matrix.data[matrix.indptr[rows]]
@@ -203,15 +203,13 @@ class LiftedProgram(SmoothProgram):
         if not self.kinks:
             return Scales(lengths, size)
         heights = np.abs(own.z)
-        if curved := [
-            one for one in self.kinks if one.lifting.curved
-        ]:  # At its apex, only a step shows how high a cone may be.
-            step = lengths * np.cos(np.arange(lengths.size) ** 2) / 2
-            nearby = np.nan_to_num(
-                self.compiled.tape.forward(own.z[: step.size] + step).z, posinf=0
-            )
-            for one in curved:
-                heights[one.batch.span] = np.maximum(heights, nearby)[one.batch.span]
+        curved = [one.batch.span for one in self.kinks if one.lifting.curved]
+        if curved:  # At its apex, only a step shows how high a cone may be.
+            n = lengths.size
+            x = own.z[:n] + lengths * np.cos(np.arange(n) ** 2) / 2
+            nearby = self.compiled.tape.forward(x.clip(self.lower[:n], self.upper[:n])).z
+            for span in curved:
+                heights[span] = np.maximum(heights[span], np.nan_to_num(nearby[span], posinf=0))
         sizes = np.concatenate([lengths, heights[self.lifted]])
         sizes = np.append(sizes, np.abs(forward.z[sizes.size : self.tape.n]))
         sums = [Rows(one_row(self.cost), -np.array([self.cost.dot(forward.z)])), self.rows]
@@ -232,18 +230,16 @@ class LiftedProgram(SmoothProgram):
                 for place in np.flatnonzero(one.entries == entry):
                     own = duals[span].reshape(one.instances.size, -1)[place] @ block
                     if one.lifting.apex:
-                        curved, (matrix, offset) = (
-                            one.lifting.curved[0],
-                            next(self._curved(one)).input,
-                        )
-                        u = (matrix @ forward.z + offset).reshape(-1, one.instances.size)[
-                            :, [place]
-                        ]
-                        own = own[len(u)] * curved.subgradient(u, curved.value(u))[:, 0]
+                        own = own[one.batch.width + 1] * self._cone_slopes(one, forward)[:, place]
                     total = own[: one.batch.width] + (0.0 if total is None else total)
             return total
 
         return super().multipliers(forward, duals, gradient, bounds)._replace(of_input=of_input)
+
+    def _cone_slopes(self, one: _Kinks, forward: Pass) -> Array:
+        cone = next(self._curved(one))
+        u = (cone.input.matrix @ forward.z + cone.input.offset).reshape(cone.width, -1)
+        return cone.operation.subgradient(u, forward.z[cone.span])
 
     def looseness(self, forward: Pass) -> float:
         total, z = abs(float(self.prices.dot(forward.z))), forward.z[self.places]

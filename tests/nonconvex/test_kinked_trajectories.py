@@ -124,3 +124,13 @@ def test_a_hanging_chain_from_a_drawn_start():
     slack = cp.Problem(height, [*ends, cp.norm(cp.diff(joints), axis=1) <= 4 / links])
     assert result.status == "converged"
     assert result.value == pytest.approx(slack.solve("CLARABEL"), rel=1e-5)
+
+
+def test_a_modulus_that_an_equality_fixes():
+    angle, speed, torque = cp.Variable(41), cp.Variable(41), cp.Variable(40)
+    rules = [angle[0] == 0, speed[0] == 0, cp.diff(angle) == 0.1 * speed[1:]]
+    rules.append(cp.diff(speed) == 0.1 * (torque - cp.nlp.sin(angle[:-1])))
+    miss, start = cp.sum_squares(angle - 0.4), {torque: np.resize([1.0, 1, -1], 40)}
+    switched = by_newton(miss, [*rules, cp.abs(torque) == 1], x0=start).value
+    assert np.abs(torque.value) == pytest.approx(1, abs=1e-6)
+    assert 1 <= switched / by_newton(miss, [*rules, cp.abs(torque) <= 1]).value < 1.2
