@@ -22,7 +22,7 @@ from dcmodel.evaluation.operation import is_root
 from dcmodel.reductions.counting import CountedProgram
 from dcmodel.reductions.gaps import liftable_at_a_price
 from dcmodel.reductions.leaving_out import core_of
-from dcmodel.reductions.liftable import liftable
+from dcmodel.reductions.liftable import is_steep_over, liftable
 from dcmodel.reductions.smooth import SmoothProgram, has_gradient, smooth_program
 from dcmodel.solvers.lagrangian.continuation import continuation_of
 from dcmodel.solvers.lagrangian.envelopes import envelope_of
@@ -93,7 +93,10 @@ def first_solver(typed: Compiled) -> Solver:
                 return Solver.NEWTON
             return Solver.MULTIPLIERS if has_envelopes(typed) else Solver.NEWTON
     elif smooth is not None or lifted is not None:
-        newton = is_chained(typed) or (not dense and n + pieces <= _FEW_PIECES)
+        # Each entry that a root holds at zero costs Newton's method steps of its own.
+        batches = typed.graph.batches
+        roots = lifted is not None and any(is_steep_over(one, lifted) for one in batches)
+        newton = is_chained(typed) or (not (dense or roots) and n + pieces <= _FEW_PIECES)
     elif typed.derived(closes_gaps):
         return Solver.NEWTON
     else:

@@ -178,3 +178,11 @@ def test_a_knapsack_is_not_lost_in_rounding(seed):
     result = solve(cp.Maximize(worth @ x), [weights @ x <= 10, cp.multiply(x, 1 - x) == 0])
     best = cp.Problem(cp.Maximize(worth @ whole), [weights @ whole <= 10]).solve("HIGHS")
     assert result.status == "converged" and 0.9 * best < result.value < best + 1e-6
+
+
+def test_hundreds_of_roots_beside_a_factor_model_stay_with_the_multipliers():
+    rng, w = np.random.default_rng(0), cp.Variable(400, nonneg=True)
+    risk = cp.sum_squares(rng.normal(size=(20, 400)) / 3 @ w) + cp.sum_squares(w)
+    fees = 0.002 * cp.sum(cp.sqrt(cp.abs(w - rng.dirichlet(np.ones(400)))))
+    result = solve(cp.Minimize(risk - 0.1 * rng.random(400) @ w + fees), [cp.sum(w) == 1])
+    assert (result.status, result.route) == ("converged", "augmented Lagrangian")
