@@ -7,14 +7,13 @@ from contextlib import suppress
 
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.ranges import Box
-from dcmodel.proof.process import Failed, take_process
+from dcmodel.proof.process import LATE, Failed, take_process
 from dcmodel.proof.prover import MEMORY
 from dcmodel.proof.translation import Translation
 from dcmodel.records import Array
 
 _IDLE_SLICES = 2  # in a row that bring no new point
 _OPTIONS = {"limits/stallnodes": 1_000, "limits/memory": MEMORY / 2**20}
-_LATE = 0.5  # seconds beyond a slice, after which SCIP is given up
 
 
 def explored(compiled: Compiled, box: Box, seconds: float, deadline: float) -> Iterator[Array]:
@@ -28,7 +27,7 @@ def explored(compiled: Compiled, box: Box, seconds: float, deadline: float) -> I
         while status == "timelimit" and idle < _IDLE_SLICES:
             if (allowed := min(seconds, deadline - time.perf_counter())) <= 0:
                 return
-            status, _, point = process.solve(allowed + _LATE, "main", model, allowed, None)
+            status, _, point = process.solve(allowed + LATE, "main", model, allowed, None)
             model, idle = None, idle + 1
             if point is not None and point != last:
                 idle, last = 0, point

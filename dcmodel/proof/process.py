@@ -20,6 +20,7 @@ from dcmodel.proof import worker
 from dcmodel.proof.prover import MEMORY
 from dcmodel.signals import unswallowed_signals
 
+LATE = 0.5  # seconds beyond a deadline, after which SCIP is given up
 _KEPT = 2  # idle processes
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _idle: dict[int, list["Process"]] = {}  # by their owner, as a fork must not use its parent's

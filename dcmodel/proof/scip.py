@@ -9,7 +9,7 @@ from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.ranges import Box
 from dcmodel.proof.formulation import WIDEST
 from dcmodel.proof.intervals import tightened
-from dcmodel.proof.process import Failed, Late, Process, take_process
+from dcmodel.proof.process import LATE, Failed, Late, Process, take_process
 from dcmodel.proof.prover import MEMORY, Finding, Incumbent, Prover
 from dcmodel.proof.translation import Translation
 
@@ -38,7 +38,6 @@ _CHECKING = 0.3  # of a slice, for a second solve with those options while the f
 _BRIEF = 0.05  # seconds, by which that may outlast the first
 _CLEARLY = 1e-6  # of a bound: how far below it that solve must find a point
 _HUNG = 20.0  # seconds beyond its slice, after which SCIP is given up
-_LATE = 0.5  # the same beyond the proof's own deadline
 
 
 def is_installed() -> bool:
@@ -90,7 +89,7 @@ class Scip(Prover):
         return True
 
     def _patience(self, seconds: float) -> float:
-        return min(seconds + _HUNG, max(self.deadline - time.perf_counter(), 0.0) + _LATE)
+        return min(seconds + _HUNG, max(self.deadline - time.perf_counter(), 0.0) + LATE)
 
     def close(self) -> None:
         if self.process is not None:

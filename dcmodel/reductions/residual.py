@@ -34,17 +34,6 @@ class NewtonSolution(NamedTuple):
     at_rest: bool = False
 
 
-def largest_miss(program: SmoothProgram, forward: Pass) -> float:
-    """Of a scalar row, as a share of its terms."""
-    rows = slice(program.scalar_rows)
-    missed, terms = (
-        misses(program.values(forward.z), program.equality)[rows],
-        program.terms(forward.z)[rows],
-    )
-    floor = _VANISHED * float(terms.mean()) if terms.any() else 1.0
-    return float((missed / (terms + floor)).max(initial=0.0))
-
-
 def judged(
     program: SmoothProgram, forward: Pass, duals: Array, tol: float, route: str
 ) -> NewtonSolution:
@@ -58,7 +47,10 @@ def judged(
     distance = np.where(gradient > 0, x - program.lower, program.upper - x)
     slopes = (np.abs(gradient) * np.minimum(lengths, distance))[program.free]
     values, rows = program.values(forward.z), slice(program.scalar_rows)
-    products, miss = duals * values, largest_miss(program, forward)
+    products, terms = duals * values, program.terms(forward.z)[rows]
+    missed = misses(values, program.equality)[rows]
+    floor = _VANISHED * float(terms.mean()) if terms.any() else 1.0
+    miss = float((missed / (terms + floor)).max(initial=0.0))
     slack = np.abs(products[rows]).sum() + program.looseness(forward)
     for rows, count, _ in program.cones:
         slack += np.abs(products[rows].reshape(count, -1).sum(axis=1)).sum()

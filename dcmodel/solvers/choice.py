@@ -101,7 +101,7 @@ def first_solver(typed: Compiled) -> Solver:
         return Solver.NEWTON
     else:
         newton = False
-    # Newton's method has no step onto the tip of a norm, and stalls beside it.
+    # The envelopes of many norms reach their tips with no further unknowns or rows.
     tips = _added_norms(typed) >= _MANY_NORMS and not is_chained(typed)
     if (tips or (not newton and is_large(typed))) and has_envelopes(typed):
         return Solver.MULTIPLIERS
