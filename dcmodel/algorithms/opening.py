@@ -24,11 +24,11 @@ class Opening:
         returns: To the best point, where the rounds have converged above it.
         firmer: The factor on the first penalties at each return.
         revival: The share of their lengths by which idle entries move for a last try.
-        vanished: The size of x, relative to a drawn start, at which `LeaveOrigin` must have a say.
+        vanished: The size of x, relative to the start, at which `LeaveOrigin` must have a say.
     """
 
     method: MultiplierMethod
-    vanished: float = 1e-6
+    vanished: float = 0.0
     tie: float = 1e-6
     headroom: float = 3.0
     promising: float = 0.1
@@ -85,7 +85,7 @@ class Opening:
     ) -> Generator[Iteration, None, Round]:
         """Returns the last round, or `start` if they all count for nothing."""
         far = math.sqrt(HORIZON) * norm(run.oracle.sizes(run.x0))
-        near = self.vanished * norm(run.x0) if run.settings.start == Start.DRAWN else 0.0
+        near = self.vanished * norm(run.x0)
         for _, new in zip(run.iteration_numbers(), rounds):
             x, y = last.solution.point, new.solution.point
             if not near <= norm(y.x) <= far:

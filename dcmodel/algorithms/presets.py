@@ -79,7 +79,8 @@ def is_textbook(method: Method) -> bool:
 def opening_for(settings: Settings, oracle: Oracle) -> Opening | None:
     if is_textbook(settings.method) or settings.sigma or not (rounds := oracle.multipliers):
         return None
-    return Opening(rounds)
+    leaves_origin = oracle.split is not None and settings.start == Start.DRAWN
+    return Opening(rounds, vanished=LeaveOrigin.vanished * leaves_origin)
 
 
 def preset_for(settings: Settings, oracle: Oracle) -> Preset:

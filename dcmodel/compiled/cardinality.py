@@ -11,7 +11,7 @@ from dcmodel.evaluation.atoms.order import Max, SumLargest
 from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.graph import Rows
 from dcmodel.records import Array
-from dcmodel.subproblem.structure import singles
+from dcmodel.terms.plain import singles
 
 _SAME = 1e-9
 

@@ -24,6 +24,7 @@ from dcmodel.scaling.units import Units
 from dcmodel.sparse import absolute, zero_matrix
 from dcmodel.subproblem.choice import Router
 from dcmodel.subproblem.convex import ConvexSubproblem, DCConstraints
+from dcmodel.terms.plain import Moduli, plain_moduli
 
 _ROUTERS = 8  # choices of solver and options that stay compiled
 _SCALES = 3  # at which the typical sizes stay known, as one step asks for several
@@ -118,6 +119,10 @@ class Compiled:
     @cached_property
     def affine_entries(self) -> Array:
         return self.graph.affine_entries()
+
+    @cached_property
+    def moduli(self) -> Moduli:
+        return plain_moduli(self.graph)
 
     @cached_property
     def beside_h(self) -> frozenset[int]:

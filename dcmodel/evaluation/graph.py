@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from dcmodel.evaluation.blocks import Blocks
 from dcmodel.evaluation.form import entry_rows, gather
 from dcmodel.evaluation.operation import LinearOperation, Operation
 from dcmodel.records import Array
@@ -220,21 +221,14 @@ class Graph:
 
     def push(self, matrix: sp.csr_array, basis: sp.csr_array) -> Any:
         """How rows that are affine in the variables change along each column of `basis`."""
-        if matrix.indices.max(initial=0) < self.n:
-            return matrix[:, : self.n] @ basis
-        needed = self.needed_by(matrix.indices)
-        known = [(slice(0, self.n), basis)]
-
-        def product(rows: sp.csr_array) -> Any:
-            parts = [(rows[:, span], block) for span, block in known]
-            terms = [part @ block for part, block in parts if part.nnz]
-            return sum(terms[1:], terms[0]) if terms else parts[0][0] @ basis
-
+        needed, blocks = self.needed_by(matrix.indices), Blocks(basis)
         for batch in self.batches:
             if needed[batch.start]:
                 assert isinstance(batch.operation, LinearOperation)
-                known.append((batch.span, batch.operation.push(product(batch.input.matrix))))
-        return product(matrix)
+                blocks.add(
+                    batch.start, partial(batch.operation.push, blocks.of(batch.input.matrix))
+                )
+        return blocks.of(matrix)
 
 
 def keep_columns(rows: Rows, needed: Array) -> Rows:

@@ -31,7 +31,7 @@ _DENSE_FORMS = 20_000  # entries, up to which SciPy's overhead would be most of 
 _NEAR_KINK = 0.02  # of the change in its input over the lengths: a norm that a step may take to 0
 
 
-def derivatives_of(compiled: Compiled) -> Derivatives:
+def _derivatives(compiled: Compiled) -> Derivatives:
     return Derivatives(compiled.tape)
 
 
@@ -101,7 +101,7 @@ class LocalSplit:
             forward.z[: self.graph.n],
             np.nan_to_num(forward.z, posinf=HUGE, neginf=-HUGE),
         )
-        self.derivatives = compiled.derived(derivatives_of)
+        self.derivatives = compiled.derived(_derivatives)
         exact, self.falling = compiled.structural(_exact_entries)
         self.exact = exact.copy()
         self.batches: list[Batch] = []
@@ -137,15 +137,15 @@ class LocalSplit:
     def forms(self) -> Forms:
         step = self._matrix(self.graph.n, np.arange(self.graph.n), np.arange(self.graph.n))
         forms = Forms(step, step, step)
-        for index, (batch, reader) in enumerate(zip(self.graph.batches, self.derivatives.readers)):
-            u = forms.mapped(reader)
+        for index, batch in enumerate(self.graph.batches):
+            u = forms.mapped(with_width(batch.input.matrix, batch.start))
             if u.upper is not u.lower and not (u.upper != u.lower).sum():
                 u = Forms(u.linear, u.linear, u.linear)
             self.inputs.append(u.linear)
             slopes = np.nan_to_num(
                 self.compiled.tape.subgradients(self.forward, index), posinf=HUGE, neginf=-HUGE
             )
-            jacobian = slope_matrix(batch, slopes, self.derivatives.patterns[index])
+            jacobian = slope_matrix(batch, slopes, self.derivatives.pattern(index))
             outputs = u.mapped(jacobian)
             if self.trial is not None and not batch.operation.linear:
                 outputs = self._corrected(batch, jacobian, outputs, self.trial.z)

@@ -15,7 +15,7 @@ from dcmodel.oracles.local_check import CHECK_RADIUS
 from dcmodel.oracles.local_split import LocalSplit
 from dcmodel.oracles.local_step import StepProblem, dc_rows
 from dcmodel.oracles.neighbours import neighbours
-from dcmodel.oracles.roots import has_caps, plain_moduli, steep_concave_terms
+from dcmodel.oracles.roots import has_caps, steep_concave_terms
 from dcmodel.oracles.typed import TypedOracle
 from dcmodel.records import Array, Status
 from dcmodel.reductions.smooth import relaxed_program
@@ -44,7 +44,7 @@ class CompiledPieces(Pieces):
         return neighbours(self.compiled, solution, weight * weights)
 
     def onto_face(self, y: Point) -> Callable[[Array], Array] | None:
-        rows, (entries, kinks) = self.compiled.conditions, self.compiled.derived(plain_moduli)
+        rows, (_, entries, _, kinks, _) = self.compiled.conditions, self.compiled.moduli
         sides = np.sign(y.x[entries] - kinks)
         if entries.size - np.count_nonzero(sides) < _MANY_ZEROS or rows.equality.any():
             return None

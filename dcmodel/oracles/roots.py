@@ -3,7 +3,6 @@
 import numpy as np
 
 from dcmodel.compiled.model import Compiled
-from dcmodel.evaluation.atoms.norms import Abs
 from dcmodel.evaluation.atoms.order import Max
 from dcmodel.evaluation.atoms.powers import Huber
 from dcmodel.evaluation.form import entry_rows
@@ -11,7 +10,7 @@ from dcmodel.evaluation.operation import is_root
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
 from dcmodel.scaling.magnitudes import magnitudes
-from dcmodel.subproblem.structure import singles
+from dcmodel.terms.plain import Moduli, plain_moduli
 
 _ON_CUSP = 1e-9  # of an entry's size
 _BLUNT = 1e-6  # of the largest input, or of its typical size where all are zero
@@ -25,31 +24,19 @@ def steep_concave_terms(compiled: Compiled) -> list[tuple[int, Array]]:
     return [(index, mask) for index, mask in masks if mask.any()]
 
 
-def _cusps(compiled: Compiled) -> tuple[Array, Array]:
-    """The entries of x whose modulus stands under such a root, and where each has its cusp."""
+def _cusps(compiled: Compiled) -> Moduli:
+    """The moduli of single entries that stand under such a root."""
     graph, rooted = compiled.graph, np.zeros(compiled.graph.size, dtype=bool)
     for index, concave in compiled.derived(steep_concave_terms):
         matrix, offset = graph.batches[index].input
         bare = np.tile(concave, graph.batches[index].width) & (offset == 0)
         rooted[matrix.indices[bare[entry_rows(matrix.indptr)]]] = True
-    return plain_moduli(compiled, rooted)
-
-
-def plain_moduli(compiled: Compiled, among: Array | bool = True) -> tuple[Array, Array]:
-    """The entries of x that stand alone in a modulus, among these of z, and their kinks."""
-    graph, entries, places = compiled.graph, [np.zeros(0, dtype=np.intp)], [np.zeros(0)]
-    for batch in graph.batches:
-        if isinstance(batch.operation, Abs):
-            entry, slope, offset, ok = singles(batch, graph.n)
-            used = ok & np.broadcast_to(among, graph.size)[batch.span] & (slope[0] != 0)
-            entries.append(entry[0, used])
-            places.append(-offset[0, used] / slope[0, used] + 0.0)
-    return np.concatenate(entries), np.concatenate(places)
+    return plain_moduli(graph, rooted)
 
 
 def on_cusps(compiled: Compiled, x: Array) -> Array:
     """x, put on the cusps that a solver has missed by a hair. The root of a hair is not small."""
-    entries, places = compiled.derived(_cusps)
+    _, entries, _, places, _ = compiled.derived(_cusps)
     if not entries.size:
         return x
     sizes, x = compiled.units.spread(compiled.units.near(x)), x.copy()

@@ -15,7 +15,9 @@ from dcmodel.oracles.roots import has_caps
 from dcmodel.oracles.typed import TypedOracle
 from dcmodel.records import Array
 from dcmodel.solvers.choice import is_smooth_in_a_box
-from dcmodel.solvers.lagrangian.solver import MethodOfMultipliers, Progress
+from dcmodel.solvers.control import Control, Progress
+from dcmodel.solvers.lagrangian.solver import MethodOfMultipliers
+from dcmodel.solvers.sparse_fit import sparse_fit
 
 
 class Rounds:
@@ -33,14 +35,26 @@ class Rounds:
         oracle, x = self.oracle, self.oracle.boxed(x0)
         start = self._round(Progress(oracle.compiled.tape.forward(x), 0 * x))
         yield start._replace(solution=SubproblemSolution(oracle.weighed_at(start.solution.point)))
-        oracle.route = "augmented Lagrangian"
-        uncapped = not guided and has_caps(self.first, self.first.tape.forward(x0).z)
-        method = MethodOfMultipliers(oracle.compiled, x, near, uncapped)
         began = perf_counter()
-        for found in method.rounds(tol, oracle.deadline, lambda at: self.point_of(at).feasible):
+        for found in self._progress(x, near, tol, guided):
             oracle.timings.subproblem += perf_counter() - began
             yield self._round(found)
             began = perf_counter()
+
+    def _progress(self, x: Array, near: float, tol: float, guided: bool) -> Iterator[Progress]:
+        """Proximal Newton steps go first, for as long as few entries are free."""
+        oracle = self.oracle
+        if (fit := oracle.compiled.derived(sparse_fit)) is not None:
+            oracle.route = fit.route
+            for found in fit.rounds(x, bool(near), Control(tol, oracle.deadline)):
+                yield found
+                if found.multipliers is not None:
+                    return
+                x, guided = found.forward.z[: x.size], True
+        oracle.route = "augmented Lagrangian"
+        uncapped = not guided and has_caps(self.first, self.first.tape.forward(x).z)
+        method = MethodOfMultipliers(oracle.compiled, x, near, uncapped)
+        yield from method.rounds(tol, oracle.deadline, lambda at: self.point_of(at).feasible)
 
     def revived(self, solution: SubproblemSolution, share: float) -> list[Array]:
         """None under kinks or rows, which hold entries idle in many a good answer."""

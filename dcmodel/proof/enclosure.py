@@ -12,12 +12,10 @@ import scipy.sparse as sp
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.graph import Rows
 from dcmodel.evaluation.ranges import Box
-from dcmodel.expressions.constants import dense
-from dcmodel.oracles.local_split import derivatives_of
 from dcmodel.proof import envelopes
 from dcmodel.proof.intervals import all_rows, sizes_in, tightened
 from dcmodel.proof.obstacles import variables_behind
-from dcmodel.proof.quadratics import quadratic_entries
+from dcmodel.proof.quadratics import QuadraticForms
 from dcmodel.records import Array
 from dcmodel.subproblem.conic.program import stack
 
@@ -51,12 +49,9 @@ def _by_ellipsoids(
     graph, n = compiled.graph, compiled.graph.n
     if n > _DENSE or graph.opaque:
         return box
-    quadratic, derivatives = quadratic_entries(graph), compiled.derived(derivatives_of)
-    curved, forward = quadratic & ~compiled.affine_entries, compiled.tape.forward(np.zeros(n))
-    forward.z[~quadratic] = 0.0
-    jacobians = derivatives.jacobians(forward)
-    slopes = np.where(quadratic[:, None], dense(jacobians.z), 0.0)
-    inputs = [np.nan_to_num(u) if isinstance(u, np.ndarray) else u for u in jacobians.inputs]
+    forms = QuadraticForms(compiled.tape, np.zeros(n))
+    quadratic, forward = forms.entries, forms.forward
+    curved = quadratic & ~compiled.affine_entries
     objective = Rows(sp.csr_array(compiled.g[None]), np.array([-cutoff]))
     matrix, offset = stack([objective, all_rows(compiled)[0]], graph.size)
     for row in np.flatnonzero((abs(matrix) @ curved > 0) & np.isfinite(offset)):
@@ -64,9 +59,8 @@ def _by_ellipsoids(
             break
         weights = matrix[[row]].toarray()[0]
         own, rest = weights * quadratic, weights * ~quadratic
-        adjoint = compiled.tape.adjoint(forward, own, compiled.tape.reaching(own))
-        hessian = dense(derivatives.hessian(forward, jacobians._replace(inputs=inputs), adjoint))
-        inside, slope = np.flatnonzero(hessian.diagonal()), own @ slopes
+        hessian, slope = forms.hessian(own), forms.slope(own)
+        inside = np.flatnonzero(hessian.diagonal())
         rest[:n], rest[inside] = slope, 0.0
         least = box.of(Rows(sp.csr_array(rest[None]), offset[[row]])).low[0]
         level = least + own.dot(forward.z) - _ROOM * np.abs(own).dot(np.abs(forward.z))

@@ -21,6 +21,7 @@ from dcmodel.expressions.constants import dense
 from dcmodel.oracles.local_split import widened
 from dcmodel.proof.intervals import all_rows, sizes_in
 from dcmodel.records import Array
+from dcmodel.sparse import one_row
 
 _MOST_PRODUCTS = 2_000  # of a linear row with an entry or a bound
 _WIDEST = 1e8  # times an entry's size: a bound whose square would leave no digits for the rest
@@ -109,6 +110,25 @@ def is_quadratic(compiled: Compiled) -> bool:
     return bool(quadratic[compiled.g != 0].all() and lifted)
 
 
+class QuadraticForms:
+    """The derivatives at x of sums of those `entries` of z that are at most quadratic."""
+
+    def __init__(self, tape: Tape, x: Array) -> None:
+        self.entries, self.derivatives = quadratic_entries(tape.graph), Derivatives(tape)
+        self.forward = tape.forward(x)
+        self.forward.z[~self.entries] = 0.0
+        jacobians = self.derivatives.jacobians(self.forward)
+        inputs = [np.nan_to_num(u) if isinstance(u, np.ndarray) else u for u in jacobians.inputs]
+        self.tape, self.jacobians = tape, jacobians._replace(inputs=inputs)
+
+    def slope(self, weights: Array) -> Array:
+        return dense(self.jacobians.z.of(one_row(weights)))[0]
+
+    def hessian(self, weights: Array) -> Array:
+        adjoint = self.tape.adjoint(self.forward, weights, self.tape.reaching(weights))
+        return dense(self.derivatives.hessian(self.forward, self.jacobians, adjoint))
+
+
 def lifted(compiled: Compiled, box: Box, triangle: Triangle) -> Lifted:
     """Rows that are not quadratic are left out, which only relaxes the model further."""
     n, units = compiled.graph.n, compiled.units
@@ -120,28 +140,15 @@ def lifted(compiled: Compiled, box: Box, triangle: Triangle) -> Lifted:
     radius = np.where(boxed, (high - low) / 2, units.spread(units.natural))
     stated, equality = all_rows(compiled)
     graph, stated = _with_norms_squared(compiled, stated)
-    quadratic, tape = quadratic_entries(graph), Tape(graph)
-    usable = np.flatnonzero(abs(stated.matrix) @ ~quadratic == 0)
-    derivatives, forward = Derivatives(tape), tape.forward(middle)
-    forward.z[~quadratic] = 0.0
-    jacobians = derivatives.jacobians(forward)
-    slopes = np.where(quadratic[:, None], dense(jacobians.z), 0.0) * radius
-    curved = ~graph.affine_entries()
-    jacobians = jacobians._replace(
-        inputs=[np.nan_to_num(u) if isinstance(u, np.ndarray) else u for u in jacobians.inputs]
-    )
+    forms, curved = QuadraticForms(Tape(graph), middle), ~graph.affine_entries()
+    usable = np.flatnonzero(abs(stated.matrix) @ ~forms.entries == 0)
 
     def packed(weights: Array, constant: float) -> Array:
         matrix = np.zeros((n + 1, n + 1))
-        matrix[0, 0] = weights.dot(forward.z) + constant
-        matrix[0, 1:] = matrix[1:, 0] = weights @ slopes / 2
+        matrix[0, 0] = weights.dot(forms.forward.z) + constant
+        matrix[0, 1:] = matrix[1:, 0] = forms.slope(weights) * radius / 2
         if weights[curved].any():
-            adjoint = tape.adjoint(forward, weights, tape.reaching(weights))
-            matrix[1:, 1:] = (
-                dense(derivatives.hessian(forward, jacobians, adjoint))
-                * np.outer(radius, radius)
-                / 2
-            )
+            matrix[1:, 1:] = forms.hessian(weights) * np.outer(radius, radius) / 2
         return triangle.packed(matrix)
 
     rows, equal, linear = [], [], []
@@ -151,12 +158,8 @@ def lifted(compiled: Compiled, box: Box, triangle: Triangle) -> Lifted:
             rows.append(packed(weights, stated.offset[row]))
             equal.append(equality[row])
         else:
-            linear.append(
-                (
-                    np.append(weights.dot(forward.z) + stated.offset[row], weights @ slopes),
-                    equality[row],
-                )
-            )
+            value = weights.dot(forms.forward.z) + stated.offset[row]
+            linear.append((np.append(value, forms.slope(weights) * radius), equality[row]))
     for entry in np.flatnonzero(~boxed):
         for end, side in ((low[entry], -1), (high[entry], 1)):
             if math.isfinite(end):
@@ -183,7 +186,7 @@ def lifted(compiled: Compiled, box: Box, triangle: Triangle) -> Lifted:
         np.append(True, boxed),
         middle,
         radius,
-        float(np.abs(compiled.g).dot(np.abs(forward.z[: compiled.g.size]))),
+        float(np.abs(compiled.g).dot(np.abs(forms.forward.z[: compiled.g.size]))),
     )
 
 

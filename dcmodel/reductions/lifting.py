@@ -24,9 +24,9 @@ from dcmodel.reductions.smooth import Cones, SmoothProgram, smooth_program
 from dcmodel.scaling.steps import step_lengths
 from dcmodel.sparse import absolute, csr, one_row, with_width
 from dcmodel.subproblem.conic.program import stack
-from dcmodel.subproblem.structure import singles
 from dcmodel.terms.curvatures import entry_by_entry, twice_differentiable
 from dcmodel.terms.liftings import Lifting, lifting_of, with_gap
+from dcmodel.terms.plain import singles
 
 _ON_KINK = (1e-5, 1e-6, 1e-7)  # of an entry's length, by which an interior method misses a zero
 _BLUNT = 1e-4  # of the size of its input, by which a root is shifted

@@ -140,11 +140,7 @@ def smooth_program(compiled: Compiled, relaxed: bool = False) -> SmoothProgram |
     No minimum lies on a kink of h, so a Newton method meets only the smooth piece around it.
     """
     program = SmoothProgram(compiled, relaxed)
-    kinked = [
-        batch.span
-        for batch in compiled.graph.batches
-        if batch.operation.polyhedral or not has_gradient(batch.operation)
-    ]
+    kinked = [batch.span for batch in compiled.graph.batches if is_sharp(batch.operation)]
     if kinked:
         rising, _ = added(compiled)
         if any(rising[span].any() for span in kinked):
@@ -154,3 +150,8 @@ def smooth_program(compiled: Compiled, relaxed: bool = False) -> SmoothProgram |
 
 def has_gradient(operation: Operation) -> bool:
     return operation.smooth or type(operation).curvature is not Operation.curvature
+
+
+def is_sharp(operation: Operation) -> bool:
+    """Whether it has kinks, other than the tip of a norm."""
+    return operation.polyhedral or not has_gradient(operation)

@@ -23,7 +23,7 @@ from dcmodel.reductions.counting import CountedProgram
 from dcmodel.reductions.gaps import liftable_at_a_price
 from dcmodel.reductions.leaving_out import core_of
 from dcmodel.reductions.liftable import is_steep_over, liftable
-from dcmodel.reductions.smooth import SmoothProgram, has_gradient, smooth_program
+from dcmodel.reductions.smooth import SmoothProgram, has_gradient, is_sharp, smooth_program
 from dcmodel.solvers.lagrangian.continuation import continuation_of
 from dcmodel.solvers.lagrangian.envelopes import envelope_of
 from dcmodel.solvers.lagrangian.function import held_up
@@ -159,8 +159,7 @@ def _pieces(typed: Compiled) -> int:
     rising, pieces = added(typed)[0], 0
     for batch in typed.graph.batches:
         count, operation = int(rising[batch.span].sum()), batch.operation
-        sharp = operation.polyhedral or not has_gradient(operation)
-        if kink_of(operation) is not None and (count >= _MANY_NORMS or sharp):
+        if kink_of(operation) is not None and (count >= _MANY_NORMS or is_sharp(operation)):
             pieces += max(batch.width, 2) * count
     return pieces
 

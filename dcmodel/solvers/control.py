@@ -1,8 +1,10 @@
-"""What a solver must heed while it runs."""
+"""What a solver must heed while it runs, and what it shows of its progress."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+from dcmodel.algorithms.protocol import Multipliers
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
 from dcmodel.reductions.scaled import SecondOrderProgram
@@ -10,6 +12,15 @@ from dcmodel.reductions.scaled import SecondOrderProgram
 _ACCURACY, _FINEST, _COARSEST = 1e-2, 1e-11, 1e-8  # The first is relative to the user's tolerance.
 _REPORTED = 200_000  # unknowns and rows, summed over the iterations between two reports,
 _REPORTS = 5, 50  # and the least and the most of those iterations
+
+
+class Progress(NamedTuple):
+    """The last has multipliers, if the method has converged."""
+
+    forward: Pass
+    gradient: Array
+    residual: float = math.inf
+    multipliers: Multipliers | None = None
 
 
 class Control(NamedTuple):

@@ -13,7 +13,7 @@ from dcmodel.evaluation.atoms.spectral import MatrixFraction, NegLogDet, TraceIn
 from dcmodel.evaluation.layout import Layout
 from dcmodel.records import Array
 from dcmodel.starts.pooled import pooled
-from dcmodel.subproblem.structure import singles
+from dcmodel.terms.plain import singles
 
 _NEAR_ZERO = 1e-3  # of a random start
 _DRAWS = 12

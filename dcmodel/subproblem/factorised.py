@@ -50,14 +50,13 @@ class FactorisedRoute:
     def _matrix(self, prox: float) -> tuple[Any, Array]:
         """The KKT matrix, and the diagonal of the Hessian."""
         smooth, n, a = self.smooth, self.n, self.equalities.matrix
-        everything = np.arange(n)
         stored = sum(batch.stored for batch in smooth.graph.batches) + a.nnz
         if n + a.shape[0] <= _SMALL or (n + a.shape[0]) ** 2 <= 4 * stored:
-            hessian, dense = smooth.hessian.on(everything) + prox * np.eye(n), a.toarray()
+            hessian, dense = smooth.hessian.whole + prox * np.eye(n), a.toarray()
             corner = np.zeros((len(dense), len(dense)))
             return np.block([[hessian, dense.T], [dense, corner]]), hessian.diagonal()
         hessian, lifted = sp.diags_array(smooth.diagonal + prox), [a]
-        for factor, weights in smooth.hessian.factors(everything):
+        for factor, weights in smooth.hessian.factors(np.arange(n)):
             factor, weights = sp.csr_array(factor), sp.csr_array(weights)
             filled = (np.diff(factor.indptr).astype(float) ** 2).sum()
             if weights.nnz > weights.shape[0] or filled <= _FILL * factor.nnz:

@@ -43,7 +43,7 @@ class _Augmented:
         gradient[: x.size] += self.smooth.gradient(x) + self.prox * x
         return gradient
 
-    def on(self, entries: Array) -> Array:
+    def on(self, entries: Array, known: object = None) -> Array:
         """The Hessian on these entries, which are in order."""
         own, columns = entries[entries < self.smooth.n], self.rows[:, entries]
         hessian, block = columns.T @ columns, slice(own.size)

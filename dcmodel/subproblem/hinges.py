@@ -13,14 +13,13 @@ from scipy.linalg.lapack import dpotrf, dpotrs
 from dcmodel.algorithms.protocol import Multipliers
 from dcmodel.algorithms.settings import check_clock
 from dcmodel.cache import Cache
-from dcmodel.evaluation.atoms.norms import Abs
-from dcmodel.evaluation.atoms.order import Max
 from dcmodel.evaluation.graph import Batch, Graph
 from dcmodel.expressions.constants import dense
 from dcmodel.records import Array
 from dcmodel.subproblem.convex import ConvexSubproblem, Request, RouteSolution, Unsolved
 from dcmodel.subproblem.smooth import Smooth
 from dcmodel.subproblem.structure import read_structure
+from dcmodel.terms.plain import is_hinge
 
 # A model is tall enough from these rows, in all and for each variable.
 _FEWEST_ROWS = 300
@@ -92,11 +91,6 @@ class HingeRoute:
         return best[1:]
 
 
-def _is_hinge(batch: Batch) -> bool:
-    operation = batch.operation
-    return isinstance(operation, Abs) or (isinstance(operation, Max) and batch.width == 2)
-
-
 def _moduli(graph: Graph, batch: Batch, weights: Array) -> tuple[Array, Array, Array]:
     """The linear part, A and b of a weighted batch, as max(s, t) = (s + t)/2 + |s − t|/2."""
     used = np.flatnonzero(weights)
@@ -115,7 +109,7 @@ def hinge_route(subproblem: ConvexSubproblem, cache: Cache) -> HingeRoute | None
     bounded = np.isfinite([subproblem.lower, subproblem.upper]).any()
     if bounded or subproblem.convex_constraints.size or subproblem.integers.size:
         return None
-    hinges = [batch for batch in graph.batches if _is_hinge(batch) and cost[batch.span].any()]
+    hinges = [batch for batch in graph.batches if is_hinge(batch) and cost[batch.span].any()]
     rows = sum(np.count_nonzero(cost[batch.span]) for batch in hinges)
     tall = rows >= _ROWS_EACH * n and n <= _MOST_VARIABLES
     filled = rows >= n and rows * n <= _FILL * sum(batch.stored for batch in graph.batches)

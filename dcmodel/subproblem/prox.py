@@ -7,10 +7,7 @@ from dcmodel.records import Array
 from dcmodel.subproblem.convex import ConvexSubproblem, Unsolved
 from dcmodel.subproblem.separable import SeparableTerms
 from dcmodel.subproblem.structure import Group, Structure
-
-_NEWTON_STEPS = 200
-_ON_ROW = 1e-14  # of the row's terms
-_NEARLY = 1e4  # times that, once rounding leaves no multiplier in between
+from dcmodel.terms.simplices import DisjointRows
 
 
 class ProxTerms:
@@ -24,7 +21,8 @@ class ProxTerms:
         self.normal: Array | None = None  # of the row normal·x = level, or ≤ level
         if structure.linear_rows is not None:
             self.normal = structure.linear_rows.matrix.toarray()[0]
-            self.level = -float(structure.linear_rows.offset[0])
+            self.row = DisjointRows(self.normal, np.array([0, subproblem.n]))
+            self.level = -structure.linear_rows.offset[:1]
             self.equality = bool(subproblem.equality[0])
 
     def admissible(self, metric: Array) -> Array:
@@ -45,7 +43,7 @@ class ProxTerms:
             x[group.entries] = _shrink(x[group.entries], group, metric[group.entries[0]])
         if self.ball is None:
             return x, 0.0
-        entries, centre, radius, steepness = self.ball
+        entries, centre, radius, _, _, steepness = (part[..., 0] for part in self.ball)
         away = x[entries] - centre
         distance = norm(away)
         if distance <= radius:
@@ -54,32 +52,16 @@ class ProxTerms:
         return x, (distance - radius) * metric[entries[0]] / steepness
 
     def _on_row(self, v: Array, metric: Array, a: Array, theta: float) -> tuple[Array, float]:
-        """Find the multiplier by Newton's method on a falling, piecewise linear function."""
-        direction = a / metric
-        rates = a * direction
-        if not self.equality:
+        def separable(v: Array) -> tuple[Array, Array]:
             x = self.separable.prox(v, metric)
-            if a.dot(x) <= self.level:
-                return x, 0.0
-        low, high, stride = -np.inf, np.inf, 0.0
-        for _ in range(_NEWTON_STEPS):
-            x = self.separable.prox(v - theta * direction, metric)
-            excess = a.dot(x) - self.level
-            slack = _ON_ROW * (np.abs(a).dot(np.abs(x)) + abs(self.level))
-            if abs(excess) <= slack:
-                return x, theta
-            low, high = (theta, high) if excess > 0 else (low, theta)
-            rate = rates.dot(self.separable.free(x))
-            stride = max(4 * stride, abs(excess) / rates.sum())
-            proposal = theta + (excess / rate if rate > 0 else np.copysign(stride, excess))
-            if not low < proposal < high:
-                proposal = (low + high) / 2
-            if not low < proposal < high:
-                if abs(excess) <= _NEARLY * slack:
-                    return x, theta
-                break
-            theta = proposal
-        raise Unsolved("the linear constraint may conflict with the bounds")
+            return x, self.separable.free(x)
+
+        if not self.equality and a.dot(x := self.separable.prox(v, metric)) <= self.level[0]:
+            return x, 0.0
+        x, duals, met = self.row.prox(separable, v, a / metric, self.level, np.array([theta]))
+        if not met:
+            raise Unsolved("the linear constraint may conflict with the bounds")
+        return x, float(duals[0])
 
     def multipliers(self, x: Array, gradient: Array, theta: float) -> Multipliers:
         if self.normal is not None:

@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from dcmodel.algorithms.protocol import norm
 from dcmodel.algorithms.settings import check_clock
+from dcmodel.evaluation.passes.tape import Tape
 from dcmodel.records import Array
-from dcmodel.subproblem.active_set import ActiveSet, ProximalNewton
+from dcmodel.subproblem.active_set import ActiveSet, ActiveSolution, allowance
 from dcmodel.subproblem.convex import ConvexSubproblem, Request, RouteSolution, Unsolved
 from dcmodel.subproblem.prox import ProxTerms
+from dcmodel.subproblem.proximal_newton import DEAR_GRADIENT, ProximalNewton
 from dcmodel.subproblem.smooth import Smooth
 from dcmodel.subproblem.structure import Structure
 
@@ -21,12 +24,12 @@ _FLAT = 1e-60  # a curvature that counts as none
 _ACROSS = 1e-6  # Without curvature, a step may be one over this times the radius of the ball.
 # A conic solver is quick on a small model, and may not fit in memory on a large one.
 _SMALL = 2_000  # unknowns
-_DEAR_GRADIENT = 500_000  # numbers, from which a Hessian on a working set costs only a few
 _FEW_STEPS = 3_000
 _MANY_STEPS = 100_000
 _CLOCK_EVERY = 50  # steps
 _FINISHES = (10, 60, 260, 1010)  # steps after which the active set is tried, ever more rarely
 _FEW_FREE = 20
+_NEWTON_STEPS = 60
 _LAST_SOLUTION = "last solution by the active set"
 _METRIC_EVERY = 20  # steps
 _ERROR = 1e-6  # of the objective, relative to the residual times the gradient's terms
@@ -52,19 +55,41 @@ class _Iterate(NamedTuple):
     size: float
 
 
+class _NewtonSteps:
+    """Takes the active set's place where the smooth part is not a quadratic."""
+
+    def __init__(self, subproblem: ConvexSubproblem) -> None:
+        own, _ = subproblem.pruned()
+        self.method = ProximalNewton(Tape(own.graph), own.cost, own.lower, own.upper)
+        self.most_free = self.method.most_free
+
+    def solve(self, x: Array, request: Request) -> ActiveSolution | None:
+        method, tilt = self.method, (request.linear_term(), request.prox)
+        first, to_beat = 0.0, -math.inf
+        if request.loose and request.feasible:
+            to_beat = method.value(method.tape.forward(request.near), *tilt)
+        for at in islice(method.steps(x, *tilt), _NEWTON_STEPS):
+            check_clock(request.deadline)
+            worst = (at.violations - allowance(at.sizes)).max()
+            first = first or worst
+            if worst <= 0 or (at.value < to_beat and worst <= _LOOSE * first):
+                return ActiveSolution(at.x.copy(), at.gradient, 0.0, tight=worst <= 0)
+        return None
+
+
 class ProximalRoute:
     name = "proximal gradient"
     reason = "g is a smooth part plus terms and constraints that have a cheap proximal map"
 
     def __init__(self, subproblem: ConvexSubproblem, structure: Structure, smooth: Smooth) -> None:
         self.smooth, self.terms = smooth, ProxTerms(subproblem, structure)
-        self.active_set = None
+        self.active_set: ActiveSet | _NewtonSteps | None = None
         polyhedral = not structure.groups and structure.ball is None and subproblem.equality.all()
         sparse = polyhedral and self.terms.normal is None and structure.l1.any()
         if smooth.quadratic and smooth.curved and polyhedral:
             self.active_set = ActiveSet(smooth, self.terms.separable, self.terms.normal)
-        elif smooth.is_a_loss and smooth.stored >= _DEAR_GRADIENT and sparse:
-            self.active_set = ProximalNewton(smooth, self.terms.separable, None)
+        elif smooth.curved and smooth.stored >= DEAR_GRADIENT and sparse:
+            self.active_set = _NewtonSteps(subproblem)
         self.most_steps = _FEW_STEPS if subproblem.n <= _SMALL else _MANY_STEPS
 
     def solve(self, request: Request) -> RouteSolution:
@@ -132,7 +157,7 @@ class ProximalRoute:
     def _metric(self, x: Array, request: Request) -> Array:
         metric = self.smooth.curvature(x) + request.prox
         if not metric.any() and (ball := self.terms.ball) is not None:
-            metric += _ACROSS * norm(request.linear_term() - self.smooth.linear) / ball.radius
+            metric += _ACROSS * norm(request.linear_term() - self.smooth.linear) / ball.radii[0]
         if not 0 < metric.max() < math.inf:
             raise Unsolved("the subproblem has no curvature, or overflows")
         return self.terms.admissible(np.where(metric > 0, metric, metric[metric > 0].min()))

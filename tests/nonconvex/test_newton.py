@@ -55,7 +55,7 @@ def test_values_and_gradients(expression):
     expected = differences(lambda point: np.sum(weights * tape.value(point)), tape.x())
     np.testing.assert_allclose(tape.subgradient(tape.x(), weights), expected, rtol=1e-5, atol=1e-6)
     jacobians = derivatives.Derivatives(tape.tape).jacobians(tape.tape.forward(tape.x()))
-    forwards = np.ravel(weights, order="F") @ tape.rows[0].matrix @ jacobians.z
+    forwards = np.ravel(weights, order="F") @ jacobians.z.of(tape.rows[0].matrix)
     np.testing.assert_allclose(forwards, expected, rtol=1e-5, atol=1e-6)
 
 

@@ -32,7 +32,8 @@ def draw(seed):
 def descended(factor, b, terms, row, start):
     gradient = factor.T @ (factor @ start - b)
     tolerance = 1e-10 * (np.abs(factor.T @ b) + np.abs(gradient) + terms.l1 + 1e-3)
-    return pivoting.descend(factor.T @ factor, gradient, start.copy(), terms, row, tolerance)
+    pivots = pivoting.Pivots(factor.T @ factor, row)
+    return pivoting.descend(pivots, gradient, start.copy(), terms, tolerance)
 
 
 @pytest.mark.parametrize("first", range(0, 100 * SCALE, 100))
@@ -56,7 +57,7 @@ def test_many_entries_take_few_pivots(monkeypatch):
     rng, n = np.random.default_rng(0), 150
     terms = SeparableTerms(np.zeros(n), np.zeros(n), np.zeros(n), np.ones(n))
     factor, b = rng.normal(size=(400, n)), 10 * rng.normal(size=400)
-    solves = count_calls(monkeypatch, pivoting, "dposv")
+    solves = count_calls(monkeypatch, pivoting.Pivots, "step")
     ends = [descended(factor, b, terms, None, np.full(n, start))[0] for start in (0.0, 0.5)]
     assert ends[0] == pytest.approx(ends[1], abs=1e-8)
     assert 50 < np.count_nonzero(ends[0]) < 100 and len(solves) < 40
@@ -80,3 +81,15 @@ def test_a_dense_start_is_not_boosted_back_into_a_sparse_model():
     result = solve(cp.Minimize(objective), x0=1e-3 * rng.normal(size=1000))
     assert max(np.count_nonzero(row.x) for row in result.history[1:]) < 100
     assert x.value == pytest.approx(1.0 * (np.arange(1000) < 10), abs=1e-6)
+
+
+def test_a_factor_that_is_kept_solves_as_a_new_one_does():
+    rng, n = np.random.default_rng(0), 120
+    factor = rng.normal(size=(200, n))
+    pivots, free = pivoting.Pivots(factor.T @ factor, None), rng.random(n) < 0.8
+    for _ in range(30):
+        free[rng.integers(n, size=2)] ^= True
+        assert pivots.factorise(free, rng.random(n))
+        assert sorted(pivots.entries) == np.flatnonzero(free).tolist()
+        descent, own = rng.normal(size=free.sum()), factor[:, pivots.entries]
+        assert own.T @ own @ pivots.step(descent, 0.0)[0] == pytest.approx(descent, abs=1e-9)

@@ -54,6 +54,11 @@ class CumSum(LinearOperation):
     def push_squares(self, squares: Array) -> Array:
         return self.value(squares)
 
+    def push(self, columns: Any) -> Any:
+        if sp.issparse(columns):
+            return super().push(columns)
+        return self.value(columns).reshape(columns.shape)
+
     def gathered(self, counts: Array) -> Array:
         return self.value(counts)
 

@@ -53,7 +53,7 @@ class MatMul(LinearOperation):
         self.dense = dense(matrix)
         if not self.dense.flags.forc:  # BLAS cannot take a view with gaps, such as a real part.
             self.dense = self.dense.copy()
-        self._columns = Picker(self.dense)
+        self._columns, self._pushed = Picker(self.dense), Picker(self.dense)
 
     def outputs(self, width: int) -> int:
         return width // self.dense.shape[1] * self.dense.shape[0]
@@ -104,8 +104,15 @@ class MatMul(LinearOperation):
         if not sp.issparse(columns):
             return self.dense @ columns
         columns = sp.csc_array(columns)
-        if (np.diff(columns.indptr) == 1).all():
-            return self.dense[:, columns.indices] * columns.data
+        if (counts := np.diff(columns.indptr)).max() == 1:
+            few = 2 * columns.nnz < self.dense.shape[1]  # The picker keeps a copy of them.
+            picked = self._pushed(columns.indices) if few else self.dense.T[columns.indices]
+            picked = picked if (columns.data == 1).all() else picked * columns.data[:, None]
+            if counts.all():
+                return picked.T
+            pushed = np.zeros((counts.size, len(self.dense)))
+            pushed[counts > 0] = picked
+            return pushed.T
         used = np.unique(columns.indices)
         return self.dense[:, used] @ columns[used]
 

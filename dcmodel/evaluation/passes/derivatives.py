@@ -1,31 +1,39 @@
 """The Jacobian of z and the Hessian of a weighted sum of z, with respect to the variables.
 
 Both come from one forward pass of Jacobians. A small or dense graph keeps them in NumPy arrays,
-and any other in sparse matrices.
+and any other in sparse matrices. For a few of the variables, each batch has the form that suits it.
 """
 
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from dcmodel.evaluation.blocks import Blocks
 from dcmodel.evaluation.graph import Batch
 from dcmodel.evaluation.operation import Curvature, LinearOperation
 from dcmodel.evaluation.passes.tape import Pass, Tape
+from dcmodel.expressions.constants import dense
 from dcmodel.records import Array
-from dcmodel.sparse import csr, with_entries, with_width
+from dcmodel.sparse import csr, with_entries
 
 _DENSE_WORK = 3e7  # multiplications for one Hessian, below which SciPy's overhead would dominate
-_SMALL = 100_000  # multiplications, which take about as long as a call to SciPy
 _DENSE_FILL = 8  # entries of a dense Jacobian, for each number that the model stores
+_SPARSE = 20  # entries to each nonzero, below which a dense product is the quicker
 
 
 class Jacobians(NamedTuple):
-    """Of all of z, and of each batch's input."""
+    """Of all of z, and of each batch's input.
 
-    z: Any
+    Attributes:
+        dense: Whether the Hessian is to be a NumPy array.
+    """
+
+    z: Blocks
     inputs: list[Any]
+    dense: bool
 
 
 def slope_matrix(batch: Batch, slopes: Array, pattern: sp.csr_array) -> sp.csr_array:
@@ -41,36 +49,35 @@ class Derivatives:
         entries = (tape.size + sum(batch.input.size for batch in batches)) * self.n
         stored = sum(batch.stored for batch in batches)
         self.dense = entries * self.n <= _DENSE_WORK or entries <= _DENSE_FILL * stored
+        self._patterns: dict[int, sp.csr_array] = {}
 
-    @cached_property
-    def patterns(self) -> list[sp.csr_array]:
-        return [batch.operation.pattern(batch.width, batch.count) for batch in self.graph.batches]
+    def pattern(self, index: int) -> sp.csr_array:
+        """Of one batch, and only when it is asked for, as that of a dense product is large."""
+        if index not in self._patterns:
+            batch = self.graph.batches[index]
+            self._patterns[index] = batch.operation.pattern(batch.width, batch.count)
+        return self._patterns[index]
 
-    @cached_property
-    def readers(self) -> list[sp.csr_array]:
-        """Each batch's input, over the entries of z that come before it."""
-        return [with_width(batch.input.matrix, batch.start) for batch in self.graph.batches]
+    def jacobians(
+        self, forward: Pass, entries: Array | None = None, structure: bool = False
+    ) -> Jacobians:
+        """With respect to all variables, or to these entries, which are in order.
 
-    @cached_property
-    def _operators(self) -> list[Any]:
-        """The same, dense where SciPy's overhead would exceed the work."""
-        return [small_as_dense(reader, self.n) if self.dense else reader for reader in self.readers]
-
-    def jacobians(self, forward: Pass, structure: bool = False) -> Jacobians:
-        """With `structure`, positive numbers wherever an entry can be other than zero."""
-        z: Any = (
-            np.eye(self.tape.size, self.n) if self.dense else sp.eye_array(self.n, format="csr")
-        )
-        inputs = []
-        for index, (batch, reader) in enumerate(zip(self.graph.batches, self._operators)):
-            u = (abs(reader) if structure else reader) @ (z[: batch.start] if self.dense else z)
-            inputs.append(u)
-            outputs = self._outputs(forward, index, u, structure)
-            if self.dense:
-                z[batch.span] = outputs
-            else:
-                z = sp.vstack([z, sp.csr_array(outputs)], format="csr")
-        return Jacobians(z, inputs)
+        With `structure`, they have positive numbers wherever an entry can be other than zero.
+        """
+        if entries is None:
+            basis = np.eye(self.n) if self.dense else sp.eye_array(self.n, format="csr")
+        else:
+            places = np.arange(entries.size), entries.searchsorted(np.arange(self.n + 1))
+            basis = csr(np.ones(entries.size), *places, (self.n, entries.size))
+        found = Jacobians(Blocks(basis), [], self.dense or entries is not None)
+        for index, batch in enumerate(self.graph.batches):
+            u = found.z.of(abs(batch.input.matrix) if structure else batch.input.matrix)
+            filled = found.dense and sp.issparse(u) and _SPARSE * u.nnz > np.prod(u.shape)
+            found.inputs.append(u := u.toarray() if filled else u)
+            outputs = partial(self._outputs, forward, index, u, structure)
+            found.z.add(batch.start, outputs if found.dense else partial(_as_sparse, outputs))
+        return found
 
     def _outputs(self, forward: Pass, index: int, u: Any, structure: bool) -> Any:
         batch = self.graph.batches[index]
@@ -78,45 +85,24 @@ class Derivatives:
             return batch.operation.push(u)
         slopes = self.tape.subgradients(forward, index)
         slopes = np.ones(slopes.shape) if structure else slopes
-        if self.dense and batch.is_batched and not batch.operation.linear:
+        if isinstance(u, np.ndarray) and batch.is_batched and not batch.operation.linear:
             shape = batch.width, batch.count
-            return np.einsum("ij,ijk->jk", slopes.reshape(shape), u.reshape(*shape, self.n))
-        return slope_matrix(batch, slopes, self.patterns[index]) @ u
+            return np.einsum("ij,ijk->jk", slopes.reshape(shape), u.reshape(*shape, -1))
+        return slope_matrix(batch, slopes, self.pattern(index)) @ u
 
     def hessian(
         self, forward: Pass, jacobians: Jacobians, adjoint: Array, structure: bool = False
     ) -> Any:
         """The sum over all operations of their adjoint times their curvature, where it is known."""
-        total: Any = np.zeros((self.n, self.n)) if self.dense else sp.csr_array((self.n, self.n))
+        shape = (jacobians.z.at(0).shape[1],) * 2
+        total: Any = np.zeros(shape) if jacobians.dense else sp.csr_array(shape)
         for index, batch in enumerate(self.graph.batches):
             weights = adjoint[batch.span]
             curvature = self.tape.curvature(forward, index) if weights.any() else None
-            if curvature is None:
-                continue
-            if structure:
-                curvature = _structure(curvature, batch)
-            diagonal, cross, outer, matrix, full = curvature
-            u = jacobians.inputs[index]
-            if diagonal is not None:
-                total = total + _weighted(u, (diagonal * weights).ravel(), u)
-            if cross is not None:
-                last = np.tile(
-                    np.arange(batch.input.size - batch.count, batch.input.size), len(cross)
-                )
-                half = _weighted(u[: cross.size], (cross * weights).ravel(), u[last])
-                total = total + half + half.T
-            if outer is not None:
-                gradients = jacobians.z[batch.span]
-                total = total + _weighted(gradients, outer * weights, gradients)
-            if matrix is not None:
-                middle = (
-                    matrix * weights[0]
-                    if batch.count == 1
-                    else sp.kron(matrix, sp.diags_array(weights))
-                )
-                total = total + u.T @ ((middle if self.dense else sp.csr_array(middle)) @ u)
-            if full is not None:
-                total = total + u.T @ (as_blocks(full(weights)) @ u)
+            if curvature is not None:
+                curvature = _structure(curvature, batch) if structure else curvature
+                for term in _terms(batch, curvature, weights, jacobians.inputs[index], jacobians.z):
+                    total += dense(term) if jacobians.dense else term
         return total
 
     def hessian_work(self, forward: Pass, structure: Jacobians) -> float:
@@ -132,17 +118,44 @@ class Derivatives:
         return self.n**2 if self.dense else min(work, self.n**2)
 
 
-def small_as_dense(matrix: sp.csr_array, columns: int) -> Any:
-    """The matrix in whichever form is the quicker to multiply with that many dense columns."""
-    return matrix.toarray() if matrix.shape[0] * matrix.shape[1] * columns <= _SMALL else matrix
+def _as_sparse(make: Callable[[], Any]) -> sp.csr_array:
+    return sp.csr_array(make())
+
+
+def _terms(batch: Batch, curvature: Curvature, weights: Array, u: Any, z: Blocks) -> Iterator[Any]:
+    """What each part of a batch's curvature adds to the Hessian, given its input's Jacobian."""
+    diagonal, cross, outer, matrix, full = curvature
+    if diagonal is not None:
+        yield _weighted(u, (diagonal * weights).ravel(), u)
+    if cross is not None:
+        last = np.tile(np.arange(batch.input.size - batch.count, batch.input.size), len(cross))
+        half = _weighted(u[: cross.size], (cross * weights).ravel(), u[last])
+        yield half + half.T
+    if outer is not None:
+        gradients = z.at(batch.start)
+        yield _weighted(gradients, outer * weights, gradients)
+    if matrix is not None:
+        middle = quadratic_form(matrix, weights)
+        yield u.T @ ((middle if isinstance(u, np.ndarray) else sp.csr_array(middle)) @ u)
+    if full is not None:
+        yield u.T @ (as_blocks(full(weights)) @ u)
+
+
+def quadratic_form(matrix: Any, weights: Array) -> Any:
+    """Over a batch's input, from the matrix that all its instances share."""
+    if weights.size == 1:
+        return matrix * weights[0]
+    return sp.kron(matrix, sp.diags_array(weights), format="csr")
 
 
 def _weighted(left: Any, weights: Array, right: Any) -> Any:
     """leftᵀ · diag(weights) · right."""
-    if isinstance(right, np.ndarray):
-        return left.T @ (weights[:, None] * right)
-    data = right.data * weights.repeat(np.diff(right.indptr))
-    return left.T @ with_entries(right, data)
+    if sp.issparse(right):
+        return left.T @ with_entries(right, right.data * weights.repeat(np.diff(right.indptr)))
+    if left is right and weights.min() >= 0:  # BLAS does half the work for a symmetric product.
+        rooted = np.sqrt(weights)[:, None] * right
+        return rooted.T @ rooted
+    return left.T @ (weights[:, None] * right)
 
 
 def as_blocks(full: Array) -> sp.csr_array:

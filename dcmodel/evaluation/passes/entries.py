@@ -13,9 +13,11 @@ import scipy.sparse as sp
 from dcmodel.evaluation.form import entry_rows, gather
 from dcmodel.evaluation.graph import Batch
 from dcmodel.evaluation.operation import Curvature, Operation
-from dcmodel.evaluation.passes.derivatives import Derivatives, Jacobians, small_as_dense
+from dcmodel.evaluation.passes.derivatives import Derivatives, Jacobians
 from dcmodel.evaluation.passes.tape import Pass, Tape
+from dcmodel.expressions.constants import dense
 from dcmodel.records import Array
+from dcmodel.sparse import one_row
 
 MOST_ENTRIES = 5_000_000  # of a Hessian, which with its factors must fit in memory
 _FEW_TERMS = 20_000  # They take about as long as the overhead of matrix products.
@@ -273,15 +275,15 @@ class ByProducts:
     """The chain rule as products of matrices, which suits dense data."""
 
     def __init__(self, tape: Tape, cost: Array, matrix: sp.csr_array, free: Array) -> None:
-        self.tape, self.cost, self.derivatives = tape, cost, Derivatives(tape)
-        derivatives, forward = self.derivatives, tape.nowhere()
-        self.matrix = small_as_dense(matrix, tape.n) if derivatives.dense else matrix
+        self.tape, self.cost, self.matrix = tape, one_row(cost), matrix
+        self.derivatives = derivatives = Derivatives(tape)
+        forward = tape.nowhere()
         self.backwards = list(reversed(range(len(tape.graph.batches))))
         structure = derivatives.jacobians(forward, structure=True)
         if derivatives.hessian_work(forward, structure) > MOST_ENTRIES:
             raise TooManyTerms
         hessian = derivatives.hessian(forward, structure, np.ones(tape.size), structure=True)
-        self.first = Pattern(abs(matrix) @ structure.z, free)
+        self.first = Pattern(structure.z.of(abs(matrix)), free)
         self.second = Pattern(hessian, free, triangle=True)
         self.jacobian_places, self.hessian_places = self.first.places, self.second.places
 
@@ -295,10 +297,10 @@ class ByProducts:
         return self.derivatives.jacobians(forward)
 
     def gradient(self, slopes: Jacobians) -> Array:
-        return self.cost @ slopes.z
+        return dense(slopes.z.of(self.cost))[0]
 
     def jacobian(self, slopes: Jacobians) -> Array:
-        return self.first.entries(self.matrix @ slopes.z)
+        return self.first.entries(slopes.z.of(self.matrix))
 
     def hessian(self, forward: Pass, slopes: Jacobians, weights: Array) -> Array:
         adjoint = self.tape.adjoint(forward, weights, self.backwards)

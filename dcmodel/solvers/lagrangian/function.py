@@ -19,8 +19,8 @@ from dcmodel.solvers.lagrangian.quasi_newton import Sample
 from dcmodel.solvers.lagrangian.sets import LowRank, Sparse, sets_of
 from dcmodel.solvers.lagrangian.simplices import Simplices, simplices_of
 from dcmodel.solvers.lagrangian.spheres import Spheres, spheres_of
-from dcmodel.subproblem.structure import singles
 from dcmodel.terms.kinks import kink_of
+from dcmodel.terms.plain import singles
 
 _RELAXED = 1e4  # The factor. A larger one would lose the digits of the envelopes' inputs.
 _ROUNDED = 1e-13  # of its terms: a prox that is zero

@@ -13,7 +13,7 @@ from dcmodel.solvers.lagrangian.envelopes import KinkEnvelope, columns
 from dcmodel.solvers.lagrangian.errors import Errors
 from dcmodel.solvers.lagrangian.function import Estimates, Lagrangian
 from dcmodel.solvers.lagrangian.preconditioner import Preconditioner
-from dcmodel.solvers.lagrangian.squares import Squares, squared
+from dcmodel.terms.squares import Squares, squared
 
 _FACTOR = 2.0  # by which a penalty changes at once. A larger one makes the multipliers overshoot.
 _OVERRUN = 10.0  # the same for a constraint that a round has run through

@@ -10,13 +10,10 @@ import numpy as np
 from dcmodel.evaluation.form import entry_rows
 from dcmodel.records import Array
 from dcmodel.reductions.smooth import SmoothProgram
-
-_NEWTON_STEPS = 60
-_ON_ROW = 1e-13  # of the row's terms
-_STRIDE_GROWTH = 4.0
+from dcmodel.terms.simplices import DisjointRows
 
 
-class Simplices:
+class Simplices(DisjointRows):
     """Σ normal·x[entries] = levels over each `owner`, within bounds. No two share an entry.
 
     Attributes:
@@ -26,15 +23,11 @@ class Simplices:
 
     def __init__(self, program: SmoothProgram, rows: Array) -> None:
         matrix, offset = program.rows.take(rows)
-        self.rows, self.levels, self.starts = rows, -offset, matrix.indptr[:-1]
-        self.entries, self.normal = matrix.indices, matrix.data
-        self.owner = entry_rows(matrix.indptr)
+        super().__init__(matrix.data, matrix.indptr)
+        self.rows, self.levels, self.entries = rows, -offset, matrix.indices
         self.lower, self.upper = program.lower[self.entries], program.upper[self.entries]
         self.along, self.weights = 1 / self.normal, self.normal**-2.0
         self.forces = np.zeros(rows.size)  # the last, which are a good guess at the next
-
-    def sums(self, values: Array) -> Array:
-        return np.add.reduceat(values, self.starts)
 
     def weigh(self, inverse: Array) -> None:
         """Take the diagonal of the steps' inverse Hessian as the metric."""
@@ -51,29 +44,13 @@ class Simplices:
     def nearest(
         self, v: Array, lower: Array, upper: Array, levels: Array, theta: Array
     ) -> tuple[Array, Array]:
-        """The projection of v, and its multipliers, from a guess at those.
+        """The projection of v, and its multipliers, from a guess at those."""
 
-        Each row's excess is a falling, piecewise linear function of its own multiplier, so Newton's
-        method within a bracket finds them all at once.
-        """
-        rates, low, high, stride = self.normal * self.along, theta - np.inf, theta + np.inf, 0.0
-        for _ in range(_NEWTON_STEPS):
-            moved = v - theta[self.owner] * self.along
+        def clipped(moved: Array) -> tuple[Array, Array]:
             x = np.minimum(np.maximum(moved, lower), upper)
-            excess = self.sums(self.normal * x) - levels
-            free = x == moved
-            off = np.abs(excess) > _ON_ROW * (
-                self.sums(np.abs(self.normal * v) * free) + abs(levels)
-            )
-            if not off.any():
-                break
-            low, high = np.where(excess > 0, theta, low), np.where(excess < 0, theta, high)
-            rate = self.sums(rates * free)
-            stride = np.maximum(_STRIDE_GROWTH * stride, np.abs(excess) / self.sums(rates))
-            proposal = theta + np.where(rate > 0, excess / rate, np.copysign(stride, excess))
-            proposal = np.where((low < proposal) & (proposal < high), proposal, (low + high) / 2)
-            theta = np.where(off & np.isfinite(proposal), proposal, theta)
-        return x, theta
+            return x, x == moved
+
+        return self.prox(clipped, v, self.along, levels, theta)[:2]
 
 
 class Face(NamedTuple):

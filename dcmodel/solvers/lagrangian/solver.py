@@ -3,11 +3,9 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
-from dcmodel.algorithms.protocol import Multipliers
 from dcmodel.algorithms.settings import check_clock
 from dcmodel.compiled.lengths import Scales, scales_at
 from dcmodel.compiled.model import Compiled
@@ -17,6 +15,7 @@ from dcmodel.records import Array
 from dcmodel.reductions.counting import CountedProgram
 from dcmodel.reductions.scaled import nudge
 from dcmodel.solvers.choice import is_smooth_in_a_box
+from dcmodel.solvers.control import Progress
 from dcmodel.solvers.lagrangian.continuation import Continuation
 from dcmodel.solvers.lagrangian.errors import errors_at
 from dcmodel.solvers.lagrangian.function import Lagrangian
@@ -47,15 +46,6 @@ _RETREATS = 30
 _LEAST_ROOM = 1e-6  # of a length
 _RESTORES = 4  # rounds between attempts to meet the rows
 _RESTORED = 1e-10  # of their squared misses
-
-
-class Progress(NamedTuple):
-    """The last has multipliers, if the method has converged."""
-
-    forward: Pass
-    gradient: Array
-    residual: float = math.inf
-    multipliers: Multipliers | None = None
 
 
 class MethodOfMultipliers:

@@ -3,35 +3,19 @@
 A penalty would bend the valley that the steps must follow, and let a concave objective run out.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from dcmodel.evaluation.atoms.norms import Norm2, SumSquares
 from dcmodel.records import Array
 from dcmodel.reductions.smooth import SmoothProgram
 from dcmodel.solvers.lagrangian.envelopes import columns
-from dcmodel.subproblem.structure import singles
+from dcmodel.terms.plain import Balls, plain_balls
 
 _ON_SURFACE = 1 - 1e-12  # of the radius
 
 
-class Spheres(NamedTuple):
-    """‖x[entries] − centres‖ ≤ radii for each column, or = where it is `hollow`.
-
-    Attributes:
-        rows: The constraint that says so.
-        steepness: That row's slope on the sphere.
-    """
-
-    entries: Array
-    centres: Array
-    radii: Array
-    hollow: Array
-    rows: Array
-    steepness: Array
-
+class Spheres(Balls):
     def only(self, marked: Array) -> "Spheres":
         return Spheres(*(part.compress(marked, axis=-1) for part in self))
 
@@ -83,8 +67,11 @@ class Contact(NamedTuple):
 def spheres_of(program: SmoothProgram) -> list[Spheres]:
     """Those that share no entry with a smaller one, and whose projection keeps the bounds."""
     found, taken = [], np.zeros(program.tape.n, dtype=np.intp)
+    # In one dimension a sphere is two points, between which no projection would move.
+    balls = plain_balls(program.tape.graph, program.rows, program.equality)
+    stated = (Spheres(*one) for one in balls if len(one.entries) > 1)
     # A penalty does most harm to an equality, so those go ahead of the balls.
-    kinds = (one.only(one.hollow == hollow) for one in _stated(program) for hollow in (True, False))
+    kinds = (one.only(one.hollow == hollow) for one in stated for hollow in (True, False))
     for one in sorted(kinds, key=lambda one: (len(one.entries), not one.hollow.all())):
         lower, upper, centres = program.lower[one.entries], program.upper[one.entries], one.centres
         below = (lower <= centres - one.radii) | (lower == centres)
@@ -95,28 +82,3 @@ def spheres_of(program: SmoothProgram) -> list[Spheres]:
             found.append(one.only(fits))
             taken[found[-1].entries] = 1
     return found
-
-
-def _stated(program: SmoothProgram) -> Iterator[Spheres]:
-    graph, (matrix, offset) = program.tape.graph, program.rows
-    alone = np.flatnonzero(np.diff(matrix.indptr) == 1)
-    read, weights = matrix.indices[matrix.indptr[alone]], matrix.data[matrix.indptr[alone]]
-    for batch in graph.batches:
-        own = batch.holds(read)
-        # In one dimension a sphere is two points, between which no projection would move.
-        if not (own.any() and isinstance(batch.operation, Norm2 | SumSquares) and batch.width > 1):
-            continue
-        rows, p = alone[own], float(batch.operation.degree)
-        entry, slope, shift, ok = (
-            one[..., read[own] - batch.start] for one in singles(batch, graph.n)
-        )
-        unit, levels, hollow = (
-            np.abs(slope[0]),
-            -offset[rows] / weights[own],
-            program.equality[rows],
-        )
-        ok &= (unit > 0) & (np.abs(slope) == unit).all(axis=0)
-        ok &= (levels > 0) & (hollow | (weights[own] > 0))
-        radii = levels[ok] ** (1 / p) / unit[ok]
-        centres, steepness = -shift[:, ok] / slope[:, ok], -offset[rows[ok]] * p / radii
-        yield Spheres(entry[:, ok], centres, radii, hollow[ok], rows[ok], steepness)

@@ -8,8 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from dcmodel.compiled.model import Compiled
-from dcmodel.evaluation.atoms.norms import Abs, Norm2, QuadForm, SumSquares
-from dcmodel.evaluation.atoms.order import Max
+from dcmodel.evaluation.atoms.norms import Norm2, QuadForm, SumSquares
 from dcmodel.evaluation.atoms.powers import Huber
 from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.graph import Batch
@@ -18,6 +17,7 @@ from dcmodel.evaluation.passes.jacobian import Jacobian
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
 from dcmodel.reductions.smooth import SmoothProgram
+from dcmodel.terms.plain import is_hinge
 
 _SHORT = 12  # entries in a row of a term's input, at most
 _CHEAP = 5_000  # the cube of the bandwidth for each unknown. Nested dissection takes about that.
@@ -40,7 +40,7 @@ class Ties:
             operation, rows = batch.operation, batch.input.matrix
             if rows.indices.max(initial=0) >= n or (longest := np.diff(rows.indptr).max()) > _SHORT:
                 continue
-            if isinstance(operation, Abs | Norm2) or (type(operation) is Max and batch.width == 2):
+            if isinstance(operation, Norm2) or is_hinge(batch):
                 self.terms[index] = batch
             elif smooth and longest > 1 and isinstance(operation, SumSquares | Huber):
                 self.terms[index], self.smooth = batch, True

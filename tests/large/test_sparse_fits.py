@@ -1,0 +1,92 @@
+"""Losses that DCP cannot call convex, under sparse penalties, against their own conditions."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import dcmodel as dc
+from dcmodel.evaluation.atoms.products import MatMul
+
+from support import count_calls, solve
+
+LAM = 0.1
+# Each with its slope in |x|.
+PENALTIES = {
+    "lasso": (lambda x: LAM * cp.norm1(x), lambda t: LAM + 0 * t),
+    "two hinges": (lambda x: LAM * cp.sum(cp.pos(x) + cp.neg(x)), lambda t: LAM + 0 * t),
+    "MCP": (lambda x: dc.mcp(x, LAM, 3), lambda t: (LAM - t / 3).clip(0)),
+    "SCAD": (lambda x: dc.scad(x, LAM, 3.7), lambda t: ((3.7 * LAM - t) / 2.7).clip(0, LAM)),
+    "logarithm": (lambda x: LAM * cp.sum(cp.log1p(cp.abs(x))), lambda t: LAM / (1 + t)),
+}
+
+
+class Survivals:
+    """Cox's partial likelihood, with the longest times first."""
+
+    def __init__(self, m=400, n=900):
+        rng = np.random.default_rng(0)
+        a = rng.normal(size=(m, n))
+        self.a = a[np.argsort(-rng.exponential(np.exp(-a[:, :8].sum(axis=1) / 2)))]
+        self.seen = (rng.random(m) < 0.7) / m
+
+    def loss(self, x, running=cp.cumsum):
+        return self.seen @ (cp.log(running(cp.exp(self.a @ x))) - self.a @ x)
+
+    def gradient(self, x):
+        risks = np.exp(self.a @ x)
+        return (risks * (self.seen / risks.cumsum())[::-1].cumsum()[::-1] - self.seen) @ self.a
+
+    def assert_critical(self, x, slope, error):
+        pull, used = -self.gradient(x), x != 0
+        assert pull[used] == pytest.approx(np.sign(x[used]) * slope(abs(x[used])), abs=error)
+        assert np.abs(pull[~used]).max() <= slope(np.zeros(1))[0] + error
+
+
+@pytest.mark.parametrize("unit", [1, 1e4])
+@pytest.mark.parametrize("running", [cp.cumsum, lambda u: np.tri(u.size) @ u])
+@pytest.mark.parametrize("name", PENALTIES)
+def test_survival_times_take_few_passes_over_the_data(name, running, unit, monkeypatch):
+    data, x, (penalty, slope) = Survivals(), cp.Variable(900), PENALTIES[name]
+    passes = count_calls(monkeypatch, MatMul, "vjp")
+    result = solve(cp.Minimize(data.loss(unit * x, running) + penalty(unit * x)))
+    assert (result.status, result.route) == ("converged", "proximal Newton")
+    assert len(passes) < 50 and x.value[:8].all()
+    data.assert_critical(unit * x.value, slope, 1e-8)
+
+
+def test_a_path_begins_at_zero_and_follows_its_last_solution():
+    data, x, lam = Survivals(), cp.Variable(900), cp.Parameter(nonneg=True)
+    problem = dc.Problem.from_cvxpy(cp.Problem(cp.Minimize(data.loss(x) + dc.mcp(x, lam, 3))))
+    for lam.value in (5.0, 0.2, 0.15, LAM):
+        result = problem.solve()
+        assert (result.status, result.route) == ("converged", "proximal Newton")
+        assert x.value.any() == (lam.value < 5)
+    data.assert_critical(x.value, PENALTIES["MCP"][1], 1e-8)
+
+
+def test_bounds_get_their_duals():
+    data, x = Survivals(), cp.Variable(900)
+    cap = x <= 0.1
+    assert solve(cp.Minimize(data.loss(x) + LAM * cp.norm1(x)), [cap]).route == "proximal Newton"
+    held = x.value == 0.1
+    assert held.any() and not cap.dual_value[~held].any()
+    assert cap.dual_value[held] == pytest.approx(-data.gradient(x.value)[held] - LAM)
+
+
+def test_a_dense_solution_is_left_to_gradient_steps():
+    data, x = Survivals(1500, 300), cp.Variable(300)
+    result = solve(cp.Minimize(data.loss(x) + 1e-3 * cp.norm1(x)))
+    assert (result.status, result.route) == ("converged", "augmented Lagrangian")
+    data.assert_critical(x.value, lambda t: 1e-3 + 0 * t, 2e-4)
+
+
+def test_any_smooth_convex_loss_gets_newton_steps_in_the_subproblem(monkeypatch):
+    rng, x = np.random.default_rng(0), cp.Variable((400, 3))
+    a = rng.normal(size=(150, 400))
+    scores, labels = a @ x, np.eye(3)[a[:, :3].argmax(axis=1)]
+    loss = cp.sum(cp.log_sum_exp(scores, axis=1)) - cp.sum(cp.multiply(labels, scores))
+    objective = cp.Minimize(loss + 10 * cp.sum(cp.abs(x)))
+    passes = count_calls(monkeypatch, MatMul, "vjp")
+    result = solve(objective)
+    assert result.status == "converged" and len(passes) < 25
+    assert result.value == pytest.approx(cp.Problem(objective).solve("CLARABEL"), rel=1e-7)
