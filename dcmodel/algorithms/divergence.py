@@ -6,15 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcmodel.algorithms.protocol import ROUNDING, Halt, Point, norm
+from dcmodel.algorithms.rays import STRIDE, falling
 from dcmodel.algorithms.strategy import RunState, Step, Strategy
 from dcmodel.records import Array, Status
 
 HORIZON = 1e12  # times the size of the start
 FAR = 1e3  # times the size of the start, from where steps look small beside the point
-_STRIDE = 10.0  # from one leap to the next
 _FURTHER_STRIDES = 50  # beyond the horizon, in search of a constraint
 _SETTLED = 1e-6  # of a direction: what is left in entries that converge would grow with the leap
-_DWINDLING = 0.9  # Drops that shrink by this factor mean a finite infimum.
 
 
 class Flight:
@@ -42,25 +41,28 @@ class Flight:
         leap *= norm(point.x) / (norm(leap) or 1.0)
         strides = range(_FURTHER_STRIDES if point.objective > -math.inf else 0)
         allows = run.oracle.diagnosis.allows
-        barred = (k for k in strides if not allows(point.x + _STRIDE**k * leap))
+        barred = (k for k in strides if not allows(point.x + STRIDE**k * leap))
         stride = next(barred, None)
         # A ray that is barred at once may only have left a curved way. The next steps will tell.
         if stride is None or (stride == 0 and self.reprieved):
             raise _unbounded()
-        self.size, self.reprieved = _STRIDE ** (stride + 1) * norm(point.x) / HORIZON, stride == 0
+        self.size, self.reprieved = STRIDE ** (stride + 1) * norm(point.x) / HORIZON, stride == 0
 
     def follow(self, run: RunState, y: Point, direction: Array) -> Point:
         """Leap along a direction, further each time, while φ keeps falling."""
-        leap, reached, last_drop = _settled(direction), y, 0.0
-        while leap.any():
-            point = run.oracle.evaluate(y.x + leap, y)
-            drop = reached.objective - point.objective
-            least = max(_DWINDLING * last_drop, ROUNDING * point.magnitude)
-            if not point.feasible or not drop > least:
-                break
-            if self.is_past_horizon(run, point) or point.objective == -math.inf:
-                self.refuse(run, point, leap)
-            reached, last_drop, leap = point, drop, _STRIDE * leap
+        leap, reached = _settled(direction), y
+
+        def at(length: float) -> tuple[Point, float, float]:
+            point = run.oracle.evaluate(y.x + length * leap, y)
+            return (
+                point,
+                point.objective if point.feasible else math.inf,
+                ROUNDING * point.magnitude,
+            )
+
+        for reached in falling(at, y.objective) if leap.any() else ():
+            if self.is_past_horizon(run, reached) or reached.objective == -math.inf:
+                self.refuse(run, reached, leap)
         return reached
 
 

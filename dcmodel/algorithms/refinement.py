@@ -2,12 +2,14 @@
 
 import time
 from dataclasses import dataclass, field
+from itertools import islice
 
 import numpy as np
 
 from dcmodel.algorithms.oracle import ExactSplit
 from dcmodel.algorithms.probing import NEAR_RADIUS
 from dcmodel.algorithms.protocol import ConvexModel, Halt, Point, SubproblemSolution, norm
+from dcmodel.algorithms.rays import falling
 from dcmodel.algorithms.strategy import Escape, RunState, Step, Strategy
 from dcmodel.algorithms.termination import Progress
 from dcmodel.records import Status
@@ -103,12 +105,13 @@ class Extrapolation(Strategy):
         trail, y, weight = run.state(Progress).trail, step.y, run.weight
         if len(trail) <= 2:
             return None
-        best, drift = y, y.x - trail[0]
-        for _ in range(self.most_doublings):
-            point = run.oracle.evaluate(y.x + drift, y)
-            if not point.merit(weight) < best.merit(weight) or not point.feasible:
-                break
-            best, drift = point, 2 * drift
+
+        def at(length: float) -> tuple[Point, float, float]:
+            point = run.oracle.evaluate(y.x + length * (y.x - trail[0]), y)
+            return point, point.merit(weight) if point.feasible else np.inf, 0.0
+
+        points = falling(at, y.merit(weight), stride=2.0, dwindling=0.0)
+        *_, best = y, *islice(points, self.most_doublings)
         gain = y.merit(weight) - best.merit(weight)
         return best if gain > step.solution.noise + self.clear_gain * y.magnitude else None
 

@@ -31,7 +31,9 @@ def neighbours(compiled: Compiled, solution: SubproblemSolution, weights: Array)
     """
     point, measured = solution.point, compiled.dc_constraints
     x, z = point.x, point.memo.forward.z
-    if not compiled.derived(_has_choices):
+    limits, work = compiled.derived(cardinalities) if measured.size else [], compiled.graph.work
+    count = min(_WORK // work, _MOST)
+    if not ((limits or count >= _FEWEST) and compiled.derived(_has_choices)):
         return
     near = compiled.units.near(x)
     sizes = measured.sizes(np.abs(z) + compiled.typical(near, z))
@@ -42,14 +44,12 @@ def neighbours(compiled: Compiled, solution: SubproblemSolution, weights: Array)
     if not marks.any():
         return
     lengths = compiled.units.spread(near)
-    limits = compiled.derived(cardinalities) if measured.size else []
     if point.satisfied and len(limits) == measured.size > 0:
         supports = promising_supports(compiled, limits, point, lengths)
         if supports is not None:
             yield from supports
             return
-    work = compiled.graph.work
-    if (count := min(_WORK // work, _MOST)) < _FEWEST:
+    if count < _FEWEST:
         return
     count *= 1 if point.satisfied else _WHILE_INFEASIBLE
     # Where only the objective has choices, the nearest ties are the best guess, and few matter.

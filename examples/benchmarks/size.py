@@ -17,12 +17,12 @@ def clustering(path, every):
     return models.clustering(read_points(path)[::every], 10)[0]
 
 
-def clustering_by_maxima(path):
+def clustering_by_maxima(path, every):
     """As it is often printed: h is the largest of the k sums that leave one centre out."""
-    points, centres = read_points(path), cp.Variable((10, 2))
-    rows = [cp.sum(cp.square(points - centres[j : j + 1]), axis=1) for j in range(10)]
-    others = [sum(rows[:j] + rows[j + 1 :]) for j in range(10)]
-    return cp.Problem(cp.Minimize(cp.sum(sum(rows)) - cp.sum(cp.maximum(*others))))
+    points, centres = read_points(path)[::every], cp.Variable((10, 2))
+    distances = models.squared_distances(points, centres).T
+    others = [cp.sum(distances[:, np.delete(np.arange(10), j)], axis=1) for j in range(10)]
+    return cp.Problem(cp.Minimize(cp.sum(distances) - cp.sum(cp.maximum(*others))))
 
 
 def sensing():
@@ -69,7 +69,8 @@ def large(data, repeats):
     for name, make, *arguments in [
         ("clustering 8,590 points, k = 10", clustering, path, 10),
         ("clustering 85,900 points, k = 10", clustering, path, 1),
-        ("the same, with h as a `maximum` of k sums", clustering_by_maxima, path),
+        ("8,590 points, with h as a `maximum` of k sums", clustering_by_maxima, path, 10),
+        ("85,900 points, the same", clustering_by_maxima, path, 1),
         ("sparse sensing, 100,000 variables, 10⁶ nonzeros", sensing),
         ("200 × 200 complex, `abs(Z) == 1`", phases),
         ("3,000 scalar terms from a loop", from_a_loop, 1_000),

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import dcmodel as dc
+from dcmodel.evaluation.passes import maps
 from dcmodel.evaluation.passes.distances import Distances
 
 from support import Taped
@@ -67,3 +68,27 @@ def test_a_long_objective_has_cvxpys_value():
     for objective in (cp.sum(nearest) + cp.norm1(C), weights @ nearest - cp.sum(C)):
         value = cp.Problem(cp.Minimize(objective)).solve(method="dc", x0=points[:4])
         assert value == pytest.approx(objective.value, rel=1e-12)
+
+
+@pytest.mark.parametrize("layout", ["columns", "rows", "uneven"])
+def test_sums_over_subsets_of_columns_are_one_small_product(layout):
+    rng, x = np.random.default_rng(0), cp.Variable((400, 6))
+    x.value, weights = rng.normal(size=x.shape), rng.random(400)
+    table = cp.square(x) if layout != "rows" else cp.square(x.T).T
+    factors = rng.random(x.shape if layout == "uneven" else (1, 6))
+    subsets = [np.delete(np.arange(6), j) for j in range(6)]
+    largest = cp.maximum(*(cp.sum(cp.multiply(factors, table)[:, s], axis=1) for s in subsets))
+    taped, terms = Taped(largest), factors * x.value**2
+    assert isinstance(taped.tape.steps[-1][0], maps._Repeated) == (layout != "uneven")
+    np.testing.assert_allclose(taped.value(taped.x()), terms.sum(axis=1) - terms.min(axis=1))
+    slopes = 2 * factors * x.value * weights[:, None] * (terms > terms.min(axis=1, keepdims=True))
+    np.testing.assert_allclose(taped.subgradient(taped.x(), weights), slopes.ravel("F"), atol=1e-14)
+
+
+def test_a_large_selection_may_be_read_again():
+    x = cp.Variable(60_000, value=np.arange(60_000.0))
+    once = x[1:]
+    twice = once[::-1]
+    expression = cp.square(twice) + 2 * once - cp.abs(twice - once[:1])
+    taped = Taped(expression)
+    np.testing.assert_allclose(taped.value(taped.x()), expression.value)

@@ -6,7 +6,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.index import index
+from cvxpy.atoms.affine.index import index, special_index
 from cvxpy.atoms.affine.unary_operators import NegExpression
 
 # Imported for their entries in the table of rules.
@@ -25,6 +25,7 @@ from dcmodel.expressions.internals import known_traits
 from dcmodel.expressions.walk import operands, plain_number, post_order
 
 _ABS, _EXP, _PRODUCT, _SQUARE = Abs(), exponential.Exp(), Product(), SumSquares()
+_LARGE = 50_000  # entries
 
 
 class Lowering(Context):
@@ -36,6 +37,7 @@ class Lowering(Context):
         super().__init__(layout.n, values or {}, typed)
         self.blocks = {block.id: block for block in layout.blocks}
         self.seen: set[int] = set()
+        self.forgotten: set[int] = set()
 
     def lower(self, expression: cp.Expression, where: str, infinity_allowed: bool = False) -> Parts:
         self.where, self.infinity_allowed = where, infinity_allowed
@@ -45,9 +47,22 @@ class Lowering(Context):
                 scalar = None if node.shape else self._lower_scalar(node)
                 if scalar is None:
                     self.lowered[id(node)] = self._lower_node(node)
+                    self._forget_selections(node.args)
                 else:
                     self.scalars[id(node)] = scalar
         return self.parts(expression)
+
+    def _forget_selections(self, nodes: Sequence[cp.Expression]) -> None:
+        """A large one is a copy, and is seldom read twice. If it is, it stays from then on."""
+        for node in nodes:
+            large = type(node) in (index, special_index) and node.size >= _LARGE
+            if large and id(node) not in self.forgotten and self.lowered.pop(id(node), None):
+                self.forgotten.add(id(node))
+
+    def parts(self, node: cp.Expression) -> Parts:
+        if id(node) in self.forgotten and id(node) not in self.lowered:
+            self.lowered[id(node)] = self._lower_node(node)
+        return super().parts(node)
 
     def bound(self, variable: cp.Variable, side: float, limit: Any) -> Form:
         """The rows side·(variable − limit)."""
@@ -123,6 +138,7 @@ class Lowering(Context):
         return Scalar({}, -number if negated else number)
 
     def finish(self, outputs: Sequence[Form]) -> Template:
+        self.lowered.clear()  # The matrices need the memory.
         return Template(self.builder, self.inputs, outputs)
 
     def _lower_node(self, node: cp.Expression) -> Parts:

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.graph import Rows
@@ -10,7 +11,7 @@ from dcmodel.records import Array
 from dcmodel.sparse import csr
 
 _SMALL = 6_000  # entries, below which a dense product beats SciPy's overhead
-_LONG_RUN = 64
+_LONG_ROW, _LONG_RUN = 3, 64  # entries, and rows that are alike
 _SCATTERED = 8  # columns spanned for each one read, from which they are gathered first
 
 
@@ -22,7 +23,7 @@ class Map:
     def __init__(self, rows: Rows) -> None:
         matrix, used = rows.matrix, rows.matrix.indices
         self.offset = rows.offset if rows.offset.any() else None
-        self.heavy = matrix.nnz > max(_SMALL, 3 * rows.size)
+        self.heavy = matrix.nnz > max(_SMALL, _LONG_ROW * rows.size)
         low, high = (int(used.min()), int(used.max()) + 1) if used.size else (0, 0)
         self.columns: Any = slice(low, high)
         if high - low > _SCATTERED * used.size:
@@ -85,8 +86,57 @@ class Broadcast(Map):
         self.heads.vjp(adjoint.reshape(self.table.shape).sum(axis=1), into)
 
 
-def map_for(rows: Rows) -> Map:
+class _Repeated(Map):
+    """One small matrix that every instance applies to its own entries, as in sums of columns.
+
+    Args:
+        stride: From the entries that one instance reads to those of the next.
+    """
+
+    heavy = True
+
+    def __init__(self, rows: Rows, count: int, stride: int) -> None:
+        heads = rows.take(np.arange(0, rows.size, count)).matrix
+        starts, columns = np.unique(heads.indices, return_inverse=True)
+        self.matrix = csr(
+            heads.data, columns, heads.indptr, (heads.shape[0], starts.size)
+        ).toarray()
+        self.runs = [slice(start, start + stride * count, stride) for start in starts.tolist()]
+        self.offset = rows.offset if rows.offset.any() else None
+
+    def linear(self, z: Array) -> Array:
+        return (self.matrix @ np.array([z[run] for run in self.runs])).ravel()
+
+    def vjp(self, adjoint: Array, into: Array) -> None:
+        for run, pulled in zip(self.runs, self.matrix.T @ adjoint.reshape(len(self.matrix), -1)):
+            into[run] += pulled
+
+
+def _stride(matrix: sp.csr_array, count: int) -> int:
+    """That of a `_Repeated` map, or 0 if the rows are not one, or too sparse to gain from it."""
+    lengths = np.diff(matrix.indptr).reshape(-1, count)
+    firsts = matrix.indptr[::count]
+    if not (lengths.all() and (lengths == lengths[:, :1]).all()):
+        return 0
+    read = [matrix.indices[first : first + length] for first, length in zip(firsts, lengths[:, 0])]
+    if np.unique(np.concatenate(read)).size > _SCATTERED * lengths[:, 0].mean():
+        return 0
+    stride = int(matrix.indices[lengths[0, 0]] - matrix.indices[0])
+    for first, stop in zip(firsts, firsts[1:]):
+        data, indices = (
+            part[first:stop].reshape(count, -1) for part in (matrix.data, matrix.indices)
+        )
+        if (data != data[0]).any() or (np.diff(indices, axis=0) != stride).any():
+            return 0
+    return max(stride, 0)
+
+
+def map_for(rows: Rows, count: int = 1) -> Map:
+    """For the input of so many instances."""
     matrix = rows.matrix
+    long_rows = matrix.nnz > max(_SMALL, _LONG_ROW * rows.size) and count >= _LONG_RUN
+    if long_rows and (stride := _stride(matrix, count)):
+        return _Repeated(rows, count, stride)
     if rows.size == 0 or matrix.nnz != rows.size or not np.diff(matrix.indptr).all():
         return Map(rows)
     jumps = np.diff(matrix.indices)

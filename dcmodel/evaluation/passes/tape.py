@@ -34,7 +34,7 @@ class Pass(NamedTuple):
 
 def _step(batch: Batch) -> tuple[Map, Operation, tuple[int, int], slice]:
     """How to read a batch's input, what to do with it, its shape, and where the value goes."""
-    reader = map_for(batch.input)
+    reader = map_for(batch.input, batch.count)
     reader, operation = as_distances(batch, reader) or (reader, batch.operation)
     return reader, operation, (batch.width, -1), batch.span
 

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
+from dcmodel.algorithms.rays import STRIDE, falling
 from dcmodel.evaluation.conditions import misses
 from dcmodel.evaluation.passes.tape import Tape
 from dcmodel.records import Array
@@ -15,9 +16,7 @@ from dcmodel.subproblem.convex import ConvexSubproblem, Request
 
 HORIZON = 1e9  # times the sizes of the variables, or the model's own lengths if those are larger
 _FURTHEST = 1e100  # the same where rounding sets no limit
-STRIDE = 10  # from one point along the ray to the next
 _CUTOFFS = (0.0, 1e-6, 1e-3)  # Small entries of a ray are often only the solver's noise.
-_DWINDLING = 0.9  # Drops that shrink by this factor mean a finite infimum.
 # How far a row may miss, relative to its terms: at the start, and then out along the ray.
 _START_TOLERANCE = 1e-6
 _LINEAR_TOLERANCE = 1e-13
@@ -52,21 +51,22 @@ class RayWalker:
         horizon = HORIZON * max(1.0, float((units.spread(units.natural) / sizes).max()))
         best, best_value = request.near, self._objective(request, request.near)
         for direction in self._directions(ray / np.abs(ray).max(), sizes):
-            last, last_drop, length, noisy = math.inf, 0.0, 1.0, self._cancels(direction)
-            while length <= (horizon if noisy else _FURTHEST):
-                x = (request.near + length * direction).clip(
-                    self.subproblem.lower, self.subproblem.upper
-                )
-                value = self._objective(request, x)
-                if not last - value > (_DWINDLING * last_drop if last_drop < math.inf else 0.0):
-                    break
+            noisy = self._cancels(direction)
+            for length, x, value in falling(partial(self._along, request, direction), math.inf):
                 if value < best_value:
                     best, best_value = x, value
-                last, last_drop, length = value, last - value, STRIDE * length
-            else:
-                if not noisy or self._keeps_linear_rows(direction):
-                    return None
+                if STRIDE * length > (horizon if noisy else _FURTHEST):
+                    if not noisy or self._keeps_linear_rows(direction):
+                        return None
+                    break
         return best
+
+    def _along(
+        self, request: Request, direction: Array, length: float
+    ) -> tuple[tuple[float, Array, float], float, float]:
+        x = (request.near + length * direction).clip(self.subproblem.lower, self.subproblem.upper)
+        value = self._objective(request, x)
+        return (length, x, value), value, 0.0
 
     def _cancels(self, direction: Array) -> bool:
         """Whether the terms of an atom's input cancel along it. Far out, that leaves only noise."""
