@@ -30,7 +30,7 @@ from dcmodel.solvers.lagrangian.function import held_up
 from dcmodel.solvers.lagrangian.quasi_newton import DENSE
 from dcmodel.solvers.lagrangian.spheres import spheres_of
 from dcmodel.solvers.lagrangian.ties import ties_of
-from dcmodel.solvers.work import evaluation_work, factor_work, jacobian_work
+from dcmodel.solvers.work import evaluation_work, factor_exceeds, jacobian_work
 from dcmodel.terms.kinks import kink_of
 
 # Below these, a few dozen conic solves cost no more than a thousand gradients, and are more exact.
@@ -122,7 +122,7 @@ def first_for_split(split: Compiled, typed: Compiled) -> Solver:
 
 
 def _has_dear_steps(typed: Compiled) -> bool:
-    return is_large(typed) and typed.structural(factor_work) > _DEAR_CONIC_FACTOR
+    return is_large(typed) and factor_exceeds(typed, _DEAR_CONIC_FACTOR)
 
 
 def _fills_in(smooth: SmoothProgram) -> bool:
@@ -130,7 +130,7 @@ def _fills_in(smooth: SmoothProgram) -> bool:
     if not (is_large(typed) and typed.graph.n**3 > 3 * _DEAR_FACTOR):
         return False
     return (  # Each test spares the next the models on which that would be dear.
-        typed.structural(factor_work) > _DEAR_FACTOR
+        factor_exceeds(typed, _DEAR_FACTOR)
         or typed.structural(jacobian_work) > _DEAR_JACOBIAN * evaluation_work(typed)
         or smooth.is_dense(_DENSE_HESSIAN)
     )

@@ -21,23 +21,22 @@ def jacobian_work(compiled: Compiled) -> float:
     return float(sum(graph.reach_of(batch.input).sum() for batch in graph.batches))
 
 
+def block_work(compiled: Compiled) -> float:
+    """The part of `factor_work` for operations with many outputs, which count as dense blocks."""
+    shapes = ((b.stop - b.start, b.width) for b in compiled.graph.batches if not b.is_batched)
+    return sum(float(min(shape)) ** 2 * max(shape) for shape in shapes)
+
+
 def factor_work(compiled: Compiled) -> float:
     """About the least multiplications that factorise the model's optimality conditions.
 
     Their matrix joins each constraint and each input of an operation to the entries that it reads,
-    and each input to its output. An operation with many outputs counts as a dense block.
+    and each input to its output.
     """
     graph, rows = compiled.graph, compiled.conditions
-    readers, size, blocks = (
-        [rows.convex_constraints.matrix, rows.difference.matrix],
-        graph.size,
-        0.0,
-    )
-    joins = []
+    readers, size, joins = [rows.convex_constraints.matrix, rows.difference.matrix], graph.size, []
     for batch in graph.batches:
-        if (outputs := batch.stop - batch.start) > batch.count:
-            blocks += float(min(outputs, batch.width)) ** 2 * max(outputs, batch.width)
-        else:
+        if batch.is_batched:
             inputs = size + np.arange(batch.input.size)
             joins.append((batch.start + (inputs - size) % batch.count, inputs))
         matrix = batch.input.matrix
@@ -50,9 +49,13 @@ def factor_work(compiled: Compiled) -> float:
     hubs = np.bincount(np.append(left, right), minlength=size) > _HUB
     apart = ~(hubs[left] | hubs[right])
     upper = sp.csc_array((np.ones(apart.sum()), (left[apart], right[apart])), (size, size))
-    return (
-        blocks + (_fill(upper) + float(np.count_nonzero(~apart) + hubs.sum() ** 2 / 2)) ** 2 / size
-    )
+    entries = _fill(upper) + float(np.count_nonzero(~apart) + hubs.sum() ** 2 / 2)
+    return block_work(compiled) + entries**2 / size
+
+
+def factor_exceeds(compiled: Compiled, work: float) -> bool:
+    """An ordering costs many evaluations, and the dense blocks often settle it without one."""
+    return block_work(compiled) > work or compiled.structural(factor_work) > work
 
 
 def _fill(upper: sp.csc_array) -> float:

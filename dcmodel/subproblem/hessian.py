@@ -54,7 +54,8 @@ class Hessian:
                 own.append(weights * np.max(bends))
             else:
                 own.append(0.0 if operation.linear else 2 * weights)
-        return self._squares.diagonal(forward, np.zeros(self.tape.size), own) + self.diagonal
+        diagonal = self._squares.diagonal(forward, np.zeros(self.tape.size), own)
+        return diagonal[: self.tape.n] + self.diagonal
 
     def factors(self, entries: Array) -> Iterator[tuple[Any, Any]]:
         """Pairs (F, W) whose FᵀWF, with the diagonal, add up to the Hessian on these entries."""

@@ -55,7 +55,7 @@ class Squares:
         return z, inputs
 
     def diagonal(self, forward: Pass, outer: Array, own: list[Array | float]) -> Array:
-        """That of Gauss and Newton's matrix, given the curvature in z and in each batch's input."""
+        """That of Gauss and Newton's matrix in z, given the curvature there and in each input."""
         total = outer.copy()
         for index, batch in reversed(list(enumerate(self.batches))):
             operation, after = batch.operation, total[batch.span]
@@ -75,4 +75,4 @@ class Squares:
                 ]
             both = np.broadcast_to(through + own[index], (batch.width, batch.count))
             self.maps[index].vjp(both.ravel(), total)
-        return total[: self.tape.n]
+        return total

@@ -4,7 +4,9 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from support import solve
+from dcmodel.solvers.lagrangian.function import Lagrangian
+
+from support import count_calls, solve
 
 ROUTE = "augmented Lagrangian"
 
@@ -46,3 +48,14 @@ def test_bounds_are_kept():
     u, v, data, _ = factors(nonneg=True)
     assert solve(cp.Minimize(cp.sum_squares(u @ v - np.abs(data)))).route == ROUTE
     assert min(u.value.min(), v.value.min()) >= 0
+
+
+@pytest.mark.parametrize("sign", [1, -2])
+def test_a_large_mean_does_not_slow_the_weaker_components(sign, monkeypatch):
+    rng, u, v = np.random.default_rng(0), cp.Variable((400, 6)), cp.Variable((6, 400))
+    data = rng.random(u.shape) @ rng.random(v.shape) + 0.03 * rng.normal(size=(400, 400))
+    mask, calls = rng.random(data.shape) < 0.15, count_calls(monkeypatch, Lagrangian, "__call__")
+    start = {u: rng.random(u.shape) / sign, v: rng.random(v.shape)}
+    result = solve(cp.Minimize(cp.sum_squares(((sign * u) @ v - data)[mask])), x0=start)
+    assert (result.status, result.route) == ("converged", ROUTE)
+    assert result.value < 0.03**2 * mask.sum() and len(calls) < 60

@@ -89,16 +89,16 @@ class MatrixProduct(Operation):
     def outputs(self, width: int) -> int:
         return self.height * self.columns
 
-    def _transposes(self, u: Array) -> tuple[Array, Array]:
+    def transposes(self, u: Array) -> tuple[Array, Array]:
         left, right = np.split(u.ravel(), [self.height * self.inner])
         return left.reshape(self.inner, -1), right.reshape(-1, self.inner)
 
     def value(self, u: Array) -> Array:
-        left, right = self._transposes(u)
+        left, right = self.transposes(u)
         return (right @ left).ravel()
 
     def vjp(self, u: Array, value: Array, adjoint: Array) -> Array:
-        (left, right), weights = self._transposes(u), adjoint.reshape(self.columns, -1)
+        (left, right), weights = self.transposes(u), adjoint.reshape(self.columns, -1)
         return np.concatenate([(right.T @ weights).ravel(), (weights @ left.T).ravel()])
 
     def subgradient(self, u: Array, value: Array) -> Array:
@@ -115,7 +115,7 @@ class MatrixProduct(Operation):
         return sp.csr_array((slopes, inputs, pointers), shape=(left.shape[1], width))
 
     def typical(self, sizes: Array) -> Array:
-        left, right = self._transposes(sizes**2)
+        left, right = self.transposes(sizes**2)
         return np.sqrt(right @ left).ravel()
 
     def gathered(self, counts: Array) -> Array:
@@ -126,7 +126,7 @@ class MatrixProduct(Operation):
 
     def unbatched_reach(self, u: Array, change: float) -> Array:
         """A column of U moves the product by the size of its row of V, and the other way round."""
-        left, right = self._transposes(u**2)
+        left, right = self.transposes(u**2)
         sizes = np.sqrt([left.mean(axis=1), right.mean(axis=0)])
         reach = np.fmin(change / sizes[::-1], np.maximum(sizes, math.sqrt(change)))
         return np.concatenate([reach[0].repeat(self.height), np.tile(reach[1], self.columns)])
@@ -157,7 +157,7 @@ class SampledProduct(MatrixProduct):
         return self.entries.size
 
     def value(self, u: Array) -> Array:
-        (left, right), (columns, rows, _) = self._transposes(u), self._places
+        (left, right), (columns, rows, _) = self.transposes(u), self._places
         left, value = np.ascontiguousarray(left.T), np.empty(rows.size)
         for first in range(0, rows.size, _IN_CACHE // self.inner):
             span = slice(first, first + _IN_CACHE // self.inner)
@@ -169,7 +169,7 @@ class SampledProduct(MatrixProduct):
         return csr(weights, *self._places[1:], (self.columns, self.height)).T
 
     def vjp(self, u: Array, value: Array, adjoint: Array) -> Array:
-        (left, right), weights = self._transposes(u), self.by_rows(adjoint)
+        (left, right), weights = self.transposes(u), self.by_rows(adjoint)
         return np.concatenate([(weights @ right).T.ravel(), (weights.T @ left.T).ravel()])
 
     def pattern(self, width: int, count: int) -> sp.csr_array:

@@ -187,7 +187,7 @@ class Penalties:
     def curvatures(
         self, exact: Pass, estimates: Estimates, scales: Scales, factored: Preconditioner | None
     ) -> Array:
-        """About the diagonal of the Hessian, without what a factorisation takes."""
+        """About the diagonal of the Hessian in z, without what a factorisation takes."""
         tape, pressed = self.program.tape, self.function.pressed(estimates)
         outer = np.zeros(tape.size)
         if factored:
@@ -201,7 +201,9 @@ class Penalties:
         ]
         diagonal = np.nan_to_num(self.squares.diagonal(exact, outer, own))
         least = _LEAST_FACTORED if factored else _LEAST_CURVATURE
-        return np.maximum(diagonal, least * scales.objective / tape.n / scales.lengths**2)
+        floor = least * scales.objective / tape.n / scales.lengths**2
+        diagonal[: tape.n] = np.maximum(diagonal[: tape.n], floor)
+        return diagonal
 
     def _own(self, exact: Pass, index: int, adjoint: Array) -> Array | float:
         """What one batch adds, in its own inputs."""

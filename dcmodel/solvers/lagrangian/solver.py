@@ -18,6 +18,7 @@ from dcmodel.solvers.choice import is_smooth_in_a_box
 from dcmodel.solvers.control import Progress
 from dcmodel.solvers.lagrangian.continuation import Continuation
 from dcmodel.solvers.lagrangian.errors import errors_at
+from dcmodel.solvers.lagrangian.factors import FactorMetric, factors_of
 from dcmodel.solvers.lagrangian.function import Lagrangian
 from dcmodel.solvers.lagrangian.penalties import Penalties
 from dcmodel.solvers.lagrangian.preconditioner import Preconditioner
@@ -66,6 +67,8 @@ class MethodOfMultipliers:
         self.relaxed = (not near and self.function.relax(True)) or uncapped
         self.penalties = Penalties(self.function, near or 1.0)
         self.preconditioner = Preconditioner(self.function)
+        # Rows have a curvature or a metric of their own, beside which theirs gains nothing.
+        self.factors = [] if program.rows.size else factors_of(self.tape.graph)
         x = (x + lengths * nudge(x.size)).clip(*self.box)
         room = np.minimum(x - self.box[0], self.box[1] - x) + _LEAST_ROOM * lengths
         for simplices in self.function.simplices:  # So a start shrinks, and loses no entry.
@@ -211,15 +214,18 @@ class MethodOfMultipliers:
         if self.preconditioner.pays(self.function.evaluations):
             return _REFACTOR
         steep = any(isinstance(one, Continuation) for one in self.function.envelopes.values())
-        return _REFRESH if steep or self.edges.size else _EARLY
+        return _REFRESH if steep or self.edges.size or self.factors else _EARLY
 
     def _guess(self, at: Sample) -> Guess:
         if (stiff := self.preconditioner).pays(self.function.evaluations):
-            others = self.penalties.curvatures(self.exact, at.memo, self.scales, stiff)
+            others = self.penalties.curvatures(self.exact, at.memo, self.scales, stiff)[: at.x.size]
             return Guess(stiff.inverse(self.exact, at.memo, others, at.held(*self.box)), close=True)
-        inverse = 1 / self.penalties.curvatures(self.exact, at.memo, self.scales, None)
+        diagonal = self.penalties.curvatures(self.exact, at.memo, self.scales, None)
+        inverse = 1 / diagonal[: at.x.size]
         for simplices in self.function.simplices:
             simplices.weigh(inverse)
+        if self.factors:
+            return Guess(FactorMetric(self.factors, self.tape.graph, self.exact, diagonal))
         # Not its bound `__mul__`, whose owner NumPy would take for a temporary, and overwrite.
         return Guess(partial(np.multiply, inverse))
 
