@@ -237,7 +237,7 @@ def has_dear_cones(compiled: Compiled) -> bool:
 
 
 def _is_continued(root: Batch, typed: Compiled) -> bool:
-    found = continuation_of(root, typed.g)
+    found = continuation_of(root, typed.g, over_kink=True)
     return found is not None and bool(found.continued.any(axis=0).all())
 
 

@@ -50,7 +50,10 @@ def errors_at(function: Lagrangian, at: Sample, exact: Pass, scales: Scales) -> 
             value = envelope.exact(u) if inner_changed or envelope.replaces else exact.z[span]
             each = envelope.gaps(u, forward.z[span], slopes[index], value)
             gaps[index] = float(np.fmin(abs(weights.dot(each * (weights > 0))), scales.objective))
-    values, conditions = program.values(finite(exact.z)), program.compiled.conditions
+    z = exact.z.copy() if function.roots else exact.z
+    for root in function.roots.values():  # The root of a hair is not small, and a hair is to go.
+        z[root.batch.span] = forward.z[root.batch.span]
+    values, conditions = program.values(finite(z)), program.compiled.conditions
     violations = program.excused(misses(values, program.equality)) * ~function.waived
     # A bound takes the slope that points at it, at the price of the distance left.
     distance = np.where(at.gradient > 0, at.x - conditions.lower, conditions.upper - at.x)

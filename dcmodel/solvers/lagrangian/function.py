@@ -8,7 +8,7 @@ import numpy as np
 
 from dcmodel.algorithms.protocol import Multipliers
 from dcmodel.evaluation.atoms.powers import Huber
-from dcmodel.evaluation.operation import finite
+from dcmodel.evaluation.operation import finite, is_root
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
 from dcmodel.reductions.counting import CountedProgram
@@ -69,11 +69,15 @@ class Lagrangian:
         self.objective, self.tape.steps = program.compiled.g, list(program.tape.steps)
         self.envelopes: dict[int, Envelope] = {}
         self.sets, raised = sets_of(program), held_up(program)
+        smoothed = np.zeros(self.tape.size, dtype=bool)
         for index, batch in enumerate(self.tape.graph.batches):
-            if raised[batch.span].all() and index not in self.sets:
+            smoothed[batch.span] = over_kink = smoothed[batch.input.matrix.indices].any()
+            nested = over_kink and is_root(batch.operation)
+            if raised[batch.span].all() and not (index in self.sets or nested):
                 continue  # A norm is smooth away from zero.
             envelope = self.sets.get(index) or envelope_of(batch, self.objective)
-            if (envelope := envelope or continuation_of(batch, self.objective)) is not None:
+            smoothed[batch.span] |= envelope is not None
+            if envelope := envelope or continuation_of(batch, self.objective, bool(over_kink)):
                 reader, _, shape, span = self.tape.steps[index]
                 self.envelopes[index] = envelope
                 self.tape.steps[index] = reader, envelope, shape, span

@@ -1,0 +1,47 @@
+"""Roots of moduli in constraints and inside other terms, at sizes that convex steps crawl on."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from scipy import optimize
+
+from support import solve
+
+ROUTE = "augmented Lagrangian"
+
+
+@pytest.mark.parametrize("unit", [1, 1e3])
+@pytest.mark.parametrize("p, blunt", [(0.5, 0), (0.3, 0), (0.5, 1e-6)])
+def test_a_fit_within_a_ball_that_is_not_convex(p, blunt, unit):
+    rng, x = np.random.default_rng(0), cp.Variable(400)
+    a = rng.normal(size=(200, 400))
+    b = a[:, :8].sum(axis=1) + 0.1 * rng.normal(size=200)
+    radius = 7.5 + 392 * blunt**p
+    ball = cp.sum(cp.power(cp.abs(unit * x) + blunt, p, approx=False)) <= radius
+    result = solve(cp.Minimize(cp.sum_squares(unit * a @ x - b)), [ball])
+    assert (result.status, result.route) == ("converged", ROUTE)
+    assert np.flatnonzero(x.value).tolist() == list(range(8))
+    on_support = optimize.minimize(
+        lambda u: ((a[:, :8] @ u - b) ** 2).sum(),
+        np.full(8, 0.8),
+        constraints={"type": "eq", "fun": lambda u: ((np.abs(u) + blunt) ** p).sum() - 7.5},
+    )
+    assert result.value == pytest.approx(on_support.fun, rel=1e-5)
+
+
+def test_a_ratio_after_concave_costs_of_trading():
+    rng, n = np.random.default_rng(0), 300
+    w, returns, loadings = (
+        cp.Variable(n, nonneg=True),
+        rng.normal(0.05, 0.03, n),
+        rng.random((n, n)),
+    )
+    net = returns @ w - 0.003 * cp.sum(cp.sqrt(cp.abs(w - 1 / n)))
+    ratio = net / cp.norm((loadings - 0.5) @ w)
+    result = solve(cp.Maximize(ratio), [cp.sum(w) == 1])
+    assert (result.status, result.route) == ("converged", ROUTE)
+    best, traded = w.value, np.flatnonzero((w.value != 1 / n) & (w.value > 1e-3))
+    assert (best == 1 / n).any() and traded.size > 5
+    for pair in rng.choice(traded, (40, 2)):
+        w.value = best + np.bincount(pair, [1e-4, -1e-4], n)
+        assert ratio.value <= result.value * (1 + 1e-7)
