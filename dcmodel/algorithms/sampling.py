@@ -10,6 +10,7 @@ from dcmodel.records import Array
 _VARIED = 5  # anchors that an entry needs, for them to tell where its data lies
 _DISTINCT = 1e-9  # their relative spread, below which they are all one
 _FORMAL = 1e3  # Bounds this much wider than the model's lengths are no region of interest.
+_FORMAL_IF_MANY, _MANY = 30.0, 100  # Among so many entries, no draw from a wide box is lucky.
 _JITTER = 0.05  # of the anchors' spread, so that no start lies on a kink
 
 
@@ -63,7 +64,8 @@ class Sampler:
 
     def _boxed(self, entries: Array, lengths: Array) -> Array:
         width = (self.upper - self.lower)[entries]
-        return width <= _FORMAL * np.maximum(lengths, self.lengths[entries])
+        formal = _FORMAL if self.lower.size <= _MANY else _FORMAL_IF_MANY
+        return width <= formal * np.maximum(lengths, self.lengths[entries])
 
     def towards_middle(self, x: Array, count: int) -> Array:
         """A draw, brought as near the middle of its bounds as the mean of that many would be."""

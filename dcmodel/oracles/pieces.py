@@ -64,7 +64,7 @@ class CompiledPieces(Pieces):
     def convex_relative(self, x: Point) -> Tangent | None:
         if self.penalised:
             return None
-        if has_caps(self.compiled, x.memo.forward.z):
+        if not self.compiled.typed and has_caps(self.compiled, x.memo.forward.z):
             return Tangent(0 * x.x)
         if not self.compiled.derived(steep_concave_terms):
             return None

@@ -62,12 +62,12 @@ def blunted(compiled: Compiled, forward: Pass) -> Pass:
 
 
 def has_caps(compiled: Compiled, z: Array) -> bool:
-    """Whether h has a maximum with a constant, as in a ramp or a truncated square.
+    """Whether φ subtracts a maximum with a constant, as in a ramp or a truncated square.
 
     The rounded cap of MCP or SCAD counts if this point lies beyond it.
     """
     for batch in compiled.graph.batches:
-        used = compiled.h[batch.span] > 0
+        used = compiled.phi.weights[batch.span] < 0
         if isinstance(batch.operation, Huber) and (z[batch.span][used] > 1).any():
             return True
         if isinstance(batch.operation, Max) and used.any():

@@ -3,10 +3,12 @@
 Where its answer meets them all the same, that answer is the model's own.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from dcmodel.algorithms.protocol import Multipliers
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.atoms.spectral import LargestEigenvalues
 from dcmodel.evaluation.conditions import ConditionRows, RowKinds
@@ -25,12 +27,17 @@ _SPARE = 0.5  # of its terms, which a row must have left at the start
 
 
 class Core(NamedTuple):
-    """The `program` of the rows that are `kept`, and those that are `left`, over the whole z."""
+    """The `program` of the rows that are `kept`, and those that are `left`, over the whole z.
+
+    Attributes:
+        needed: Marks the entries of that z which the program has too.
+    """
 
     whole: Compiled
     program: SmoothProgram
     kept: Array
     left: Rows
+    needed: Array
 
     def looks_slack(self, forward: Pass, spare: float = _SPARE) -> bool:
         (matrix, offset), z = self.left, forward.z
@@ -53,9 +60,16 @@ class Core(NamedTuple):
         rows, duals = self.whole.conditions, np.zeros(self.kept.size)
         duals[self.kept] = self.program.compiled.conditions.duals(found.multipliers)
         multipliers = found.multipliers._replace(
-            convex_constraints=duals[rows.convex_rows], dc_constraints=duals[rows.dc_rows]
+            convex_constraints=duals[rows.convex_rows],
+            dc_constraints=duals[rows.dc_rows],
+            of_input=partial(self._of_input, found.multipliers),
         )
         return found._replace(forward=forward, multipliers=multipliers)
+
+    def _of_input(self, own: Multipliers, entry: int) -> Array | None:
+        if self.needed[entry]:
+            return own.of_input(int(np.count_nonzero(self.needed[:entry])))
+        return np.zeros(next(one.width for one in self.whole.graph.batches if entry < one.stop))
 
 
 def core_of(typed: Compiled) -> Core | None:
@@ -68,7 +82,8 @@ def core_of(typed: Compiled) -> Core | None:
     program = newton_program(_without(typed, dear))
     left = rows.g.take(np.flatnonzero(dear))
     left.offset[rows.kinds.dc[dear]] -= rows.h.offset[dear[rows.kinds.dc]]
-    return None if program is None else Core(typed, program, ~dear, left)
+    needed = _needed(typed, typed.g, rows.g.take(np.flatnonzero(~dear)))
+    return None if program is None else Core(typed, program, ~dear, left, needed)
 
 
 def _wide(typed: Compiled, optional: Array) -> Array:
@@ -102,10 +117,14 @@ def _without(typed: Compiled, dear: Array) -> Compiled:
     return restated(typed, typed.g, g, h, RowKinds(*(part[kept] for part in rows.kinds)))
 
 
+def _needed(typed: Compiled, cost: Array, g: Rows) -> Array:
+    return typed.graph.needed_by(np.append(g.matrix.indices, np.flatnonzero(cost)))
+
+
 def restated(typed: Compiled, cost: Array, g: Rows, h: Rows, kinds: RowKinds) -> Compiled:
     """Another objective and other rows, with only the operations that those still need."""
     rows = typed.conditions
-    needed = typed.graph.needed_by(np.append(g.matrix.indices, np.flatnonzero(cost)))
+    needed = _needed(typed, cost, g)
     g, h = keep_columns(g, needed), keep_columns(h, needed)
     objective, nothing = (
         Rows(one_row(weights[needed]), np.array([offset]))

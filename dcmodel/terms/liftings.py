@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +41,7 @@ class Lifting(NamedTuple):
     apex: bool = False
 
 
+@cache
 def triangle(size: int) -> tuple[Array, Array, Array]:
     """The rows and columns of a packed matrix, and weights that keep its dot products."""
     rows, columns = np.tril_indices(size)

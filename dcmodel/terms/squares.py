@@ -4,7 +4,7 @@ import numpy as np
 
 from dcmodel.evaluation.atoms.bilinear import MatrixProduct
 from dcmodel.evaluation.graph import Rows
-from dcmodel.evaluation.operation import LinearOperation
+from dcmodel.evaluation.operation import LinearOperation, is_root
 from dcmodel.evaluation.passes.derivatives import slope_matrix
 from dcmodel.evaluation.passes.maps import Map, map_for
 from dcmodel.evaluation.passes.tape import Pass, Tape
@@ -42,6 +42,9 @@ class Squares:
             elif isinstance(operation, MatrixProduct):
                 here = forward.inputs[index] ** 2
                 z[batch.span] = (operation.value(here + u) - operation.value(here)).clip(0)
+            elif is_root(operation) and batch.width == 1:  # Its slope holds for no real move.
+                here = forward.inputs[index].clip(0)
+                z[batch.span] = (operation.value(here + np.sqrt(u)) - operation.value(here)) ** 2
             elif batch.is_batched:
                 slopes = self._slopes(forward, index)
                 z[batch.span] = (slopes * u).sum(axis=0) * (

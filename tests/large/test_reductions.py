@@ -186,3 +186,12 @@ def test_hundreds_of_roots_beside_a_factor_model_stay_with_the_multipliers():
     fees = 0.002 * cp.sum(cp.sqrt(cp.abs(w - rng.dirichlet(np.ones(400)))))
     result = solve(cp.Minimize(risk - 0.1 * rng.random(400) @ w + fees), [cp.sum(w) == 1])
     assert (result.status, result.route) == ("converged", "augmented Lagrangian")
+
+
+def test_a_cone_that_was_left_out_has_a_zero_dual_beside_lifted_norms():
+    rng, q = np.random.default_rng(0), cp.Variable((5, 3))
+    errors = rng.normal(size=(8, 5)) @ q - rng.normal(size=(8, 3))
+    cone = cp.bmat([[50, q[0, 0]], [q[0, 0], 50]]) >> 0
+    result = solve(cp.Minimize(cp.sum(cp.norm(errors, axis=1))), [q.T @ q == np.eye(3), cone])
+    assert (result.status, result.route) == ("converged", "Newton (interior point)")
+    assert cone.dual_value.tolist() == [[0, 0], [0, 0]]

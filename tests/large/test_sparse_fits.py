@@ -98,3 +98,21 @@ def test_a_start_at_which_the_risks_are_astronomical():
     assert (result.status, result.route) == ("converged", "augmented Lagrangian")
     assert result.iterations < 100
     data.assert_critical(x.value, slope, 1e-3)
+
+
+@pytest.mark.parametrize("edit", ["none", "row", "bounds"])
+def test_a_loose_limit_does_not_leave_the_groups_beyond_their_caps(edit):
+    data, x = Survivals(), cp.Variable(900)
+    groups = cp.norm(cp.reshape(x, (4, 225), order="F"), axis=0)
+    limits = {"none": [], "row": [cp.sum(x) <= 1e5], "bounds": [x <= 60, x >= -60]}[edit]
+    result = solve(cp.Minimize(data.loss(x) + dc.mcp(groups, 0.2, 3)), limits)
+    assert result.status == "converged" and x.value[:8].all() and np.count_nonzero(x.value) < 20
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_ratio_of_norms_recovers_a_signal_within_loose_bounds(seed):
+    rng, x = np.random.default_rng(seed), cp.Variable(800)
+    a, truth = rng.normal(size=(200, 800)), np.append(rng.normal(size=30), np.zeros(770))
+    rows = [a @ x == a @ truth, cp.abs(x) <= 200]
+    result = solve(cp.Minimize(cp.norm1(x) / cp.norm(x)), rows, max_iter=100)
+    assert result.status == "converged" and x.value == pytest.approx(truth, abs=1e-4)

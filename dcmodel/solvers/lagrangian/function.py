@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dcmodel.algorithms.protocol import Multipliers
+from dcmodel.compiled.polarity import added
 from dcmodel.evaluation.atoms.powers import Huber
 from dcmodel.evaluation.operation import finite, is_root
 from dcmodel.evaluation.passes.tape import Pass
@@ -54,6 +55,15 @@ def held_up(program: SmoothProgram) -> Array:
     return graph.polarity(*marks)[1]
 
 
+def _divisors(program: SmoothProgram) -> Array:
+    """Marks those that the model gains from raising. An envelope could take them to zero."""
+    marks = np.zeros(program.tape.size, dtype=bool)
+    for batch in program.tape.graph.batches:
+        if batch.operation.pole or (batch.operation.degree or 0) < 0:
+            marks[batch.input.matrix.indices] = True
+    return marks & ~added(program.compiled)[0] if marks.any() else marks
+
+
 class Lagrangian:
     """A smooth function of x, for the present multipliers and penalties.
 
@@ -68,7 +78,7 @@ class Lagrangian:
         self.program, self.tape = program, copy.copy(program.tape)
         self.objective, self.tape.steps = program.compiled.g, list(program.tape.steps)
         self.envelopes: dict[int, Envelope] = {}
-        self.sets, raised = sets_of(program), held_up(program)
+        self.sets, raised = sets_of(program), held_up(program) | _divisors(program)
         smoothed = np.zeros(self.tape.size, dtype=bool)
         for index, batch in enumerate(self.tape.graph.batches):
             smoothed[batch.span] = over_kink = smoothed[batch.input.matrix.indices].any()
@@ -115,6 +125,13 @@ class Lagrangian:
         if missed.any():
             self._watch(self.watched | missed)
         return bool(missed.any())
+
+    def blunted(self, exact: Pass) -> Pass:
+        """With the inputs of the roots raised to their floors."""
+        inputs = list(exact.inputs)
+        for index, root in self.roots.items():
+            inputs[index] = np.maximum(inputs[index], root.floors)
+        return exact._replace(inputs=inputs)
 
     def pressed(self, estimates: Estimates) -> Array:
         """The curvature of each row's penalty."""

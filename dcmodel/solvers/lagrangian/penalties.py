@@ -199,7 +199,7 @@ class Penalties:
             else self._own(exact, index, estimates.adjoint)
             for index in range(len(tape.steps))
         ]
-        diagonal = np.nan_to_num(self.squares.diagonal(exact, outer, own))
+        diagonal = np.nan_to_num(self.squares.diagonal(self.function.blunted(exact), outer, own))
         least = _LEAST_FACTORED if factored else _LEAST_CURVATURE
         floor = least * scales.objective / tape.n / scales.lengths**2
         diagonal[: tape.n] = np.maximum(diagonal[: tape.n], floor)

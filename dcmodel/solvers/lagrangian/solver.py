@@ -41,6 +41,7 @@ _FAR_TO_GO = 10.0  # times that gap: an error at which a change of method may st
 _AT_REST = 100.0  # tols that the last round may gain, as slopes say little on a flat objective
 _PATIENCE = 2_000  # evaluations, at least, in which the error must halve,
 _GAIN = 3e-3  # or the value fall by this share of the objective's size
+_IN_ALL = 3  # times that patience, however steady the progress
 _SLOW = 300  # evaluations, after which rounds lengthen, and the curvature learnt is kept
 _LONGEST = 4  # times those steps. Multipliers that run ahead of a slow descent swing about.
 _RETREATS = 30
@@ -199,11 +200,12 @@ class MethodOfMultipliers:
 
         The dearer a factorisation, the less there is to gain from handing over.
         """
-        idle, compiled = self.function.evaluations - since, self.compiled
-        if idle <= max(_PATIENCE, since):
+        made, compiled = self.function.evaluations, self.compiled
+        if made <= _PATIENCE:
             return True
         dearer = compiled.structural(factor_work) / evaluation_work(compiled)
-        return idle <= _PATIENCE * math.sqrt(dearer)
+        patience = _PATIENCE * math.sqrt(max(dearer, 1.0))
+        return made - since <= max(patience, since) and made <= _IN_ALL * patience
 
     def _is_rescaled(self, count: int) -> bool:
         change = np.abs(np.log(self.scales.lengths / self.penalties.lengths)).mean()
