@@ -119,9 +119,8 @@ class Launcher:
         start = starting_point(factory.compiled, given, settings.seed, careful=not textbook)
         if not (given or textbook or solver) and _may_graduate(factory.compiled):
             drawn, start = start, graduated_start(factory.typed(), start, settings)
-            if start is not drawn:  # No probe around a feasible vertex would flip an unknown.
-                thorough = not factory.evaluate(start).feasible
-                settings = replace(settings, start=Start.GIVEN, thorough=thorough)
+            if start is not drawn:
+                settings = replace(settings, start=Start.GIVEN)
         if given:
             # Values that the user has set are a start like any other.
             origin = factory.compiled.layout.origin

@@ -129,6 +129,8 @@ class LocalSplit(Majorization):
         acceptable: The share of the promised gain that a step must keep.
         good: The share that makes the region grow.
         smallest: The radius at which the run has come to rest.
+        unseen: The share of the radius below which a step is only the solver's error. Such steps
+            can each gain a hair for ever, by leaving the constraints a hair further.
         newton: Corrects a step, with its integer entries held.
         first: The first radius, in the model's own lengths at the point.
         first_with_integers: The same where it must let a binary entry change.
@@ -139,6 +141,7 @@ class LocalSplit(Majorization):
     growth: float = 3.0
     shrinking: float = 0.25
     smallest: float = 1e-12
+    unseen: float = 1e-8
     largest: float = 1e3
     newton: NewtonMethod | None = None
     first: float = 0.5
@@ -161,7 +164,8 @@ class LocalSplit(Majorization):
             if x.objective == math.inf:
                 return run.measure(model, solution)
             promised, noise = solution.predicted or 0.0, noise_between(x, solution, run.weight)
-            if not promised > noise or region.radius < self.smallest:
+            still = solution.reach < self.unseen * min(region.radius, 1.0)
+            if not promised > noise or still or region.radius < self.smallest:
                 return self._at_rest(run, model, solution, noise)
             if self._gain(run, x, solution) < self.good * promised and (
                 run.oracle.traits.penalised or self.newton

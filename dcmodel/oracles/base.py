@@ -1,7 +1,7 @@
 """What the oracles of both forms of a model share: points, their feasibility, and rays."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -57,6 +57,7 @@ class CompiledOracle(Oracle):
         self.timings, self.route = Timings(), ""
         self.memory: dict[Any, Any] = {}
         self.constraint_weights = np.ones(compiled.dc_constraints.size)
+        self.typed: Callable[[], Compiled] = lambda: compiled  # A split's oracle replaces it.
         self.held: Array | None = None  # the entries of the start that the user gave, if only some
 
     def start(self, x0: Array) -> Point:

@@ -1,14 +1,16 @@
 """Points on the pieces next to that of a solution, the most promising first."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
-from dcmodel.algorithms.protocol import SubproblemSolution, largest
+from dcmodel.algorithms.protocol import Point, SubproblemSolution, largest
 from dcmodel.compiled.cardinality import cardinalities
 from dcmodel.compiled.model import Compiled
 from dcmodel.oracles.branches import choices, jittered, nearest_exchanges, reflected
+from dcmodel.oracles.factors import has_factors, other_factors
 from dcmodel.oracles.feasibility import dc_violations
 from dcmodel.oracles.supports import promising_supports
 from dcmodel.records import Array
@@ -23,17 +25,23 @@ _NEAREST = 6
 _RANKING, _RANKED = 10_000_000, 200  # the same work, and the most points, for choosing those
 
 
-def neighbours(compiled: Compiled, solution: SubproblemSolution, weights: Array) -> Iterator[Array]:
+def neighbours(
+    compiled: Compiled, typed: Callable[[], Compiled], solution: SubproblemSolution, weights: Array
+) -> Iterator[Array]:
     """A large model has none, unless curvature can rank them.
 
     Args:
+        typed: Gives the model as typed, in which a product is still one.
         weights: Those of the DC rows' violations, which serve where there is no multiplier.
     """
     point, measured = solution.point, compiled.dc_constraints
     x, z = point.x, point.memo.forward.z
     limits, work = compiled.derived(cardinalities) if measured.size else [], compiled.graph.work
     count = min(_WORK // work, _MOST)
-    if not ((limits or count >= _FEWEST) and compiled.derived(_has_choices)):
+    if not limits and count < _FEWEST:
+        return
+    smooth = bool(measured.size) and typed().derived(has_factors)
+    if not (smooth or compiled.derived(_has_choices)):
         return
     near = compiled.units.near(x)
     sizes = measured.sizes(np.abs(z) + compiled.typical(near, z))
@@ -41,10 +49,8 @@ def neighbours(compiled: Compiled, solution: SubproblemSolution, weights: Array)
     marks = choices(compiled, rows, objective=True)
     if compiled.typed and compiled.derived(closes_gaps):  # Newton's steps cross those freely.
         marks &= ~compiled.structural(two_sided)
-    if not marks.any():
-        return
     lengths = compiled.units.spread(near)
-    if point.satisfied and len(limits) == measured.size > 0:
+    if marks.any() and point.satisfied and len(limits) == measured.size > 0:
         supports = promising_supports(compiled, limits, point, lengths)
         if supports is not None:
             yield from supports
@@ -54,20 +60,26 @@ def neighbours(compiled: Compiled, solution: SubproblemSolution, weights: Array)
     count *= 1 if point.satisfied else _WHILE_INFEASIBLE
     # Where only the objective has choices, the nearest ties are the best guess, and few matter.
     count, ranked = (count, min(_RANKING // work, _RANKED)) if rows.size else (_NEAREST, _NEAREST)
-    backwards = compiled.tape.reaching(compiled.phi.weights)
-    slope = compiled.tape.gradient(point.memo.forward, compiled.phi.weights, backwards) * lengths
-    x = jittered(
-        compiled, x, lengths, -np.copysign(1 + np.abs(slope) / (largest(slope) or 1.0), slope)
-    )
-    z = compiled.tape.forward(x).z
-    exchanges = nearest_exchanges(compiled, z, marks, ranked)
-    points = [reflected(compiled, x, lengths, exchange) for exchange in exchanges]
-    if len(points) > count:
+    points = list(islice(other_factors(typed(), x, lengths), ranked)) if smooth else []
+    points += _across_ties(compiled, point, lengths, marks, ranked) if marks.any() else []
+    if len(points) > min(count, _FEWEST):
         found = None if solution.multipliers is None else solution.multipliers()
         if found is not None and found.dc_constraints.size:
             weights = np.abs(found.dc_constraints)
-        points.sort(key=partial(_priced, compiled, weights, found and found.convex_constraints))
+        if smooth or len(points) > count:
+            points.sort(key=partial(_priced, compiled, weights, found and found.convex_constraints))
     yield from points[:count]
+
+
+def _across_ties(
+    compiled: Compiled, point: Point, lengths: Array, marks: Array, most: int
+) -> list[Array]:
+    backwards = compiled.tape.reaching(compiled.phi.weights)
+    slope = compiled.tape.gradient(point.memo.forward, compiled.phi.weights, backwards) * lengths
+    direction = -np.copysign(1 + np.abs(slope) / (largest(slope) or 1.0), slope)
+    x = jittered(compiled, point.x, lengths, direction)
+    exchanges = nearest_exchanges(compiled, compiled.tape.forward(x).z, marks, most)
+    return [reflected(compiled, x, lengths, exchange) for exchange in exchanges]
 
 
 def _has_choices(compiled: Compiled) -> bool:

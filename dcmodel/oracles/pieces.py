@@ -41,7 +41,7 @@ class CompiledPieces(Pieces):
         weights = self.oracle.constraint_weights
         if not self.oracle.traits.continuous:
             return iter(lattice_neighbours(self.compiled, solution, weights))
-        return neighbours(self.compiled, solution, weight * weights)
+        return neighbours(self.compiled, self.oracle.typed, solution, weight * weights)
 
     def onto_face(self, y: Point) -> Callable[[Array], Array] | None:
         rows, (_, entries, _, kinks, _) = self.compiled.conditions, self.compiled.moduli

@@ -23,7 +23,7 @@ _SETTLED = 1e-2  # the same for an entry that has come to one of them
 _ON_BOUND = 1e-3  # of its length, for a factor that has as good as vanished
 _FAR = 1e3  # lengths, at which a V is straight
 _NODES = 100  # of branch and bound
-_FEW = 8  # such rows. Below that, the restarts try enough of their combinations.
+_FEW = 8  # such rows, or terms in them. Below that, the restarts try enough of their combinations.
 
 
 @dataclass(frozen=True)
@@ -129,7 +129,12 @@ class TwoValued(Hull):
 
 def hull_of(typed: Compiled) -> Hull | None:
     rows = typed.conditions
-    if rows.dc_rows.size < _FEW or typed.graph.opaque or rows.has_twins or rows.h.matrix.nnz:
+    if (
+        rows.difference.matrix.nnz < _FEW
+        or typed.graph.opaque
+        or rows.has_twins
+        or rows.h.matrix.nnz
+    ):
         return None
     if rows.integers.size:
         return None
@@ -140,9 +145,9 @@ def hull_of(typed: Compiled) -> Hull | None:
 
 
 def _two_valued(typed: Compiled, box: Box) -> TwoValued | None:
-    if (entries := typed.structural(_lone_unknowns)).max() < 0:
+    if (entries := typed.structural(lone_unknowns)).max() < 0:
         return None
-    rows, (low, high, between) = typed.conditions, _roots(typed, entries)
+    rows, (low, high, between) = typed.conditions, roots_of(typed, entries)
     lower, upper, near = box.low[entries], box.high[entries], _SAME * (high - low)
     allowed = (entries >= 0) & (lower <= low + near) & (upper >= high - near)
     confined = (between > 0) & (lower >= low - near) & (upper <= high + near)
@@ -157,7 +162,8 @@ def _touching(typed: Compiled, box: Box) -> Hull | None:
             narrow_output(box, batch)
     rows, (low, high) = typed.conditions, box.of(typed.conditions.difference)
     sizes = np.minimum(high, typed.dc_constraints.sizes(typed.typical(typed.units.natural)))
-    if (touching := (np.abs(low) < _SAME * sizes) & ~rows.dc_domain).sum() < _FEW:
+    touching = (np.abs(low) < _SAME * sizes) & ~rows.dc_domain
+    if rows.difference.take(np.flatnonzero(touching)).matrix.nnz < _FEW:
         return None
     return Hull(
         typed,
@@ -168,7 +174,7 @@ def _touching(typed: Compiled, box: Box) -> Hull | None:
     )
 
 
-def _lone_unknowns(typed: Compiled) -> Array:
+def lone_unknowns(typed: Compiled) -> Array:
     """For each nonconvex row, the one unknown that it reads, or else −1."""
     graph = typed.graph
     first, last = np.arange(graph.size), np.arange(graph.size)
@@ -190,7 +196,7 @@ def _span(rows: Rows, first: Array, last: Array, graph: Graph) -> tuple[Array, A
     return least, most
 
 
-def _roots(typed: Compiled, entries: Array) -> Array:
+def roots_of(typed: Compiled, entries: Array) -> Array:
     """Those of each row, if it is a parabola or a V in its entry, and its value between them."""
     lengths, found = typed.units.spread(typed.units.natural), np.full((3, entries.size), np.nan)
 

@@ -119,3 +119,41 @@ def test_a_battery_never_charges_and_discharges_at_once():
     charging = cp.Variable(60, boolean=True)
     exact = cp.Problem(cost, [*rules, into <= 2 * charging, out <= 2 - 2 * charging])
     assert result.value == pytest.approx(exact.solve("SCIPY"), rel=5e-3)
+
+
+BINARIES = {
+    "binary": dc.binary,
+    "parabola": lambda y: cp.square(y) == y,
+    "products": lambda y: cp.multiply(y, 1 - y) <= 0,
+    "their sum": lambda y: y @ (1 - y) <= 0,
+    "moduli": lambda y: cp.abs(2 * y - 1) >= 1,
+}
+
+
+@pytest.mark.parametrize("spelling", BINARIES)
+def test_enough_facilities_open_however_their_choice_is_typed(spelling):
+    rng, n, k = np.random.default_rng(0), 8, 20
+    distances = np.linalg.norm(rng.random((n, 1, 2)) - rng.random((k, 2)), axis=2)
+    shares = cp.Variable((n, k), nonneg=True)
+
+    def model(y):
+        cost = cp.sum(y) / 2 + cp.sum(cp.multiply(distances, shares)) + 0.2 * cp.max(shares.sum(1))
+        return cp.Minimize(cost), [shares.sum(0) == 1, shares.sum(1) <= 15 * y]
+
+    best = cp.Problem(*model(cp.Variable(n, boolean=True))).solve("HIGHS")
+    objective, rows = model(y := cp.Variable(n, bounds=[0, 1]))
+    result = solve(objective, [*rows, BINARIES[spelling](y)])
+    assert result.status == "converged" and best - 1e-4 < result.value < 1.05 * best
+
+
+@pytest.mark.parametrize("summed", [False, True])
+def test_a_vanishing_product_tries_its_other_factor(summed):
+    rng, n = np.random.default_rng(1), 25
+    x, u = cp.Variable(n, nonneg=True), cp.Variable(8, bounds=[-2, 2])
+    matrix = rng.normal(size=(n, n)) / 5 + 1.5 * np.eye(n)
+    w = matrix @ x + rng.normal(size=(n, 8)) @ u + rng.normal(size=n)
+    objective = cp.Minimize(cp.sum_squares(cp.hstack([x, w]) - 2 * rng.random(2 * n)))
+    smooth = solve(objective, [w >= 0, x @ w <= 0 if summed else cp.multiply(x, w) == 0])
+    x.value = u.value = None
+    kinked = solve(objective, [w >= 0, cp.minimum(x, w) <= 0])
+    assert smooth.status == "converged" and smooth.value < 1.01 * kinked.value
