@@ -21,7 +21,7 @@ from dcmodel.records import Array
 from dcmodel.scaling.groups import Groups
 from dcmodel.scaling.magnitudes import magnitudes, with_coarse_offsets
 from dcmodel.scaling.units import Units
-from dcmodel.sparse import absolute, zero_matrix
+from dcmodel.sparse import absolute, one_row, zero_matrix
 from dcmodel.subproblem.choice import Router
 from dcmodel.subproblem.convex import ConvexSubproblem, DCConstraints
 from dcmodel.terms.plain import Moduli, plain_moduli
@@ -155,12 +155,20 @@ class Compiled:
             self.layout.integers,
         )
 
-    def under(self, g: Rows, kinds: RowKinds) -> "Compiled":
-        """The same model as typed, with these conditions in place of its own."""
-        rows, count = self.conditions, int(kinds.dc.sum())
-        h = Rows(zero_matrix(count, self.graph.size), np.zeros(count))
+    def under(
+        self, g: Rows, kinds: RowKinds, graph: Graph | None = None, cost: Array | None = None
+    ) -> "Compiled":
+        """The same model as typed under these conditions, perhaps with another graph and cost."""
+        rows, graph = self.conditions, graph or self.graph
+        cost = self.g if cost is None else cost
+
+        def nothing(count: int) -> Rows:
+            return Rows(zero_matrix(count, graph.size), np.zeros(count))
+
+        h = nothing(int(kinds.dc.sum()))
         conditions = ConditionRows(g, h, kinds, rows.names, rows.n, rows.integers)
-        return Compiled(*self._state[:5], conditions, self.sense, True)
+        objective = Rows(one_row(cost), np.array([self.constant])), nothing(1)
+        return Compiled(self.layout, self.groups, graph, *objective, conditions, self.sense, True)
 
     def derived(self, make: Callable[["Compiled"], Made]) -> Made:
         """`make(self)`, kept for every run on these numbers."""

@@ -1,6 +1,6 @@
 """The lowered model: batches of operations over z, in the order of evaluation."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ from dcmodel.evaluation.blocks import Blocks
 from dcmodel.evaluation.form import entry_rows, gather
 from dcmodel.evaluation.operation import LinearOperation, Operation
 from dcmodel.records import Array
-from dcmodel.sparse import canonical, csr
+from dcmodel.sparse import canonical, csr, with_width
 
 _OVERHEAD = 200
 
@@ -33,6 +33,10 @@ class Rows(_Affine):
     @property
     def size(self) -> int:
         return self.offset.size
+
+    def widened(self, size: int) -> "Rows":
+        """The same rows over a graph of this size, which must hold every entry that they read."""
+        return Rows(with_width(self.matrix, size), self.offset)
 
     def take(self, rows: Array) -> "Rows":
         if rows.size == self.size and (rows == np.arange(rows.size)).all():
@@ -155,6 +159,12 @@ class Graph:
             else:
                 skipped.append(index)
         return frozenset(skipped)
+
+    def extended(self, batches: Sequence[Batch]) -> "Graph":
+        """With these after its own."""
+        size = batches[-1].stop if batches else self.size
+        wide = (replace(one, input=one.input.widened(size)) for one in (*self.batches, *batches))
+        return Graph(self.n, size, tuple(wide))
 
     def restricted(self, needed: Array) -> "Graph":
         """The graph of the entries that `needed_by` marked, numbered afresh."""

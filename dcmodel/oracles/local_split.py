@@ -6,7 +6,6 @@ upper form, on its own linearised input. Every other one is linearised, and the 
 their curvature becomes one quadratic in the cost.
 """
 
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -263,12 +262,5 @@ class LocalSplit:
             self.size,
             size,
         )
-        batches = [*graph.batches, *self.batches, squares]
-        batches = [replace(batch, input=widened(batch.input, size)) for batch in batches]
         convex = shifted(self.compiled.conditions.convex_constraints, origin)
-        return Graph(graph.n, size, tuple(batches)), widened(convex, size)
-
-
-def widened(rows: Rows, size: int) -> Rows:
-    """The same rows over a graph of this size, which must hold every entry that they read."""
-    return Rows(with_width(rows.matrix, size), rows.offset)
+        return graph.extended([*self.batches, squares]), convex.widened(size)

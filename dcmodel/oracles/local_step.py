@@ -13,7 +13,7 @@ from dcmodel.cache import Cache
 from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.graph import Rows
 from dcmodel.evaluation.passes.tape import Tape
-from dcmodel.oracles.local_split import LocalSplit, widened
+from dcmodel.oracles.local_split import LocalSplit
 from dcmodel.records import Array, Status
 from dcmodel.scaling.shift import shifted, shifted_graph
 from dcmodel.scaling.units import StepUnits
@@ -89,7 +89,7 @@ def solve_step(
     sides = sp.vstack([matrix, -matrix[equal], one_row(problem.objective)], format="csr")
     above = split.above(Rows(sides, np.append(offset[owner] * signs, 0.0)))
     graph, convex = split.step_graph(problem.factor)
-    above = widened(above, graph.size)
+    above = above.widened(graph.size)
     cost = above.take(np.array([owner.size])).matrix.toarray()[0]
     cost[-1] = 0.5 * bool(problem.factor.nnz)
     # A row that holds an exponential can be too large for a solver even to square.

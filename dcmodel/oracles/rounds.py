@@ -9,11 +9,13 @@ import numpy as np
 from dcmodel.algorithms.protocol import Multipliers, Point, Round, SubproblemSolution
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.conditions import misses
+from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.oracles.feasibility import DC_TOLERANCE, dc_violations
 from dcmodel.oracles.revival import revived
 from dcmodel.oracles.roots import has_caps
 from dcmodel.oracles.typed import TypedOracle
 from dcmodel.records import Array
+from dcmodel.reductions.epigraphs import epigraphs_of, without_levels
 from dcmodel.solvers.choice import is_smooth_in_a_box
 from dcmodel.solvers.control import Control, Progress
 from dcmodel.solvers.lagrangian.solver import MethodOfMultipliers
@@ -29,6 +31,7 @@ class Rounds:
 
     def __init__(self, oracle: TypedOracle, first: Compiled) -> None:
         self.oracle, self.first = oracle, first
+        self.levels = oracle.compiled.derived(epigraphs_of)
         self.point_of = partial(oracle.point_of, tolerance=DC_TOLERANCE)
 
     def rounds(self, x0: Array, near: float, tol: float, guided: bool) -> Iterator[Round]:
@@ -38,7 +41,7 @@ class Rounds:
         began = perf_counter()
         for found in self._progress(x, near, tol, guided):
             oracle.timings.subproblem += perf_counter() - began
-            yield self._round(found)
+            yield self._round(self._with_levels(found))
             began = perf_counter()
 
     def _progress(self, x: Array, near: float, tol: float, guided: bool) -> Iterator[Progress]:
@@ -53,8 +56,17 @@ class Rounds:
                 x, guided = found.forward.z[: x.size], True
         oracle.route = "augmented Lagrangian"
         uncapped = not guided and has_caps(self.first, self.first.tape.forward(x).z)
-        method = MethodOfMultipliers(oracle.compiled, x, near, uncapped)
-        yield from method.rounds(tol, oracle.deadline, lambda at: self.point_of(at).feasible)
+        method = MethodOfMultipliers(without_levels(oracle.compiled), x, near, uncapped)
+        yield from method.rounds(tol, oracle.deadline, self._is_feasible)
+
+    def _is_feasible(self, forward: Pass) -> bool:
+        return self.point_of(self.levels.in_whole(forward) if self.levels else forward).feasible
+
+    def _with_levels(self, found: Progress) -> Progress:
+        if self.levels is None:
+            return found
+        duals = found.multipliers and self.levels.multipliers(found.multipliers)
+        return found._replace(forward=self.levels.in_whole(found.forward), multipliers=duals)
 
     def revived(self, solution: SubproblemSolution, share: float) -> list[Array]:
         """None under kinks or rows, which hold entries idle in many a good answer."""

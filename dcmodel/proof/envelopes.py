@@ -21,7 +21,6 @@ from dcmodel.evaluation.atoms.powers import Power
 from dcmodel.evaluation.atoms.trigonometric import Elementary
 from dcmodel.evaluation.graph import Batch, Graph, Rows
 from dcmodel.evaluation.ranges import Box
-from dcmodel.oracles.local_split import widened
 from dcmodel.proof.intervals import all_rows, defining_rows, sizes_in
 from dcmodel.proof.prover import MEMORY, Finding
 from dcmodel.records import Array
@@ -138,7 +137,7 @@ def _relaxation(compiled: Compiled, box: Box, sizes: Array, x: Array | None) -> 
         stop, operation = start + batch.stop - batch.start, batch.operation
         if isinstance(operation, Power):  # A rounded exponent would move the bound.
             operation = replace(operation, approx=False)
-        inputs = widened(batch.input, size)
+        inputs = batch.input.widened(size)
         batches.append(replace(batch, operation=operation, input=inputs, start=start, stop=stop))
         below, entry = (picks(np.arange(b.start, b.stop), size) for b in (batches[-1], batch))
         used = np.flatnonzero(rising[batch.span])

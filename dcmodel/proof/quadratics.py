@@ -18,7 +18,6 @@ from dcmodel.evaluation.passes.derivatives import Derivatives
 from dcmodel.evaluation.passes.tape import Tape
 from dcmodel.evaluation.ranges import Box
 from dcmodel.expressions.constants import dense
-from dcmodel.oracles.local_split import widened
 from dcmodel.proof.intervals import all_rows, sizes_in
 from dcmodel.records import Array
 from dcmodel.sparse import one_row
@@ -81,7 +80,7 @@ def _with_norms_squared(compiled: Compiled, rows: Rows) -> tuple[Graph, Rows]:
     """Where a row compares a norm with a number, compare their squares instead."""
     matrix, offset = rows.matrix.copy(), rows.offset.copy()
     single = np.flatnonzero(np.diff(matrix.indptr) == 1)
-    graph, batches, size = compiled.graph, list(compiled.graph.batches), compiled.graph.size
+    graph, batches, size = compiled.graph, [], compiled.graph.size
     for batch in graph.batches:
         if isinstance(batch.operation, Abs | Norm2):
             first = matrix.indptr[single]
@@ -98,8 +97,7 @@ def _with_norms_squared(compiled: Compiled, rows: Rows) -> tuple[Graph, Rows]:
                     replace(batch, operation=SumSquares(), start=size, stop=size + batch.count)
                 )
                 size += batch.count
-    batches = [replace(batch, input=widened(batch.input, size)) for batch in batches]
-    return Graph(graph.n, size, tuple(batches)), widened(Rows(matrix, offset), size)
+    return graph.extended(batches), Rows(matrix, offset).widened(size)
 
 
 def is_quadratic(compiled: Compiled) -> bool:

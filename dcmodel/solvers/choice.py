@@ -20,6 +20,7 @@ from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.graph import Batch
 from dcmodel.evaluation.operation import is_root
 from dcmodel.reductions.counting import CountedProgram
+from dcmodel.reductions.epigraphs import without_levels
 from dcmodel.reductions.gaps import liftable_at_a_price
 from dcmodel.reductions.leaving_out import core_of
 from dcmodel.reductions.liftable import is_steep_over, liftable
@@ -118,6 +119,8 @@ def first_for_split(split: Compiled, typed: Compiled) -> Solver:
     if not exchanges and (solver is not Solver.NEWTON or is_chained(typed)):
         return solver
     dear = has_dear_cones(split) or _has_dear_steps(typed)
+    if not dear and (maxima := without_levels(typed)) is not typed:
+        dear = first_solver(maxima) is Solver.MULTIPLIERS
     return Solver.MULTIPLIERS if dear and has_envelopes(typed) else Solver.CONVEX_STEPS
 
 
@@ -243,9 +246,10 @@ def _is_continued(root: Batch, typed: Compiled) -> bool:
 
 def has_envelopes(typed: Compiled) -> bool:
     """Whether every kink has an envelope. A choice between branches needs none, if it is large."""
-    graph, rows = typed.graph, typed.conditions
-    if rows.integers.size or rows.conflict or graph.opaque:
+    if typed.conditions.integers.size or typed.conditions.conflict or typed.graph.opaque:
         return False
+    typed = without_levels(typed)
+    graph, rows = typed.graph, typed.conditions
     smoothed, subtracted = np.zeros(graph.size, dtype=bool), held_up(typed.derived(CountedProgram))
     needed = graph.needed_by(np.append(rows.g.matrix.indices, np.flatnonzero(typed.g)))
     for batch in graph.batches:

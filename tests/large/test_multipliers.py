@@ -359,3 +359,12 @@ def test_equalities_on_a_transform_recover_a_picture():
     result = solve(cp.Minimize(jumps), [rule])
     assert (result.status, result.route) == ("converged", "augmented Lagrangian")
     assert u.value == pytest.approx(clean, abs=1e-3)
+
+
+def test_the_symmetry_of_a_kernel_matrix_does_not_hold_up_its_length_scale():
+    rng, p = np.random.default_rng(1), cp.Variable(3)
+    t = np.sort(rng.random(150) * 10)
+    y = np.sin(t) + 0.2 * rng.normal(size=150)
+    kernel = cp.exp(p[0] - cp.exp(p[1]) * (t[:, None] - t) ** 2) + cp.exp(p[2]) * np.eye(150)
+    result = solve(cp.Minimize(cp.log_det(kernel) + cp.matrix_frac(y, kernel)), seed=1, max_iter=40)
+    assert result.status == "converged" and np.exp(p.value[2] / 2) == pytest.approx(0.2, rel=0.2)

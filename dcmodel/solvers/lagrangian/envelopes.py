@@ -69,6 +69,7 @@ class KinkEnvelope(Envelope):
     def __init__(self, batch: Batch, kink: Kink) -> None:
         super().__init__(batch)
         self.kink, self.costly = kink, isinstance(kink, Spectral)
+        self.bends = batch.width > 1 or isinstance(kink, Interval | Ball)  # A lone piece does not.
 
     def natural(self, u: Array, motions: Array, force: float) -> Array:
         return self.kink.gain(len(u)) * motions

@@ -9,6 +9,7 @@ import numpy as np
 from dcmodel.algorithms.protocol import Multipliers
 from dcmodel.compiled.polarity import added
 from dcmodel.evaluation.atoms.powers import Huber
+from dcmodel.evaluation.conditions import misses
 from dcmodel.evaluation.operation import finite, is_root
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
@@ -71,6 +72,8 @@ class Lagrangian:
         stiffness: The penalty ρ on each row.
         watched: The rows that count. The rest are left out until they are found violated.
         waived: The rows that do not count even then.
+        cheap: The rows that count in any case.
+        raised: Marks the entries of z that a row or a quotient keeps from falling.
         kept: The sets that need no penalty, as every point is projected on them.
     """
 
@@ -78,12 +81,12 @@ class Lagrangian:
         self.program, self.tape = program, copy.copy(program.tape)
         self.objective, self.tape.steps = program.compiled.g, list(program.tape.steps)
         self.envelopes: dict[int, Envelope] = {}
-        self.sets, raised = sets_of(program), held_up(program) | _divisors(program)
+        self.sets, self.raised = sets_of(program), held_up(program) | _divisors(program)
         smoothed = np.zeros(self.tape.size, dtype=bool)
         for index, batch in enumerate(self.tape.graph.batches):
             smoothed[batch.span] = over_kink = smoothed[batch.input.matrix.indices].any()
             nested = over_kink and is_root(batch.operation)
-            if raised[batch.span].all() and not (index in self.sets or nested):
+            if self.raised[batch.span].all() and not (index in self.sets or nested):
                 continue  # A norm is smooth away from zero.
             envelope = self.sets.get(index) or envelope_of(batch, self.objective)
             smoothed[batch.span] |= envelope is not None
@@ -110,18 +113,23 @@ class Lagrangian:
         costly = np.zeros(self.tape.size)
         for envelope in self.envelopes.values():
             costly[envelope.batch.span] = envelope.costly
-        self.cheap = program.equality | (abs(program.rows.matrix) @ costly == 0)
+        self.cheap = abs(program.rows.matrix) @ costly == 0
 
     def begin(self, exact: Pass, near: bool) -> None:
         """From subgradients if the run is to keep `near` this start, or else from softer slopes."""
         self.sides = [exact.z[span] > 0 for span in self.poles]
         for index, envelope in self.envelopes.items():
             envelope.begin(exact.inputs[index], near)
-        self._watch(self.cheap | (self.program.values(finite(exact.z)) >= 0))
+        # An equality that a start meets exactly is most likely an identity, such as a symmetry.
+        values = self.program.values(finite(exact.z))
+        self.cheap = np.where(self.program.equality, self.watched | (values != 0), self.cheap)
+        self._watch(self.cheap | (~self.program.equality & (values >= 0)))
 
     def watch_violated(self, exact: Pass) -> bool:
         """Whether the point violates rows that were left out. They count from now on."""
-        missed = ~(self.watched | self.waived) & (self.program.values(finite(exact.z)) > 0)
+        missed = misses(self.program.values(finite(exact.z)), self.program.equality) > 0
+        missed &= ~(self.watched | self.waived)
+        self.cheap |= missed & self.program.equality
         if missed.any():
             self._watch(self.watched | missed)
         return bool(missed.any())
@@ -135,7 +143,7 @@ class Lagrangian:
 
     def pressed(self, estimates: Estimates) -> Array:
         """The curvature of each row's penalty."""
-        return self.stiffness * (estimates.duals > self.floor) * ~self.waived
+        return self.stiffness * (estimates.duals > self.floor) * self.watched
 
     def aim_at(self, cost: Array) -> None:
         """Let the objective have these weights on z."""
@@ -162,12 +170,12 @@ class Lagrangian:
 
     def of_rows_alone(self) -> "Lagrangian":
         """Half the squared misses of the rows, where each that has a multiplier is an equality."""
-        misses = self._twin()
-        misses.aim_at(0 * self.cost)
-        misses.duals, misses.floor = 0 * self.duals, np.where(self.duals > 0, -np.inf, self.floor)
+        alone = self._twin()
+        alone.aim_at(0 * self.cost)
+        alone.duals, alone.floor = 0 * self.duals, np.where(self.duals > 0, -np.inf, self.floor)
         for index in self.sets:
-            misses.envelopes[index].centre = 0 * self.envelopes[index].centre
-        return misses
+            alone.envelopes[index].centre = 0 * self.envelopes[index].centre
+        return alone
 
     def relaxed(self) -> "Lagrangian":
         """Nearly the plain Lagrangian, whose multipliers do not follow a small move of x."""

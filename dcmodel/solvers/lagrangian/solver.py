@@ -145,7 +145,8 @@ class MethodOfMultipliers:
             of_roots = sum(errors.gaps.get(index, 0.0) for index in function.roots)
             function.recentre(at.memo, errors.violations, of_roots >= _MOSTLY * errors.gap)
             nearly = count % _RESTORES == 0 and penalties.is_nearly_done(errors, exact, aim)
-            at_rest = not self.relaxed and gained <= _AT_REST * tol * errors.size
+            collided = self.compiled.bounded and self._has_collided(at, count <= _EARLY)
+            at_rest = not (self.relaxed or collided) and gained <= _AT_REST * tol * errors.size
             shown = Progress(self.exact, at.gradient, residual := errors.residual)
             if tried := at_rest and (error <= aim or nearly):
                 for exact in self._finishes(at, deadline, feasible):
@@ -171,7 +172,7 @@ class MethodOfMultipliers:
                 renew = inner.adjust if function.evaluations > _SLOW else inner.restart
             elif count % self._life_of_guess() == 0 or spoilt:
                 renew = inner.adjust
-            if (at := self._sample(at.x)).memo is None:
+            if (at := self._sample(self._off_bounds(at.x) if collided else at.x)).memo is None:
                 return
             if renew is not None:
                 renew(self._guess(at))
@@ -184,6 +185,23 @@ class MethodOfMultipliers:
             if (at := self.function(x)).memo is not None or not self.penalties.sharpen_kinks():
                 break
         return at
+
+    def _has_collided(self, at: Sample, early: bool) -> bool:
+        """Whether a distance that should grow is zero, and so has no slope to part its points.
+
+        Beside a kink that is added, one that is subtracted may rightly end there.
+        """
+        z, adjoint = self.exact.z, at.memo.adjoint
+        return any(
+            ((z[one.span] == 0) & (adjoint[one.span] < 0)).any()
+            for one in self.tape.graph.batches
+            if one.operation.even and (early or self.function.raised[one.span].all())
+        )
+
+    def _off_bounds(self, x: Array) -> Array:
+        """Only those can have put two points in exactly one place."""
+        inward = 1.0 * (x <= self.box[0]) - (x >= self.box[1])
+        return (x + inward * np.abs(nudge(x.size)) * self.scales.lengths).clip(*self.box)
 
     def _across_spheres(self, at: Sample) -> Sample:
         """One projected gradient step. Steps along a sphere hardly leave its far side."""
