@@ -23,6 +23,7 @@ from dcmodel.oracles.factory import CompiledFactory
 from dcmodel.oracles.graduated import graduated_start
 from dcmodel.oracles.write_back import write_back
 from dcmodel.records import Array, Status
+from dcmodel.reductions.definitions import definitions_of
 from dcmodel.result import Result, result_of
 from dcmodel.solvers.choice import is_large
 from dcmodel.starts.drawn import starting_point
@@ -75,6 +76,11 @@ def _with_conflict(launch: Launch, result: Result) -> str:
     return f"{head.rstrip()} {conflict}" + f" {mark}{worst}" * named
 
 
+def _has_equalities(factory: CompiledFactory) -> bool:
+    rows = factory.compiled.conditions
+    return bool(rows.has_twins or rows.equality.any() or rows.dc_equality.any())
+
+
 def _may_graduate(compiled: Compiled) -> bool:
     """Convex steps on a small split do as much by their low first penalty."""
     return bool(compiled.dc_constraints.size) and (compiled.typed or is_large(compiled))
@@ -117,6 +123,9 @@ class Launcher:
         seconds = self.unreported + time.perf_counter() - began
         self.unreported = 0.0
         start = starting_point(factory.compiled, given, settings.seed, careful=not textbook)
+        if not (given or textbook) and is_large(factory.compiled):
+            defined = factory.typed().derived(definitions_of) if _has_equalities(factory) else None
+            start = defined.met(start) if defined else start
         if not (given or textbook or solver) and _may_graduate(factory.compiled):
             drawn, start = start, graduated_start(factory.typed(), start, settings)
             if start is not drawn:

@@ -156,19 +156,19 @@ class Compiled:
         )
 
     def under(
-        self, g: Rows, kinds: RowKinds, graph: Graph | None = None, cost: Array | None = None
+        self, g: Rows, kinds: RowKinds, graph: Graph | None = None, cost: Rows | None = None
     ) -> "Compiled":
         """The same model as typed under these conditions, perhaps with another graph and cost."""
         rows, graph = self.conditions, graph or self.graph
-        cost = self.g if cost is None else cost
+        cost = cost or Rows(one_row(self.g), np.array([self.constant]))
 
         def nothing(count: int) -> Rows:
             return Rows(zero_matrix(count, graph.size), np.zeros(count))
 
         h = nothing(int(kinds.dc.sum()))
         conditions = ConditionRows(g, h, kinds, rows.names, rows.n, rows.integers)
-        objective = Rows(one_row(cost), np.array([self.constant])), nothing(1)
-        return Compiled(self.layout, self.groups, graph, *objective, conditions, self.sense, True)
+        parts = graph, cost, nothing(1), conditions
+        return Compiled(self.layout, self.groups, *parts, self.sense, True)
 
     def derived(self, make: Callable[["Compiled"], Made]) -> Made:
         """`make(self)`, kept for every run on these numbers."""

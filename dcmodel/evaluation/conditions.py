@@ -129,3 +129,9 @@ class ConditionRows:
         first = np.flatnonzero(binding)[np.unique(entry[binding], return_index=True)[1]]
         duals[rows[first]] = force[first] / self.slope[rows[first]]
         return duals
+
+    def multipliers(self, duals: Array) -> Multipliers:
+        """The inverse of `duals`."""
+        rows = self.bound_rows
+        bounds = np.bincount(self.entry[rows], duals[rows] * self.slope[rows], self.n)
+        return Multipliers(duals[self.convex_rows], bounds.astype(float), duals[self.dc_rows])

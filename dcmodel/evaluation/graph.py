@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from graphlib import TopologicalSorter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,6 +38,12 @@ class Rows(_Affine):
     def widened(self, size: int) -> "Rows":
         """The same rows over a graph of this size, which must hold every entry that they read."""
         return Rows(with_width(self.matrix, size), self.offset)
+
+    def moved(self, places: Array) -> "Rows":
+        """The same rows over a graph whose entries have gone to these places."""
+        matrix = self.matrix
+        parts = matrix.data.copy(), places[matrix.indices], matrix.indptr.copy()
+        return Rows(csr(*parts, matrix.shape), self.offset)
 
     def take(self, rows: Array) -> "Rows":
         if rows.size == self.size and (rows == np.arange(rows.size)).all():
@@ -239,6 +246,22 @@ class Graph:
                     batch.start, partial(batch.operation.push, blocks.of(batch.input.matrix))
                 )
         return blocks.of(matrix)
+
+
+def in_order(batches: Sequence[Batch], n: int, size: int) -> tuple[Graph, Array]:
+    """The graph with each batch after those that it reads, and the new place of each entry.
+
+    Raises:
+        CycleError: If there is no such order.
+    """
+    starts = np.array([batch.start for batch in batches], dtype=np.intp)
+    reads = (np.unique(starts.searchsorted(b.input.matrix.indices, "right") - 1) for b in batches)
+    order = TopologicalSorter({k: read[read >= 0].tolist() for k, read in enumerate(reads)})
+    places, ordered, end = np.arange(size), [], n
+    for batch in (batches[k] for k in order.static_order()):
+        ordered.append(replace(batch, start=end, stop=(end := end + batch.stop - batch.start)))
+        places[batch.span] = np.arange(ordered[-1].start, end)
+    return Graph(n, size, tuple(replace(b, input=b.input.moved(places)) for b in ordered)), places
 
 
 def keep_columns(rows: Rows, needed: Array) -> Rows:

@@ -15,7 +15,7 @@ from dcmodel.oracles.revival import revived
 from dcmodel.oracles.roots import has_caps
 from dcmodel.oracles.typed import TypedOracle
 from dcmodel.records import Array
-from dcmodel.reductions.epigraphs import epigraphs_of, without_levels
+from dcmodel.reductions.substitution import substituted, substitutions
 from dcmodel.solvers.choice import is_smooth_in_a_box
 from dcmodel.solvers.control import Control, Progress
 from dcmodel.solvers.lagrangian.solver import MethodOfMultipliers
@@ -31,7 +31,7 @@ class Rounds:
 
     def __init__(self, oracle: TypedOracle, first: Compiled) -> None:
         self.oracle, self.first = oracle, first
-        self.levels = oracle.compiled.derived(epigraphs_of)
+        self.substitutions = substitutions(oracle.compiled)
         self.point_of = partial(oracle.point_of, tolerance=DC_TOLERANCE)
 
     def rounds(self, x0: Array, near: float, tol: float, guided: bool) -> Iterator[Round]:
@@ -41,7 +41,7 @@ class Rounds:
         began = perf_counter()
         for found in self._progress(x, near, tol, guided):
             oracle.timings.subproblem += perf_counter() - began
-            yield self._round(self._with_levels(found))
+            yield self._round(found)
             began = perf_counter()
 
     def _progress(self, x: Array, near: float, tol: float, guided: bool) -> Iterator[Progress]:
@@ -56,17 +56,21 @@ class Rounds:
                 x, guided = found.forward.z[: x.size], True
         oracle.route = "augmented Lagrangian"
         uncapped = not guided and has_caps(self.first, self.first.tape.forward(x).z)
-        method = MethodOfMultipliers(without_levels(oracle.compiled), x, near, uncapped)
-        yield from method.rounds(tol, oracle.deadline, self._is_feasible)
+        plain = substituted(oracle.compiled)
+        x = x.clip(plain.conditions.lower, plain.conditions.upper)
+        method = MethodOfMultipliers(plain, x, near, uncapped)
+        yield from map(self._in_whole, method.rounds(tol, oracle.deadline, self._is_feasible))
 
     def _is_feasible(self, forward: Pass) -> bool:
-        return self.point_of(self.levels.in_whole(forward) if self.levels else forward).feasible
+        for one in reversed(self.substitutions):
+            forward = one.in_whole(forward)
+        return self.point_of(forward).feasible
 
-    def _with_levels(self, found: Progress) -> Progress:
-        if self.levels is None:
-            return found
-        duals = found.multipliers and self.levels.multipliers(found.multipliers)
-        return found._replace(forward=self.levels.in_whole(found.forward), multipliers=duals)
+    def _in_whole(self, found: Progress) -> Progress:
+        for one in reversed(self.substitutions):
+            duals = found.multipliers and one.multipliers(found.multipliers)
+            found = found._replace(forward=one.in_whole(found.forward), multipliers=duals)
+        return found
 
     def revived(self, solution: SubproblemSolution, share: float) -> list[Array]:
         """None under kinks or rows, which hold entries idle in many a good answer."""

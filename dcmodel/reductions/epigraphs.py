@@ -4,22 +4,22 @@ Each is the maximum of those rows, as t is in min t subject to f(x) ≤ t. Under
 a level overshoots, and drags all other unknowns after it. An envelope of the maximum does not.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
-from graphlib import CycleError, TopologicalSorter
+from graphlib import CycleError
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from dcmodel.algorithms.protocol import Multipliers
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.atoms.order import Max
 from dcmodel.evaluation.conditions import RowKinds
 from dcmodel.evaluation.form import entry_rows
-from dcmodel.evaluation.graph import Batch, Graph, Rows
+from dcmodel.evaluation.graph import Batch, Rows, in_order
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
-from dcmodel.sparse import csr, one_row, with_entries
+from dcmodel.sparse import one_row, with_entries, with_width
 
 
 class Epigraphs:
@@ -55,35 +55,20 @@ class Epigraphs:
             u = pieces.take(self.groups[-1][1].ravel())
             self.places[self.levels[own]] = size + np.arange(own.size)
             maxima.append(Batch(Max(), u, width, own.size, size, size := size + own.size))
-        self.size = size
-        batches = self._in_order([*whole.graph.batches, *maxima])
-        moved = (replace(batch, input=self._moved(batch.input)) for batch in batches)
-        self.kept = np.delete(np.arange(stated.g.size), rows)
-        cost = self._moved(Rows(one_row(whole.g), np.zeros(1))).matrix.toarray()[0]
+        change = sp.csr_array((self.signs, self.places, np.arange(self.signs.size + 1)))
+
+        def changed(old: Rows) -> Rows:
+            return Rows(old.matrix @ with_width(change, size), old.offset)
+
+        batches = [replace(b, input=changed(b.input)) for b in (*whole.graph.batches, *maxima)]
+        graph, places = in_order(batches, whole.graph.n, size)
+        self.places, self.kept = places[self.places], np.delete(np.arange(stated.g.size), rows)
         self.compiled = whole.under(
-            self._moved(stated.g.take(self.kept)),
+            changed(stated.g.take(self.kept)).moved(places),
             RowKinds(*(part[self.kept] for part in stated.kinds)),
-            Graph(whole.graph.n, size, tuple(moved)),
-            cost,
+            graph,
+            changed(Rows(one_row(whole.g), np.array([whole.constant]))).moved(places),
         )
-
-    def _in_order(self, batches: Sequence[Batch]) -> list[Batch]:
-        """Each after those that it reads. It renumbers `places` to match."""
-        n, starts = self.whole.graph.n, np.array([batch.start for batch in batches])
-        sources = starts.searchsorted(self.places, "right") - 1
-        reads = (np.unique(sources[batch.input.matrix.indices]) for batch in batches)
-        order = TopologicalSorter({k: read[read >= 0].tolist() for k, read in enumerate(reads)})
-        numbers, ordered = np.arange(self.size), []
-        for batch in (batches[k] for k in order.static_order()):
-            ordered.append(replace(batch, start=n, stop=(n := n + batch.stop - batch.start)))
-            numbers[batch.span] = np.arange(ordered[-1].start, n)
-        self.places = numbers[self.places]
-        return ordered
-
-    def _moved(self, rows: Rows) -> Rows:
-        matrix = rows.matrix
-        parts = matrix.data * self.signs[matrix.indices], self.places[matrix.indices], matrix.indptr
-        return Rows(csr(*parts, (rows.size, self.size)), rows.offset)
 
     def in_whole(self, forward: Pass) -> Pass:
         n, stated = self.whole.graph.n, self.whole.conditions
@@ -93,19 +78,13 @@ class Epigraphs:
     def multipliers(self, own: Multipliers) -> Multipliers:
         """A row's is its share in the maximum, times the price of the level."""
         stated = self.whole.conditions
-        duals, bounds = np.zeros(stated.g.size), own.bounds.copy()
+        duals = np.zeros(stated.g.size)
         duals[self.kept] = self.compiled.conditions.duals(own)
         for levels, places in self.groups:
             forces: list[Any] = [own.of_input(entry) for entry in self.places[levels].tolist()]
             duals[self.rows[places]] = np.transpose(forces) / np.abs(self.slopes[places])
-        ends = stated.bound_rows[np.isin(stated.entry[stated.bound_rows], self.levels)]
-        np.add.at(bounds, stated.entry[ends], duals[ends] * stated.slope[ends])
-        return Multipliers(
-            duals[stated.convex_rows],
-            bounds,
-            duals[stated.dc_rows],
-            lambda entry: own.of_input(int(self.places[entry])),
-        )
+        found = stated.multipliers(duals)
+        return found._replace(of_input=lambda entry: own.of_input(int(self.places[entry])))
 
 
 def epigraphs_of(typed: Compiled) -> Epigraphs | None:
@@ -142,7 +121,3 @@ def epigraphs_of(typed: Compiled) -> Epigraphs | None:
         )
     except CycleError:
         return None
-
-
-def without_levels(typed: Compiled) -> Compiled:
-    return typed if (found := typed.derived(epigraphs_of)) is None else found.compiled

@@ -20,11 +20,12 @@ from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.graph import Batch
 from dcmodel.evaluation.operation import is_root
 from dcmodel.reductions.counting import CountedProgram
-from dcmodel.reductions.epigraphs import without_levels
+from dcmodel.reductions.definitions import definitions_of
 from dcmodel.reductions.gaps import liftable_at_a_price
 from dcmodel.reductions.leaving_out import core_of
 from dcmodel.reductions.liftable import is_steep_over, liftable
 from dcmodel.reductions.smooth import SmoothProgram, has_gradient, is_sharp, smooth_program
+from dcmodel.reductions.substitution import substituted
 from dcmodel.solvers.lagrangian.continuation import continuation_of
 from dcmodel.solvers.lagrangian.envelopes import envelope_of
 from dcmodel.solvers.lagrangian.function import held_up
@@ -45,6 +46,7 @@ _MOSTLY_CONES = 0.1  # their entries for each unknown and piece, from which they
 _MANY_NORMS = 10
 _MANY_CONES = 100
 _CHAINED = 0.25  # equalities for each unknown, at which gradients crawl
+_MOSTLY_NAMES = 0.7  # of the unknowns. At a half, the definitions may be differential equations.
 _PIECES_EACH = 30  # of kinks for each of them, at most
 _SHORT = 10  # terms in the average sum of such a model
 _LONGEST_LINK = 300  # unknowns that one of them reads, by any path
@@ -75,7 +77,11 @@ def closes_gaps(typed: Compiled) -> bool:
 def first_solver(typed: Compiled) -> Solver:
     if (core := typed.derived(core_of)) is not None and is_chained(core.program.compiled):
         return Solver.NEWTON
-    n, stored = typed.graph.n, _stored(typed)
+    n, stored = int((typed.conditions.lower < typed.conditions.upper).sum()), _stored(typed)
+    if is_large(typed) and (defined := typed.derived(definitions_of)):
+        names = defined.entries.size > _MOSTLY_NAMES * n or not is_chained(typed)
+        if names and first_solver(defined.compiled) is Solver.MULTIPLIERS:
+            return Solver.MULTIPLIERS
     if n >= _FEW_ON_SPHERES and _only_spheres(typed) and has_envelopes(typed):
         return Solver.MULTIPLIERS
     smooth, lifted = typed.derived(smooth_program), typed.structural(liftable)
@@ -119,8 +125,8 @@ def first_for_split(split: Compiled, typed: Compiled) -> Solver:
     if not exchanges and (solver is not Solver.NEWTON or is_chained(typed)):
         return solver
     dear = has_dear_cones(split) or _has_dear_steps(typed)
-    if not dear and (maxima := without_levels(typed)) is not typed:
-        dear = first_solver(maxima) is Solver.MULTIPLIERS
+    if not dear and (plain := substituted(typed)) is not typed:
+        dear = first_solver(plain) is Solver.MULTIPLIERS
     return Solver.MULTIPLIERS if dear and has_envelopes(typed) else Solver.CONVEX_STEPS
 
 
@@ -248,7 +254,7 @@ def has_envelopes(typed: Compiled) -> bool:
     """Whether every kink has an envelope. A choice between branches needs none, if it is large."""
     if typed.conditions.integers.size or typed.conditions.conflict or typed.graph.opaque:
         return False
-    typed = without_levels(typed)
+    typed = substituted(typed)
     graph, rows = typed.graph, typed.conditions
     smoothed, subtracted = np.zeros(graph.size, dtype=bool), held_up(typed.derived(CountedProgram))
     needed = graph.needed_by(np.append(rows.g.matrix.indices, np.flatnonzero(typed.g)))

@@ -8,8 +8,10 @@ import numpy as np
 
 from dcmodel.algorithms.protocol import Multipliers
 from dcmodel.compiled.polarity import added
+from dcmodel.evaluation.atoms.order import Max
 from dcmodel.evaluation.atoms.powers import Huber
 from dcmodel.evaluation.conditions import misses
+from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.operation import finite, is_root
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
@@ -151,9 +153,20 @@ class Lagrangian:
         self._watch(self.watched)
 
     def uncapped(self) -> Array:
-        """The objective's weights, without the kinks that it subtracts, sharp or rounded."""
-        cost = self.program.compiled.g.copy()
-        for batch in self.tape.graph.batches:
+        """The objective's weights, without the kinks that it subtracts, sharp or rounded.
+
+        A minimum of a loss and its cap leaves the loss, which is the one piece that adds terms.
+        """
+        compiled = self.program.compiled
+        cost = compiled.g.copy()
+        for batch in reversed(self.tape.graph.batches):
+            if isinstance(batch.operation, Max) and (cost[batch.span] < 0).any():
+                matrix = batch.input.matrix
+                terms = (matrix.data < 0) & ~compiled.affine_entries[matrix.indices]
+                losses = np.bincount(entry_rows(matrix.indptr), terms, matrix.shape[0]) > 0
+                losses = losses.reshape(batch.width, -1)
+                weights = cost[batch.span].clip(max=0) * (losses.sum(axis=0) == 1)
+                cost += (losses * weights).ravel() @ matrix
             if kink_of(batch.operation) is not None or isinstance(batch.operation, Huber):
                 cost[batch.span] = cost[batch.span].clip(0)
         return cost

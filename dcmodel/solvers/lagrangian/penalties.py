@@ -29,6 +29,7 @@ _CATCHING_UP = 0.1  # of the gaps: the slopes' error, from which it soon stops t
 _SLOPES_ALLOWED = 30.0  # times the gaps, as that error assumes the least curvature throughout
 _PER_VIOLATION = 4.0  # so that a row which misses by tol counts as much as the gap that tol allows
 _VANISHED = 1e-2  # of a row's motion: its size where all its terms are zero
+_COLLAPSED = 1e-3  # the share of their size to which the terms of a row may fall in one round
 _ON_KINKS = 1e-2  # of the motions: a mean distance from the kinks that tells no scale
 _STILL = 1e-16  # of the largest squared motion: an input that only rounding moves
 _LEAST_CURVATURE = 1e-3  # of that which the lengths suggest
@@ -42,6 +43,7 @@ class Penalties:
         matrix, offset = self.program.rows
         self.terms = Map(Rows(abs(matrix), np.abs(offset)))
         conditions = self.program.compiled.conditions
+        self.free = max(int((conditions.lower < conditions.upper).sum()), 1)
         stated = conditions.kinds.condition[np.append(conditions.convex_rows, conditions.dc_rows)]
         self.groups = np.unique(stated, return_inverse=True)[1]
         self.violated: Array | float = np.inf
@@ -64,7 +66,7 @@ class Penalties:
             moving = of_inputs[index] > _STILL * of_inputs[index].max(axis=0)
             motions = np.sqrt(moving.sum(axis=0) / (1 / of_inputs[index]).sum(axis=0, where=moving))
             softness = envelope.natural(
-                u, np.where(motions > 0, motions, 1.0), scales.objective / tape.n
+                u, np.where(motions > 0, motions, 1.0), scales.objective / self.free
             )
             if isinstance(envelope, KinkEnvelope):  # It must not round off more than there is.
                 height = exact.z[span] - columns(envelope.kink.project(0 * u), u)
@@ -76,7 +78,7 @@ class Penalties:
             self.softest[index] = _FACTOR * softness if envelope.rounded else np.inf
         self.motions = self.rows(of_z)
         self.motions[~(self.motions > 0)] = 1.0
-        function.stiffness = self.firmness * scales.objective / tape.n / self.motions
+        function.stiffness = self.firmness * scales.objective / self.free / self.motions
 
     def _missed(self, errors: Errors, exact: Pass) -> Array:
         """The violation of each row, as a share of its terms."""
@@ -85,7 +87,7 @@ class Penalties:
 
     def _of_slopes(self, errors: Errors) -> float:
         """Each entry has only its share of the objective's size to bend with."""
-        return errors.slopes * self.lengths.size / _SLOPES_ALLOWED
+        return errors.slopes * self.free / _SLOPES_ALLOWED
 
     def error(self, errors: Errors, exact: Pass) -> float:
         """All errors in one pure number."""
@@ -165,7 +167,9 @@ class Penalties:
         allowed = (
             2 * old + self._norms(self.program.rows.offset) + 3 * self._norms(self.motions**0.5)
         )
-        overrun = new > allowed
+        # Where its terms have collapsed, a row has no slope left, however stiff it becomes.
+        was, now = (self._norms(one.values - self.program.rows.offset) for one in (before, after))
+        overrun = (new > allowed) | ((now < _COLLAPSED * was) & (new > 2 * old) & (new > now))
         self.function.stiffness = (
             self.function.stiffness * np.where(overrun, _OVERRUN, 1.0)[self.groups]
         )
@@ -201,7 +205,7 @@ class Penalties:
         ]
         diagonal = np.nan_to_num(self.squares.diagonal(self.function.blunted(exact), outer, own))
         least = _LEAST_FACTORED if factored else _LEAST_CURVATURE
-        floor = least * scales.objective / tape.n / scales.lengths**2
+        floor = least * scales.objective / self.free / scales.lengths**2
         diagonal[: tape.n] = np.maximum(diagonal[: tape.n], floor)
         return diagonal
 

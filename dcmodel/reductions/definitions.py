@@ -1,0 +1,144 @@
+"""The model without the variables that only name an expression, as r does in r == A @ x - b.
+
+Each is read as that expression plus the miss of its equality. The equality then fixes the miss at
+zero, as a bound, and needs no penalty. Its multiplier stays the same.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+from graphlib import CycleError
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.algorithms.protocol import Multipliers
+from dcmodel.compiled.model import Compiled
+from dcmodel.compiled.polarity import added
+from dcmodel.evaluation.atoms.order import Max
+from dcmodel.evaluation.form import entry_rows
+from dcmodel.evaluation.graph import Rows, in_order
+from dcmodel.evaluation.passes.tape import Pass
+from dcmodel.records import Array
+from dcmodel.sparse import one_row
+from dcmodel.terms.kinks import kink_of
+
+_MOST = 20  # definitions. More are links of a chain, which is worse conditioned without them.
+_FILL = 3  # times the work of the whole model, which the new one must not exceed
+
+
+class Definitions:
+    """The `compiled` model has the same x, with the misses in the places of the defined entries.
+
+    Args:
+        rows: The equalities that define these `entries`, with these `slopes` on them.
+        old: The whole model's z, as a function of the new one.
+
+    Raises:
+        CycleError: If an entry is defined by way of itself.
+    """
+
+    def __init__(
+        self, whole: Compiled, rows: Array, entries: Array, slopes: Array, old: Rows
+    ) -> None:
+        self.whole, self.entries, stated = whole, entries, whole.conditions
+
+        def changed(one: Rows) -> Rows:
+            return Rows(one.matrix @ old.matrix, one.offset + one.matrix @ old.offset)
+
+        batches = [replace(batch, input=changed(batch.input)) for batch in whole.graph.batches]
+        graph, self.places = in_order(batches, whole.graph.n, whole.graph.size)
+        others = np.ones(stated.g.size)
+        others[rows] = 0.0
+        g = changed(Rows(sp.diags_array(others).tocsr() @ stated.g.matrix, stated.g.offset.copy()))
+        g.offset[rows] = 0.0
+        misses = sp.csr_array((slopes, (rows, entries)), g.matrix.shape)
+        cost = changed(Rows(one_row(whole.g), np.array([whole.constant])))
+        self.values = old.take(entries).moved(self.places)
+        self.compiled = whole.under(
+            Rows(g.matrix + misses, g.offset).moved(self.places),
+            stated.kinds._replace(dc=stated.kinds.dc & (others > 0)),
+            graph,
+            cost.moved(self.places),
+        )
+
+    def in_whole(self, forward: Pass) -> Pass:
+        x = forward.z[: self.whole.graph.n].copy()
+        x[self.entries] = self.values.matrix @ forward.z + self.values.offset
+        return self.whole.tape.forward(x)
+
+    def met(self, x: Array) -> Array:
+        """The point with the values that its definitions give, where those are finite."""
+        exact = x.copy()
+        exact[self.entries] = 0.0
+        with np.errstate(all="ignore"):
+            new = self.in_whole(self.compiled.tape.forward(exact)).z[: x.size]
+        return np.where(np.isfinite(new), new, x)
+
+    def multipliers(self, own: Multipliers) -> Multipliers:
+        found = self.whole.conditions.multipliers(self.compiled.conditions.duals(own))
+        return found._replace(of_input=lambda entry: own.of_input(int(self.places[entry])))
+
+
+def definitions_of(typed: Compiled) -> Definitions | None:
+    stated, starts, n = typed.conditions, typed.layout.starts, typed.graph.n
+    equalities = np.append(stated.convex_rows[stated.equality], stated.dc_rows[stated.dc_equality])
+    conditions = np.unique(stated.kinds.condition[equalities])
+    if not 0 < conditions.size <= _MOST or stated.has_twins or stated.h.matrix.nnz:
+        return None
+    kinked = np.zeros(n, dtype=bool)
+    for batch in typed.graph.batches:
+        operation, matrix = batch.operation, batch.input.matrix
+        if kink_of(operation) and type(operation) is not Max and added(typed)[0][batch.span].any():
+            alone = matrix.indices[matrix.indptr[:-1][np.diff(matrix.indptr) == 1]]
+            kinked[alone[alone < n]] = True
+    choices = []
+    for condition in conditions.tolist():
+        rows = np.flatnonzero(stated.kinds.condition == condition)
+        matrix = stated.g.take(rows).matrix
+        free = np.isinf(stated.bounds(np.setdiff1d(stated.bound_rows, rows), stated.g.offset)).all(
+            0
+        )
+        # A kink on a variable gives it exact zeros, and a linear equality is easily met.
+        usable = free & ~(kinked & typed.affine_entries[matrix.indices].all())
+        row_of, variable = entry_rows(matrix.indptr), starts.searchsorted(matrix.indices, "right")
+        counts = np.bincount(variable[matrix.indices < n] - 1, minlength=len(typed.layout.blocks))
+        found = {}
+        for number in np.flatnonzero((counts == rows.size) & (counts == typed.layout.lengths)):
+            own = (variable == number + 1) & (matrix.indices < n)
+            entries = matrix.indices[own]
+            distinct = np.unique(entries).size == np.unique(row_of[own]).size == rows.size
+            if distinct and usable[entries].all():
+                found[int(number)] = rows, entries, matrix.data[own]
+        choices.append(found)
+    chosen: dict[int, tuple[Array, Array, Array]] = {}
+    for found in sorted(choices, key=len):
+        if left := found.keys() - chosen.keys():
+            chosen[min(left)] = found[min(left)]
+    if not chosen:
+        return None
+    rows, entries, slopes = map(np.concatenate, zip(*chosen.values()))
+    if (old := _solved(typed, rows, entries, slopes)) is not None:
+        with suppress(CycleError):
+            return Definitions(typed, rows, entries, slopes, old)
+    return None
+
+
+def _solved(typed: Compiled, rows: Array, entries: Array, slopes: Array) -> Rows | None:
+    """z as a function of the misses and the other entries, unless that fills the model in."""
+    (matrix, offset), size = typed.conditions.g.take(rows), typed.graph.size
+    spread = sp.csr_array((1 / slopes, (entries, np.arange(rows.size))), (size, rows.size))
+    own = sp.csr_array((slopes, (np.arange(rows.size), entries)), matrix.shape)
+    step = once = spread @ (own - matrix)
+    readers = [typed.conditions.g, *(batch.input for batch in typed.graph.batches)]
+    reads = sum(np.bincount(one.matrix.indices, minlength=size) for one in readers)
+    change, most = (
+        sp.eye_array(size, format="csr"),
+        _FILL * (typed.graph.work + readers[0].matrix.nnz),
+    )
+    for _ in range(_MOST):  # A definition may read another.
+        change = change + step
+        if np.diff(change.indptr) @ reads > most:
+            return None
+        if not (step := step @ once).nnz:
+            return Rows(change, -(change @ (spread @ offset)))
+    return None

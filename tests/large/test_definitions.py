@@ -1,0 +1,85 @@
+"""Naming an expression by a variable and an equality does not change where a large model ends."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import dcmodel as dc
+
+from support import solve
+
+ROUTE = "augmented Lagrangian"
+
+
+def phases(rng, name):
+    a, x = rng.normal(size=(600, 64)), cp.Variable(64)
+    powers = (a @ rng.normal(size=64)) ** 2 + 300 * (rng.random(600) < 0.1)
+    return cp.norm1(name(cp.square(name(a @ x)) - powers))
+
+
+def ramp(rng, name):
+    a, w = rng.normal(size=(2000, 30)), cp.Variable(30)
+    margins = name(cp.multiply(np.sign(a[:, 0] + rng.normal(size=2000) / 2), a @ w))
+    return name(cp.sum(cp.minimum(cp.pos(1 - margins), 2))) + cp.sum_squares(w)
+
+
+def factors(rng, name):
+    data = rng.random((60, 3)) @ rng.random((3, 50)) + rng.random((60, 50)) / 10
+    left, right = cp.Variable((60, 3), nonneg=True), cp.Variable((3, 50), nonneg=True)
+    return cp.sum_squares(name(left @ right) - data)
+
+
+@pytest.mark.parametrize("model", [phases, ramp, factors])
+def test_named_expressions_end_where_they_do_in_place(model):
+    rules = []
+
+    def name(expression):
+        variable = cp.Variable(expression.shape)
+        rules.append(3 * expression == 3 * variable)
+        return variable
+
+    named = solve(cp.Minimize(model(np.random.default_rng(0), name)), rules)
+    plain = solve(cp.Minimize(model(np.random.default_rng(0), lambda expression: expression)))
+    assert (named.status, named.route) == ("converged", ROUTE)
+    assert named.value == pytest.approx(plain.value, rel=1e-2)
+    assert max(np.max(rule.violation()) for rule in rules) < 1e-8
+
+
+def test_the_duals_of_definitions_are_the_slopes_of_the_loss():
+    rng, x, y, r = np.random.default_rng(0), cp.Variable(40), cp.Variable(900), cp.Variable(900)
+    a, level = rng.normal(size=(900, 40)), cp.Parameter(900)
+    linear, squared = y == a @ x, 2 * r == 2 * (cp.square(y) - level)
+    problem = dc.Problem.from_cvxpy(cp.Problem(cp.Minimize(cp.norm1(r)), [linear, squared]))
+    for _ in range(2):
+        level.value = a.sum(axis=1) ** 2 + 5 * rng.normal(size=900)
+        result = problem.solve(x0={x: np.ones(40)})
+        assert (result.status, result.route) == ("converged", ROUTE)
+        assert r.value == pytest.approx((a @ x.value) ** 2 - level.value)
+        slopes, clear = -2 * squared.dual_value, np.abs(r.value) > 0.1
+        assert slopes[clear] == pytest.approx(np.sign(r.value[clear]), abs=1e-3)
+        assert linear.dual_value == pytest.approx(-2 * y.value * slopes, abs=1e-6)
+        assert np.abs(linear.dual_value @ a).max() < 1e-3 * np.abs(linear.dual_value).sum()
+
+
+def test_a_variable_that_is_defined_by_way_of_itself_keeps_its_equality():
+    rng, state, push = np.random.default_rng(0), cp.Variable(400), cp.Variable(400, bounds=[-1, 1])
+    rest = state == cp.nlp.tanh(rng.normal(size=(400, 400)) / 40 @ state + push)
+    result = solve(cp.Minimize(cp.sum_squares(state - 0.3) + cp.norm1(push) / 10), [rest])
+    assert result.status == "converged" and np.max(rest.violation()) < 1e-6
+
+
+def test_a_sparse_part_keeps_its_exact_zeros_under_a_capped_modulus():
+    rng, low, sparse = np.random.default_rng(0), cp.Variable((50, 50)), cp.Variable((50, 50))
+    clean, spoilt = rng.normal(size=(50, 3)) @ rng.normal(size=(3, 50)), rng.random((50, 50)) < 0.05
+    cost = cp.normNuc(low) + 0.15 * cp.sum(cp.minimum(cp.abs(sparse), 2))
+    result = solve(cp.Minimize(cost), [low + sparse == clean + 5 * spoilt])
+    assert (result.status, result.route) == ("converged", ROUTE)
+    assert low.value == pytest.approx(clean, abs=1e-2) and ((sparse.value != 0) == spoilt).all()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_beams_do_not_collapse_to_zero_under_soft_penalties(seed):
+    rng, beam = np.random.default_rng(seed), cp.Variable(64, complex=True)
+    channels = (rng.normal(size=(100, 64)) + 1j * rng.normal(size=(100, 64))) / 2**0.5
+    result = solve(cp.Minimize(cp.sum_squares(beam)), [cp.abs(channels @ beam) >= 1], seed=seed)
+    assert (result.status, result.route) == ("converged", ROUTE)
