@@ -9,6 +9,7 @@ from dcmodel.compiled.model import Compiled
 from dcmodel.compiled.polarity import added
 from dcmodel.evaluation.atoms.bilinear import MatrixProduct
 from dcmodel.evaluation.atoms.norms import Norm2
+from dcmodel.evaluation.atoms.products import MatMul
 from dcmodel.evaluation.atoms.spectral import (
     LargestEigenvalues,
     MatrixFraction,
@@ -216,6 +217,9 @@ def _links(typed: Compiled) -> int:
     rows, n = typed.conditions, typed.graph.n
     matrix = rows.g.take(np.flatnonzero(rows.kinds.equality)).matrix
     linking = (np.bincount(matrix.indices)[matrix.indices] > 1) | (matrix.indices >= n)
+    for batch in typed.graph.batches:  # A dense map alone ties all that it reads, in no order.
+        if isinstance(batch.operation, MatMul):
+            linking &= ~batch.holds(matrix.indices)
     linked = np.zeros(rows.g.size, dtype=bool)
     linked[np.flatnonzero(rows.kinds.equality)[entry_rows(matrix.indptr)[linking]]] = True
     linked &= typed.graph.reach_of(rows.g) <= _LONGEST_LINK

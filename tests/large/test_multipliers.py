@@ -368,3 +368,12 @@ def test_the_symmetry_of_a_kernel_matrix_does_not_hold_up_its_length_scale():
     kernel = cp.exp(p[0] - cp.exp(p[1]) * (t[:, None] - t) ** 2) + cp.exp(p[2]) * np.eye(150)
     result = solve(cp.Minimize(cp.log_det(kernel) + cp.matrix_frac(y, kernel)), seed=1, max_iter=40)
     assert result.status == "converged" and np.exp(p.value[2] / 2) == pytest.approx(0.2, rel=0.2)
+
+
+def test_dense_equations_on_several_columns_are_not_taken_for_a_chain():
+    rng, x = np.random.default_rng(0), cp.Variable((300, 5))
+    a, truth = rng.normal(size=(100, 300)), np.pad(rng.normal(size=(30, 5)), [(0, 270), (0, 0)])
+    rows = cp.sum(cp.minimum(cp.norm(x, axis=1), 0.5))
+    result = solve(cp.Minimize(rows), [a @ x == a @ truth])
+    assert (result.status, result.route) == ("converged", "augmented Lagrangian")
+    assert x.value == pytest.approx(truth, abs=1e-4)
