@@ -76,9 +76,10 @@ def _with_conflict(launch: Launch, result: Result) -> str:
     return f"{head.rstrip()} {conflict}" + f" {mark}{worst}" * named
 
 
-def _has_equalities(factory: CompiledFactory) -> bool:
-    rows = factory.compiled.conditions
-    return bool(rows.has_twins or rows.equality.any() or rows.dc_equality.any())
+def _may_define(compiled: Compiled) -> bool:
+    rows = compiled.conditions
+    equalities = rows.has_twins or rows.equality.any() or rows.dc_equality.any()
+    return bool(equalities) and not compiled.convex and is_large(compiled)
 
 
 def _may_graduate(compiled: Compiled) -> bool:
@@ -123,8 +124,8 @@ class Launcher:
         seconds = self.unreported + time.perf_counter() - began
         self.unreported = 0.0
         start = starting_point(factory.compiled, given, settings.seed, careful=not textbook)
-        if not (given or textbook) and is_large(factory.compiled):
-            defined = factory.typed().derived(definitions_of) if _has_equalities(factory) else None
+        if not (given or textbook) and _may_define(factory.compiled):
+            defined = factory.typed().derived(definitions_of)
             start = defined.met(start) if defined else start
         if not (given or textbook or solver) and _may_graduate(factory.compiled):
             drawn, start = start, graduated_start(factory.typed(), start, settings)

@@ -83,7 +83,7 @@ def definitions_of(typed: Compiled) -> Definitions | None:
     stated, starts, n = typed.conditions, typed.layout.starts, typed.graph.n
     equalities = np.append(stated.convex_rows[stated.equality], stated.dc_rows[stated.dc_equality])
     conditions = np.unique(stated.kinds.condition[equalities])
-    if not 0 < conditions.size <= _MOST or stated.has_twins or stated.h.matrix.nnz:
+    if not 0 < conditions.size <= _MOST or stated.h.matrix.nnz or stated.integers.size:
         return None
     kinked = np.zeros(n, dtype=bool)
     for batch in typed.graph.batches:

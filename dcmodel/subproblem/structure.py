@@ -9,8 +9,9 @@ import scipy.sparse as sp
 from dcmodel.evaluation.atoms.norms import Norm2, SumSquares
 from dcmodel.evaluation.atoms.spectral import NuclearNorm
 from dcmodel.evaluation.form import add_at
-from dcmodel.evaluation.graph import Batch, Rows
+from dcmodel.evaluation.graph import Batch, Graph, Rows
 from dcmodel.records import Array
+from dcmodel.sparse import with_entries
 from dcmodel.subproblem.convex import ConvexSubproblem
 from dcmodel.terms.plain import Balls, plain_balls, plain_moduli, singles
 
@@ -99,13 +100,25 @@ def _read_constraints(found: Structure, subproblem: ConvexSubproblem) -> bool:
         found.linear_rows = Rows(matrix[:, : subproblem.n], offset)
         return True
     if subproblem.equality.all() and subproblem.graph.affine_entries()[matrix.indices].all():
-        pushed = subproblem.graph.push(matrix, sp.eye_array(subproblem.n, format="csr"))
-        found.linear_rows = Rows(sp.csr_array(pushed), offset)
+        found.linear_rows = Rows(_over_variables(subproblem.graph, matrix), offset)
         return True
     if subproblem.convex_constraints.size == 1:
         balls = plain_balls(subproblem.graph, subproblem.convex_constraints, subproblem.equality)
         found.ball = next(balls, None)
     return found.ball is not None
+
+
+def _over_variables(graph: Graph, matrix: sp.csr_array) -> sp.csr_array:
+    """Affine rows over z, as rows over x. Only the columns that dense maps read are made dense."""
+    read = np.zeros(graph.size, dtype=bool)
+    for batch in graph.batches:
+        read[batch.input.matrix.indices] |= batch.operation.linear
+    columns = np.flatnonzero(read[: graph.n])
+    mapped = with_entries(matrix, matrix.data * (matrix.indices >= graph.n)).copy()
+    mapped.eliminate_zeros()
+    part = sp.csr_array(graph.push(mapped, sp.eye_array(graph.n, format="csr")[:, columns]))
+    own = matrix[:, : graph.n]
+    return own + sp.csr_array((part.data, columns[part.indices], part.indptr), own.shape)
 
 
 def _terms_commute(found: Structure, subproblem: ConvexSubproblem) -> bool:

@@ -83,3 +83,9 @@ def test_beams_do_not_collapse_to_zero_under_soft_penalties(seed):
     channels = (rng.normal(size=(100, 64)) + 1j * rng.normal(size=(100, 64))) / 2**0.5
     result = solve(cp.Minimize(cp.sum_squares(beam)), [cp.abs(channels @ beam) >= 1], seed=seed)
     assert (result.status, result.route) == ("converged", ROUTE)
+
+
+def test_a_dense_map_whose_input_cancels_leaves_a_constant():
+    x, y, a = cp.Variable(100), cp.Variable(600), np.random.default_rng(0).normal(size=(600, 100))
+    result = solve(cp.Minimize(cp.sum_squares(y) - cp.norm(y)), [y == a @ (x - x) + 1])
+    assert result.status == "converged" and result.value == pytest.approx(600 - 600**0.5)

@@ -104,7 +104,7 @@ class MatMul(LinearOperation):
         if not sp.issparse(columns):
             return self.dense @ columns
         columns = sp.csc_array(columns)
-        if (counts := np.diff(columns.indptr)).max() == 1:
+        if (counts := np.diff(columns.indptr)).max(initial=0) == 1:
             few = 2 * columns.nnz < self.dense.shape[1]  # The picker keeps a copy of them.
             picked = self._pushed(columns.indices) if few else self.dense.T[columns.indices]
             picked = picked if (columns.data == 1).all() else picked * columns.data[:, None]
