@@ -4,6 +4,7 @@ Each is read as that expression plus the miss of its equality. The equality then
 zero, as a bound, and needs no penalty. Its multiplier stays the same.
 """
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from graphlib import CycleError
@@ -49,7 +50,7 @@ class Definitions:
         graph, self.places = in_order(batches, whole.graph.n, whole.graph.size)
         others = np.ones(stated.g.size)
         others[rows] = 0.0
-        g = changed(Rows(sp.diags_array(others).tocsr() @ stated.g.matrix, stated.g.offset.copy()))
+        g = changed(Rows(sp.diags_array(others).tocsr() @ stated.g.matrix, stated.g.offset))
         g.offset[rows] = 0.0
         misses = sp.csr_array((slopes, (rows, entries)), g.matrix.shape)
         cost = changed(Rows(one_row(whole.g), np.array([whole.constant])))
@@ -80,36 +81,16 @@ class Definitions:
 
 
 def definitions_of(typed: Compiled) -> Definitions | None:
-    stated, starts, n = typed.conditions, typed.layout.starts, typed.graph.n
+    stated = typed.conditions
     equalities = np.append(stated.convex_rows[stated.equality], stated.dc_rows[stated.dc_equality])
     conditions = np.unique(stated.kinds.condition[equalities])
     if not 0 < conditions.size <= _MOST or stated.h.matrix.nnz or stated.integers.size:
         return None
-    kinked = np.zeros(n, dtype=bool)
-    for batch in typed.graph.batches:
-        operation, matrix = batch.operation, batch.input.matrix
-        if kink_of(operation) and type(operation) is not Max and added(typed)[0][batch.span].any():
-            alone = matrix.indices[matrix.indptr[:-1][np.diff(matrix.indptr) == 1]]
-            kinked[alone[alone < n]] = True
-    choices = []
-    for condition in conditions.tolist():
-        rows = np.flatnonzero(stated.kinds.condition == condition)
-        matrix = stated.g.take(rows).matrix
-        free = np.isinf(stated.bounds(np.setdiff1d(stated.bound_rows, rows), stated.g.offset)).all(
-            0
-        )
-        # A kink on a variable gives it exact zeros, and a linear equality is easily met.
-        usable = free & ~(kinked & typed.affine_entries[matrix.indices].all())
-        row_of, variable = entry_rows(matrix.indptr), starts.searchsorted(matrix.indices, "right")
-        counts = np.bincount(variable[matrix.indices < n] - 1, minlength=len(typed.layout.blocks))
-        found = {}
-        for number in np.flatnonzero((counts == rows.size) & (counts == typed.layout.lengths)):
-            own = (variable == number + 1) & (matrix.indices < n)
-            entries = matrix.indices[own]
-            distinct = np.unique(entries).size == np.unique(row_of[own]).size == rows.size
-            if distinct and usable[entries].all():
-                found[int(number)] = rows, entries, matrix.data[own]
-        choices.append(found)
+    kinked = _kinked(typed)
+    choices = [
+        dict(_definable(typed, np.flatnonzero(stated.kinds.condition == condition), kinked))
+        for condition in conditions
+    ]
     chosen: dict[int, tuple[Array, Array, Array]] = {}
     for found in sorted(choices, key=len):
         if left := found.keys() - chosen.keys():
@@ -123,6 +104,36 @@ def definitions_of(typed: Compiled) -> Definitions | None:
     return None
 
 
+def _kinked(typed: Compiled) -> Array:
+    """Marks the entries of z that a kink may hold at zero."""
+    kinked, rising = np.zeros(typed.graph.size, dtype=bool), added(typed)[0]
+    for batch in typed.graph.batches:
+        operation, matrix = batch.operation, batch.input.matrix
+        if kink_of(operation) and type(operation) is not Max and rising[batch.span].any():
+            kinked[matrix.indices[matrix.indptr[:-1][np.diff(matrix.indptr) == 1]]] = True
+    return kinked
+
+
+def _definable(
+    typed: Compiled, rows: Array, kinked: Array
+) -> Iterator[tuple[int, tuple[Array, Array, Array]]]:
+    """By number, each variable without bounds that has one entry in each of these rows."""
+    stated, layout, matrix = typed.conditions, typed.layout, typed.conditions.g.take(rows).matrix
+    lower, upper = stated.bounds(np.setdiff1d(stated.bound_rows, rows), stated.g.offset)
+    usable = np.isinf(lower) & np.isinf(upper)
+    if typed.affine_entries[matrix.indices].all():  # That is easily met, and exact zeros are kept.
+        usable &= ~kinked[: layout.n]
+    direct = matrix.indices < layout.n
+    row_of, columns = entry_rows(matrix.indptr)[direct], matrix.indices[direct]
+    variable = layout.starts.searchsorted(columns, "right") - 1
+    counts = np.bincount(variable, minlength=len(layout.blocks))
+    for number in np.flatnonzero((counts == rows.size) & (counts == layout.lengths)).tolist():
+        entries = columns[own := variable == number]
+        distinct = np.unique(entries).size == np.unique(row_of[own]).size == rows.size
+        if distinct and usable[entries].all():
+            yield number, (rows, entries, matrix.data[direct][own])
+
+
 def _solved(typed: Compiled, rows: Array, entries: Array, slopes: Array) -> Rows | None:
     """z as a function of the misses and the other entries, unless that fills the model in."""
     (matrix, offset), size = typed.conditions.g.take(rows), typed.graph.size
@@ -131,10 +142,8 @@ def _solved(typed: Compiled, rows: Array, entries: Array, slopes: Array) -> Rows
     step = once = spread @ (own - matrix)
     readers = [typed.conditions.g, *(batch.input for batch in typed.graph.batches)]
     reads = sum(np.bincount(one.matrix.indices, minlength=size) for one in readers)
-    change, most = (
-        sp.eye_array(size, format="csr"),
-        _FILL * (typed.graph.work + readers[0].matrix.nnz),
-    )
+    most = _FILL * (typed.graph.work + typed.conditions.g.matrix.nnz)
+    change = sp.eye_array(size, format="csr")
     for _ in range(_MOST):  # A definition may read another.
         change = change + step
         if np.diff(change.indptr) @ reads > most:
