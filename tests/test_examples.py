@@ -20,6 +20,7 @@ class Page:
     """An example's variables, after running it."""
 
     def __init__(self, name):
+        plt.close("all")  # Another test in this process may have left a figure open.
         vars(self).update(runpy.run_path(str(EXAMPLES / name)))
         self.pictures = len(plt.get_fignums())
         plt.close("all")
