@@ -23,7 +23,7 @@ from dcmodel.records import Array
 from dcmodel.scaling.groups import groups_of
 from dcmodel.scaling.origin import find_origin
 from dcmodel.scaling.shift import shifted, shifted_graph
-from dcmodel.sparse import one_row, zero_matrix
+from dcmodel.sparse import one_row
 
 
 def describe(condition: Condition) -> str:
@@ -144,13 +144,9 @@ def rejoined(model: Model, split: Compiled) -> Compiled:
             stated.matrix - spread @ rows.h.matrix, stated.offset - spread @ rows.h.offset
         )
         stated = stated.take(np.flatnonzero(halves[rows.kinds.condition]))
-
-    def nothing(count: int) -> Rows:
-        return Rows(zero_matrix(count, graph.size), np.zeros(count))
-
     conditions = ConditionRows(
         stated,
-        nothing(int(kinds.dc.sum())),
+        Rows.zeros(int(kinds.dc.sum()), graph.size),
         kinds,
         _Names(model.conditions),
         graph.n,
@@ -164,7 +160,7 @@ def rejoined(model: Model, split: Compiled) -> Compiled:
         split.units.groups,
         graph,
         objective,
-        nothing(1),
+        Rows.zeros(1, graph.size),
         conditions,
         split.sense,
         True,

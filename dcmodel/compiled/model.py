@@ -1,6 +1,7 @@
 """A compiled model. It holds none of the user's CVXPY objects, so it can travel to a worker."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,7 +11,7 @@ from dcmodel.cache import Cache, Made
 from dcmodel.compiled.objective import Objective
 from dcmodel.errors import ModelError
 from dcmodel.evaluation.conditions import ConditionRows, RowKinds
-from dcmodel.evaluation.graph import Graph, Rows
+from dcmodel.evaluation.graph import Batch, Graph, Rows, in_order
 from dcmodel.evaluation.layout import Layout
 from dcmodel.evaluation.passes.jacobian import Jacobian
 from dcmodel.evaluation.passes.maps import Map
@@ -21,7 +22,7 @@ from dcmodel.records import Array
 from dcmodel.scaling.groups import Groups
 from dcmodel.scaling.magnitudes import magnitudes, with_coarse_offsets
 from dcmodel.scaling.units import Units
-from dcmodel.sparse import absolute, one_row, zero_matrix
+from dcmodel.sparse import absolute, one_row
 from dcmodel.subproblem.choice import Router
 from dcmodel.subproblem.convex import ConvexSubproblem, DCConstraints
 from dcmodel.terms.plain import Moduli, plain_moduli
@@ -155,19 +156,34 @@ class Compiled:
             self.layout.integers,
         )
 
-    def under(
-        self, g: Rows, kinds: RowKinds, graph: Graph | None = None, cost: Rows | None = None
-    ) -> "Compiled":
-        """The same model as typed under these conditions, perhaps with another graph and cost."""
-        rows, graph = self.conditions, graph or self.graph
-        cost = cost or Rows(one_row(self.g), np.array([self.constant]))
+    def under(self, g: Rows, kinds: RowKinds) -> "Compiled":
+        """The same model as typed, with these conditions in place of its own."""
+        return self._with(self.graph, self._cost(), g, kinds)
 
-        def nothing(count: int) -> Rows:
-            return Rows(zero_matrix(count, graph.size), np.zeros(count))
+    def in_terms_of(
+        self, old: Rows, g: Rows, kinds: RowKinds, more: Sequence[Batch] = ()
+    ) -> tuple["Compiled", Array]:
+        """The model as typed after a change of variables, and where each new entry has gone.
 
-        h = nothing(int(kinds.dc.sum()))
+        Args:
+            old: Its z, as a function of the new one, which has the outputs of `more` at its end.
+            g: The conditions, over the new z.
+
+        Raises:
+            CycleError: If an operation would then read its own value.
+        """
+        batches = [replace(b, input=b.input.after(old)) for b in (*self.graph.batches, *more)]
+        graph, places = in_order(batches, self.graph.n, old.matrix.shape[1])
+        cost = self._cost().after(old).moved(places)
+        return self._with(graph, cost, g.moved(places), kinds), places
+
+    def _cost(self) -> Rows:
+        return Rows(one_row(self.g), np.array([self.constant]))
+
+    def _with(self, graph: Graph, cost: Rows, g: Rows, kinds: RowKinds) -> "Compiled":
+        rows, h = self.conditions, Rows.zeros(int(kinds.dc.sum()), graph.size)
         conditions = ConditionRows(g, h, kinds, rows.names, rows.n, rows.integers)
-        parts = graph, cost, nothing(1), conditions
+        parts = graph, cost, Rows.zeros(1, graph.size), conditions
         return Compiled(self.layout, self.groups, *parts, self.sense, True)
 
     def derived(self, make: Callable[["Compiled"], Made]) -> Made:

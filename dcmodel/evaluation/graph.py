@@ -13,7 +13,7 @@ from dcmodel.evaluation.blocks import Blocks
 from dcmodel.evaluation.form import entry_rows, gather
 from dcmodel.evaluation.operation import LinearOperation, Operation
 from dcmodel.records import Array
-from dcmodel.sparse import canonical, csr, with_width
+from dcmodel.sparse import canonical, csr, with_width, zero_matrix
 
 _OVERHEAD = 200
 
@@ -34,6 +34,14 @@ class Rows(_Affine):
     @property
     def size(self) -> int:
         return self.offset.size
+
+    @classmethod
+    def zeros(cls, count: int, size: int) -> "Rows":
+        return cls(zero_matrix(count, size), np.zeros(count))
+
+    def after(self, inner: "Rows") -> "Rows":
+        """This function of the value of that one."""
+        return Rows(self.matrix @ inner.matrix, self.offset + self.matrix @ inner.offset)
 
     def widened(self, size: int) -> "Rows":
         """The same rows over a graph of this size, which must hold every entry that they read."""

@@ -6,7 +6,6 @@ zero, as a bound, and needs no penalty. Its multiplier stays the same.
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 from graphlib import CycleError
 
 import numpy as np
@@ -17,10 +16,9 @@ from dcmodel.compiled.model import Compiled
 from dcmodel.compiled.polarity import added
 from dcmodel.evaluation.atoms.order import Max
 from dcmodel.evaluation.form import entry_rows
-from dcmodel.evaluation.graph import Rows, in_order
+from dcmodel.evaluation.graph import Rows
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
-from dcmodel.sparse import one_row
 from dcmodel.terms.kinks import kink_of
 
 _MOST = 20  # definitions. More are links of a chain, which is worse conditioned without them.
@@ -42,25 +40,16 @@ class Definitions:
         self, whole: Compiled, rows: Array, entries: Array, slopes: Array, old: Rows
     ) -> None:
         self.whole, self.entries, stated = whole, entries, whole.conditions
-
-        def changed(one: Rows) -> Rows:
-            return Rows(one.matrix @ old.matrix, one.offset + one.matrix @ old.offset)
-
-        batches = [replace(batch, input=changed(batch.input)) for batch in whole.graph.batches]
-        graph, self.places = in_order(batches, whole.graph.n, whole.graph.size)
         others = np.ones(stated.g.size)
         others[rows] = 0.0
-        g = changed(Rows(sp.diags_array(others).tocsr() @ stated.g.matrix, stated.g.offset))
+        g = Rows(sp.diags_array(others).tocsr() @ stated.g.matrix, stated.g.offset).after(old)
         g.offset[rows] = 0.0
         misses = sp.csr_array((slopes, (rows, entries)), g.matrix.shape)
-        cost = changed(Rows(one_row(whole.g), np.array([whole.constant])))
-        self.values = old.take(entries).moved(self.places)
-        self.compiled = whole.under(
-            Rows(g.matrix + misses, g.offset).moved(self.places),
-            stated.kinds._replace(dc=stated.kinds.dc & (others > 0)),
-            graph,
-            cost.moved(self.places),
+        kinds = stated.kinds._replace(dc=stated.kinds.dc & (others > 0))
+        self.compiled, self.places = whole.in_terms_of(
+            old, Rows(g.matrix + misses, g.offset), kinds
         )
+        self.values = old.take(entries).moved(self.places)
 
     def in_whole(self, forward: Pass) -> Pass:
         x = forward.z[: self.whole.graph.n].copy()

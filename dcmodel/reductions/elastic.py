@@ -10,7 +10,7 @@ from dcmodel.evaluation.conditions import ConditionRows, RowKinds
 from dcmodel.evaluation.graph import Graph, Rows
 from dcmodel.records import Array
 from dcmodel.scaling.groups import groups_of
-from dcmodel.sparse import absolute, csr, one_row, zero_matrix
+from dcmodel.sparse import absolute, csr, one_row
 from dcmodel.subproblem.conic.program import stack
 
 
@@ -71,11 +71,11 @@ class Elastic:
             for b in model.graph.batches
         )
         graph, layout = Graph(n + count, size, tuple(batches)), model.layout.extended(count)
-        g, h = stack([*sides, signs], size), _nothing(int(kinds.dc.sum()), size)
+        g, h = stack([*sides, signs], size), Rows.zeros(int(kinds.dc.sum()), size)
         rows = ConditionRows(g, h, kinds, stated.names, graph.n, stated.integers)
         total = Rows(one_row(-np.ones(count) @ signs.matrix), np.zeros(1))
         groups = groups_of(graph, rows, layout)
-        self.compiled = Compiled(layout, groups, graph, total, _nothing(1, size), rows, 1.0, True)
+        self.compiled = Compiled(layout, groups, graph, total, Rows.zeros(1, size), rows, 1.0, True)
 
     def moves(self, x: Array) -> Array:
         """By how much each condition fails, in its own units, at a point of either model."""
@@ -86,10 +86,6 @@ class Elastic:
 
     def inward(self, x: Array) -> Array:
         return np.append(x, np.nan_to_num(self.moves(x) / self.sizes, posinf=1.0))
-
-
-def _nothing(count: int, size: int) -> Rows:
-    return Rows(zero_matrix(count, size), np.zeros(count))
 
 
 def loosened(compiled: Compiled) -> Elastic | None:

@@ -4,7 +4,7 @@ Each is the maximum of those rows, as t is in min t subject to f(x) ≤ t. Under
 a level overshoots, and drags all other unknowns after it. An envelope of the maximum does not.
 """
 
-from dataclasses import replace
+from contextlib import suppress
 from graphlib import CycleError
 from typing import Any
 
@@ -16,10 +16,10 @@ from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.atoms.order import Max
 from dcmodel.evaluation.conditions import RowKinds
 from dcmodel.evaluation.form import entry_rows
-from dcmodel.evaluation.graph import Batch, Rows, in_order
+from dcmodel.evaluation.graph import Batch, Rows
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
-from dcmodel.sparse import one_row, with_entries, with_width
+from dcmodel.sparse import with_entries
 
 
 class Epigraphs:
@@ -56,19 +56,12 @@ class Epigraphs:
             self.places[self.levels[own]] = size + np.arange(own.size)
             maxima.append(Batch(Max(), u, width, own.size, size, size := size + own.size))
         change = sp.csr_array((self.signs, self.places, np.arange(self.signs.size + 1)))
-
-        def changed(old: Rows) -> Rows:
-            return Rows(old.matrix @ with_width(change, size), old.offset)
-
-        batches = [replace(b, input=changed(b.input)) for b in (*whole.graph.batches, *maxima)]
-        graph, places = in_order(batches, whole.graph.n, size)
-        self.places, self.kept = places[self.places], np.delete(np.arange(stated.g.size), rows)
-        self.compiled = whole.under(
-            changed(stated.g.take(self.kept)).moved(places),
-            RowKinds(*(part[self.kept] for part in stated.kinds)),
-            graph,
-            changed(Rows(one_row(whole.g), np.array([whole.constant]))).moved(places),
-        )
+        old = Rows(change, np.zeros(self.signs.size))
+        self.kept = np.delete(np.arange(stated.g.size), rows)
+        kinds = RowKinds(*(part[self.kept] for part in stated.kinds))
+        g = stated.g.take(self.kept).after(old)
+        self.compiled, places = whole.in_terms_of(old, g, kinds, maxima)
+        self.places = places[self.places]
 
     def in_whole(self, forward: Pass) -> Pass:
         n, stated = self.whole.graph.n, self.whole.conditions
@@ -115,9 +108,7 @@ def epigraphs_of(typed: Compiled) -> Epigraphs | None:
     levels[owners[(counts > fewest[rows]) | tied[rows]]] = False
     chosen = np.flatnonzero(levels[owners])
     chosen = chosen[owners[chosen].argsort(kind="stable")]
-    try:
-        return (
-            Epigraphs(typed, rows[chosen], owners[chosen], slopes[chosen]) if chosen.size else None
-        )
-    except CycleError:
-        return None
+    if chosen.size:
+        with suppress(CycleError):
+            return Epigraphs(typed, rows[chosen], owners[chosen], slopes[chosen])
+    return None
