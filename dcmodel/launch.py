@@ -32,6 +32,7 @@ from dcmodel.starts.warm_start import WarmStart
 from dcmodel.subproblem.choice import resolve_solver
 
 _FOR_CONFLICT = 3.0  # seconds, or as long as the solve took
+_SHARP_TOL, _SHARPENING = 1e-13, 200  # the second in iterations
 _RESUMED = " It resumed from the variables' earlier values: give x0 to start afresh."
 
 
@@ -169,6 +170,15 @@ class Launcher:
                     f"The parameter {one.name()} has changed since the last solve. Solve again."
                 )
         return point
+
+    def sharpened(self, point: Mapping[int, Array]) -> Mapping[int, Array]:
+        """A solution to more digits, if a short descent gives that. It sets no variable."""
+        settings = Settings.checked("auto", tol=_SHARP_TOL, max_iter=_SHARPENING)
+        factory = CompiledFactory.of(self.compiler.current())
+        start = starting_point(factory.compiled, point, 0)
+        settings = replace(settings, start=Start.GIVEN, thorough=False)
+        descent = Descent(factory.oracle(settings.deadline), start, settings).run()
+        return result_of(descent, factory, "auto")._values if descent.best else point
 
     def descent(self, launch: Launch) -> tuple[Descent, Callable[[], Result]]:
         """The descent, and a function that sets the variables and gives its result so far."""

@@ -326,7 +326,7 @@ class Problem:
     def _refined(self, point: list[Array]) -> Solution:
         self._joint = joint_of(self._model, self._joint)
         values = {one.id: value for one, value in zip(self._model.variables, point)}
-        return Solution(self._compiler.current(), self._joint, values)
+        return Solution(self._compiler.current(), self._joint, values, self._launcher.sharpened)
 
     def stationarity(self, point: Any = None, *, seed: int = 0) -> Stationarity:
         """Check whether some subgradient of h gives descent from a point.

@@ -5,6 +5,7 @@ SciPy checks the parts of each new matrix, which on a small model takes a tenth 
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from dcmodel.records import Array
 
@@ -32,7 +33,7 @@ def canonical(matrix: sp.csr_array) -> sp.csr_array:
     scrambles whatever holds its numbers but not its indices, or the reverse.
     """
     if not matrix.has_canonical_format:
-        matrix = matrix.copy()
+        matrix = csr(matrix.data.copy(), matrix.indices.copy(), matrix.indptr.copy(), matrix.shape)
         matrix.sum_duplicates()
     return matrix
 
@@ -67,3 +68,9 @@ def from_dense(values: Array) -> sp.csr_array:
 
 def one_row(values: Array) -> sp.csr_array:
     return from_dense(values[None])
+
+
+def components(left: Array, right: Array, n: int) -> Array:
+    """A label for each of n nodes, which is the same for those that these edges connect."""
+    edges = sp.coo_array((np.ones(left.size), (left, right)), (n, n))
+    return connected_components(edges, directed=False)[1]

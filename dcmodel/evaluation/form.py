@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcmodel.records import Array
-from dcmodel.sparse import csr
+from dcmodel.sparse import canonical, csr
 
 _NO_COLUMNS = np.zeros(0, dtype=np.intp)
 _NO_VALUES = np.zeros(0)
@@ -198,23 +198,17 @@ class Form:
             sums = np.bincount(self.col - low, self.val)
             used = sums.nonzero()[0]
             return Form(np.array([0, used.size]), used + low, sums[used], self.const)
-        rows = entry_rows(self.ptr)
-        keys = rows * (int(self.col.max()) + 1) + self.col
-        if (keys[1:] > keys[:-1]).all():
-            return self
-        order = keys.argsort(kind="stable")
-        keys = keys[order]
-        firsts = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
-        kept = order[firsts]
-        ptr = np.searchsorted(rows[kept], np.arange(self.size + 1))
-        return Form(ptr, self.col[kept], np.add.reduceat(self.val[order], firsts), self.const)
+        rows = csr(self.val, self.col, np.ascontiguousarray(self.ptr), (self.size, INT32))
+        rows = canonical(rows)
+        return Form(rows.indptr, rows.indices, rows.data, self.const)
 
     def matrix(self, renumber: Array, columns: int) -> sp.csr_array:
         """The coefficients as a SciPy matrix, with column j moved to renumber[j]."""
         index = np.int32 if max(self.col.size, columns) < INT32 else np.int64
         indices = renumber[self.col].astype(index, copy=False)
-        matrix = csr(self.val.copy(), indices, self.ptr.astype(index), (self.size, columns))
-        matrix.sum_duplicates()
-        if not matrix.data.all():
+        matrix = csr(self.val, indices, self.ptr.astype(index), (self.size, columns))
+        if not (self.size > LONG and matrix.has_canonical_format and self.val.all()):
+            matrix.data = self.val.copy()
+            matrix.sum_duplicates()
             matrix.eliminate_zeros()
         return matrix

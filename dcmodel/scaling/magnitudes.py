@@ -82,14 +82,14 @@ class _Votes:
 
     def add(self, matrix: sp.csr_array, targets: Array) -> None:
         """Row i matters once it reaches targets[i]. A target of 0 says nothing."""
+        if not targets.any():
+            return
         owner: Any = slice(None)
         lengths = np.abs(matrix.data)
         if matrix.nnz != targets.size or not np.diff(matrix.indptr).all():
             owner = entry_rows(matrix.indptr)
             lengths = np.sqrt(np.bincount(owner, matrix.data**2, targets.size))
         voting = (targets > 0) & (lengths > 0) & np.isfinite(targets)
-        if not voting.any():
-            return
         logs = np.log(np.divide(targets, lengths, out=np.ones(targets.size), where=voting))
         add_at(matrix.indices, (self.logs, logs[owner]), (self.counts, voting[owner]))
 

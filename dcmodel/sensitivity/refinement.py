@@ -3,6 +3,7 @@
 They need nothing from the solver that found it, not even its multipliers.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -44,20 +45,33 @@ class Refined(NamedTuple):
     shortfall: float
 
 
-def refined(scene: Scene, x: Array) -> Refined:
-    """A wrong guess at the ties shows as steps that do not settle, or as a shortfall."""
-    found: list[Refined] = []
-    for tie in _TIES:
-        with np.errstate(all="ignore"), suppress(Singular):
-            found += filter(None, [_attempt(scene, x, tie)])
-        if found and found[-1].shortfall <= (0.0 if len(found) == 1 else _BORDERLINE):
-            break
+def refined(scene: Scene, x: Array, sharper: Callable[[], Array] | None = None) -> Refined:
+    """A wrong guess at the ties shows as steps that do not settle, or as a shortfall.
+
+    Args:
+        sharper: Gives x to more digits. No step here can part entries that x has tied wrongly.
+    """
+    found = _attempts(scene, x)
+    if sharper and not (found and found[-1].shortfall <= _BORDERLINE):
+        moving, other = scene.lengths > 0, sharper()
+        if 0 < peak((other - x)[moving] / scene.lengths[moving]) <= _LONGEST:
+            found += _attempts(scene, np.where(moving, other, x))
     if not found:
         raise ModelError(
             "There is no derivative, as Newton's method does not settle at this solution. The "
             "minimum may be flat or not isolated, or the solve may need a smaller tol."
         )
     return found[-1] if found[-1].shortfall <= _BORDERLINE else found[0]
+
+
+def _attempts(scene: Scene, x: Array) -> list[Refined]:
+    found: list[Refined] = []
+    for tie in _TIES:
+        with np.errstate(all="ignore"), suppress(Singular):
+            found += filter(None, [_attempt(scene, x, tie)])
+        if found and found[-1].shortfall <= (0.0 if len(found) == 1 else _BORDERLINE):
+            break
+    return found
 
 
 def _attempt(scene: Scene, x: Array, tie: float) -> Refined | None:

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -23,6 +23,8 @@ from dcmodel.sensitivity.conditions import Scene
 from dcmodel.sensitivity.joint import Joint, held_parameters
 from dcmodel.sensitivity.refinement import refined
 from dcmodel.sensitivity.saddle import peak
+
+Values = Mapping[int, Array]
 
 _STEP = 1e-5  # of a parameter, for differences
 _SMOOTH = 1e-2  # the share by which the differences on its two sides may disagree
@@ -53,9 +55,12 @@ class Solution:
 
     Args:
         point: The value of each variable, by its CVXPY id.
+        sharpened: Gives more of its digits, for when a rough solve has tied the wrong entries.
     """
 
-    def __init__(self, snapshot: Snapshot, joint: Joint, point: Mapping[int, Array]) -> None:
+    def __init__(
+        self, snapshot: Snapshot, joint: Joint, point: Values, sharpened: Callable[[Values], Values]
+    ) -> None:
         self.model, self.joint, self.values = snapshot.model, joint, snapshot.values
         self.parameters = [p for p in self.model.parameters if not isinstance(p, cp.CallbackParam)]
         compiled, self.differences = snapshot.typed, dict[int, tuple[Array, Array]]()
@@ -70,7 +75,13 @@ class Solution:
         for parameter in joint.free:  # Only a bound can be infinite.
             value = np.nan_to_num(dense(self.values[id(parameter)]), posinf=HUGE, neginf=-HUGE)
             joint.blocks[id(parameter)].write(value, x)
-        self.refined = refined(self._scene(joint), x)
+
+        def other() -> Array:
+            return np.append(
+                layout.write(sharpened(point), np.zeros(layout.n)) + layout.origin, x[joint.n :]
+            )
+
+        self.refined = refined(self._scene(joint), x, other)
 
     def _scene(self, joint: Joint) -> Scene:
         spare, tape = (0, joint.layout.n - joint.n), joint.tape

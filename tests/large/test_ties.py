@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 import dcmodel as dc
 from dcmodel.solvers.lagrangian.function import Lagrangian
+from dcmodel.solvers.lagrangian.multigrid import cycle
 
 from support import count_calls, solve
 
@@ -74,3 +75,50 @@ def test_faint_smoothing_leaves_a_sparse_regression_its_route():
     cost = cp.sum_squares(data @ x - data[:, :5].sum(axis=1)) / 200 + dc.mcp(x, 0.1, gamma=3)
     plain, edited = (solve(cp.Minimize(cost + w * cp.sum_squares(cp.diff(x)))) for w in (0, 1e-6))
     assert plain.route == edited.route == "proximal gradient"
+
+
+def grid_edges(*sides):
+    numbers = np.arange(np.prod(sides)).reshape(sides)
+    along = (np.moveaxis(numbers, axis, 0) for axis in range(len(sides)))
+    return np.hstack([[one[:-1].ravel(), one[1:].ravel()] for one in along])
+
+
+GRAPHS = {
+    "picture": lambda: grid_edges(150, 150),
+    "volume": lambda: grid_edges(28, 28, 28),
+    "random": lambda: np.random.default_rng(0).integers(20_000, size=(2, 30_000)),
+    "star": lambda: np.array([np.zeros(5_000, dtype=int), np.arange(1, 5_001)]),
+}
+
+
+@pytest.mark.parametrize("spread", [0, 6])
+@pytest.mark.parametrize("graph", GRAPHS.values(), ids=GRAPHS)
+def test_multigrid_is_a_symmetric_inverse_that_needs_few_conjugate_gradients(graph, spread):
+    rng, (left, right) = np.random.default_rng(0), graph()
+    n = max(left.max(), right.max()) + 1
+    differences = sp.eye_array(n, format="csr")[left] - sp.eye_array(n, format="csr")[right]
+    weights = 1e4 * 10 ** rng.uniform(-spread, 0, (left.size, 1))
+    matrix = sp.csr_array(differences.T @ (differences * weights) + sp.eye_array(n))
+    inverse, (a, b) = cycle(matrix), rng.normal(size=(2, n))
+    assert a @ inverse(b) == pytest.approx(b @ inverse(a)) and a @ inverse(a) > 0
+    x, _ = sp.linalg.cg(matrix, a, maxiter=30, M=sp.linalg.LinearOperator((n, n), inverse))
+    assert np.linalg.norm(matrix @ x - a) < 1e-3 * np.linalg.norm(a)
+
+
+@pytest.mark.parametrize(("unit", "level"), [(1.0, 0.0), (1e4, 0.0), (1.0, 1e6)])
+@pytest.mark.parametrize("sides", [(160, 160), (30, 30, 30)])
+def test_flat_regions_come_out_exact_in_few_gradients(sides, unit, level, monkeypatch):
+    """Steps this high pass the cap, so each region rests at the mean of its own data."""
+    rng, (left, right) = np.random.default_rng(0), grid_edges(*sides)
+    inside = (((np.indices(sides).T / sides[0] - 0.5) ** 2).sum(axis=-1) < 0.1).ravel()
+    data, x = (
+        level + unit * (inside + 0.05 * rng.normal(size=inside.size)),
+        cp.Variable(inside.size),
+    )
+    calls = count_calls(monkeypatch, Lagrangian, "__call__")
+    jumps = dc.capped_l1(x[left] - x[right], 0.5 * unit)
+    result = solve(cp.Minimize(cp.sum_squares(x - data) / unit + 0.4 * jumps), x0=data)
+    assert (result.status, result.route) == DONE and len(calls) < 300
+    means = np.where(inside, data[inside].mean(), data[~inside].mean())
+    assert x.value == pytest.approx(means, rel=0, abs=1e-3 * unit)
+    assert np.unique((x.value / unit).round(8)).size == 2

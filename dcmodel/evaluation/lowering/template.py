@@ -21,10 +21,9 @@ class _Stencil:
 
     def __init__(self, form: Form, builder: Builder, renumber: Array, size: int) -> None:
         bases = builder.bases(form.col)
-        varying = bases != form.col
-        self.varies = bool(varying.any())
+        self.varies = builder.has_multiples and bool((bases != form.col).any())
         if self.varies:
-            rows, shifts = entry_rows(form.ptr), bases == builder.one
+            rows, shifts, varying = entry_rows(form.ptr), bases == builder.one, bases != form.col
             scaled, kept = varying & ~shifts, ~varying
             self.shifts = rows[shifts], form.col[shifts], form.val[shifts]
             self.terms = form.col[scaled], form.val[scaled]

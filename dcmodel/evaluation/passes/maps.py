@@ -34,7 +34,7 @@ class Map:
             self.matrix: Any = np.zeros(shape)
             self.matrix[entry_rows(matrix.indptr), used - low] = matrix.data
         else:
-            self.matrix = csr(matrix.data, used - low, matrix.indptr, shape)
+            self.matrix = csr(matrix.data, used - low if low else used, matrix.indptr, shape)
         self.transposed = self.matrix.T
 
     def linear(self, z: Array) -> Array:

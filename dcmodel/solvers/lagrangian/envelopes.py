@@ -19,9 +19,9 @@ _FLOOR = 0.5  # of the least eigenvalue
 _SOFT = 0.1  # of a typical eigenvalue's square: the first softness of −log det
 
 
-def columns(a: Array, b: Array) -> Array:
+def columns(a: Array, b: Array, out: Array | None = None) -> Array:
     """The inner product of each pair of columns."""
-    return a[0] * b[0] if len(a) == 1 else np.einsum("ij,ij->j", a, b)
+    return np.multiply(a[0], b[0], out) if len(a) == 1 else np.einsum("ij,ij->j", a, b, out=out)
 
 
 class Envelope(Operation):
@@ -86,7 +86,10 @@ class KinkEnvelope(Envelope):
         v += self.centre
         self.slopes = self.kink.project(v)
         shift = np.subtract(self.slopes, self.centre, out=v)
-        np.subtract(columns(self.slopes, u), self.softness / 2 * columns(shift, shift), out=out)
+        lost = columns(shift, shift, out)
+        lost *= self.softness
+        lost *= -0.5
+        out += columns(self.slopes, u, v[0])
 
 
 class LogDetEnvelope(Envelope):

@@ -1,9 +1,10 @@
-"""A sparse factorisation of the stiff part of the Hessian, where that is cheap.
+"""An inverse of the stiff part of the Hessian, by a sparse factorisation or by multigrid.
 
 A stiff term that ties neighbours together, as in a picture, passes a change on by one entry for
-each gradient step. Its factors pass it on at once.
+each gradient step. Its inverse passes it on at once.
 """
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 
@@ -12,12 +13,15 @@ import qdldl
 import scipy.sparse as sp
 
 from dcmodel.evaluation.atoms.powers import Huber
+from dcmodel.evaluation.graph import Rows
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
 from dcmodel.solvers.lagrangian.envelopes import KinkEnvelope, columns
 from dcmodel.solvers.lagrangian.function import Estimates, Lagrangian
+from dcmodel.solvers.lagrangian.multigrid import cycle, factorised
 from dcmodel.solvers.lagrangian.quasi_newton import DENSE
-from dcmodel.solvers.lagrangian.ties import ShortRows, ties_of
+from dcmodel.solvers.lagrangian.ties import ShortRows, levelled, ties_of
+from dcmodel.sparse import with_width
 from dcmodel.terms.kinks import Shares
 
 _PLAIN = 60  # evaluations
@@ -48,7 +52,12 @@ class Preconditioner:
         """Whether plain steps, which cost a third as much, have had the time to cross the model."""
         if self.n <= DENSE or evaluations <= _PLAIN:
             return False
-        return evaluations > _PLAIN + self.ties.width * (_SOONER if self.needed else 1.0)
+        crossing = self.ties.width * (_SOONER if self.needed else 1.0)
+        return evaluations > _PLAIN + crossing or self.by_multigrid
+
+    @property
+    def by_multigrid(self) -> bool:
+        return self.ties.suit_multigrid and not self.rows.places.size
 
     def inverse(
         self, exact: Pass, estimates: Estimates, others: Array, held: Array
@@ -61,11 +70,14 @@ class Preconditioner:
             weights.append(np.tile(adjoint[batch.span] * bend, batch.width))
         stiff = np.concatenate(weights)
         # A held entry passes nothing on, but it must still be able to leave its bound.
-        pull = stiff @ ties.matrix[: -self.n].power(2) + others * bool(ties.forms)
+        pull = stiff @ ties.matrix[: -self.n].power(2) if held.any() else 0.0
+        pull += others * bool(ties.forms)
         forms = [adjoint[entry] * form for entry, form in ties.forms.items()]
         if self.rows.places.size:
             forms.append(self.rows.gauss_newton(exact, self.function.pressed(estimates)))
-        return self._factorised(np.append(stiff, others + held * _ANCHORED * pull), *forms)
+        weighted = ties.hessian(np.append(stiff, others + held * _ANCHORED * pull))
+        hessian = _ridged(sum(forms, weighted))
+        return cycle(hessian) if self.by_multigrid else self._refactorised(hessian)
 
     def _bend(self, index: int, u: Array) -> Array | float:
         """That of the parabola above a term, as the point may well come back to its middle."""
@@ -76,30 +88,39 @@ class Preconditioner:
         v = v[:1] - v[1:] if isinstance(one.kink, Shares) else v
         return 1 / one.softness / np.sqrt(np.maximum(columns(v, v), 1))
 
-    def tied(self, x: Array, estimates: Estimates, lengths: Array, held: Array) -> Array:
-        """The nearest point at which each term that rests on its kink is zero, up to rounding."""
-        resting, offsets = [], []
-        for index, batch in self.ties.terms.items():
-            inside = np.zeros(batch.count, dtype=bool)
-            if (one := self.kinks.get(index)) is not None:
-                inside = one.rests(estimates.slopes[index]) & (estimates.adjoint[batch.span] > 0)
-            resting.append(np.tile(inside, batch.width))
-            offsets.append(batch.input.offset)
-        rows, offset = self.ties.matrix[: -self.n], np.concatenate(offsets)
+    def tied(self, x: Array, estimates: Estimates, lengths: Array, held: Array) -> Array | None:
+        """The nearest point at which each term that rests on its kink is zero, if that is cheap."""
+        if not self.kinks or self.ties.bandwidth == math.inf:
+            return None
+        resting = []
+        for index, one in self.kinks.items():
+            inside = one.rests(estimates.slopes[index]) & (estimates.adjoint[one.batch.span] > 0)
+            resting.append(one.batch.input.take(np.flatnonzero(np.tile(inside, one.batch.width))))
+        rows = with_width(sp.vstack([one.matrix for one in resting], format="csr"), self.n)
+        offset = np.concatenate([one.offset for one in resting])
+        origin = self.function.program.compiled.layout.origin
+        if (level := levelled(x + origin, Rows(rows, offset - rows @ origin), held)) is not None:
+            return np.where(held, x, level - origin)
+        if self.ties.width > self.function.evaluations:
+            return None
         motions = rows.power(2) @ lengths**2
-        weights = _FIRM * np.concatenate(resting) / np.where(motions > 0, motions, np.inf)
-        solve = self._factorised(np.append(weights, np.where(held, _FIRM**2, 1.0) / lengths**2))
+        weights = _FIRM / np.where(motions > 0, motions, np.inf)
+        anchors = sp.diags_array(np.where(held, _FIRM**2, 1.0) / lengths**2)
+        solve = factorised(_ridged(rows.T @ (rows * weights[:, None]) + anchors))
         for _ in range(_PASSES):
             x = np.where(held, x, x - solve(rows.T @ (weights * (rows @ x + offset))))
         return x
 
-    def _factorised(self, diagonal: Array, *forms: sp.csr_array) -> Callable[[Array], Array]:
+    def _refactorised(self, hessian: sp.csr_array) -> Callable[[Array], Array]:
         """It overwrites the last factors."""
-        hessian = sum(forms, self.ties.matrix.T @ (self.ties.matrix * diagonal[:, None]))
-        hessian = sp.csc_matrix(sp.triu(hessian + sp.diags_array(_RIDGE * hessian.diagonal())))
-        if self.factors is not None and np.array_equal(hessian.indices, self.pattern):
-            self.factors.update(hessian, upper=True)  # That keeps the ordering, and the memory.
+        upper = sp.csc_matrix(sp.triu(hessian))
+        if self.factors is not None and np.array_equal(upper.indices, self.pattern):
+            self.factors.update(upper, upper=True)  # That keeps the ordering, and the memory.
         else:
             self.factors = None  # Two sets of them would be the peak of the memory.
-            self.factors, self.pattern = qdldl.Solver(hessian, upper=True), hessian.indices
+            self.factors, self.pattern = qdldl.Solver(upper, upper=True), upper.indices
         return self.factors.solve
+
+
+def _ridged(hessian: sp.sparray) -> sp.csr_array:
+    return sp.csr_array(hessian + sp.diags_array(_RIDGE * hessian.diagonal()))

@@ -126,8 +126,6 @@ class QuasiNewton:
 
     def gain(self, at: Sample) -> float:
         """What the first guess at the Hessian says is left to gain."""
-        if self.inverse.guess.close:
-            return 0.0  # The steps keep up with any penalty.
         free = self.free(at)
         gradient = at.gradient if free is None else at.gradient * free
         return float(gradient.dot(self.inverse.guess(gradient))) / 2

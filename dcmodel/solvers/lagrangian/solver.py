@@ -27,7 +27,7 @@ from dcmodel.solvers.lagrangian.spheres import Contact
 from dcmodel.solvers.work import evaluation_work, factor_work
 
 _LEAST_STEPS, _MOST_STEPS = 3, 15  # of a round
-_CLOSE_STEPS = 6  # at most, where a factorisation guides them
+_CLOSE_STEPS = 8  # at most, where a factorisation guides them
 _REFACTOR, _REFRESH = 2, 4  # rounds, after which that is made anew, or the curvature of steep terms
 _SOLVED = 1e-2  # of the gain expected of its first step, below which it ends
 _EARLY = 16  # rounds, in which the first scales may prove wrong. Later they are read this rarely.
@@ -37,6 +37,7 @@ _MOSTLY = 0.9  # of the gap. Roots that steepen sooner freeze the zeros of an un
 _PER_TOL = 4.0  # the gap to reach. At the default tol, it gives a residual below 10⁻³.
 _PER_TOL_IF_SMOOTH = 1.0  # With no kink or row to settle, more digits come cheaply.
 _CLOSER = 0.3  # of that gap, each time that the point fails once its zeros are exact
+_BEFORE_TYING = 30.0  # times that gap, as nearly all of it lies in ties that are not yet exact
 _FAR_TO_GO = 10.0  # times that gap: an error at which a change of method may still pay
 _AT_REST = 100.0  # tols that the last round may gain, as slopes say little on a flat objective
 _PATIENCE = 2_000  # evaluations, at least, in which the error must halve,
@@ -114,6 +115,7 @@ class MethodOfMultipliers:
     ) -> Iterator[Progress]:
         function, penalties = self.function, self.penalties
         aim = tol * (_PER_TOL_IF_SMOOTH if is_smooth_in_a_box(self.compiled) else _PER_TOL)
+        early = _BEFORE_TYING * aim
         self._approach(deadline)
         function.aim_at(function.uncapped() if self.uncapped else self.compiled.g)
         if (at := self._sample(self.exact.z[: self.tape.n].copy())).memo is None:
@@ -148,9 +150,11 @@ class MethodOfMultipliers:
             collided = self.compiled.bounded and self._has_collided(at, count <= _EARLY)
             at_rest = not (self.relaxed or collided) and gained <= _AT_REST * tol * errors.size
             shown = Progress(self.exact, at.gradient, residual := errors.residual)
-            if tried := at_rest and (error <= aim or nearly):
-                for exact in self._finishes(at, deadline, feasible):
-                    if (last := self._checked(exact, tol)) is not None:
+            ready = error <= aim or nearly
+            if at_rest and (ready or error <= early):
+                early = min(early, error / 2)
+                for exact in self._finishes(at, deadline, feasible, ready):
+                    if (last := self._checked(exact, tol, None if ready else inner)) is not None:
                         yield last
                         return
                     shown = shown._replace(forward=exact)  # The time may be up before the next.
@@ -160,7 +164,7 @@ class MethodOfMultipliers:
                 least, level, since = min(error, least), min(at.value, level), function.evaluations
             if count > _EARLY // 2 and error > _FAR_TO_GO * aim and penalties.slopes_lag(errors):
                 self.preconditioner.needed = True
-            renew, spoilt = None, tried and inner.inverse.guess.close  # by that attempt's factors
+            renew = None
             if (self.relaxed and error < _ROUGH) or self._is_rescaled(count):
                 self.relaxed &= error >= _ROUGH
                 if not self.relaxed:
@@ -168,9 +172,9 @@ class MethodOfMultipliers:
                     function.aim_at(self.compiled.g)
                 penalties.reset(self.exact, self.scales)
                 least, renew = math.inf, inner.restart
-            elif count % 2 == 0 and penalties.balance(errors, self.exact, inner.gain(at), aim):
+            elif count % 2 == 0 and penalties.balance(errors, exact, _lag(inner, at), aim):
                 renew = inner.adjust if function.evaluations > _SLOW else inner.restart
-            elif count % self._life_of_guess() == 0 or spoilt:
+            elif count % self._life_of_guess() == 0:
                 renew = inner.adjust
             if (at := self._sample(self._off_bounds(at.x) if collided else at.x)).memo is None:
                 return
@@ -275,18 +279,18 @@ class MethodOfMultipliers:
         return near.x
 
     def _finishes(
-        self, at: Sample, deadline: float, feasible: Callable[[Pass], bool]
+        self, at: Sample, deadline: float, feasible: Callable[[Pass], bool], ready: bool
     ) -> Iterator[Pass]:
-        """The point with its zeros made exact and its rows met, in each way that succeeds."""
+        """The point with its zeros made exact and its rows met, in each way that succeeds.
+
+        Only tying its neighbours can finish a point that is not `ready`.
+        """
         x, held = self.function.snapped(at)
-        points = [x]
-        if (
-            self.preconditioner.kinks
-            and self.preconditioner.ties.width <= self.function.evaluations
+        fixed = held | (x <= self.box[0]) | (x >= self.box[1])
+        tied = self.preconditioner.tied(x, at.memo, self.scales.lengths, fixed)
+        for point in (
+            one.clip(*self.box) for one in (tied, x if ready else None) if one is not None
         ):
-            fixed = held | (x <= self.box[0]) | (x >= self.box[1])
-            points.insert(0, self.preconditioner.tied(x, at.memo, self.scales.lengths, fixed))
-        for point in (one.clip(*self.box) for one in points):
             for contact in at.contacts:
                 contact.settle(point, held)
             if not feasible(exact := self.tape.forward(point)):
@@ -294,14 +298,21 @@ class MethodOfMultipliers:
             if feasible(exact):
                 yield exact
 
-    def _checked(self, exact: Pass, tol: float) -> Progress | None:
+    def _checked(self, exact: Pass, tol: float, unready: QuasiNewton | None) -> Progress | None:
+        """The check says little of slopes, so an `unready` point must also have little to gain."""
         scales = scales_at(self.compiled, exact)
         for function in (self.function.relaxed(), self.function):
             if (at := function(exact.z[: self.tape.n].copy())).memo is not None:
                 residual = errors_at(function, at, exact, scales).residual
-                if residual**2 <= 10 * tol:
+                left = unready.gain(at) if unready else 0.0
+                if residual**2 <= 10 * tol and left <= _PER_TOL * tol * scales.objective:
                     return Progress(exact, at.gradient, residual, function.multipliers(at))
         return None
+
+
+def _lag(inner: QuasiNewton, at: Sample) -> float:
+    """Steps from a close guess keep up with any penalty."""
+    return 0.0 if inner.inverse.guess.close else inner.gain(at)
 
 
 def _edges(compiled: Compiled) -> Array:

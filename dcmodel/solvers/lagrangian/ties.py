@@ -11,16 +11,18 @@ from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.atoms.norms import Norm2, QuadForm, SumSquares
 from dcmodel.evaluation.atoms.powers import Huber
 from dcmodel.evaluation.form import entry_rows
-from dcmodel.evaluation.graph import Batch
+from dcmodel.evaluation.graph import Batch, Rows
 from dcmodel.evaluation.operation import finite
 from dcmodel.evaluation.passes.jacobian import Jacobian
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
 from dcmodel.reductions.smooth import SmoothProgram
+from dcmodel.sparse import components, with_entries, with_width
 from dcmodel.terms.plain import is_hinge
 
 _SHORT = 12  # entries in a row of a term's input, at most
 _CHEAP = 5_000  # the cube of the bandwidth for each unknown. Nested dissection takes about that.
+_DEAR = 100  # the same, from which multigrid is the quicker
 _TIED = 0.5  # entries in those rows for each unknown, at least
 
 
@@ -57,8 +59,29 @@ class Ties:
         return sp.csr_array(sp.vstack([*inputs, sp.eye_array(self.n)]))
 
     @cached_property
+    def _columns(self) -> sp.csr_array:
+        return sp.csr_array(self.matrix.T)
+
+    def hessian(self, weights: Array) -> sp.csr_array:
+        """That of half the weighted squares of the matrix's rows."""
+        columns = self._columns
+        return with_entries(columns, columns.data * weights[columns.indices]) @ self.matrix
+
+    @cached_property
     def width(self) -> float:
         """The bandwidth, or infinity if a factorisation would be dear or would gain little."""
+        return self.bandwidth if _is_cheap(self.bandwidth, self.n) else math.inf
+
+    @cached_property
+    def suit_multigrid(self) -> bool:
+        """Whether they are the edges of a graph, as in total variation, and dear to factorise."""
+        dear = _DEAR * self.n < self.bandwidth**3 < math.inf
+        inputs = (one.input.matrix for one in self.terms.values())
+        return dear and not self.forms and all(map(_are_differences, inputs))
+
+    @cached_property
+    def bandwidth(self) -> float:
+        """Infinity where the ties are too few to matter."""
         counts = [np.diff(one.input.matrix.indptr) for one in self.terms.values()]
         links = sum(one[one > 1].sum() for one in counts)
         if links + sum(form.nnz for form in self.forms.values()) < _TIED * self.n:
@@ -66,7 +89,9 @@ class Ties:
         return _bandwidth(self.pattern())
 
     def pattern(self) -> sp.csr_array:
-        return sum(map(abs, self.forms.values()), abs(self.matrix).T @ abs(self.matrix))
+        marks = (_marks(one.input.matrix, self.n) for one in self.terms.values())
+        parts = [*(sp.csr_array(one.T) @ one for one in marks), *self.forms.values()]
+        return sum((_marks(part, self.n) for part in parts), _marks(sp.eye_array(self.n), self.n))
 
 
 class ShortRows:
@@ -77,7 +102,7 @@ class ShortRows:
         self.places = np.flatnonzero((reach > 1) & (reach <= _SHORT))
         self.jacobian = Jacobian(self.tape.graph, program.rows.take(self.places).matrix)
         ones = self._matrix(np.ones(self.jacobian.rows.size))
-        if self.places.size and _bandwidth(ties.pattern() + ones.T @ ones) == math.inf:
+        if self.places.size and not _is_cheap(_bandwidth(ties.pattern() + ones.T @ ones), ties.n):
             self.places = self.places[:0]
 
     def _matrix(self, entries: Array) -> sp.csr_array:
@@ -89,14 +114,44 @@ class ShortRows:
         return slopes.T @ (slopes * weights[self.places, None])
 
 
+def _are_differences(matrix: sp.csr_array) -> bool:
+    """Whether each row is a multiple of the difference of two entries, or of one entry."""
+    counts = np.diff(matrix.indptr)
+    firsts = matrix.indptr[:-1][counts == 2]
+    return counts.max(initial=0) <= 2 and (matrix.data[firsts] == -matrix.data[firsts + 1]).all()
+
+
+def levelled(x: Array, rows: Rows, held: Array) -> Array | None:
+    """The nearest zero of rows that make entries equal, or fix them. None for any other rows."""
+    matrix, offset = rows
+    counts, firsts = np.diff(matrix.indptr), matrix.indptr[:-1]
+    if offset[counts == 2].any() or not _are_differences(matrix):
+        return None
+    pairs, singles = firsts[counts == 2], firsts[counts == 1]
+    groups = components(matrix.indices[pairs], matrix.indices[pairs + 1], x.size)
+    levels = np.bincount(groups, x) / np.bincount(groups)
+    levels[groups[matrix.indices[singles]]] = -offset[counts == 1] / matrix.data[singles]
+    levels[groups[held]] = x[held]
+    return levels[groups]
+
+
 def _bandwidth(pattern: sp.csr_array) -> float:
     pattern = sp.csr_array(pattern)
     rank = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
-    width = float(np.abs(rank[entry_rows(pattern.indptr)] - rank[pattern.indices]).max())
-    return width if width**3 <= _CHEAP * rank.size else math.inf
+    return float(np.abs(rank[entry_rows(pattern.indptr)] - rank[pattern.indices]).max())
+
+
+def _is_cheap(bandwidth: float, n: int) -> bool:
+    return bandwidth**3 <= _CHEAP * n
+
+
+def _marks(matrix: sp.sparray, n: int) -> sp.csr_array:
+    matrix = sp.csr_array(matrix)
+    return with_width(with_entries(matrix, np.ones(matrix.nnz, dtype=bool)), n)
 
 
 def ties_of(compiled: Compiled) -> Ties:
     """Without the smooth terms, if those would fill the factors in."""
     ties = Ties(compiled, True)
-    return Ties(compiled, False) if ties.smooth and ties.width == math.inf else ties
+    fill_in = ties.smooth and ties.width == math.inf and not ties.suit_multigrid
+    return Ties(compiled, False) if fill_in else ties
