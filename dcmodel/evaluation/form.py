@@ -16,6 +16,7 @@ _NO_COLUMNS = np.zeros(0, dtype=np.intp)
 _NO_VALUES = np.zeros(0)
 _ONE_ROW, _ONE, _ZERO = np.arange(2), np.ones(1), np.zeros(1)  # A loop makes many single entries.
 LONG = 256  # entries, from which testing for a quicker path pays
+_HUGE = 10_000  # entries, from which their memory matters
 _FEW_TERMS = 8  # are not worth merging
 INT32 = np.iinfo(np.int32).max + 1
 
@@ -65,6 +66,21 @@ def add_at(places: Array, *pairs: tuple[Array, Array]) -> None:
             np.add.at(total, places[runs], np.add.reduceat(terms.ravel(), runs, dtype=float))
 
 
+def _repeated(value: float, size: int) -> Array:
+    """A long one takes no memory. Most large forms have only ones and zeros for their numbers."""
+    return np.broadcast_to(value, size) if size > _HUGE else np.full(size, value)
+
+
+def _is_repeated(values: Array) -> bool:
+    return values.size > _HUGE and values.strides == (0,)
+
+
+def _joined(parts: list[Array]) -> Array:
+    if all(_is_repeated(part) and part[0] == parts[0][0] for part in parts):
+        return _repeated(parts[0][0], sum(part.size for part in parts))
+    return np.concatenate(parts)
+
+
 class Form:
     """Entry i is const[i] + Σ val[j]·z[col[j]] over ptr[i] ≤ j < ptr[i + 1]. Immutable."""
 
@@ -83,7 +99,7 @@ class Form:
         if size == 1:
             return Form(_ONE_ROW, np.array([start]), _ONE, _ZERO)
         ptr = np.arange(size + 1)
-        return Form(ptr, np.arange(start, start + size), np.ones(size), np.zeros(size))
+        return Form(ptr, np.arange(start, start + size), _repeated(1.0, size), _repeated(0.0, size))
 
     @staticmethod
     def stack(forms: Sequence["Form"]) -> "Form":
@@ -96,8 +112,8 @@ class Form:
         return Form(
             np.concatenate(pointers),
             np.concatenate([form.col for form in forms]),
-            np.concatenate([form.val for form in forms]),
-            np.concatenate([form.const for form in forms]),
+            _joined([form.val for form in forms]),
+            _joined([form.const for form in forms]),
         )
 
     @staticmethod
@@ -161,9 +177,9 @@ class Form:
         """Rearrange or repeat the entries, as `move` does those of a flat array."""
         if not self.is_plain:
             return self.take(move(np.arange(self.size)))
-        const = move(self.const)
-        pointers = self.ptr if const.size == self.size else np.arange(const.size + 1)
-        return Form(pointers, move(self.col), move(self.val), const)
+        col, numbers = move(self.col), (self.val, self.const)
+        val, const = (_repeated(a[0], col.size) if _is_repeated(a) else move(a) for a in numbers)
+        return Form(self.ptr if col.size == self.size else np.arange(col.size + 1), col, val, const)
 
     def transposed(self, height: int) -> "Form":
         """The entries of a matrix with that many rows, from row-major order to column-major."""
@@ -206,9 +222,8 @@ class Form:
         """The coefficients as a SciPy matrix, with column j moved to renumber[j]."""
         index = np.int32 if max(self.col.size, columns) < INT32 else np.int64
         indices = renumber[self.col].astype(index, copy=False)
-        matrix = csr(self.val, indices, self.ptr.astype(index), (self.size, columns))
-        if not (self.size > LONG and matrix.has_canonical_format and self.val.all()):
-            matrix.data = self.val.copy()
-            matrix.sum_duplicates()
+        matrix = csr(self.val.copy(), indices, self.ptr.astype(index), (self.size, columns))
+        matrix.sum_duplicates()
+        if not matrix.data.all():
             matrix.eliminate_zeros()
         return matrix

@@ -17,6 +17,8 @@ from dcmodel.sparse import canonical, csr, with_width, zero_matrix
 
 _OVERHEAD = 200
 
+_CHUNK = 2**16  # indices, which stay in the cache
+
 
 class _Affine(NamedTuple):
     matrix: sp.csr_array
@@ -163,7 +165,8 @@ class Graph:
 
     def _mark_outputs(self, marks: Array, columns: Array) -> None:
         if columns.max(initial=0) >= self.n:
-            marks[columns.astype(np.intp)] = True  # NumPy is slow to index by any other type.
+            for start in range(0, columns.size, _CHUNK):  # NumPy indexes slowly by any other type.
+                marks[columns[start : start + _CHUNK].astype(np.intp)] = True
 
     def batches_beside(self, read: Array) -> frozenset[int]:
         """The batches that can be skipped, if only the marked entries of z are read."""

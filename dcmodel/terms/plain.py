@@ -33,10 +33,11 @@ def singles(batch: Batch, n: int) -> Singles:
             a.reshape(shape) for a in (matrix.indices, matrix.data, batch.input.offset)
         )
         return Singles(entry, slope, offset, np.ones(batch.count, dtype=bool))
-    first = matrix.indptr[:-1]
-    entry = np.append(matrix.indices, 0)[first]
+    first = matrix.indptr[:-1][counts == 1]
+    entry, slope = np.zeros(counts.size, dtype=np.intp), np.zeros(counts.size)
+    entry[counts == 1], slope[counts == 1] = matrix.indices[first], matrix.data[first]
     single = (counts == 1) & (entry < n)
-    slope = np.where(single, np.append(matrix.data, 0.0)[first], 0.0)
+    slope[~single] = 0.0
     ok = (single | (counts == 0)).reshape(shape).all(axis=0)
     return Singles(
         (entry * single).reshape(shape), slope.reshape(shape), batch.input.offset.reshape(shape), ok

@@ -31,7 +31,7 @@ class _Stencil:
             self.weights = np.zeros(np.count_nonzero(scaled))
             pointers = rows[kept].searchsorted(np.arange(form.size + 1))
             form = Form(pointers, form.col[kept], form.val[kept], form.const)
-        self.fixed = self.rows = Rows(form.matrix(renumber, size), form.const)
+        self.fixed = self.rows = Rows(form.matrix(renumber, size), np.ascontiguousarray(form.const))
 
     def fill(self, factors: Array) -> Rows:
         """Whatever has not changed is the same object as last time, for caches to notice."""

@@ -102,10 +102,15 @@ class _Repeated(Map):
             heads.data, columns, heads.indptr, (heads.shape[0], starts.size)
         ).toarray()
         self.runs = [slice(start, start + stride * count, stride) for start in starts.tolist()]
+        adjacent = stride == 1 and (np.diff(starts) == count).all()  # Then they need no copy.
+        self.block = slice(starts[0], starts[-1] + count) if adjacent else None
         self.offset = rows.offset if rows.offset.any() else None
 
     def linear(self, z: Array) -> Array:
-        return (self.matrix @ np.array([z[run] for run in self.runs])).ravel()
+        read = (
+            z[self.block].reshape(len(self.runs), -1) if self.block else [z[r] for r in self.runs]
+        )
+        return (self.matrix @ read).ravel()
 
     def vjp(self, adjoint: Array, into: Array) -> None:
         for run, pulled in zip(self.runs, self.matrix.T @ adjoint.reshape(len(self.matrix), -1)):

@@ -27,7 +27,7 @@ from dcmodel.solvers.lagrangian.spheres import Contact
 from dcmodel.solvers.work import evaluation_work, factor_work
 
 _LEAST_STEPS, _MOST_STEPS = 3, 15  # of a round
-_CLOSE_STEPS = 8  # at most, where a factorisation guides them
+_CLOSE_STEPS = 6  # at most, where a preconditioner guides them
 _REFACTOR, _REFRESH = 2, 4  # rounds, after which that is made anew, or the curvature of steep terms
 _SOLVED = 1e-2  # of the gain expected of its first step, below which it ends
 _EARLY = 16  # rounds, in which the first scales may prove wrong. Later they are read this rarely.
