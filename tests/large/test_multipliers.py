@@ -95,7 +95,7 @@ def test_the_rounds_do_not_grow_with_the_size():
 def test_a_tighter_tolerance_gets_more_digits():
     objective, noisy = picture(48)
     usual, tight = (solve(objective, x0=noisy, tol=tol) for tol in (1e-7, 1e-13))
-    assert tight.status == "converged" and tight.residual < min(1e-6, usual.residual / 2)
+    assert tight.status == "converged" and tight.residual < usual.residual / 10
     between = solve(objective, x0=noisy, tol=1e-10)
     assert between.value - tight.value < min(1e-9 * tight.value, (usual.value - tight.value) / 5)
 

@@ -37,7 +37,8 @@ _MOSTLY = 0.9  # of the gap. Roots that steepen sooner freeze the zeros of an un
 _PER_TOL = 4.0  # the gap to reach. At the default tol, it gives a residual below 10⁻³.
 _PER_TOL_IF_SMOOTH = 1.0  # With no kink or row to settle, more digits come cheaply.
 _CLOSER = 0.3  # of that gap, each time that the point fails once its zeros are exact
-_BEFORE_TYING = 30.0  # times that gap, as nearly all of it lies in ties that are not yet exact
+# On a large graph, nearly all of that gap lies in ties that are not yet exact, and rounds are dear.
+_BEFORE_TYING = 30.0  # times the gap to reach
 _FAR_TO_GO = 10.0  # times that gap: an error at which a change of method may still pay
 _AT_REST = 100.0  # tols that the last round may gain, as slopes say little on a flat objective
 _PATIENCE = 2_000  # evaluations, at least, in which the error must halve,
@@ -151,7 +152,7 @@ class MethodOfMultipliers:
             at_rest = not (self.relaxed or collided) and gained <= _AT_REST * tol * errors.size
             shown = Progress(self.exact, at.gradient, residual := errors.residual)
             ready = error <= aim or nearly
-            if at_rest and (ready or error <= early):
+            if at_rest and (ready or (error <= early and self.preconditioner.ties.suit_multigrid)):
                 early = min(early, error / 2)
                 for exact in self._finishes(at, deadline, feasible, ready):
                     if (last := self._checked(exact, tol, None if ready else inner)) is not None:
