@@ -204,8 +204,14 @@ def is_chained(typed: Compiled) -> bool:
     """Whether it is mostly sparse equalities, as along a trajectory."""
     graph, rows = typed.graph, typed.conditions
     equalities = typed.structural(_links)
-    sums = rows.g.size + sum(batch.input.size for batch in graph.batches)
-    if equalities < _CHAINED * graph.n or _stored(typed) > _SHORT * sums:
+    sums, terms = rows.g.size, _stored(typed)
+    for batch in graph.batches:
+        length = batch.operation.dense.shape[1] if isinstance(batch.operation, MatMul) else 0
+        if length > _LONGEST_LINK:  # It counts as if it were written out.
+            terms += length * (batch.stop - batch.start)
+        else:
+            sums += batch.input.size
+    if equalities < _CHAINED * graph.n or terms > _SHORT * sums:
         return False
     if has_dear_cones(typed) or any(isinstance(b.operation, MatrixProduct) for b in graph.batches):
         return False
