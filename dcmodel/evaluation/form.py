@@ -132,18 +132,16 @@ class Form:
     def scaled(self, factor: float | Array) -> "Form":
         """Times a number, or entry by entry times an array."""
         if isinstance(factor, np.ndarray) and self.size > LONG and not factor.all():
-            return self._masked(factor)
+            kept = np.flatnonzero(factor)  # So nothing need work out the terms that become zero.
+            return self.take(kept).scaled(factor[kept]).scattered(kept, self.size)
         spread = factor.repeat(np.diff(self.ptr)) if isinstance(factor, np.ndarray) else factor
         return Form(self.ptr, self.col, self.val * spread, self.const * factor)
 
-    def _masked(self, factor: Array) -> "Form":
-        """The same without the terms that become zero, so that nothing need work them out."""
-        kept = np.flatnonzero(factor)
-        positions, pointers = gather(self.ptr, kept)
-        counts, ptr = np.diff(pointers), np.zeros(self.size + 1, dtype=np.intp)
-        ptr[kept + 1] = counts
-        values = self.val[positions] * factor[kept].repeat(counts)
-        return Form(ptr.cumsum(out=ptr), self.col[positions], values, self.const * factor)
+    def scattered(self, places: Array, size: int) -> "Form":
+        """Its entries at these rising places, among so many that are otherwise zero."""
+        const, spans = np.zeros(size), np.diff(places, prepend=-1, append=size)
+        const[places] = self.const
+        return Form(self.ptr.repeat(spans), self.col, self.val, const)
 
     @property
     def live(self) -> Array:

@@ -219,7 +219,7 @@ def is_chained(typed: Compiled) -> bool:
 
 
 def _links(typed: Compiled) -> int:
-    """The short equalities, less linear ones that share no unknown, as a simplex for each pixel."""
+    """The short equalities, less those that share no unknown, as a simplex or a sphere for each."""
     rows, n = typed.conditions, typed.graph.n
     matrix = rows.g.take(np.flatnonzero(rows.kinds.equality)).matrix
     linking = (np.bincount(matrix.indices)[matrix.indices] > 1) | (matrix.indices >= n)
@@ -229,7 +229,11 @@ def _links(typed: Compiled) -> int:
     linked = np.zeros(rows.g.size, dtype=bool)
     linked[np.flatnonzero(rows.kinds.equality)[entry_rows(matrix.indptr)[linking]]] = True
     linked &= typed.graph.reach_of(rows.g) <= _LONGEST_LINK
-    return int(linked[rows.convex_rows].sum() + linked[rows.dc_rows].sum())
+    links = np.append(linked[rows.convex_rows], linked[rows.dc_rows])
+    if n >= _FEW_ON_SPHERES and links.sum() >= _CHAINED * n:
+        for one in spheres_of(SmoothProgram(typed, False)):
+            links[one.rows] = False
+    return int(links.sum())
 
 
 def _stored(compiled: Compiled) -> int:

@@ -130,10 +130,9 @@ def rearrange(context: Context, node: Any) -> Parts:
 
 @lowers(diag_vec)
 def diagonal_matrix(context: Context, node: Any) -> Parts:
-    size = node.args[0].size
-    rows = np.diag(np.arange(1, size + 1), k=node.k).ravel(order="F")
-    zero = Form.constant(np.zeros(1))
-    return context.parts(node.args[0]).map(lambda form: Form.stack([zero, form]).take(rows))
+    side, first = node.shape[0], max(node.k * node.shape[0], -node.k)
+    places = first + (side + 1) * np.arange(node.args[0].size)
+    return context.parts(node.args[0]).map(lambda form: form.scattered(places, node.size))
 
 
 @lowers(Sum)

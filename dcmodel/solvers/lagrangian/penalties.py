@@ -1,5 +1,8 @@
 """How soft each envelope is and how stiff each row, and the curvature that follows from them."""
 
+from collections.abc import Container
+from typing import NamedTuple
+
 import numpy as np
 
 from dcmodel.compiled.lengths import Scales
@@ -12,7 +15,6 @@ from dcmodel.solvers.lagrangian.continuation import Continuation
 from dcmodel.solvers.lagrangian.envelopes import KinkEnvelope, columns
 from dcmodel.solvers.lagrangian.errors import Errors
 from dcmodel.solvers.lagrangian.function import Estimates, Lagrangian
-from dcmodel.solvers.lagrangian.preconditioner import Preconditioner
 from dcmodel.terms.squares import Squares, squared
 
 _FACTOR = 2.0  # by which a penalty changes at once. A larger one makes the multipliers overshoot.
@@ -33,7 +35,17 @@ _COLLAPSED = 1e-3  # the share of their size to which the terms of a row may fal
 _ON_KINKS = 1e-2  # of the motions: a mean distance from the kinks that tells no scale
 _STILL = 1e-16  # of the largest squared motion: an input that only rounding moves
 _LEAST_CURVATURE = 1e-3  # of that which the lengths suggest
-_LEAST_FACTORED = 1e-8  # the same beside stiff ties, which make every length tiny
+
+
+class Apart(NamedTuple):
+    """The batches and rows that a preconditioner takes, and the least curvature of the rest."""
+
+    batches: Container[int] = ()
+    rows: Array = np.zeros(0, dtype=np.intp)
+    least: float = _LEAST_CURVATURE
+
+
+_NOTHING = Apart()
 
 
 class Penalties:
@@ -189,27 +201,25 @@ class Penalties:
         return bool(overrun.any())
 
     def curvatures(
-        self, exact: Pass, estimates: Estimates, scales: Scales, factored: Preconditioner | None
+        self, exact: Pass, estimates: Estimates, scales: Scales, apart: Apart = _NOTHING
     ) -> Array:
-        """About the diagonal of the Hessian in z, without what a factorisation takes."""
+        """About the diagonal of the Hessian in z, without what a preconditioner takes `apart`."""
         tape, pressed = self.program.tape, self.function.pressed(estimates)
-        outer = np.zeros(tape.size)
-        if factored:
-            pressed[factored.rows.places] = 0.0
+        outer, pressed[apart.rows] = np.zeros(tape.size), 0.0
         self.rows.vjp(pressed, outer)
         own = [
-            0.0
-            if factored and index in factored.taken
-            else self._own(exact, index, estimates.adjoint)
+            0.0 if index in apart.batches else self.own(exact, index, estimates.adjoint)
             for index in range(len(tape.steps))
         ]
         diagonal = np.nan_to_num(self.squares.diagonal(self.function.blunted(exact), outer, own))
-        least = _LEAST_FACTORED if factored else _LEAST_CURVATURE
-        floor = least * scales.objective / self.free / scales.lengths**2
-        diagonal[: tape.n] = np.maximum(diagonal[: tape.n], floor)
+        diagonal[: tape.n] = self.floored(diagonal[: tape.n], scales, apart.least)
         return diagonal
 
-    def _own(self, exact: Pass, index: int, adjoint: Array) -> Array | float:
+    def floored(self, diagonal: Array, scales: Scales, least: float) -> Array:
+        """Raised to that share of the curvature which the lengths suggest."""
+        return np.maximum(diagonal, least * scales.objective / self.free / scales.lengths**2)
+
+    def own(self, exact: Pass, index: int, adjoint: Array) -> Array | float:
         """What one batch adds, in its own inputs."""
         tape = self.program.tape
         batch = tape.graph.batches[index]

@@ -24,7 +24,7 @@ from dcmodel.solvers.lagrangian.ties import ShortRows, levelled, ties_of
 from dcmodel.sparse import with_width
 from dcmodel.terms.kinks import Shares
 
-_PLAIN = 60  # evaluations
+PLAIN = 60  # evaluations, before any guess that is dearer than a diagonal
 _SOONER = 0.25  # of that time, once plain steps have fallen behind the multipliers
 _ANCHORED = 10.0  # times the pull of its neighbours
 _FIRM, _PASSES = 1e8, 3  # the weight of a tie, and the solves that take out what that leaves
@@ -50,10 +50,10 @@ class Preconditioner:
 
     def pays(self, evaluations: int) -> bool:
         """Whether plain steps, which cost a third as much, have had the time to cross the model."""
-        if self.n <= DENSE or evaluations <= _PLAIN:
+        if self.n <= DENSE or evaluations <= PLAIN:
             return False
         crossing = self.ties.width * (_SOONER if self.needed else 1.0)
-        return evaluations > _PLAIN + crossing or self.by_multigrid
+        return evaluations > PLAIN + crossing or self.by_multigrid
 
     @property
     def by_multigrid(self) -> bool:

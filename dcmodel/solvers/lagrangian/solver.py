@@ -16,13 +16,14 @@ from dcmodel.reductions.counting import CountedProgram
 from dcmodel.reductions.scaled import nudge
 from dcmodel.solvers.choice import is_smooth_in_a_box
 from dcmodel.solvers.control import Progress
+from dcmodel.solvers.lagrangian.bottleneck import Bottleneck
 from dcmodel.solvers.lagrangian.continuation import Continuation
 from dcmodel.solvers.lagrangian.errors import errors_at
 from dcmodel.solvers.lagrangian.factors import FactorMetric, factors_of
 from dcmodel.solvers.lagrangian.function import Lagrangian
-from dcmodel.solvers.lagrangian.penalties import Penalties
-from dcmodel.solvers.lagrangian.preconditioner import Preconditioner
-from dcmodel.solvers.lagrangian.quasi_newton import Guess, QuasiNewton, Sample
+from dcmodel.solvers.lagrangian.penalties import Apart, Penalties
+from dcmodel.solvers.lagrangian.preconditioner import PLAIN, Preconditioner
+from dcmodel.solvers.lagrangian.quasi_newton import DENSE, Guess, QuasiNewton, Sample
 from dcmodel.solvers.lagrangian.spheres import Contact
 from dcmodel.solvers.work import evaluation_work, factor_work
 
@@ -46,6 +47,7 @@ _GAIN = 3e-3  # or the value fall by this share of the objective's size
 _IN_ALL = 3  # times that patience, however steady the progress
 _SLOW = 300  # evaluations, after which rounds lengthen, and the curvature learnt is kept
 _LONGEST = 4  # times those steps. Multipliers that run ahead of a slow descent swing about.
+_LEAST_TIED = 1e-8  # of the curvature that the lengths suggest. Stiff ties make every length tiny.
 _RETREATS = 30
 _LEAST_ROOM = 1e-6  # of a length
 _RESTORES = 4  # rounds between attempts to meet the rows
@@ -70,6 +72,7 @@ class MethodOfMultipliers:
         self.relaxed = (not near and self.function.relax(True)) or uncapped
         self.penalties = Penalties(self.function, near or 1.0)
         self.preconditioner = Preconditioner(self.function)
+        self.bottleneck = Bottleneck(self.penalties)
         # Rows have a curvature or a metric of their own, beside which theirs gains nothing.
         self.factors = [] if program.rows.size else factors_of(self.tape.graph)
         x = (x + lengths * nudge(x.size)).clip(*self.box)
@@ -238,14 +241,21 @@ class MethodOfMultipliers:
         """In rounds. The curvature may change much, though the penalties do not."""
         if self.preconditioner.pays(self.function.evaluations):
             return _REFACTOR
+        if self.bottleneck.life:
+            return self.bottleneck.life
         steep = any(isinstance(one, Continuation) for one in self.function.envelopes.values())
         return _REFRESH if steep or self.edges.size or self.factors else _EARLY
 
     def _guess(self, at: Sample) -> Guess:
         if (stiff := self.preconditioner).pays(self.function.evaluations):
-            others = self.penalties.curvatures(self.exact, at.memo, self.scales, stiff)[: at.x.size]
+            apart = Apart(stiff.taken, stiff.rows.places, _LEAST_TIED)
+            others = self.penalties.curvatures(self.exact, at.memo, self.scales, apart)[: at.x.size]
             return Guess(stiff.inverse(self.exact, at.memo, others, at.held(*self.box)), close=True)
-        diagonal = self.penalties.curvatures(self.exact, at.memo, self.scales, None)
+        diagonal = self.penalties.curvatures(self.exact, at.memo, self.scales)
+        if self.function.evaluations > PLAIN and at.x.size > DENSE and not self.factors:
+            whole = self.exact, at, self.scales, diagonal[: at.x.size], at.held(*self.box)
+            if guess := self.bottleneck.guess(*whole):
+                return guess
         inverse = 1 / diagonal[: at.x.size]
         for simplices in self.function.simplices:
             simplices.weigh(inverse)
@@ -255,7 +265,8 @@ class MethodOfMultipliers:
         return Guess(partial(np.multiply, inverse))
 
     def _descend(self, inner: QuasiNewton, at: Sample, deadline: float) -> Sample:
-        first, longer = 0.0, min(1 + self.function.evaluations // _SLOW, _LONGEST)
+        longest = 1 if self.bottleneck.life else _LONGEST  # Its guess soon goes stale.
+        first, longer = 0.0, min(1 + self.function.evaluations // _SLOW, longest)
         most = _CLOSE_STEPS if inner.inverse.guess.close else longer * _MOST_STEPS
         for step in range(1, most + 1):
             check_clock(deadline)
