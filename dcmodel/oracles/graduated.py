@@ -1,4 +1,4 @@
-"""A start for discrete choices: free them, and push them back to their values ever harder."""
+"""Starts from easier relatives of a model, in place of a drawn point."""
 
 import time
 from dataclasses import replace
@@ -10,18 +10,45 @@ from dcmodel.algorithms.settings import Settings, Start
 from dcmodel.compiled.model import Compiled
 from dcmodel.oracles.local import LocalOracle
 from dcmodel.records import Array, Status
-from dcmodel.reductions.hull import hull_of
+from dcmodel.reductions.hull import Hull, hull_of
+from dcmodel.reductions.leaving_out import without
 
 _PUSHES = (0.0, *2.0 ** np.arange(-5, 3), 16.0, 64.0, 256.0)  # shares of the objective's size
 _OFF_CENTRE = 1e-3  # of the way to a random vertex, as no slope leads from the middle to an end
+_MANY_OBSTACLES, _MOSTLY_MET = 50, 0.75  # rows, and a share of them
+_ASKEW = 1e-6  # of the way back to the drawn point, so that no symmetry is left
+_BRIEF = 50  # iterations
 
 
 def graduated_start(typed: Compiled, x: Array, settings: Settings) -> Array:
-    """In place of the drawn point x, which is kept if the model has no such choices."""
-    if (hull := typed.derived(hull_of)) is None:
-        return x
-    rng, deadline = np.random.default_rng(settings.seed), settings.deadline
+    """The drawn point x is kept if the model has no such relative."""
     quiet = replace(settings, thorough=False, verbose=False, trace=False, callback=None)
+    hull = typed.derived(hull_of)
+    return _unobstructed(typed, x, quiet) if hull is None else _pushed(typed, hull, x, quiet)
+
+
+def _unobstructed(typed: Compiled, x: Array, settings: Settings) -> Array:
+    """The answer without the nonconvex inequalities, if most points meet most of them.
+
+    A drawn path is a tangle, which obstacles catch before it can straighten.
+    """
+    rows = typed.conditions
+    obstacles = rows.kinds.dc & ~(rows.kinds.equality | rows.kinds.domain)
+
+    def is_clear(point: Array) -> bool:
+        with np.errstate(all="ignore"):
+            met = rows.violations(typed.tape.forward(point).z)[obstacles] <= 0
+        return bool(met.mean() >= _MOSTLY_MET)
+
+    if obstacles.sum() < _MANY_OBSTACLES or not is_clear(x):
+        return x
+    end = _minimum(without(typed, obstacles), x, replace(settings, max_iter=_BRIEF))
+    return end + _ASKEW * (x - end) if end is not None and is_clear(end) else x
+
+
+def _pushed(typed: Compiled, hull: Hull, x: Array, quiet: Settings) -> Array:
+    """Free the discrete choices, and push them back to their values ever harder."""
+    rng, deadline = np.random.default_rng(quiet.seed), quiet.deadline
     vertex = hull.vertex(x, rng)
     with np.errstate(all="ignore"):
         size = typed.phi(typed.tape.forward(vertex).z)[1]

@@ -79,7 +79,7 @@ def core_of(typed: Compiled) -> Core | None:
     optional = ~rows.kinds.equality & ~rows.kinds.domain & np.isfinite(rows.g.offset)
     if not (dear := _wide(typed, optional) | _convex_cones(typed, optional)).any():
         return None
-    program = newton_program(_without(typed, dear))
+    program = newton_program(without(typed, dear))
     left = rows.g.take(np.flatnonzero(dear))
     left.offset[rows.kinds.dc[dear]] -= rows.h.offset[dear[rows.kinds.dc]]
     needed = _needed(typed, typed.g, rows.g.take(np.flatnonzero(~dear)))
@@ -111,7 +111,8 @@ def _convex_cones(typed: Compiled, optional: Array) -> Array:
     return cones & (optional & ~rows.kinds.dc)[cones].all()
 
 
-def _without(typed: Compiled, dear: Array) -> Compiled:
+def without(typed: Compiled, dear: Array) -> Compiled:
+    """The model that lacks these rows."""
     rows, kept = typed.conditions, np.flatnonzero(~dear)
     g, h = rows.g.take(kept), rows.h.take(np.flatnonzero(~dear[rows.kinds.dc]))
     return restated(typed, typed.g, g, h, RowKinds(*(part[kept] for part in rows.kinds)))

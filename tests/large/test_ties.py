@@ -122,3 +122,13 @@ def test_flat_regions_come_out_exact_in_few_gradients(sides, unit, level, monkey
     means = np.where(inside, data[inside].mean(), data[~inside].mean())
     assert x.value == pytest.approx(means, rel=0, abs=1e-3 * unit)
     assert np.unique((x.value / unit).round(8)).size == 2
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_with_no_start_a_path_is_not_caught_among_obstacles(seed):
+    """The straight line meets no disc, but a drawn path winds round many."""
+    x, sites = cp.Variable((120, 2)), np.indices((4, 4)).reshape(2, -1).T * 2.5 + [0.6, 1.85]
+    cost = cp.sum(cp.norm(cp.diff(x, axis=0), axis=1)) + 2e3 * cp.sum_squares(cp.diff(x, 2, axis=0))
+    rules = [x[0] == 0, x[-1] == 10, *(cp.norm(x - site[None], axis=1) >= 0.8 for site in sites)]
+    result = solve(cp.Minimize(cost), rules, seed=seed)
+    assert result.status == "converged" and result.value == pytest.approx(200**0.5, rel=1e-4)
