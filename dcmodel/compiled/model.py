@@ -105,7 +105,7 @@ class Compiled:
         self.projections: dict[float, Router | None] = {}  # by margin, for repairs
         self._routers: dict[Any, Router] = {}
         self._derived: dict[Callable, Any] = {}
-        self._typical = Cache(_SCALES)
+        self._typical = cache.get("typical", partial(Cache, _SCALES), graph, groups)
 
     def __reduce__(self) -> tuple:
         # The first argument is rebuilt first, so the ids are reserved before any atom arrives.

@@ -8,6 +8,7 @@ from dcmodel.compiled.cardinality import limits_on_nonzeros
 from dcmodel.compiled.model import Compiled
 from dcmodel.compiled.polarity import added
 from dcmodel.evaluation.atoms.bilinear import MatrixProduct
+from dcmodel.evaluation.atoms.convolution import Convolution
 from dcmodel.evaluation.atoms.norms import Norm2
 from dcmodel.evaluation.atoms.products import MatMul
 from dcmodel.evaluation.atoms.spectral import (
@@ -237,7 +238,12 @@ def _links(typed: Compiled) -> int:
 
 
 def _stored(compiled: Compiled) -> int:
-    return sum(b.stored for b in compiled.graph.batches) + compiled.conditions.g.matrix.nnz
+    """The numbers of the model, as a factorisation would need them."""
+    batches = compiled.graph.batches
+    taps = (
+        b.width * b.operation.kernel.size for b in batches if isinstance(b.operation, Convolution)
+    )
+    return sum(b.stored for b in batches) + sum(taps) + compiled.conditions.g.matrix.nnz
 
 
 def is_large(compiled: Compiled) -> bool:

@@ -117,13 +117,13 @@ class MatMul(LinearOperation):
         return self.dense[:, used] @ columns[used]
 
 
-def _factors(node: cp.Expression) -> tuple[cp.Expression, cp.Expression, bool]:
+def factors(node: cp.Expression) -> tuple[cp.Expression, cp.Expression, bool]:
     """The constant factor, the other one, and whether the constant is on the left."""
     left, right = node.args
     return (left, right, True) if left.is_constant() else (right, left, False)
 
 
-def _times(factor: list[Data], parts: Parts, product: Product) -> Parts:
+def by_parts(factor: list[Data], parts: Parts, product: Product) -> Parts:
     """A product with real or complex data, given the product of real factors."""
     by_real = parts.map(lambda form: product(factor[0], form))
     if len(factor) == 1:
@@ -150,7 +150,7 @@ def _shared(context: Context, product: Operation, form: Form) -> Form:
     return context.products.get(key, make, matrix, form.ptr, form.val, form.const)
 
 
-def _by_sparse(context: Context, data: Data, matrix: Any, form: Form) -> Form:
+def by_sparse(context: Context, data: Data, matrix: Any, form: Form) -> Form:
     matrix = sp.csr_array(matrix)
     return _combine(context, data, form, matrix.indptr, matrix.indices, matrix.data)
 
@@ -178,11 +178,11 @@ def left_multiply(context: Context, data: Data, form: Form) -> Form:
         return _combine(context, data, form, pointers, rows, np.tile(matrix.ravel(), copies))
     matrix = sp.csr_array(matrix)
     matrix = sp.kron(sp.eye_array(copies), matrix, format="csr") if copies > 1 else matrix
-    return _by_sparse(context, data, matrix, form)
+    return by_sparse(context, data, matrix, form)
 
 
 def multiply(context: Context, node: Any) -> Parts:
-    constant, operand, _ = _factors(node)
+    constant, operand, _ = factors(node)
     return by_data(context, constant, context.broadcast(operand, node.shape), node.shape)
 
 
@@ -205,7 +205,7 @@ def divide(context: Context, node: Any) -> Parts:
         raise context.error(node, "divides by zero")
     sides = (_real_reciprocal, _imag_reciprocal)[: len(context.real_and_imag(denominator))]
     parts = context.broadcast(numerator, node.shape)
-    return _times([*map(divisor.map, sides)], parts, lambda a, u: a.times(u, node.shape))
+    return by_parts([*map(divisor.map, sides)], parts, lambda a, u: a.times(u, node.shape))
 
 
 def as_rows(matrix: Any) -> Any:
@@ -217,7 +217,7 @@ def _columns_as_rows(matrix: Any) -> Any:
 
 
 def matmul(context: Context, node: Any) -> Parts:
-    constant, operand, on_left = _factors(node)
+    constant, operand, on_left = factors(node)
     if constant.ndim == 0 or operand.ndim == 0:
         return multiply(context, node)
 
@@ -231,12 +231,12 @@ def matmul(context: Context, node: Any) -> Parts:
         flipped = left_multiply(context, data, form.transposed(inner))
         return flipped.transposed(operand.size // inner)
 
-    return _times(context.real_and_imag(constant), context.parts(operand), product)
+    return by_parts(context.real_and_imag(constant), context.parts(operand), product)
 
 
 def _batched(context: Context, node: Any, data: Data, form: Form) -> Form:
     """A product of stacks of matrices, written out term by term."""
-    _, operand, on_left = _factors(node)
+    _, operand, on_left = factors(node)
     matrix, labels = dense(data.entries()), positions(operand.shape)
     left, right = (matrix, labels) if on_left else (labels, matrix)
     left, right = np.broadcast_arrays(left[..., :, :, None], right[..., None, :, :])
@@ -248,7 +248,7 @@ def _batched(context: Context, node: Any, data: Data, form: Form) -> Form:
 
 @lowers(cp.kron)
 def kronecker(context: Context, node: Any) -> Parts:
-    constant, operand, on_left = _factors(node)
+    constant, operand, on_left = factors(node)
     labels = positions(operand.shape)
 
     def kron(a: Array, b: Array) -> Array:
@@ -259,22 +259,9 @@ def kronecker(context: Context, node: Any) -> Parts:
         repeated = form.take(kron(np.ones(matrix.shape, dtype=np.intp), labels))
         return data.scale(repeated, kron(matrix, np.ones(labels.shape)))
 
-    return _times(context.real_and_imag(constant), context.parts(operand), product)
-
-
-@lowers(cp.conv, cp.convolve)
-def convolve(context: Context, node: Any) -> Parts:
-    constant, operand, _ = _factors(node)
-
-    def product(data: Data, form: Form) -> Form:
-        kernel = dense(data.entries()).ravel()
-        offsets = -np.arange(kernel.size)
-        band = sp.diags_array(list(kernel), offsets=offsets, shape=(node.size, form.size))
-        return _by_sparse(context, data, band, form)
-
-    return _times(context.real_and_imag(constant), context.parts(operand), product)
+    return by_parts(context.real_and_imag(constant), context.parts(operand), product)
 
 
 def by_data(context: Context, factor: cp.Expression, parts: Parts, shape: tuple[int, ...]) -> Parts:
     """The entries of `parts`, which has that shape, each times one of a constant factor's."""
-    return _times(context.real_and_imag(factor), parts, lambda a, u: a.times(u, shape))
+    return by_parts(context.real_and_imag(factor), parts, lambda a, u: a.times(u, shape))

@@ -10,7 +10,14 @@ from cvxpy.atoms.affine.index import index, special_index
 from cvxpy.atoms.affine.unary_operators import NegExpression
 
 # Imported for their entries in the table of rules.
-from dcmodel.evaluation.atoms import exponential, inverses, perspective, powers, trigonometric  # noqa: F401
+from dcmodel.evaluation.atoms import (  # noqa: F401
+    convolution,
+    exponential,
+    inverses,
+    perspective,
+    powers,
+    trigonometric,
+)
 from dcmodel.evaluation.atoms.bilinear import Product
 from dcmodel.evaluation.atoms.fallback import fall_back
 from dcmodel.evaluation.atoms.norms import Abs, SumSquares
@@ -22,6 +29,7 @@ from dcmodel.evaluation.lowering.template import Template
 from dcmodel.expressions.analysis import analyse, traits_of
 from dcmodel.expressions.constants import applied, dense
 from dcmodel.expressions.internals import known_traits
+from dcmodel.expressions.kronecker import by_factors, kronecker_operands
 from dcmodel.expressions.walk import operands, plain_number, post_order
 
 _ABS, _EXP, _PRODUCT, _SQUARE = Abs(), exponential.Exp(), Product(), SumSquares()
@@ -156,6 +164,8 @@ class Lowering(Context):
         return Parts(Form.constant(dense(applied(node, *values)).ravel(order="F")))
 
     def _by_rule(self, node: cp.Expression) -> Parts:
+        if (factored := by_factors(node)) is not None:
+            return self.lower(factored, self.where, self.infinity_allowed)
         rule = powers.summed_squares if powers.sums_squares(node) else RULES.get(type(node))
         if rule is None and isinstance(node, cp.Variable):
             block = self.blocks[node.id]
@@ -165,5 +175,9 @@ class Lowering(Context):
 
 
 def _varying_operands(node: cp.Expression) -> Sequence[cp.Expression]:
-    args = node.args[0].args if powers.sums_squares(node) else operands(node)
+    args = (
+        node.args[0].args
+        if powers.sums_squares(node)
+        else kronecker_operands(node) or operands(node)
+    )
     return [arg for arg in args if not known_traits(arg).constant]
