@@ -42,6 +42,9 @@ def _unobstructed(typed: Compiled, x: Array, settings: Settings) -> Array:
 
     if obstacles.sum() < _MANY_OBSTACLES or not is_clear(x):
         return x
+    read = typed.graph.needed_by(rows.g.take(np.flatnonzero(obstacles)).matrix.indices)
+    if any(one.operation.polyhedral and read[one.span].any() for one in typed.graph.batches):
+        return x  # Those are choices, and a firm start would freeze them.
     end = _minimum(without(typed, obstacles), x, replace(settings, max_iter=_BRIEF))
     return end + _ASKEW * (x - end) if end is not None and is_clear(end) else x
 
