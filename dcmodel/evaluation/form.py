@@ -4,7 +4,7 @@ SciPy's sparse matrices cost about 50 µs an operation, which a model built in a
 pay for every node.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,6 +17,7 @@ _NO_VALUES = np.zeros(0)
 _ONE_ROW, _ONE, _ZERO = np.arange(2), np.ones(1), np.zeros(1)  # A loop makes many single entries.
 LONG = 256  # entries, from which testing for a quicker path pays
 _HUGE = 10_000  # entries, from which their memory matters
+_CHUNK = 2**16  # indices, which stay in the cache
 _FEW_TERMS = 8  # are not worth merging
 INT32 = np.iinfo(np.int32).max + 1
 
@@ -53,6 +54,20 @@ def live_terms(left: Array, right: Array) -> tuple[Array, Array, Array]:
     order = entries.argsort(kind="stable")
     begins = entries[order].searchsorted(np.arange(height * right.shape[1] + 1))
     return (rows + height * middles[owner])[order], second[owner][order], begins
+
+
+def chunks(places: Array) -> Iterator[Array]:
+    """NumPy indexes by its own type alone, and would convert a long array all at once."""
+    return (places[k : k + _CHUNK].astype(np.intp) for k in range(0, places.size, _CHUNK))
+
+
+def looked_up(table: Array, places: Array) -> Array:
+    if places.size <= _CHUNK:
+        return table[places]
+    found = np.empty(places.size, dtype=table.dtype)
+    for k, chunk in enumerate(chunks(places)):
+        found[k * _CHUNK : k * _CHUNK + chunk.size] = table[chunk]
+    return found
 
 
 def add_at(places: Array, *pairs: tuple[Array, Array]) -> None:
@@ -99,7 +114,9 @@ class Form:
         if size == 1:
             return Form(_ONE_ROW, np.array([start]), _ONE, _ZERO)
         ptr = np.arange(size + 1)
-        return Form(ptr, np.arange(start, start + size), _repeated(1.0, size), _repeated(0.0, size))
+        narrow = size > _HUGE and start + size < INT32
+        col = np.arange(start, start + size, dtype=np.int32 if narrow else np.intp)
+        return Form(ptr, col, _repeated(1.0, size), _repeated(0.0, size))
 
     @staticmethod
     def stack(forms: Sequence["Form"]) -> "Form":
@@ -212,14 +229,14 @@ class Form:
             sums = np.bincount(self.col - low, self.val)
             used = sums.nonzero()[0]
             return Form(np.array([0, used.size]), used + low, sums[used], self.const)
-        rows = csr(self.val, self.col, np.ascontiguousarray(self.ptr), (self.size, INT32))
-        rows = canonical(rows)
-        return Form(rows.indptr, rows.indices, rows.data, self.const)
+        ptr = self.ptr.astype(self.col.dtype if self.col.size < INT32 else np.intp)
+        rows = canonical(csr(self.val, self.col, ptr, (self.size, INT32 - 1)))
+        return Form(rows.indptr.astype(np.intp, copy=False), rows.indices, rows.data, self.const)
 
     def matrix(self, renumber: Array, columns: int) -> sp.csr_array:
         """The coefficients as a SciPy matrix, with column j moved to renumber[j]."""
         index = np.int32 if max(self.col.size, columns) < INT32 else np.int64
-        indices = renumber[self.col].astype(index, copy=False)
+        indices = looked_up(renumber, self.col).astype(index, copy=False)
         matrix = csr(self.val.copy(), indices, self.ptr.astype(index), (self.size, columns))
         matrix.sum_duplicates()
         if not matrix.data.all():

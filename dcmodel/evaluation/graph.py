@@ -10,14 +10,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcmodel.evaluation.blocks import Blocks
-from dcmodel.evaluation.form import entry_rows, gather
+from dcmodel.evaluation.form import chunks, entry_rows, gather
 from dcmodel.evaluation.operation import LinearOperation, Operation
 from dcmodel.records import Array
 from dcmodel.sparse import canonical, csr, with_width, zero_matrix
 
 _OVERHEAD = 200
-
-_CHUNK = 2**16  # indices, which stay in the cache
 
 
 class _Affine(NamedTuple):
@@ -165,8 +163,8 @@ class Graph:
 
     def _mark_outputs(self, marks: Array, columns: Array) -> None:
         if columns.max(initial=0) >= self.n:
-            for start in range(0, columns.size, _CHUNK):  # NumPy indexes slowly by any other type.
-                marks[columns[start : start + _CHUNK].astype(np.intp)] = True
+            for chunk in chunks(columns):
+                marks[chunk] = True
 
     def batches_beside(self, read: Array) -> frozenset[int]:
         """The batches that can be skipped, if only the marked entries of z are read."""

@@ -94,9 +94,9 @@ def find_origin(
 def _defined(graph: Graph, conditions: ConditionRows, groups: Groups, known: Array) -> Array:
     """Marks the variables that only nonlinear equalities place. The fit would put them anywhere."""
     read, defined = np.zeros((2, graph.size), dtype=bool)
-    for batch in graph.batches:
-        read[batch.input.matrix.indices] = True
     equalities = conditions.difference.take(np.flatnonzero(conditions.dc_equality))
+    for batch in graph.batches if equalities.size else ():
+        read[batch.input.matrix.indices] = True
     defined[equalities.matrix.indices] = True
     return defined[: graph.n] & (groups.spread(groups.largest(read[: graph.n] | known)) == 0)
 

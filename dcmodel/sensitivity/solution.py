@@ -77,9 +77,8 @@ class Solution:
             joint.blocks[id(parameter)].write(value, x)
 
         def other() -> Array:
-            return np.append(
-                layout.write(sharpened(point), np.zeros(layout.n)) + layout.origin, x[joint.n :]
-            )
+            own = layout.write(sharpened(point), np.zeros(layout.n))
+            return np.append(own + layout.origin, x[joint.n :])
 
         self.refined = refined(self._scene(joint), x, other)
 

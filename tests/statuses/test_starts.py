@@ -9,9 +9,9 @@ import dcmodel as dc
 from dcmodel.algorithms.settings import Settings
 from dcmodel.compiled.compiler import Compiler
 from dcmodel.modeling.model import Model
-from dcmodel.oracles.graduated import graduated_start
+from dcmodel.oracles import graduated
 
-from support import solve
+from support import count_calls, solve
 
 
 def detour(side, **options):
@@ -131,10 +131,11 @@ def test_a_plain_start_finds_the_high_voltages_of_a_grid(seed):
     assert result.status == "converged" and result.value == pytest.approx(59 * 0.02, rel=1e-2)
 
 
-def test_choices_are_not_taken_for_obstacles():
+def test_choices_are_not_taken_for_obstacles(monkeypatch):
     """Most of these rows hold at a drawn point, but a firm start would freeze the support."""
     w = cp.Variable(60, nonneg=True)
     rules = [cp.sum(w) == 1, dc.at_most_nonzeros(w, 9), cp.minimum(w, 0.03 - w) <= 0]
-    typed = Compiler(Model(-np.arange(60) @ w, 0, rules)).current().typed
+    typed = Compiler(Model(cp.sum_squares(w), 0, rules)).current().typed
     drawn = np.random.default_rng(0).uniform(0.1, 1, 60)
-    assert graduated_start(typed, drawn, Settings.checked("auto")) is drawn
+    solves = count_calls(monkeypatch, graduated, "_minimum")
+    assert graduated.graduated_start(typed, drawn, Settings.checked("auto")) is drawn and not solves

@@ -51,6 +51,9 @@ class Max(Homogeneous):
     def subgradient(self, u: Array, value: Array) -> Array:
         return _first_hit(u, value).astype(float)
 
+    def vjp(self, u: Array, value: Array, adjoint: Array) -> Array:
+        return _first_hit(u, value) * adjoint
+
     def epigraph(self, u: cp.Expression, t: cp.Expression) -> list[cp.Constraint]:
         return [u <= spread(t, u.shape[0])]
 

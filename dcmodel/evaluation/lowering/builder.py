@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcmodel.evaluation.form import INT32, LONG, Form
+from dcmodel.evaluation.form import INT32, LONG, Form, chunks
 from dcmodel.evaluation.lowering.scalars import Scalar, as_form
 from dcmodel.evaluation.operation import Operation
 from dcmodel.records import Array
@@ -61,8 +61,10 @@ class Builder:
         """Add `count` instances, whose inputs u holds as (width, count) in row-major order."""
         width = u.size // count
         span = self._reserve(count * operation.outputs(width))
-        below = self.depth[u.col]
-        deepest = below.max() if below.size > FIRST_CAPACITY else max(below.tolist(), default=0)
+        if u.col.size > FIRST_CAPACITY:
+            deepest = max(self.depth[chunk].max() for chunk in chunks(u.col))
+        else:
+            deepest = max(self.depth[u.col].tolist(), default=0)
         self.depth[span] = depth = 1 + int(deepest)
         self.groups[depth, operation, width].append(_Node(u, count, span.start, span.stop))
         return Form.entries(span.start, span.stop - span.start)
@@ -118,7 +120,8 @@ class Builder:
                     operation, columns = cheaper, columns[used]
                 elif not used.all() and u.size == width * used.size:  # one output for each instance
                     u, columns = u.take(np.flatnonzero(np.tile(used, width))), columns[used]
-                read[self.bases(u.col)] = True
+                for chunk in chunks(u.col):
+                    read[self.bases(chunk)] = True
                 needed.append((operation, u, width, columns))
         renumber = np.zeros(self.size, dtype=np.int32 if self.size < INT32 else np.int64)
         renumber[: self.n] = np.arange(self.n)

@@ -6,6 +6,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.binary_operators import MulExpression
 from cvxpy.atoms.affine.index import index, special_index
 from cvxpy.atoms.affine.unary_operators import NegExpression
 
@@ -55,15 +56,15 @@ class Lowering(Context):
                 scalar = None if node.shape else self._lower_scalar(node)
                 if scalar is None:
                     self.lowered[id(node)] = self._lower_node(node)
-                    self._forget_selections(node.args)
+                    self._forget_copies(node.args)
                 else:
                     self.scalars[id(node)] = scalar
         return self.parts(expression)
 
-    def _forget_selections(self, nodes: Sequence[cp.Expression]) -> None:
-        """A large one is a copy, and is seldom read twice. If it is, it stays from then on."""
+    def _forget_copies(self, nodes: Sequence[cp.Expression]) -> None:
+        """A large copy is seldom read twice. If it is, it stays from then on."""
         for node in nodes:
-            large = type(node) in (index, special_index) and node.size >= _LARGE
+            large = node.size >= _LARGE and _only_copies(node)
             if large and id(node) not in self.forgotten and self.lowered.pop(id(node), None):
                 self.forgotten.add(id(node))
 
@@ -172,6 +173,13 @@ class Lowering(Context):
             return Parts(block.real.form(), None if block.imag is None else block.imag.form())
         lowered = (rule or fall_back)(self, node)
         return lowered if isinstance(lowered, Parts) else Parts(lowered)
+
+
+def _only_copies(node: cp.Expression) -> bool:
+    """CVXPY broadcasts a row or a column as its outer product with ones."""
+    if type(node) is MulExpression and node.ndim == 2:
+        return node.args[0].shape[-1] == 1 and any(arg.is_constant() for arg in node.args)
+    return type(node) in (index, special_index)
 
 
 def _varying_operands(node: cp.Expression) -> Sequence[cp.Expression]:

@@ -300,9 +300,8 @@ class MethodOfMultipliers:
         x, held = self.function.snapped(at)
         fixed = held | (x <= self.box[0]) | (x >= self.box[1])
         tied = self.preconditioner.tied(x, at.memo, self.scales.lengths, fixed)
-        for point in (
-            one.clip(*self.box) for one in (tied, x if ready else None) if one is not None
-        ):
+        points = [one.clip(*self.box) for one in (tied, x if ready else None) if one is not None]
+        for point in points:
             for contact in at.contacts:
                 contact.settle(point, held)
             if not feasible(exact := self.tape.forward(point)):
