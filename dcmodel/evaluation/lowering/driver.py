@@ -64,7 +64,7 @@ class Lowering(Context):
     def _forget_copies(self, nodes: Sequence[cp.Expression]) -> None:
         """A large copy is seldom read twice. If it is, it stays from then on."""
         for node in nodes:
-            large = node.size >= _LARGE and _only_copies(node)
+            large = _only_copies(node) and node.size >= _LARGE
             if large and id(node) not in self.forgotten and self.lowered.pop(id(node), None):
                 self.forgotten.add(id(node))
 
