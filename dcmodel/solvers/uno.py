@@ -61,51 +61,50 @@ class _Watch:
         return time.perf_counter() >= self.control.deadline or bool(self.raised)
 
     def value(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """Uno reads any exception as a point to step back from, so the others are carried out."""
+        """Uno only ever sees an error to step back from. Any other is raised once it returns."""
         try:
             return function(*arguments)
         except BaseException as error:
             if is_users(error) or not isinstance(error, FloatingPointError):
                 self.raised.append(error)
-            raise
+            raise FloatingPointError from None
 
-    def fill(self, function: Callable[..., Array], *arguments: Any) -> None:
-        values = self.value(function, *arguments[:-1])
+    def fill(self, function: Callable[..., Array], inputs: int, *arguments: Any) -> None:
+        """Uno passes the inputs, an array for the values, and from version 0.5 a context."""
+        values = self.value(function, *arguments[:inputs])
         if not math.isfinite(np.add.reduce(values)):
             raise FloatingPointError
-        arguments[-1][:] = values
+        arguments[inputs][:] = values
 
 
 def _model(program: SecondOrderProgram, watch: _Watch) -> Any:
     uno = unopy()
     jacobian, hessian = program.jacobian_places, program.entries.hessian_places
     number = np.cumsum(program.program.free) - 1
-    model = uno.Model(
-        uno.PROBLEM_NONLINEAR,
-        program.free.size,
-        program.lower,
-        program.upper,
-        uno.ZERO_BASED_INDEXING,
+    base = [uno.ZERO_BASED_INDEXING] if hasattr(uno, "ZERO_BASED_INDEXING") else []  # before 0.5
+    model = uno.Model(uno.PROBLEM_NONLINEAR, program.free.size, program.lower, program.upper, *base)
+    model.set_objective(
+        uno.MINIMIZE,
+        lambda u, *_: watch.value(program.objective, u),
+        partial(watch.fill, program.gradient, 1),
     )
-    objective = partial(watch.value, program.objective)
-    model.set_objective(uno.MINIMIZE, objective, partial(watch.fill, program.gradient))
     if program.equality.size:
         model.set_constraints(
             program.equality.size,
-            partial(watch.fill, program.constraints),
+            partial(watch.fill, program.constraints, 1),
             np.where(program.equality, 0.0, -np.inf),
             np.zeros(program.equality.size),
             jacobian.rows.size,
             jacobian.rows,
             number[jacobian.columns],
-            partial(watch.fill, program.jacobian),
+            partial(watch.fill, program.jacobian, 1),
         )
     model.set_lagrangian_hessian(
         hessian.rows.size,
         uno.LOWER_TRIANGLE,
         number[hessian.rows],
         number[hessian.columns],
-        partial(watch.fill, program.hessian),
+        partial(watch.fill, program.hessian, 3),
     )
     model.set_lagrangian_sign_convention(uno.MULTIPLIER_POSITIVE)
     model.set_initial_primal_iterate(program.first())
