@@ -1,6 +1,7 @@
 """Sparse matrices from parts that are known to fit together.
 
-SciPy checks the parts of each new matrix, which on a small model takes a tenth of a solve.
+SciPy checks the parts of each new matrix and of each product, which on a small model takes a fifth
+of a solve.
 """
 
 import numpy as np
@@ -8,6 +9,11 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from dcmodel.records import Array
+
+try:
+    from scipy.sparse._sparsetools import csc_matvec, csr_matvec
+except ImportError:  # They are private, and `@` does the same.
+    csc_matvec = csr_matvec = None
 
 _BLANK = vars(sp.csr_array((1, 1)))
 # Should SciPy come to store anything else, its own constructor takes over.
@@ -24,6 +30,38 @@ def csr(data: Array, indices: Array, pointers: Array, shape: tuple[int, int]) ->
     size = int(shape[0]), int(shape[1])
     vars(matrix).update(_BLANK, _shape=size, data=data, indices=indices, indptr=pointers)
     return matrix
+
+
+class Stencil:
+    """The pattern of a matrix by rows, which multiplies with whatever entries it is given."""
+
+    def __init__(self, pointers: Array, columns: Array, width: int) -> None:
+        self.pointers, self.columns = pointers.astype(columns.dtype, copy=False), columns
+        self.height, self.width = pointers.size - 1, width
+
+    def times(self, entries: Array, v: Array, into: Array | None = None) -> Array:
+        """The matrix times v, added to `into` if that is given."""
+        into = np.zeros(self.height) if into is None else into
+        if csr_matvec and self._fits(entries, into, v):
+            csr_matvec(self.height, self.width, self.pointers, self.columns, entries, v, into)
+        else:
+            into += self._with(entries) @ v
+        return into
+
+    def transposed_times(self, entries: Array, v: Array) -> Array:
+        into = np.zeros(self.width)
+        if csc_matvec and self._fits(entries, v, into):
+            csc_matvec(self.width, self.height, self.pointers, self.columns, entries, v, into)
+            return into
+        return v @ self._with(entries)
+
+    def _fits(self, entries: Array, left: Array, right: Array) -> bool:
+        """The compiled loops would read past the end of an array that is too short."""
+        sizes = entries.size, left.size, right.size
+        return sizes == (self.columns.size, self.height, self.width)
+
+    def _with(self, entries: Array) -> sp.csr_array:
+        return sp.csr_array((entries, self.columns, self.pointers), (self.height, self.width))
 
 
 def canonical(matrix: sp.csr_array) -> sp.csr_array:

@@ -15,6 +15,8 @@ from dcmodel.expressions.internals import LISTS_COORDINATES
 from dcmodel.expressions.printing import shorten
 from dcmodel.records import Array
 
+_MIRRORED = "symmetric", "PSD", "NSD", "hermitian", "diag"
+
 
 class Embedding(NamedTuple):
     """Entry i of a real or imaginary part, in column-major order, is weight[i]·x[source[i]]."""
@@ -29,7 +31,11 @@ class Embedding(NamedTuple):
 
 @dataclass(frozen=True)
 class Block:
-    """One variable's share of x, which holds only its free entries."""
+    """One variable's share of x, which holds only its free entries.
+
+    Attributes:
+        plain: All are free and real, so that its share is the variable itself.
+    """
 
     id: int
     shape: tuple[int, ...]
@@ -37,14 +43,19 @@ class Block:
     stop: int
     real: Embedding
     imag: Embedding | None
+    plain: bool = False
 
     @property
     def symmetric(self) -> bool:
         """Whether it is a symmetric or Hermitian matrix."""
+        if len(self.shape) != 2:
+            return False
         source = self.real.source.reshape(self.shape)
-        return source.ndim == 2 and np.array_equal(source, source.T)
+        return np.array_equal(source, source.T)
 
     def read(self, x: Array) -> Array:
+        if self.plain:
+            return x[self.start : self.stop] + 0.0
         entries = x[self.real.source] * self.real.weight + 0.0
         if self.imag is not None:
             entries = entries + 1j * (x[self.imag.source] * self.imag.weight)
@@ -53,12 +64,17 @@ class Block:
     def entries(self) -> Array:
         """Where the variable's entries are in x, as (real and imaginary part, rows, columns)."""
         shape = (self.shape[0], -1) if self.shape else (1, 1)
-        parts = [part for part in (self.real, self.imag) if part is not None]
-        return np.stack([part.source.reshape(shape, order="F") for part in parts])
+        real = self.real.source.reshape(shape, order="F")
+        if self.imag is None:
+            return real[None]
+        return np.stack([real, self.imag.source.reshape(shape, order="F")])
 
     def write(self, value: Array, x: Array) -> None:
         """Store the nearest value that has the variable's structure."""
         entries = value.ravel(order="F")
+        if self.plain:
+            x[self.start : self.stop] = entries.real
+            return
         size = self.stop - self.start
         total, squares = np.zeros(size), np.zeros(size)
         for part, values in ((self.real, entries.real), (self.imag, entries.imag)):
@@ -89,7 +105,7 @@ class Layout:
             self.blocks.append(block)
             self.n = block.stop
         self.integers = np.unique(np.concatenate([np.zeros(0, dtype=np.intp), *whole]))
-        self.origin = np.zeros(self.n)
+        self.origin, self.plain = np.zeros(self.n), all(block.plain for block in self.blocks)
         self.starts = np.array([block.start for block in self.blocks], dtype=np.intp)
         self.lengths = np.array([block.stop - block.start for block in self.blocks], dtype=np.intp)
 
@@ -113,12 +129,15 @@ class Layout:
 
     def expand(self, x: Array) -> Array:
         """All entries of a direction, each variable in column-major order. It adds no origin."""
+        if self.plain:
+            return x[: self.n] + 0.0
         return np.concatenate([block.read(x) for block in self.blocks])
 
     def write(self, values: Mapping[int, Array], x: Array) -> Array:
-        for block in self.blocks:
-            if block.id in values:
-                block.write(values[block.id], x)
+        moved = self.origin.any()
+        for block in (one for one in self.blocks if one.id in values):
+            block.write(values[block.id], x)
+            if moved:
                 x[block.start : block.stop] -= self.origin[block.start : block.stop]
         return x
 
@@ -159,20 +178,15 @@ def whole_entries(variable: cp.Variable) -> Array | None:
 
 def _block(variable: cp.Variable, start: int, isometric: bool) -> Block:
     attributes, shape = variable.attributes, variable.shape
-    if variable.ndim < 2 and variable.sparse_idx is None and not variable.is_complex():
-        stop = start + variable.size
-        return Block(
-            variable.id,
-            shape,
-            start,
-            stop,
-            Embedding(np.arange(start, stop), np.ones(stop - start)),
-            None,
-        )
+    mirrored = len(shape) >= 2 and any(attributes[name] for name in _MIRRORED)
+    if not (mirrored or variable.sparse_idx is not None or variable.is_complex()):
+        stop = start + math.prod(shape)
+        own = Embedding(np.arange(start, stop), np.ones(stop - start))
+        return Block(variable.id, shape, start, stop, own, None, plain=True)
     position = np.arange(variable.size)
     weight = imag_weight = np.ones(variable.size)
     owner = position
-    if any(attributes[name] for name in ("symmetric", "PSD", "NSD", "hermitian", "diag")):
+    if mirrored:
         mirror = position.reshape(shape, order="F").swapaxes(-1, -2).ravel(order="F")
         owner = np.minimum(position, mirror)
         off_diagonal = 0.0 if attributes["diag"] else math.sqrt(0.5) if isometric else 1.0

@@ -53,6 +53,7 @@ class Operation:
     monotone = 0  # 1 if it rises with every input, and −1 if it falls
     even = False  # it rises with the size of every input, whatever the sign
     polyhedral = False  # piecewise linear
+    quadratic = False  # each instance has one output, whose curvature is the same everywhere
     exponential = False  # f(u + c) = eᶜf(u)
     nonneg = False  # known never to be negative
 

@@ -69,7 +69,7 @@ def tell_traits(node: cp.Expression, traits: Any, to_cvxpy: bool = False) -> Non
     cache[_TRAITS] = traits
     if to_cvxpy:
         for name, answer in zip(_CACHES, traits):
-            cache.setdefault(name, {})[()] = answer
+            cache[name] = {(): answer}
 
 
 def tell_definiteness(matrix: cp.Constant, test: Callable[[Any], tuple[bool, bool] | None]) -> None:

@@ -23,6 +23,7 @@ from dcmodel.modeling.bounds import Bound, plain_bounds
 from dcmodel.modeling.cones import cone_rows
 from dcmodel.modeling.splitting.splitter import Splitter, negate, zeros
 
+_NOTHING = zeros(())
 _DEFINED_EVERYWHERE = ARITHMETIC | {index, cp.abs, cp.exp}  # the most common, which need no asking
 # These atoms of geometric programs state no domain, as their logarithms imply it.
 _POSITIVE_FORMS: dict[type, Callable[[cp.Expression], list[cp.Constraint]]] = {
@@ -118,7 +119,7 @@ def conditions_of(
     for expression, equality, sign in rows_of(constraint):
         analyse(expression)
         convex = expression.is_affine() if equality else expression.is_convex()
-        h = None if convex else zeros(expression.shape)
+        h = None if convex else _NOTHING
         yield Condition(expression, h, equality, constraint, sign, owner)
 
 
@@ -126,7 +127,7 @@ def as_linearised(typed: Condition) -> Condition:
     """A curved condition marked for local splits, where no solver could take its cones."""
     if typed.h is not None or isinstance(typed.g, Bound) or typed.g.is_affine():
         return typed
-    return replace(typed, h=zeros(typed.g.shape))
+    return replace(typed, h=_NOTHING)
 
 
 def split_condition(typed: Condition, splitter: Splitter) -> Iterator[Condition]:

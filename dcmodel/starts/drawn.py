@@ -98,9 +98,9 @@ def _identities(layout: Layout) -> dict[int, Array]:
 def _plain(compiled: Compiled, values: Mapping[int, Array]) -> Array:
     """The middle of each entry's bounds. Without those, the identity or else ones."""
     layout, (lower, upper) = compiled.layout, (compiled.conditions.lower, compiled.conditions.upper)
-    ones = {block.id: np.ones(block.shape) for block in layout.blocks}
+    ones = {block.id: np.ones(block.shape) for block in layout.blocks if not block.plain}
     ones |= _identities(layout)
-    x, boxed = layout.write(ones, np.zeros(layout.n)), np.isfinite(upper - lower)
+    x, boxed = layout.write(ones, 1 - layout.origin), np.isfinite(upper - lower)
     x[boxed] = (lower[boxed] + upper[boxed]) / 2
     return layout.write(values, x.clip(lower, upper))
 
@@ -140,5 +140,6 @@ def sampler_for(compiled: Compiled) -> Sampler:
     lengths = compiled.units.spread(compiled.units.natural)
     variables = [block.entries() for block in layout.blocks]
     by_unit = None if groups.order is None else np.split(groups.order, groups.starts[1:])
-    fit = None if compiled.convex else pooled(compiled, anchors, _plain(compiled, {}))
+    fits = anchors.varied.any() and not compiled.convex
+    fit = pooled(compiled, anchors, _plain(compiled, {})) if fits else None
     return Sampler(rows.lower, rows.upper, lengths, variables, anchors, by_unit, fit)

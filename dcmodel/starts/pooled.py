@@ -15,11 +15,11 @@ _CLOSE = 0.1  # of an entry, the step at which it has been found
 
 
 def pooled(compiled: Compiled, anchors: Anchors, plain: Array) -> Array | None:
-    """The fit, or None if no entry is drawn from data, or no other one is free."""
+    """The fit, or None if no entry is free besides those that are drawn from data."""
     rows, read = compiled.conditions, compiled.convex_constraints.absolute.matrix.indices
     free = ~anchors.varied & (rows.lower < rows.upper)
     free[compiled.layout.integers] = free[read[read < free.size]] = False
-    if compiled.dc_constraints.size or not (anchors.varied.any() and free.any()):
+    if compiled.dc_constraints.size or not free.any():
         return None
     x = np.where(anchors.varied, anchors.mean.clip(rows.lower, rows.upper), plain)
     if (signs := _downhill(compiled, x)) is None:

@@ -29,6 +29,7 @@ class Product(Operation):
 
     convex = False
     smooth = True
+    quadratic = True
 
     @property
     def degree(self) -> float:

@@ -74,6 +74,7 @@ class Norm2(Homogeneous, Euclidean):
 @dataclass(frozen=True)
 class SumSquares(Euclidean):
     smooth = True
+    quadratic = True
     even = True
 
     @property

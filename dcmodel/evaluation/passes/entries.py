@@ -17,7 +17,7 @@ from dcmodel.evaluation.passes.derivatives import Derivatives, Jacobians
 from dcmodel.evaluation.passes.tape import Pass, Tape
 from dcmodel.expressions.constants import dense
 from dcmodel.records import Array
-from dcmodel.sparse import one_row
+from dcmodel.sparse import Stencil, one_row
 
 MOST_ENTRIES = 5_000_000  # of a Hessian, which with its factors must fit in memory
 _FEW_TERMS = 20_000  # They take about as long as the overhead of matrix products.
@@ -72,16 +72,15 @@ def entries_for(tape: Tape, cost: Array, matrix: sp.csr_array, free: Array) -> E
 
 
 class _Sums(NamedTuple):
-    """New rows of a table: each term adds a factor times an earlier entry to one of theirs."""
+    """New entries of a table, at its `span`. Each adds up earlier ones times their factors."""
 
     factor: Array
-    source: Array
-    target: Array
+    stencil: Stencil
     span: slice
-    size: int
 
-    def of(self, factors: Array, table: Array) -> Array:
-        return np.bincount(self.target, factors * table[self.source], self.size)
+    def write(self, factors: Array, table: Array) -> None:
+        """Into a span that is still zero."""
+        self.stencil.times(factors, table[: self.span.start], table[self.span])
 
 
 class _Table:
@@ -110,12 +109,12 @@ class _Table:
         self.spend(counts.sum())
         source = gather(self.pointers, rows)[0]
         keys = entry_rows(pointers).repeat(counts) * self.n + self.columns[source]
-        keys, target = _distinct(keys)
+        keys, order, begins = _grouped(keys)
         ends = keys.searchsorted(np.arange(1, pointers.size) * self.n)
         self.pointers = np.concatenate([self.pointers, first + ends])
         self.columns = np.concatenate([self.columns, keys % self.n])
         span = slice(first, self.columns.size)
-        return _Sums(factors.repeat(counts), source, target, span, keys.size)
+        return _Sums(factors.repeat(counts)[order], Stencil(begins, source[order], first), span)
 
     def pairs(self, left: Array, right: Array) -> tuple[Array, Array, Array]:
         """The lower triangle of each outer product of two rows: its number, and the two entries."""
@@ -129,11 +128,14 @@ class _Table:
         return number[owner], a[owner], b[lower]
 
 
-def _distinct(keys: Array) -> tuple[Array, Array]:
-    """The keys in order, and the place of each."""
+def _grouped(keys: Array) -> tuple[Array, Array | slice, Array]:
+    """The distinct keys, the order that sorts all, and where each one's run begins in that."""
     if (keys[1:] > keys[:-1]).all():
-        return keys, np.arange(keys.size)
-    return np.unique(keys, return_inverse=True)
+        return keys, slice(None), np.arange(keys.size + 1)
+    order = keys.argsort(kind="stable")
+    keys = keys[order]
+    begins = np.concatenate([[0], np.flatnonzero(keys[1:] != keys[:-1]) + 1, [keys.size]])
+    return keys[begins[:-1]], order, begins
 
 
 class ByTerms:
@@ -156,18 +158,26 @@ class ByTerms:
             constant += [] if nested else [read]
             self.stages.append((index, read if nested else None, written))
         self.nested = [index for index, read, _ in reversed(self.stages) if read is not None]
-        self.known = np.ones(table.columns.size)
+        self.known = np.zeros(table.columns.size)
+        self.known[: np.count_nonzero(free)] = 1.0
         for sums in constant:
-            self.known[sums.span] = sums.of(sums.factor, self.known)
+            sums.write(sums.factor, self.known)
         self._index_hessian(table, firsts)
 
         terms = np.flatnonzero(cost)
-        sums = table.append(np.array([0, terms.size]), row_of[terms], cost[terms])
+        cost_row = table.append(np.array([0, terms.size]), row_of[terms], cost[terms])
         top = table.height
-        self.cost = sums._replace(target=table.columns[sums.source], size=n)
-        self.rows = table.append(matrix.indptr, row_of[matrix.indices], matrix.data)
-        rows = entry_rows(table.pointers[top:])
-        self.jacobian_places = Places(rows, table.columns[self.rows.span])
+        rows = table.append(matrix.indptr, row_of[matrix.indices], matrix.data)
+        self.jacobian_places = Places(entry_rows(table.pointers[top:]), table.columns[rows.span])
+        # Neither is stored in the slopes. The gradient has an entry for every variable.
+        begins = cost_row.stencil.pointers[
+            table.columns[cost_row.span].searchsorted(np.arange(n + 1))
+        ]
+        self.cost = cost_row.factor, Stencil(begins, cost_row.stencil.columns, self.known.size)
+        self.rows = (
+            rows.factor,
+            Stencil(rows.stencil.pointers, rows.stencil.columns, self.known.size),
+        )
 
     def _index_hessian(self, table: _Table, firsts: list[tuple[int, int]]) -> None:
         """Given the rows of the table at which each batch's inputs and outputs begin."""
@@ -175,22 +185,31 @@ class ByTerms:
         with np.errstate(all="ignore"):  # Only the shapes are read.
             forward = tape.nowhere()
             curvatures = [tape.curvature(forward, index) for index in range(len(firsts))]
-        self.curved, self.bends, joined = [], 0, [(none, none, none)]
+        self.curved, count, joined = [], 0, [(none, none, none)]
+        steady, owners = [np.zeros(0)], [none]  # The bends that are the same at every point.
         for index, (batch, curvature) in enumerate(zip(tape.graph.batches, curvatures)):
             if curvature is None or all(part is None for part in curvature):
                 continue
             quadratic = None if curvature.matrix is None else sp.coo_array(curvature.matrix)
-            first = self.bends
+            first = count
             for part in _joined_rows(batch, curvature, quadratic, *firsts[index]):
-                numbers = self.bends + np.arange(part[0][0].size)
+                numbers = count + np.arange(part[0][0].size)
                 joined += [(left.ravel(), right.ravel(), numbers) for left, right in part]
-                self.bends += numbers.size
+                count += numbers.size
             data = None if quadratic is None else quadratic.data[:, None]
-            self.curved.append((index, batch.span, slice(first, self.bends), data))
+            if batch.operation.quadratic:
+                steady.append(_bends(curvature, data, np.ones(batch.count)))
+                owners.append(batch.start + np.arange(count - first) % batch.count)
+            else:
+                steady.append(np.zeros(count - first))
+                owners.append(np.full(count - first, batch.start))
+                self.curved.append((index, batch.span, slice(first, count), data))
+        self.steady, self.owner = np.concatenate(steady), np.concatenate(owners)
         left, right, numbers = map(np.concatenate, zip(*joined))
-        pair, self.left, self.right = table.pairs(left, right)
-        self.bend = numbers[pair]
-        keys, self.target = _distinct(table.columns[self.left] * tape.n + table.columns[self.right])
+        pair, left, right = table.pairs(left, right)
+        keys, order, begins = _grouped(table.columns[left] * tape.n + table.columns[right])
+        self.bend, self.left = numbers[pair[order]], left[order]
+        self.right = Stencil(begins, right[order], table.columns.size)
         self.hessian_places = Places(*np.divmod(keys, tape.n))
 
     def on(self, tape: Tape) -> "ByTerms":
@@ -202,29 +221,34 @@ class ByTerms:
         table = self.known.copy()
         for index, read, written in self.stages:
             if read is not None:
-                table[read.span] = read.of(read.factor, table)
+                read.write(read.factor, table)
             own = self.tape.subgradients(forward, index).ravel()
-            table[written.span] = written.of(own[written.factor], table)
+            written.write(own[written.factor], table)
         return table
 
     def gradient(self, slopes: Array) -> Array:
-        return self.cost.of(self.cost.factor, slopes)
+        return self.cost[1].times(self.cost[0], slopes)
 
     def jacobian(self, slopes: Array) -> Array:
-        return self.rows.of(self.rows.factor, slopes)
+        return self.rows[1].times(self.rows[0], slopes)
 
     def hessian(self, forward: Pass, slopes: Array, weights: Array) -> Array:
-        adjoint, bends = self.tape.adjoint(forward, weights, self.nested), np.zeros(self.bends)
+        adjoint = self.tape.adjoint(forward, weights, self.nested)
+        bends = self.steady * adjoint[self.owner]
         for index, span, place, quadratic in self.curved:
             own = adjoint[span]
             if np.count_nonzero(own):
                 curvature = self.tape.curvature(forward, index)
                 assert curvature is not None
-                parts = [(p * own).ravel() for p in (*curvature[:3], quadratic) if p is not None]
-                parts += [] if curvature.full is None else [curvature.full(own).ravel()]
-                bends[place] = parts[0] if len(parts) == 1 else np.concatenate(parts)
-        terms = bends[self.bend] * slopes[self.left] * slopes[self.right]
-        return np.bincount(self.target, terms, self.hessian_places.rows.size)
+                bends[place] = _bends(curvature, quadratic, own)
+        return self.right.times(bends[self.bend] * slopes[self.left], slopes)
+
+
+def _bends(curvature: Curvature, quadratic: Array | None, weights: Array) -> Array:
+    """The numbers of a batch's curvature under these weights, in the order of `_joined_rows`."""
+    parts = [(p * weights).ravel() for p in (*curvature[:3], quadratic) if p is not None]
+    parts += [] if curvature.full is None else [curvature.full(weights).ravel()]
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 def _joined_rows(

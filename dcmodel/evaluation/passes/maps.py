@@ -1,5 +1,7 @@
 """Affine functions of z, each stored in whichever way is fastest for it."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +10,7 @@ import scipy.sparse as sp
 from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.graph import Rows
 from dcmodel.records import Array
-from dcmodel.sparse import csr
+from dcmodel.sparse import Stencil, csr
 
 _SMALL = 6_000  # entries, below which a dense product beats SciPy's overhead
 _LONG_ROW, _LONG_RUN = 3, 64  # entries, and rows that are alike
@@ -31,14 +33,17 @@ class Map:
             low, high = 0, self.columns.size
         shape = (rows.size, high - low)
         if shape[0] * shape[1] <= max(_SMALL, 2 * matrix.nnz):
-            self.matrix: Any = np.zeros(shape)
-            self.matrix[entry_rows(matrix.indptr), used - low] = matrix.data
+            full = np.zeros(shape)
+            full[entry_rows(matrix.indptr), used - low] = matrix.data
+            self._forwards: Callable[[Array], Array] = full.dot
+            self._backwards: Callable[[Array], Array] = full.T.dot
         else:
-            self.matrix = csr(matrix.data, used - low if low else used, matrix.indptr, shape)
-        self.transposed = self.matrix.T
+            stencil = Stencil(matrix.indptr, used - low if low else used, shape[1])
+            self._forwards = partial(stencil.times, matrix.data)
+            self._backwards = partial(stencil.transposed_times, matrix.data)
 
     def linear(self, z: Array) -> Array:
-        return self.matrix.dot(z[self.columns])
+        return self._forwards(z[self.columns])
 
     def __call__(self, z: Array) -> Array:
         u = self.linear(z)
@@ -46,7 +51,7 @@ class Map:
 
     def vjp(self, adjoint: Array, into: Array) -> None:
         """Add the transposed product to `into`."""
-        into[self.columns] += self.transposed.dot(adjoint)
+        into[self.columns] += self._backwards(adjoint)
 
 
 class _Slice(Map):

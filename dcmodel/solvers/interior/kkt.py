@@ -10,6 +10,7 @@ from scipy.linalg import lapack
 from dcmodel.algorithms.protocol import largest, norm
 from dcmodel.evaluation.passes.entries import Places
 from dcmodel.records import Array
+from dcmodel.sparse import Stencil
 
 _SMALL = 110  # rows, up to which a dense factorisation costs less than the calls of a sparse one
 _FULL = 0.15  # the share of nonzeros at which the factors are as good as dense
@@ -120,7 +121,7 @@ class _Sparse:
         self.signs = np.where(np.arange(size) < self.n, 1.0, -1.0)
         parts = (rows == columns) * 1.0, rows, columns.searchsorted(np.arange(size + 1))
         self.upper = sp.csc_matrix(parts, shape=(size, size))
-        self.lower = self.upper.T  # It shares the entries.
+        self.lower = Stencil(self.upper.indptr, self.upper.indices, size)
         self.ldl = qdldl.Solver(self.upper, upper=True)
         counts = np.diff(self.ldl.factors()[0].indptr).astype(float)
         self.work = counts.dot(counts)
@@ -136,7 +137,10 @@ class _Sparse:
         return bool(pivots.all()) and np.count_nonzero(pivots > 0) == self.n
 
     def _times(self, v: Array) -> Array:
-        return self.upper @ v + self.lower @ v - self.twice * v
+        entries = self.upper.data
+        return self.lower.times(
+            entries, v, self.lower.transposed_times(entries, v) - self.twice * v
+        )
 
     def solve(self, right: Array) -> Array:
         """By conjugate residuals, which remove a few small singular values in as many steps."""

@@ -13,6 +13,7 @@ from dcmodel.records import Array
 from dcmodel.reductions.scaled import SecondOrderProgram
 from dcmodel.solvers.interior.cones import Semidefinite
 from dcmodel.solvers.interior.kkt import Factors, Structure
+from dcmodel.sparse import Stencil
 
 _RETREAT = 1e-2  # of the margin from the bounds, each time that it leads out of a domain
 _LEAST_MARGIN = 1e-14
@@ -44,6 +45,8 @@ class Layout:
         program, hessian = scaled.program, scaled.entries.hessian_places
         number, self.n, self.m = np.cumsum(program.free) - 1, scaled.free.size, scaled.equality.size
         self.jacobian = Places(scaled.jacobian_places.rows, number[scaled.jacobian_places.columns])
+        pointers = self.jacobian.rows.searchsorted(np.arange(self.m + 1))
+        self.rows = Stencil(pointers, self.jacobian.columns, self.n)
         self.cones = [Semidefinite(one, self.jacobian, self.n) for one in program.cones]
         floors, caps = (np.flatnonzero(np.isfinite(end)) for end in (scaled.lower, scaled.upper))
         self.bounded = np.append(floors, caps)
@@ -100,12 +103,10 @@ class System:
         return math.isfinite(np.add.reduce(self.gradient) + np.add.reduce(self.jacobian))
 
     def forwards(self, move: Array) -> Array:
-        rows, columns = self.layout.jacobian
-        return np.bincount(rows, self.jacobian * move[columns], self.layout.m)
+        return self.layout.rows.times(self.jacobian, move)
 
     def backwards(self, y: Array) -> Array:
-        rows, columns = self.layout.jacobian
-        return np.bincount(columns, self.jacobian * y[rows], self.layout.n)
+        return self.layout.rows.transposed_times(self.jacobian, y)
 
     def from_bounds(self, z: Array) -> Array:
         """The force on each unknown, for these multipliers of the gaps."""
