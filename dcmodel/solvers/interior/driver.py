@@ -3,6 +3,8 @@
 import math
 import time
 from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -25,8 +27,13 @@ _COLD_BARRIER, _FAR_BARRIER, _WARM_BARRIER = 1.0, 0.1, 1e-6
 _NEAR = 20  # iterations. A start that needs more is far from a solution, where a low one crawls.
 _OUTSIDE = 1e-3  # lengths, from which a start is as far, unless it comes with multipliers
 _HURRIED, _PATIENT = 60, 600  # iterations
-_LEGS = 5  # each with scales of its own
+_LEGS = 8  # each with scales of its own
+_FAR, _FURTHER = 30.0, 2.0  # lengths, at which the first ends, and the factor for each further one
+_FAR_FROM_WARM = 1e4  # The scales of a good start hold for longer.
+_RESUMED_BARRIER = 1e-4  # the least with which a further one begins
 _OF_MOVE = 0.1  # the least length of an entry, as a share of its longest move in a leg
+
+_Kind = TypeVar("_Kind", bound=Method)
 
 
 class _Run:
@@ -35,8 +42,8 @@ class _Run:
         self.moved = np.zeros(smooth.tape.n)
 
     def leg(
-        self, program: SecondOrderProgram, make: Callable[[System], Method], steps: float
-    ) -> tuple[Method, End | None]:
+        self, program: SecondOrderProgram, make: Callable[[System], _Kind], steps: float
+    ) -> tuple[_Kind, End | None]:
         """The method after at most so many steps, and its own reason to stop, if it has one."""
         key, places = (Layout, self.tactic.ceiling < math.inf), program.entries.hessian_places
         layout = self.smooth.kept.get(
@@ -54,6 +61,23 @@ class _Run:
             return method, end
         finally:
             layout.structure.give_back(factors)
+
+    def in_legs(self, program: SecondOrderProgram, mu: float) -> NewtonSolution:
+        """It is scaled anew whenever it has gone far, and once where it gets no further."""
+        tactic, control, retried = self.tactic, self.control, False
+        steps, fitted = _HURRIED if tactic.hurried else _PATIENT, tactic.fitted and not tactic.warm
+        for leg in range(_LEGS):
+            far = _FAR_FROM_WARM if tactic.warm else _FAR * _FURTHER**leg
+            make = partial(PrimalDual, mu=mu, accuracy=control.accuracy, far=far, fitted=fitted)
+            method, end = self.leg(program, make, steps)
+            stuck = end in (End.STALLED, End.INFEASIBLE)
+            if not (end is End.FAR or (stuck and not retried)) or leg == _LEGS - 1:
+                break
+            least = 0.0 if stuck else self.lengths_shown(program, method)
+            program = second_order(self.smooth, program.forward(method.u), tactic, least)
+            mu, retried = max(method.mu, _RESUMED_BARRIER), retried or stuck
+        found = program.judged(method.u, method.y, control.tol, ROUTE)
+        return found._replace(at_rest=end is End.INFEASIBLE)
 
     def lengths_shown(self, program: SecondOrderProgram, method: Method) -> Array:
         """Entries that move together, as along a chain, go much further than one could alone."""
@@ -73,32 +97,22 @@ def interior_solution(
     run, program = _Run(smooth, tactic, control), second_order(smooth, start, tactic)
     if smooth.cones:
         gap = max(_GAP * control.tol, _FINEST)
-        method, end = run.leg(program, lambda s: Centres(s, tactic, gap), math.inf)
-        found = program.judged(method.u, method.y, control.tol, CONE_ROUTE)
+        centres, end = run.leg(program, lambda s: Centres(s, tactic, gap), math.inf)
+        found = program.judged(centres.u, centres.y, control.tol, CONE_ROUTE)
         return found._replace(at_rest=end is End.SOLVED or not tactic.warm)
-    mu, steps = _COLD_BARRIER, _HURRIED if tactic.hurried else _PATIENT
+    mu = _COLD_BARRIER
     if tactic.warm and duals is None and program.first_miss() > _OUTSIDE:
         mu = _FAR_BARRIER
     elif tactic.warm:
         y = None if duals is None else duals * program.row_units / program.unit
         method, end = run.leg(
-            program, lambda s: PrimalDual(s, _WARM_BARRIER, control.accuracy, y), _NEAR
+            program,
+            lambda s: PrimalDual(s, _WARM_BARRIER, control.accuracy, _FAR_FROM_WARM, y),
+            _NEAR,
         )
         if end is End.SOLVED or time.perf_counter() >= control.deadline:
             return program.judged(method.u, method.y, control.tol, ROUTE)
         mu = _FAR_BARRIER
         if end is End.FAR:
             program = second_order(smooth, start, tactic, run.lengths_shown(program, method))
-    for leg in range(_LEGS):
-        method, end = run.leg(
-            program,
-            lambda s: PrimalDual(s, mu, control.accuracy, fitted=tactic.fitted and not tactic.warm),
-            steps,
-        )
-        if end is not End.FAR or leg == _LEGS - 1:
-            break
-        program = second_order(
-            smooth, program.forward(method.u), tactic, run.lengths_shown(program, method)
-        )
-    found = program.judged(method.u, method.y, control.tol, ROUTE)
-    return found._replace(at_rest=end is End.INFEASIBLE)
+    return run.in_legs(program, mu)

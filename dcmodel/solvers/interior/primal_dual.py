@@ -2,9 +2,9 @@
 
     minimise f(u) − μ·Σ log s + ŷ·r + ‖r‖² / 2ρ   subject to   c(u) + s = r.
 
-At first r is held at zero. Where the steps jam against the bounds, it is set free. That leaves room
-inside any constraints, and bounds the multipliers, even if the rows depend on each other. Then ρ
-falls and ŷ follows the multipliers, as in an augmented Lagrangian.
+At first r is held at zero. Where the steps jam against the bounds, or the constraints leave the
+barrier no room, it is set free. That makes room, and bounds the multipliers, even if the rows
+depend on each other. Then ρ falls and ŷ follows the multipliers, as in an augmented Lagrangian.
 """
 
 import math
@@ -28,12 +28,12 @@ _DRAG = 1e-2  # times μ: a price on each gap, so that the barrier pushes no ent
 _MARGIN = 1e-2  # from the bounds at the start, or μ if that is less
 _CORRECTIONS = 4
 _NEARLY, _NEAR_STEPS = 1e3, 6  # times the accuracy, which will do after this many iterations there
-_FAR = 1e4  # lengths
 # The shift that makes the Hessian convex along the rows.
 _FIRST_SHIFT, _LEAST_SHIFT, _LARGEST_SHIFT = 1e-4, 1e-12, 1e20
 _FIRST_GROWTH, _GROWTH, _DECAY = 100.0, 8.0, 1 / 3
 _JAMMED, _JAMMED_STEPS = 0.05, 8  # a step's length, and how many in a row free r
 _JAMMED_AGAIN = 2  # the same once r is free, and has only to take up the misses
+_CRAMPED, _CRAMPED_SHIFT = 1e4, 1.0  # a gap's multiplier, and the shift that it makes necessary
 _FIRST_RHO, _LEAST_RHO = 1e-2, 1e-12  # The first is relative to the violation.
 _RELAXED_MU = 0.1
 _RHO_STEPS, _RHO_FALL = 15, 0.1  # It falls after this many at the latest, or at this share of r.
@@ -97,6 +97,7 @@ class PrimalDual:
     """Implements `Method`.
 
     Args:
+        far: The distance from the start, in lengths, at which it stops.
         duals: The multipliers of the rows at a solution nearby.
         fitted: Without those, fit them. The first step may then leave the basin of the start.
     """
@@ -106,10 +107,11 @@ class PrimalDual:
         system: System,
         mu: float,
         accuracy: float,
+        far: float,
         duals: Array | None = None,
         fitted: bool = False,
     ) -> None:
-        self.system, self.layout = system, system.layout
+        self.system, self.layout, self.far = system, system.layout, far
         self.mu, self.accuracy, self.least_mu = mu, accuracy, accuracy / (_CENTRED + 1)
         layout, margin = system.layout, min(mu, _MARGIN)
         u, f, c = system.inside(system.program.first() * (duals is None), margin)
@@ -166,7 +168,7 @@ class PrimalDual:
             near = near + 1 if nearly else 0
             if overall <= self.accuracy or near >= _NEAR_STEPS:
                 yield End.SOLVED
-            if largest(self.u) > _FAR:
+            if largest(self.u) > self.far:
                 yield End.FAR
             if watch.is_idle(self.mu, outside, self._merit(self.at)) and not self.stuck:
                 break
@@ -179,11 +181,16 @@ class PrimalDual:
             resting = errors.missed <= _CENTRED * self.accuracy and not length
             jammed = jammed + 1 if length < _JAMMED and outside > _NEARLY * self.accuracy else 0
             patience = _JAMMED_AGAIN if self.rho else _JAMMED_STEPS
-            if not resting and (not length or jammed >= patience):
+            if not resting and (not length or jammed >= patience or self._is_cramped()):
                 self._relax()
                 jammed = 0
             yield None
         yield End.STALLED
+
+    def _is_cramped(self) -> bool:
+        """Whether gaps that cannot open have multipliers so large as to bend the Hessian."""
+        bent = self.shift >= _CRAMPED_SHIFT and self.layout.m and not self.rho
+        return bool(bent and self.z.max(initial=0.0) > _CRAMPED)
 
     def _slope(self) -> Array:
         """Of the Lagrangian, without the bounds. It also sets the inequalities' multipliers."""
@@ -225,8 +232,8 @@ class PrimalDual:
                 self.filter.pairs, self.last_r, self.age = [], relaxed, 0
             error = max(error, relaxed)
         while self.mu > self.least_mu and (resting or off_centre() <= _CENTRED * self.mu):
-            self.mu = max(self.least_mu, min(_FALL * self.mu, self.mu**_POWER))
-            self.filter.pairs, resting = [], False
+            self.filter.narrow(self.at.violation, self.mu)
+            self.mu, resting = max(self.least_mu, min(_FALL * self.mu, self.mu**_POWER)), False
         return End.STALLED if resting else None
 
     def _factorise(self) -> bool:
@@ -325,10 +332,8 @@ class PrimalDual:
         rows, first, gaps = layout.inequalities, not self.rho, s[: layout.bounds]
         if first:
             missed = max(largest(misses), _NEARLY * self.accuracy)
-            self.mu, self.rho = (
-                max(self.mu, min(_RELAXED_MU, missed)),
-                _FIRST_RHO * min(1.0, missed),
-            )
+            self.mu, self.rho = max(self.mu, min(_RELAXED_MU, missed)), _FIRST_RHO * missed
+            self.filter = Filter(self.at.violation)
             moved, f, c = self.system.inside(u, _MARGIN * self.mu)
             u, gaps = moved, np.where((moved == u)[layout.bounded], gaps, self.system.gaps(moved))
         level, shifted = self.rho * self.mu, (c + self.rho * self.estimates)[rows]

@@ -1,0 +1,43 @@
+"""Smooth models whose constraints leave no room, or whose start shows the wrong scales."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from dcmodel.solvers.interior.primal_dual import PrimalDual
+
+from support import count_calls, solve
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_pooling_with_redundant_balances_needs_few_steps(seed, monkeypatch):
+    steps, rng = count_calls(monkeypatch, PrimalDual, "_step"), np.random.default_rng(0)
+    sulphur, limits = rng.uniform(0, 10, (8, 3)), rng.uniform(4, 6, (6, 3))
+    shares, out = cp.Variable((8, 4), bounds=[0, 1]), cp.Variable((4, 6), bounds=[0, 80])
+    paths = [cp.Variable((8, 6), nonneg=True) for _ in range(4)]
+    flows, made = sum(paths), cp.sum(out.T, axis=1, keepdims=True)
+    rules = [cp.sum(shares, axis=0) == 1, flows.T @ sulphur <= cp.multiply(limits, made)]
+    rules += [cp.sum(flows, axis=1) <= 100, cp.sum(out, axis=0) <= 80]
+    for k, path in enumerate(paths):
+        rules += [path == shares[:, k : k + 1] @ out[k : k + 1], cp.sum(path, axis=0) == out[k]]
+    cost = cp.sum((20 - 2 * sulphur.mean(axis=1)) @ flows) - cp.sum(out @ rng.uniform(10, 16, 6))
+    result = solve(cp.Minimize(cost), rules, seed=seed)
+    assert result.status == "converged" and result.value < 0
+    assert len(steps) < 500
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_landing_far_from_the_drawn_start_needs_few_steps(seed, monkeypatch):
+    steps, dt = count_calls(monkeypatch, PrimalDual, "_step"), 0.6
+    place, speed, force = cp.Variable((101, 2)), cp.Variable((101, 2)), cp.Variable((100, 2))
+    mass, thrust = cp.Variable(101, bounds=[1500, 2000]), cp.norm(force, axis=1)
+    rules = [
+        cp.diff(place, axis=0) == dt * speed[:-1],
+        cp.diff(speed[:, 0]) == dt * force[:, 0] / mass[:-1],
+        cp.diff(speed[:, 1]) == dt * (force[:, 1] / mass[:-1] - 3.7),
+        cp.diff(mass) == -dt * 5e-4 * thrust,
+    ]
+    rules += [thrust <= 15_000, thrust >= 4_000, place[:, 1] >= 0, place[-1] == 0, speed[-1] == 0]
+    rules += [place[0] == [1000, 1500], speed[0] == [20, -50], mass[0] == 2000]
+    assert solve(cp.Maximize(mass[-1]), rules, seed=seed).status == "converged"
+    assert len(steps) < 600
