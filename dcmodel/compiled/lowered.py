@@ -14,6 +14,7 @@ from dcmodel.evaluation.form import Form
 from dcmodel.evaluation.graph import Rows
 from dcmodel.evaluation.layout import Layout
 from dcmodel.evaluation.lowering.driver import Lowering
+from dcmodel.evaluation.lowering.scalars import stacked
 from dcmodel.expressions.printing import show, show_constraint
 from dcmodel.modeling.bounds import Bound
 from dcmodel.modeling.constraints import Condition
@@ -74,13 +75,12 @@ class LoweredModel:
                 continue
             number = numbers.get(id(condition.source))
             where = "a bound or domain" if number is None else f"constraint {number}"
-            convex.append(Form.stack(lowering.lower(condition.g, where, True).forms()))
-            if condition.h is not None and typed:
-                concave.append(Form.constant(np.zeros(convex[-1].size)))
-            elif condition.h is not None:
+            convex.append(lowering.rows(condition.g, where))
+            if condition.h is not None and not typed:
                 concave.append(lowering.lower(condition.h, where, True).real)
-        self.template = lowering.finish([*objective, Form.stack(convex), Form.stack(concave)])
         self.kinds = _row_kinds(conditions, [form.size for form in convex])
+        lower = Form.constant(np.zeros(self.kinds.dc.sum())) if typed else Form.stack(concave)
+        self.template = lowering.finish([*objective, stacked(convex), lower])
         self.names, self.layout, self.sense = _Names(conditions), layout, model.sense
         self.typed, self.cache = typed, Cache()
 

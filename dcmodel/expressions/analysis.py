@@ -1,6 +1,6 @@
 """Signs and curvature by the DCP rules, worked out from the leaves up."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -35,37 +35,47 @@ class Traits(NamedTuple):
         return self.convex and self.concave
 
 
+_ZERO = Traits(True, True, True, True, True)
+_POSITIVE, _NEGATIVE = _ZERO._replace(nonpos=False), _ZERO._replace(nonneg=False)
 _SAMPLE = 64  # entries of a constant, which mostly show that it has no sign
-_FUNCTIONS = frozenset({cp.abs, cp.exp, cp.log, Power, PowerApprox})
+_FUNCTIONS = frozenset({cp.abs, cp.exp, cp.log, cp.nlp.sin, cp.nlp.cos, Power, PowerApprox})
 _ANSWERS: dict[tuple, Traits] = {}  # CVXPY's own, for each such atom and the traits of its operand
 
 
 def analyse(expression: cp.Expression) -> cp.Expression:
     """Fill CVXPY's caches of sign and curvature, so that no query recurses."""
-    stack = [expression]
+    if known_traits(expression) is not None:
+        return expression
+    stack: list[tuple[Any, Iterator, list[Traits]]] = [(expression, iter(operands(expression)), [])]
     while stack:
-        node = stack[-1]
-        if known_traits(node) is not None:
-            stack.pop()
-            continue
-        args = operands(node)
-        traits = [known_traits(arg) for arg in args]
-        if None in traits:
-            stack += [arg for arg, known in zip(args, traits) if known is None]
-            continue
-        stack.pop()
-        # Arithmetic is most of a model built in a loop, and CVXPY is slow to ask about it.
-        rule = _ARITHMETIC.get(type(node)) if 0 not in node.shape else None
-        if rule is not None:
-            tell_traits(node, rule(*traits), to_cvxpy=True)
-        elif (kind := _kind_of_function(node)) is not None:
-            key = *kind, *traits
-            if key not in _ANSWERS:
-                _ANSWERS[key] = _asked(node)
-            tell_traits(node, _ANSWERS[key], to_cvxpy=True)
+        node, waiting, traits = stack[-1]
+        for arg in waiting:
+            if (known := known_traits(arg)) is None:
+                if below := operands(arg):
+                    stack.append((arg, iter(below), []))
+                    break
+                tell_traits(arg, known := _asked(arg))
+            traits.append(known)
         else:
-            tell_traits(node, _asked(node))
+            stack.pop()
+            known = _combined(node, traits)
+            if stack:
+                stack[-1][2].append(known)
     return expression
+
+
+def _combined(node: cp.Expression, traits: list[Traits]) -> Traits:
+    """Arithmetic is most of a model built in a loop, and CVXPY is slow to ask about it."""
+    if (rule := _ARITHMETIC.get(type(node))) is not None and 0 not in node.shape:
+        tell_traits(node, known := rule(*traits), to_cvxpy=True)
+    elif (kind := _kind_of_function(node)) is not None:
+        key = *kind, *traits
+        if key not in _ANSWERS:
+            _ANSWERS[key] = _asked(node)
+        tell_traits(node, known := _ANSWERS[key], to_cvxpy=True)
+    else:
+        tell_traits(node, known := _asked(node))
+    return known
 
 
 def traits_of(node: cp.Expression) -> Traits:
@@ -81,12 +91,14 @@ def _kind_of_function(node: cp.Expression) -> tuple | None:
     if kind not in (Power, PowerApprox):
         return (kind,)
     p = plain_number(node.p)
-    return (kind, p, node.max_denom) if p is not None and p.is_integer() else None
+    return (kind, p, node.max_denom) if p is not None and (2 * p).is_integer() else None
 
 
 def _asked(node: cp.Expression) -> Traits:
     if (number := plain_number(node)) is not None and number == number:
-        return Traits(True, True, True, number >= 0, number <= 0)
+        return _POSITIVE if number > 0 else _NEGATIVE if number < 0 else _ZERO
+    if type(node) is cp.Variable and 0 not in node.shape:
+        return Traits(False, True, True, bool(node.is_nonneg()), bool(node.is_nonpos()))
     if type(node) is cp.Constant and _starts_with_both_signs(node.value):
         tell_mixed_signs(node)
     if type(node) is cp.QuadForm:

@@ -11,6 +11,7 @@ from cvxpy.transforms.partial_optimize import PartialProblem
 from dcmodel.expressions.internals import HuberAtom, HuberPerspectiveAtom, PerspectiveAtom
 
 Children = Callable[[cp.Expression], Sequence[cp.Expression]]
+_REAL = np.dtype(float)
 _HUBERS = (HuberAtom, HuberPerspectiveAtom)
 _UNUSUAL = {*_HUBERS, Power, PowerApprox, cp.gmatmul, PerspectiveAtom, PartialProblem, indicator}
 
@@ -73,4 +74,4 @@ def plain_number(node: cp.Expression) -> float | None:
     if type(node) is not cp.Constant or node.shape:
         return None
     value = node.value
-    return float(value) if getattr(value, "dtype", None) == np.float64 else None
+    return float(value) if getattr(value, "dtype", None) == _REAL else None

@@ -8,8 +8,6 @@ import numpy as np
 
 from dcmodel.expressions.printing import show, show_data
 
-_MATRIX_CONES = ("PSD", "NSD")
-
 
 @dataclass(frozen=True, eq=False)
 class Bound:
@@ -26,7 +24,7 @@ class Bound:
 def plain_bounds(variable: cp.Variable) -> list[Bound] | None:
     """The variable's whole domain, or None if that is more than numbers for each entry."""
     attributes, limits = variable.attributes, variable.bounds or ()
-    special = attributes["boolean"] is not False or any(attributes[name] for name in _MATRIX_CONES)
+    special = attributes["boolean"] is not False or attributes["PSD"] or attributes["NSD"]
     dense = all(isinstance(limit, np.ndarray | float | int) for limit in limits)
     if special or not dense or variable.is_complex() or not variable.size:
         return None

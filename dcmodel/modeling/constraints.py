@@ -14,7 +14,7 @@ from cvxpy.transforms.indicator import indicator
 from dcmodel.errors import ModelError
 from dcmodel.evaluation.layout import marked_entries
 from dcmodel.evaluation.lowering.scalars import ARITHMETIC
-from dcmodel.expressions.analysis import analyse, traits_of
+from dcmodel.expressions.analysis import traits_of
 from dcmodel.expressions.exponents import takes_any_sign
 from dcmodel.expressions.internals import own_domain
 from dcmodel.expressions.printing import shorten, show_constraint
@@ -24,7 +24,7 @@ from dcmodel.modeling.cones import cone_rows
 from dcmodel.modeling.splitting.splitter import Splitter, negate, zeros
 
 _NOTHING = zeros(())
-_DEFINED_EVERYWHERE = ARITHMETIC | {index, cp.abs, cp.exp}  # the most common, which need no asking
+_DEFINED_EVERYWHERE = ARITHMETIC | {index, cp.abs, cp.exp, cp.nlp.sin, cp.nlp.cos}  # and common
 # These atoms of geometric programs state no domain, as their logarithms imply it.
 _POSITIVE_FORMS: dict[type, Callable[[cp.Expression], list[cp.Constraint]]] = {
     cp.one_minus_pos: lambda x: [x <= 1],
@@ -95,7 +95,9 @@ def domain_of(node: cp.Expression, dcp: bool = False) -> list[Any]:
         return []  # Not DCP, which is reported elsewhere.
     if isinstance(node, Power):
         free = takes_any_sign(node) and (dcp or float(node.p.value).is_integer())
-        domain = [] if free else [node.args[0] >= 0]
+        return [] if free else _unless_by_sign(node.args[0])
+    elif type(node) is cp.log:
+        return _unless_by_sign(node.args[0])
     else:
         domain = own_domain(node)
     if type(node) in (cp.tr_inv, cp.von_neumann_entr, cp.MatrixFrac):
@@ -104,12 +106,18 @@ def domain_of(node: cp.Expression, dcp: bool = False) -> list[Any]:
     return [constraint for constraint in domain if not _holds_by_sign(constraint)]
 
 
+def _unless_by_sign(base: cp.Expression) -> list[cp.Constraint]:
+    """The commonest domain. Merely to state it would cost more than all else about the atom."""
+    traits = traits_of(base)
+    return [] if traits.nonneg and not traits.affine else [base >= 0]
+
+
 def _holds_by_sign(constraint: cp.Constraint) -> bool:
     if type(constraint) is not kinds.Inequality:
         return False
-    difference = analyse(constraint.expr)
+    difference = traits_of(constraint.expr)
     # An affine one is kept even so: it is cheap, and marks the edge that a start should avoid.
-    return bool(difference.is_nonpos() and not difference.is_affine())
+    return difference.nonpos and not difference.affine
 
 
 def conditions_of(
@@ -117,9 +125,8 @@ def conditions_of(
 ) -> Iterator[Condition]:
     """The constraint as typed."""
     for expression, equality, sign in rows_of(constraint):
-        analyse(expression)
-        convex = expression.is_affine() if equality else expression.is_convex()
-        h = None if convex else _NOTHING
+        traits = traits_of(expression)
+        h = None if (traits.affine if equality else traits.convex) else _NOTHING
         yield Condition(expression, h, equality, constraint, sign, owner)
 
 

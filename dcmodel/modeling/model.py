@@ -1,7 +1,7 @@
 """A checked model as the user typed it, and its split."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.binary_operators import MulExpression
+from cvxpy.constraints import Equality, Inequality
 from cvxpy.transforms.indicator import indicator
 
 from dcmodel.atoms.applied import Applied
 from dcmodel.atoms.function import UserOperation
 from dcmodel.errors import ModelError
 from dcmodel.evaluation.layout import marked_entries, whole_entries
+from dcmodel.evaluation.lowering.scalars import ARITHMETIC
 from dcmodel.expressions.analysis import analyse, traits_of
 from dcmodel.expressions.internals import reserve_ids
 from dcmodel.expressions.printing import show
@@ -132,12 +134,15 @@ class Model:
     @cached_property
     def loose_parts(self) -> list[cp.Expression]:
         """The outermost parts that have no global split, or only one far larger than they are."""
+        return list(self._loose_parts())
+
+    def _loose_parts(self) -> Iterator[cp.Expression]:
         nonconvex = [condition.g for condition in self.conditions if condition.h is not None]
         return loose_parts(nonconvex if self.given else [self.objective, *nonconvex])
 
     @cached_property
     def has_tight_split(self) -> bool:
-        return not self.loose_parts and self.has_split
+        return next(self._loose_parts(), None) is None and self.has_split
 
     def _make_split(self) -> Split:
         signs = Signs(self.constraints)
@@ -168,6 +173,9 @@ class Model:
 
         def visit(roots: Sequence[cp.Expression]) -> None:
             for node in post_order(map(analyse, roots), seen=seen):
+                kind = type(node)
+                if (kind is cp.Constant or kind in ARITHMETIC) and not node.shape:
+                    continue
                 if node.shape and math.prod(node.shape) >= LARGE and not traits_of(node).constant:
                     require_room(node, weighed)
                     self.large.append(node)
@@ -175,10 +183,8 @@ class Model:
                     refuse_jump(node)
                     if name := approximation_at(node):
                         self.approximations.add(name)
-                    self.own_atoms += [node] if type(node) is Applied else []
+                    self.own_atoms += [node] if kind is Applied else []
                     pending.extend([(one, node) for one in domain_of(node, dcp)])
-                elif type(node) is cp.Constant:
-                    continue
                 elif isinstance(node, cp.Parameter):
                     self.parameters.append(node)
                 elif isinstance(node, cp.Variable):
@@ -235,6 +241,9 @@ def _is_boolean(node: cp.Expression) -> bool:
 
 
 def _is_dcp(constraint: cp.Constraint) -> bool:
+    if type(constraint) in (Equality, Inequality):
+        traits = traits_of(constraint.expr)
+        return traits.affine if type(constraint) is Equality else traits.convex
     for side in constraint.args:
         analyse(side)
     return bool(constraint.is_dcp())

@@ -51,7 +51,7 @@ def _duals(model: Model, compiled: Compiled, runner: Runner) -> dict[int, Array 
     rows, multipliers = compiled.conditions, runner.solution.multipliers()
     by_row, forward = rows.duals(multipliers), runner.solution.point.memo.forward
     conditions = model.conditions if compiled.typed else model.split.conditions
-    cuts = np.searchsorted(rows.kinds.condition, np.arange(len(conditions) + 1))
+    cuts = np.searchsorted(rows.kinds.condition, np.arange(len(conditions) + 1)).tolist()
     stated = {id(constraint) for constraint in model.constraints}
     groups: dict[int, list[tuple[Condition, slice]]] = defaultdict(list)
     for condition, first, stop in zip(conditions, cuts, cuts[1:]):
@@ -60,11 +60,14 @@ def _duals(model: Model, compiled: Compiled, runner: Runner) -> dict[int, Array 
     duals: dict[int, Any] = {}
     for key, group in groups.items():
         leader, span = group[0]
-        if leader.sign:
+        source: Any = leader.source
+        if leader.sign and len(group) == span.stop - span.start == 1 and not source.shape:
+            duals[key] = leader.sign * by_row[span.start]  # as for each constraint of a loop
+        elif leader.sign:
             duals[key] = sum(_row_dual(condition, by_row[span]) for condition, span in group)
         else:
             known = partial(_input_multiplier, compiled, forward, multipliers, span.start)
-            duals[key] = cone_dual(leader.source, [by_row[span] for _, span in group], known)
+            duals[key] = cone_dual(source, [by_row[span] for _, span in group], known)
     return duals
 
 

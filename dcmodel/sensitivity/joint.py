@@ -7,9 +7,9 @@ import numpy as np
 from cvxpy.atoms.elementwise.power import Power
 
 from dcmodel.evaluation.context import RULES
-from dcmodel.evaluation.form import Form
 from dcmodel.evaluation.layout import Layout
 from dcmodel.evaluation.lowering.driver import Lowering
+from dcmodel.evaluation.lowering.scalars import stacked
 from dcmodel.evaluation.passes.tape import Tape
 from dcmodel.expressions.analysis import traits_of
 from dcmodel.expressions.internals import HuberAtom, PerspectiveAtom, with_arguments
@@ -87,9 +87,8 @@ class Joint:
             if isinstance(one.g, Bound):
                 forms.append(lowering.bound(one.g.variable, one.g.side, one.g.limit))
             else:
-                parts = lowering.lower(self._substituted(one.g), "a constraint", True)
-                forms.append(Form.stack(parts.forms()))
-        self.graph, (cost, rows) = lowering.finish([objective, Form.stack(forms)]).numbers()
+                forms.append(lowering.rows(self._substituted(one.g), "a constraint"))
+        self.graph, (cost, rows) = lowering.finish([objective, stacked(forms)]).numbers()
         equality = np.array([one.equality for one in model.conditions], dtype=bool)
         finite = np.flatnonzero(np.isfinite(rows.offset))
         self.cost, self.rows = cost.matrix.toarray()[0], rows.take(finite)

@@ -27,13 +27,20 @@ from dcmodel.evaluation.form import Form
 from dcmodel.evaluation.layout import Layout
 from dcmodel.evaluation.lowering.scalars import ARITHMETIC, MOST_TERMS, Scalar, combined
 from dcmodel.evaluation.lowering.template import Template
+from dcmodel.evaluation.operation import Operation
 from dcmodel.expressions.analysis import analyse, traits_of
 from dcmodel.expressions.constants import applied, dense
 from dcmodel.expressions.internals import known_traits
 from dcmodel.expressions.kronecker import by_factors, kronecker_operands
 from dcmodel.expressions.walk import operands, plain_number, post_order
 
-_ABS, _EXP, _PRODUCT, _SQUARE = Abs(), exponential.Exp(), Product(), SumSquares()
+_ABS, _PRODUCT, _SQUARE = Abs(), Product(), SumSquares()
+_CURVES: dict[type, Operation] = {
+    cp.exp: exponential.Exp(),
+    cp.nlp.sin: trigonometric.Elementary("sin"),
+    cp.nlp.cos: trigonometric.Elementary("cos"),
+}
+_ENTRYWISE = ARITHMETIC - {MulExpression}
 _LARGE = 50_000  # entries
 
 
@@ -49,6 +56,10 @@ class Lowering(Context):
         self.forgotten: set[int] = set()
 
     def lower(self, expression: cp.Expression, where: str, infinity_allowed: bool = False) -> Parts:
+        self._walk(expression, where, infinity_allowed)
+        return self.parts(expression)
+
+    def _walk(self, expression: cp.Expression, where: str, infinity_allowed: bool) -> None:
         self.where, self.infinity_allowed = where, infinity_allowed
         self.roots.append(analyse(expression))
         if not traits_of(expression).constant:
@@ -59,7 +70,6 @@ class Lowering(Context):
                     self._forget_copies(node.args)
                 else:
                     self.scalars[id(node)] = scalar
-        return self.parts(expression)
 
     def _forget_copies(self, nodes: Sequence[cp.Expression]) -> None:
         """A large copy is seldom read twice. If it is, it stays from then on."""
@@ -73,20 +83,25 @@ class Lowering(Context):
             self.lowered[id(node)] = self._lower_node(node)
         return super().parts(node)
 
-    def bound(self, variable: cp.Variable, side: float, limit: Any) -> Form:
+    def rows(self, expression: cp.Expression, where: str) -> Form | Scalar:
+        """Those of a condition: its real entries, and then its imaginary ones."""
+        self._walk(expression, where, infinity_allowed=True)
+        return self.scalars.get(id(expression)) or Form.stack(self.parts(expression).forms())
+
+    def bound(self, variable: cp.Variable, side: float, limit: Any) -> Form | Scalar:
         """The rows side·(variable − limit)."""
         source, weight = self.blocks[variable.id].real
+        if not variable.shape:
+            return Scalar({source.item(): side}, -side * float(limit))
         offset = np.full(variable.shape, -side * limit).ravel(order="F")
         return Form(np.arange(source.size + 1), source, side * weight, offset)
 
     def _lower_scalar(self, node: cp.Expression) -> Scalar | None:
-        if type(node) is index:
-            return self._entry(node)
         if type(node) not in ARITHMETIC:
-            return self._function(node)
+            return self._entry(node) if type(node) in (index, cp.Variable) else self._function(node)
         operands = []
         for arg in node.args:
-            if (operand := self._scalar(arg)) is None:
+            if (operand := self.scalars.get(id(arg)) or self._scalar(arg)) is None:
                 return None
             operands.append(operand)
         scalar = combined(node, operands)
@@ -103,9 +118,9 @@ class Lowering(Context):
             if (operand := self._scalar(node.args[0])) is not None:
                 self.moduli[id(node)] = operand
                 return self.apply_once(_ABS, operand)
-        elif type(node) is cp.exp:
+        elif type(node) in _CURVES:
             if (operand := self._scalar(node.args[0])) is not None:
-                return self.apply_once(_EXP, operand)
+                return self.apply_once(_CURVES[type(node)], operand)
         elif powers.squares_affine(node) and (operand := self._scalar(node.args[0])) is not None:
             return self.apply_once(_SQUARE, operand)
         return None
@@ -122,11 +137,11 @@ class Lowering(Context):
         return self.apply_once(_PRODUCT, a, b)
 
     def _entry(self, node: Any) -> Scalar | None:
-        """One entry of a real variable."""
-        variable = node.args[0]
+        """One entry of a real variable, or all of it."""
+        variable = node.args[0] if node.args else node
         if type(variable) is not cp.Variable or self.blocks[variable.id].imag is not None:
             return None
-        place = self.positions(variable.shape)[node.get_data()[-1]]
+        place = self.positions(variable.shape)[node.get_data()[-1]] if node.args else 0
         source, weight = self.blocks[variable.id].real
         return Scalar({int(source[place]): float(weight[place])}, 0.0)
 
@@ -148,6 +163,7 @@ class Lowering(Context):
 
     def finish(self, outputs: Sequence[Form]) -> Template:
         self.lowered.clear()  # The matrices need the memory.
+        self.scalars.clear()
         return Template(self.builder, self.inputs, outputs)
 
     def _lower_node(self, node: cp.Expression) -> Parts:
@@ -183,9 +199,10 @@ def _only_copies(node: cp.Expression) -> bool:
 
 
 def _varying_operands(node: cp.Expression) -> Sequence[cp.Expression]:
-    args = (
-        node.args[0].args
-        if powers.sums_squares(node)
-        else kronecker_operands(node) or operands(node)
-    )
+    if type(node) in _ENTRYWISE:
+        args = node.args
+    elif powers.sums_squares(node):
+        args = node.args[0].args
+    else:
+        args = kronecker_operands(node) or operands(node)
     return [arg for arg in args if not known_traits(arg).constant]

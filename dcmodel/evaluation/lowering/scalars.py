@@ -5,6 +5,7 @@ A model built in a loop is mostly this, and each NumPy call would cost more than
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -23,6 +24,10 @@ class Scalar(NamedTuple):
 
     terms: dict[int, float]
     constant: float
+
+    @property
+    def size(self) -> int:
+        return 1
 
     @staticmethod
     def of(form: Form) -> "Scalar":
@@ -44,6 +49,14 @@ def as_form(*scalars: Scalar) -> Form:
         pointers.append(len(columns))
     constants = np.array([scalar.constant for scalar in scalars])
     return Form(np.array(pointers), np.array(columns, np.intp), np.array(values), constants)
+
+
+def stacked(rows: Sequence[Form | Scalar]) -> Form:
+    forms: list[Form] = []
+    for kind, group in groupby(rows, type):
+        run: list[Any] = list(group)
+        forms += [as_form(*run)] if kind is Scalar else run
+    return Form.stack(forms)
 
 
 def _sum(*operands: Scalar) -> Scalar:

@@ -1,6 +1,6 @@
 """Which parts of an expression a global split would fit badly, read from its form alone."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import cvxpy as cp
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
@@ -17,7 +17,7 @@ _PRODUCTS = (cp.multiply, MulExpression)
 _SQUARES = (Power, cp.quad_over_lin, HuberAtom, cp.Pnorm)
 
 
-def loose_parts(expressions: Sequence[cp.Expression]) -> list[cp.Expression]:
+def loose_parts(expressions: Sequence[cp.Expression]) -> Iterator[cp.Expression]:
     """Products, quotients, squares of nonconvex parts, and whatever has no rule.
 
     Squares that stand for a product can be a million times its size, which makes the steps tiny.
@@ -33,8 +33,8 @@ def loose_parts(expressions: Sequence[cp.Expression]) -> list[cp.Expression]:
         return operands(node)
 
     for _ in post_order(expressions, below):
-        pass
-    return found
+        if found:
+            yield found.pop()
 
 
 def _is_quadratic(node: cp.Expression) -> bool:
