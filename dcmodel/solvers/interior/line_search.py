@@ -10,7 +10,6 @@ import math
 _MARGIN = 1e-5  # of θ, by which θ must fall
 _ARMIJO = 1e-8  # the same for φ, and the share of its slope that a step must gain
 _WORST, _SMALL = 2.0, 1e-4  # times the first violation
-_STRAY, _PER_MU = 10.0, 1e4  # times the violation, or μ, once a barrier problem has been solved
 _ALLOWED = 100.0  # the violation that is allowed however small the first
 # Where length·slope^2.3 > θ^1.1, the step is meant to lower φ.
 _SLOPE_POWER, _VIOLATION_POWER = 2.3, 1.1
@@ -24,10 +23,6 @@ class Filter:
         self.worst, self.small = max(_WORST * violation, _ALLOWED), _SMALL * max(1.0, violation)
         self.pairs: list[tuple[float, float]] = []
         self.blocked = self.resets = 0
-
-    def narrow(self, violation: float, mu: float) -> None:
-        """Forget the pairs, as μ is about to fall. Its next step must not undo what it has met."""
-        self.pairs, self.worst = [], min(self.worst, max(_STRAY * violation, _PER_MU * mu))
 
     def begin(self, violation: float, merit: float, slope: float, rounding: float) -> float:
         """Start a search, along which φ has this slope. Gives the shortest step worth a try."""

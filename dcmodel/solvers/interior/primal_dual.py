@@ -232,8 +232,8 @@ class PrimalDual:
                 self.filter.pairs, self.last_r, self.age = [], relaxed, 0
             error = max(error, relaxed)
         while self.mu > self.least_mu and (resting or off_centre() <= _CENTRED * self.mu):
-            self.filter.narrow(self.at.violation, self.mu)
-            self.mu, resting = max(self.least_mu, min(_FALL * self.mu, self.mu**_POWER)), False
+            self.mu = max(self.least_mu, min(_FALL * self.mu, self.mu**_POWER))
+            self.filter.pairs, resting = [], False
         return End.STALLED if resting else None
 
     def _factorise(self) -> bool:
@@ -333,7 +333,6 @@ class PrimalDual:
         if first:
             missed = max(largest(misses), _NEARLY * self.accuracy)
             self.mu, self.rho = max(self.mu, min(_RELAXED_MU, missed)), _FIRST_RHO * missed
-            self.filter = Filter(self.at.violation)
             moved, f, c = self.system.inside(u, _MARGIN * self.mu)
             u, gaps = moved, np.where((moved == u)[layout.bounded], gaps, self.system.gaps(moved))
         level, shifted = self.rho * self.mu, (c + self.rho * self.estimates)[rows]
