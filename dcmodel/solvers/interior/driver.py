@@ -25,6 +25,7 @@ _GAP = 0.1  # of the user's tolerance, for the method of centres
 # A high first barrier smooths over shallow minima, and a low one keeps to the start's basin.
 _COLD_BARRIER, _FAR_BARRIER, _WARM_BARRIER = 1.0, 0.1, 1e-6
 _NEAR = 20  # iterations. A start that needs more is far from a solution, where a low one crawls.
+_ROUGH, _MET = 100.0, 1e-7  # A residual, in tolerances, and a miss that are not worth a new start
 _OUTSIDE = 1e-3  # lengths, from which a start is as far, unless it comes with multipliers
 _HURRIED, _PATIENT = 60, 600  # iterations
 _LEGS = 8  # each with scales of its own
@@ -110,8 +111,11 @@ def interior_solution(
             lambda s: PrimalDual(s, _WARM_BARRIER, control.accuracy, _FAR_FROM_WARM, y),
             _NEAR,
         )
-        if end is End.SOLVED or time.perf_counter() >= control.deadline:
-            return program.judged(method.u, method.y, control.tol, ROUTE)
+        final = end is End.SOLVED or time.perf_counter() >= control.deadline
+        if final or method.mu < _WARM_BARRIER:
+            found = program.judged(method.u, method.y, control.tol, ROUTE)
+            if final or (found.residual <= _ROUGH * control.tol and found.miss <= _MET):
+                return found
         mu = _FAR_BARRIER
         if end is End.FAR:
             program = second_order(smooth, start, tactic, run.lengths_shown(program, method))
