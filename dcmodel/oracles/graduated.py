@@ -10,21 +10,29 @@ from dcmodel.algorithms.settings import Settings, Start
 from dcmodel.compiled.model import Compiled
 from dcmodel.oracles.local import LocalOracle
 from dcmodel.records import Array, Status
+from dcmodel.reductions.branching import Branching, supports_of, zones_of
 from dcmodel.reductions.hull import Hull, hull_of
 from dcmodel.reductions.leaving_out import without
+from dcmodel.solvers.whole import lacks_inside
 
 _PUSHES = (0.0, *2.0 ** np.arange(-5, 3), 16.0, 64.0, 256.0)  # shares of the objective's size
 _OFF_CENTRE = 1e-3  # of the way to a random vertex, as no slope leads from the middle to an end
 _MANY_OBSTACLES, _MOSTLY_MET = 50, 0.75  # rows, and a share of them
 _ASKEW = 1e-6  # of the way back to the drawn point, so that no symmetry is left
+_DIVES = 40
 _BRIEF = 50  # iterations
 
 
 def graduated_start(typed: Compiled, x: Array, settings: Settings) -> Array:
-    """The drawn point x is kept if the model has no such relative."""
+    """The drawn point x is kept if the model has no such relative. The run keeps half its time."""
     quiet = replace(settings, thorough=False, verbose=False, trace=False, callback=None)
-    hull = typed.derived(hull_of)
-    return _unobstructed(typed, x, quiet) if hull is None else _pushed(typed, hull, x, quiet)
+    quiet = replace(quiet, deadline=(time.perf_counter() + settings.deadline) / 2)
+    if (hull := typed.derived(hull_of)) is not None:
+        return _pushed(typed, hull, x, quiet)
+    # Without cones, the solvers have quicker ways to a good support.
+    if branching := zones_of(typed) or (lacks_inside(typed) and typed.derived(supports_of)):
+        return _dived(branching, x, quiet)
+    return _unobstructed(typed, x, quiet)
 
 
 def _unobstructed(typed: Compiled, x: Array, settings: Settings) -> Array:
@@ -47,6 +55,35 @@ def _unobstructed(typed: Compiled, x: Array, settings: Settings) -> Array:
         return x  # Those are choices, and a firm start would freeze them.
     end = _minimum(without(typed, obstacles), x, replace(settings, max_iter=_BRIEF))
     return end + _ASKEW * (x - end) if end is not None and is_clear(end) else x
+
+
+def _dived(branching: Branching, x: Array, quiet: Settings) -> Array:
+    """Solve without the rows, and bound the surest half of the entries that break them, in turn."""
+    box = np.array([branching.typed.conditions.lower, branching.typed.conditions.upper])
+    end = _minimum(branching.within(box), x, quiet)
+    for _ in range(_DIVES):
+        if end is None:
+            break
+        x, quiet = end, replace(quiet, start=Start.GIVEN)
+        with np.errstate(all="ignore"):
+            entries, ways, last = branching.branches(x, box)
+        if not entries.size:
+            break
+        # Where that leaves no feasible point, one alone goes, and then the further way.
+        half = (entries.size + 1) // 2
+        for count, way in (
+            [(entries.size, 0)] if last else dict.fromkeys([(half, 0), (1, 0), (1, 1)])
+        ):
+            tried, end = box.copy(), None
+            tried[:, entries[:count]] = ways[way, :, :count]
+            if not np.isnan(tried).any():
+                end = _minimum(branching.within(tried), x, quiet)
+            if end is not None:
+                box = tried
+                break
+        if last:
+            break
+    return x if end is None else end
 
 
 def _pushed(typed: Compiled, hull: Hull, x: Array, quiet: Settings) -> Array:

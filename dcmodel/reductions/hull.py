@@ -23,7 +23,7 @@ _SETTLED = 1e-2  # the same for an entry that has come to one of them
 _ON_BOUND = 1e-3  # of its length, for a factor that has as good as vanished
 _FAR = 1e3  # lengths, at which a V is straight
 _NODES = 100  # of branch and bound
-_FEW = 8  # such rows, or terms in them. Below that, the restarts try enough of their combinations.
+FEW = 8  # such rows, or terms in them. Below that, the restarts try enough of their combinations.
 
 
 @dataclass(frozen=True)
@@ -127,16 +127,17 @@ class TwoValued(Hull):
         return self.at(x, found.x[self.entries] > 0.5)
 
 
+def may_relax(typed: Compiled) -> bool:
+    rows = typed.conditions
+    split = rows.has_twins or rows.h.matrix.nnz
+    return rows.difference.matrix.nnz >= FEW and not (
+        split or rows.integers.size or typed.graph.opaque
+    )
+
+
 def hull_of(typed: Compiled) -> Hull | None:
     rows = typed.conditions
-    if (
-        rows.difference.matrix.nnz < _FEW
-        or typed.graph.opaque
-        or rows.has_twins
-        or rows.h.matrix.nnz
-    ):
-        return None
-    if rows.integers.size:
+    if not may_relax(typed):
         return None
     box, linear = box_of(typed.graph, rows.lower, rows.upper), rows.convex_constraints
     with np.errstate(all="ignore"):  # A sum of 1 may be all that keeps an entry below that.
@@ -151,7 +152,7 @@ def _two_valued(typed: Compiled, box: Box) -> TwoValued | None:
     lower, upper, near = box.low[entries], box.high[entries], _SAME * (high - low)
     allowed = (entries >= 0) & (lower <= low + near) & (upper >= high - near)
     confined = (between > 0) & (lower >= low - near) & (upper <= high + near)
-    if (two := allowed & (rows.dc_equality | confined)).sum() < _FEW:
+    if (two := allowed & (rows.dc_equality | confined)).sum() < FEW:
         return None
     return TwoValued(typed, rows.dc_rows[two], 1 / between[two], entries[two], low[two], high[two])
 
@@ -163,7 +164,7 @@ def _touching(typed: Compiled, box: Box) -> Hull | None:
     rows, (low, high) = typed.conditions, box.of(typed.conditions.difference)
     sizes = np.minimum(high, typed.dc_constraints.sizes(typed.typical(typed.units.natural)))
     touching = (np.abs(low) < _SAME * sizes) & ~rows.dc_domain
-    if rows.difference.take(np.flatnonzero(touching)).matrix.nnz < _FEW:
+    if rows.difference.take(np.flatnonzero(touching)).matrix.nnz < FEW:
         return None
     return Hull(
         typed,

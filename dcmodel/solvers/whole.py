@@ -9,7 +9,9 @@ from dcmodel.algorithms.checks import ACCEPTABLE, aim_for
 from dcmodel.algorithms.protocol import Tactic
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.passes.tape import Pass
+from dcmodel.reductions.branching import supports_of
 from dcmodel.reductions.gaps import on_branches, priced_program, unit_prices, widest_gap
+from dcmodel.reductions.hull import hull_of
 from dcmodel.reductions.leaving_out import core_of
 from dcmodel.reductions.lifting import newton_program
 from dcmodel.reductions.smooth import SmoothProgram
@@ -23,13 +25,22 @@ _NARROW, _CLOSED = 1e-3, 1e-10  # of a row's typical size
 _MET, _NEARLY_MET = 3e-8, 1e-2  # of a row's terms
 
 
+def lacks_inside(typed: Compiled) -> bool:
+    """Whether it would go to the method of centres, which separate values leave no room for."""
+    program = typed.derived(newton_program)
+    if program is None or not program.cones:
+        return False
+    return typed.derived(hull_of) is not None or typed.derived(supports_of) is not None
+
+
 class WholeSolvers:
     def __init__(self, compiled: Compiled) -> None:
         self.compiled = compiled
         self.needs_all_rows = False
 
     def apply(self) -> bool:
-        return any(map(self.compiled.derived, (core_of, newton_program, closes_gaps)))
+        programs = map(self.compiled.derived, (core_of, newton_program, closes_gaps))
+        return any(programs) and not lacks_inside(self.compiled)
 
     @property
     def gains_from_repair(self) -> bool:

@@ -134,7 +134,7 @@ def test_a_plain_start_finds_the_high_voltages_of_a_grid(seed):
 def test_choices_are_not_taken_for_obstacles(monkeypatch):
     """Most of these rows hold at a drawn point, but a firm start would freeze the support."""
     w = cp.Variable(60, nonneg=True)
-    rules = [cp.sum(w) == 1, dc.at_most_nonzeros(w, 9), cp.minimum(w, 0.03 - w) <= 0]
+    rules = [cp.sum(w) == 1, dc.at_most_nonzeros(w, 9), cp.minimum(w[1:], 0.03 - w[:-1]) <= 0]
     typed = Compiler(Model(cp.sum_squares(w), 0, rules)).current().typed
     drawn = np.random.default_rng(0).uniform(0.1, 1, 60)
     solves = count_calls(monkeypatch, graduated, "_minimum")

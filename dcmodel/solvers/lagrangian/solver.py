@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from dcmodel.algorithms.protocol import ROUNDING
 from dcmodel.algorithms.settings import check_clock
 from dcmodel.compiled.lengths import Scales, scales_at
 from dcmodel.compiled.model import Compiled
@@ -45,6 +46,7 @@ _AT_REST = 100.0  # tols that the last round may gain, as slopes say little on a
 _PATIENCE = 2_000  # evaluations, at least, in which the error must halve,
 _GAIN = 3e-3  # or the value fall by this share of the objective's size
 _IN_ALL = 3  # times that patience, however steady the progress
+_IDLE = 16  # rounds in a row that change nothing, after which it gives up
 _SLOW = 300  # evaluations, after which rounds lengthen, and the curvature learnt is kept
 _LONGEST = 4  # times those steps. Multipliers that run ahead of a slow descent swing about.
 _LEAST_TIED = 1e-8  # of the curvature that the lengths suggest. Stiff ties make every length tiny.
@@ -128,7 +130,8 @@ class MethodOfMultipliers:
         inner = QuasiNewton(*self.box, self.edges, self._guess(at))
         least, residual, since, retreats, count = math.inf, math.inf, 0, 0, 0
         level, inside = at.value, np.isfinite(self.exact.z).all()
-        while self._is_patient(since):
+        idle, last_value = 0, math.inf
+        while self._is_patient(since) and idle < _IDLE:
             new = self._descend(inner, at, deadline)
             exact = self.tape.forward(new.x)
             if retreats < _RETREATS and (
@@ -148,6 +151,8 @@ class MethodOfMultipliers:
             error = penalties.error(errors, self.exact)
             if not math.isfinite(error):
                 return
+            idle = idle + 1 if abs(at.value - last_value) <= ROUNDING * errors.size else 0
+            last_value = at.value
             of_roots = sum(errors.gaps.get(index, 0.0) for index in function.roots)
             function.recentre(at.memo, errors.violations, of_roots >= _MOSTLY * errors.gap)
             nearly = count % _RESTORES == 0 and penalties.is_nearly_done(errors, exact, aim)
