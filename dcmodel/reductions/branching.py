@@ -13,10 +13,11 @@ from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.conditions import RowKinds
 from dcmodel.evaluation.graph import Rows
 from dcmodel.records import Array
-from dcmodel.reductions.hull import FEW, Hull, lone_unknowns, may_relax
+from dcmodel.reductions.hull import Hull, lone_unknowns, may_relax
 from dcmodel.reductions.leaving_out import restated
 
 _PROBES = 1e-11 * 1.4 ** np.arange(96)  # distances, in lengths
+_FEW = 3  # such rows. Below that, the neighbours of a point are all the choices there are.
 _HALVINGS = 50
 _BESIDE = 1e-3  # of a bracket: the step that shows which way a violation falls
 _MET = 1e-9  # of a row's typical size
@@ -131,7 +132,7 @@ def zones_of(typed: Compiled) -> Zones | None:
     if not may_relax(typed):
         return None
     lone = (typed.structural(lone_unknowns) >= 0) & ~typed.conditions.dc_domain
-    return Zones(typed, lone) if lone.sum() >= FEW else None
+    return Zones(typed, lone) if lone.sum() >= _FEW else None
 
 
 def supports_of(typed: Compiled) -> Supports | None:

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from scipy import optimize
 
 from dcmodel.compiled.model import Compiled
+from dcmodel.evaluation.atoms.spectral import LargestEigenvalues
 from dcmodel.evaluation.conditions import RowKinds
 from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.graph import Graph, Rows
@@ -23,7 +24,7 @@ _SETTLED = 1e-2  # the same for an entry that has come to one of them
 _ON_BOUND = 1e-3  # of its length, for a factor that has as good as vanished
 _FAR = 1e3  # lengths, at which a V is straight
 _NODES = 100  # of branch and bound
-FEW = 8  # such rows, or terms in them. Below that, the restarts try enough of their combinations.
+_FEW = 8  # such rows, or terms in them. Below that, the restarts try enough of their combinations.
 
 
 @dataclass(frozen=True)
@@ -127,17 +128,20 @@ class TwoValued(Hull):
         return self.at(x, found.x[self.entries] > 0.5)
 
 
+def _fewest(typed: Compiled) -> int:
+    """Under a semidefinite cone, Newton's method cannot take even one such row."""
+    cones = any(isinstance(one.operation, LargestEigenvalues) for one in typed.graph.batches)
+    return 1 if cones else _FEW
+
+
 def may_relax(typed: Compiled) -> bool:
     rows = typed.conditions
-    split = rows.has_twins or rows.h.matrix.nnz
-    return rows.difference.matrix.nnz >= FEW and not (
-        split or rows.integers.size or typed.graph.opaque
-    )
+    return not (rows.has_twins or rows.h.matrix.nnz or rows.integers.size or typed.graph.opaque)
 
 
 def hull_of(typed: Compiled) -> Hull | None:
     rows = typed.conditions
-    if not may_relax(typed):
+    if rows.difference.matrix.nnz < _fewest(typed) or not may_relax(typed):
         return None
     box, linear = box_of(typed.graph, rows.lower, rows.upper), rows.convex_constraints
     with np.errstate(all="ignore"):  # A sum of 1 may be all that keeps an entry below that.
@@ -152,7 +156,7 @@ def _two_valued(typed: Compiled, box: Box) -> TwoValued | None:
     lower, upper, near = box.low[entries], box.high[entries], _SAME * (high - low)
     allowed = (entries >= 0) & (lower <= low + near) & (upper >= high - near)
     confined = (between > 0) & (lower >= low - near) & (upper <= high + near)
-    if (two := allowed & (rows.dc_equality | confined)).sum() < FEW:
+    if (two := allowed & (rows.dc_equality | confined)).sum() < _fewest(typed):
         return None
     return TwoValued(typed, rows.dc_rows[two], 1 / between[two], entries[two], low[two], high[two])
 
@@ -164,7 +168,7 @@ def _touching(typed: Compiled, box: Box) -> Hull | None:
     rows, (low, high) = typed.conditions, box.of(typed.conditions.difference)
     sizes = np.minimum(high, typed.dc_constraints.sizes(typed.typical(typed.units.natural)))
     touching = (np.abs(low) < _SAME * sizes) & ~rows.dc_domain
-    if rows.difference.take(np.flatnonzero(touching)).matrix.nnz < FEW:
+    if rows.difference.take(np.flatnonzero(touching)).matrix.nnz < _fewest(typed):
         return None
     return Hull(
         typed,

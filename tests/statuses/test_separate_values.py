@@ -52,6 +52,17 @@ def test_a_choice_of_sensors_under_a_matrix_inequality(seed):
     assert result.status == "converged" and result.value > np.quantile(levels, 0.99)
 
 
+def test_one_choice_of_actuators_under_a_matrix_inequality():
+    rng = np.random.default_rng(1)
+    A, B = rng.normal(size=(4, 4)) / 2 - 0.3 * np.eye(4), rng.normal(size=(4, 2))
+    P, K = cp.Variable((4, 4), symmetric=True), cp.Variable((2, 4))
+    closed = A + B @ K
+    rules = [closed.T @ P + P @ closed + np.eye(4) + K.T @ K << 0, P >> 0]
+    result = solve(cp.Minimize(cp.trace(P)), [*rules, dc.either(K[0] == 0, K[1] == 0)])
+    alone = [np.trace(solve_continuous_are(A, B[:, [k]], np.eye(4), 1)) for k in range(2)]
+    assert result.value == pytest.approx(min(alone), rel=1e-3)
+
+
 LEVELS = {
     "cubic": lambda x: [cp.multiply(x, x**2 - 1) == 0],
     "sine": lambda x: [cp.nlp.sin(np.pi * x) == 0],
