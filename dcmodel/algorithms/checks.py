@@ -11,6 +11,7 @@ from dcmodel.records import Status
 
 AIM = 1e-4  # A residual r leaves about r² of the objective's size to gain.
 ACCEPTABLE = 1e-3  # where the run can get no further
+NOT_NEARBY = "The constraints cannot be met near this point. Try another x0, or search()."
 _PER_TOL = 0.1  # of tol: the gain that a looser tolerance may leave
 
 
@@ -144,10 +145,7 @@ class InfeasibilityCheck(Strategy):
                 "Every step from the best feasible point leaves the constraints. Try search().",
             )
         if run.oracle.diagnosis.violation_residual(best) <= math.sqrt(self.progress) / 2:
-            raise Halt(
-                Status.LOCALLY_INFEASIBLE,
-                "The constraints cannot be met near this point. Try another x0, or search().",
-            )
+            raise Halt(Status.LOCALLY_INFEASIBLE, NOT_NEARBY)
         if stuck(best.excess, self.progress * best.excess, self.patience):
             raise Halt(
                 Status.SOLVER_ERROR,

@@ -1,14 +1,15 @@
 """Newton steps on the model as typed, which the loop takes only if the model agrees."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
-from dcmodel.algorithms.checks import ACCEPTABLE
+from dcmodel.algorithms.checks import ACCEPTABLE, NOT_NEARBY
 from dcmodel.algorithms.constraints import FIRM_WEIGHT
 from dcmodel.algorithms.oracle import ExactSplit, NewtonMethod
-from dcmodel.algorithms.protocol import ConvexModel, Draw, Point, SubproblemSolution, Tactic
+from dcmodel.algorithms.protocol import ConvexModel, Draw, Halt, Point, SubproblemSolution, Tactic
 from dcmodel.algorithms.settings import Start
 from dcmodel.algorithms.strategy import Escape, RunState, Step, Strategy
+from dcmodel.records import Status
 
 # No start or tactic suits every model, so they take turns. A model is often typed in good units.
 # A low emphasis keeps the objective from pulling a run away before it has met the constraints.
@@ -31,6 +32,7 @@ class _Attempts:
     moves: list[float] = field(default_factory=list)  # that the constraints would have to make
     end: Point | None = None  # of the last round, feasible or not
     nearest: Point | None = None  # such an end, at which convex steps are to confirm a conflict
+    conflict: tuple[int, Point] | None = None  # the iteration at which to give up, and the point
     last: SubproblemSolution | None = None
     settled: SubproblemSolution | None = None  # one that a further round has not improved
 
@@ -49,6 +51,7 @@ class Newton(Strategy):
         for_better: Further restarts from a drawn start, once a feasible point is known.
         dear: Unknowns, from which the first failed restarts also relax the constraints.
         agreeing: So many of those, if they agree, end the restarts.
+        confirming: The convex steps that may then still find a feasible point.
         rest: Iterations between two attempts. It doubles each time.
         headroom: How far above the multipliers the penalty weight is then set.
         tie: The share of φ's terms by which an accepted point may be higher.
@@ -65,6 +68,7 @@ class Newton(Strategy):
     for_better: int = 3
     dear: int = 30
     agreeing: int = 3
+    confirming: int = 12
     rest: int = 4
     headroom: float = 3.0
     tie: float = 1e-8
@@ -76,6 +80,9 @@ class Newton(Strategy):
         last, traits = attempts.last, run.oracle.traits
         if last is not None and last.point is x and self._is_final(run, last) and traits.continuous:
             return last  # A point that meets the first-order conditions minimises its own model.
+        if attempts.conflict is not None and k >= attempts.conflict[0] and not run.feasible:
+            run.best = attempts.conflict[1]
+            raise Halt(Status.LOCALLY_INFEASIBLE, NOT_NEARBY)
         unrepaired = x.objective == math.inf
         if k < attempts.due or (unrepaired and self.repaired):
             return None
@@ -158,6 +165,9 @@ class Newton(Strategy):
             run.announce("From every start, the constraints would have to move by as much.")
             attempts.restarts, attempts.due = self.restarts, run.settings.max_iter
             attempts.nearest = end
+            assert point is not None  # It may break a convex constraint, and yet has a value.
+            shown = replace(point, objective=point.regardless, satisfied=False)
+            attempts.conflict = len(run.history) + self.confirming, shown
             run.constraints.hold_firm(run)
         return None
 

@@ -24,6 +24,7 @@ class Opening:
         returns: To the best point, where the rounds have converged above it.
         firmer: The factor on the first penalties at each return.
         revival: The share of their lengths by which idle entries move for a last try.
+        few: Unknowns, up to which Newton's method takes over, however many rows there are.
         vanished: The size of x, relative to the start, at which `LeaveOrigin` must have a say.
     """
 
@@ -35,6 +36,7 @@ class Opening:
     returns: int = 3
     firmer: float = 30.0
     revival: float = 0.3
+    few: int = 200
 
     def iterations(self, run: RunState) -> Generator[Iteration, None, bool]:
         """Returns whether the run has converged. If not, the loop is to begin at `run.x0`."""
@@ -55,15 +57,19 @@ class Opening:
         if run.solution is last.solution:
             return True
         assert run.best is not None
-        best, run.oracle, run.best = run.best, first, None
+        by_newton = given.size <= self.few and run.oracle.newton is not None
+        best, run.oracle, run.best = run.best, run.oracle if by_newton else first, None
         if best.feasible and best is not start.solution.point:
             run.x0 = best.x
-            run.consider(first.evaluate(best.x))
+            run.consider(run.oracle.adopt(best.x))
         elif last.residual < self.promising and not best.feasible:
             run.x0 = last.solution.point.x
         if run.x0 is not given:  # A soft penalty would throw away what has been reached.
             run.begin_near()
-        run.announce("Going on with convex steps, as the method of multipliers has not converged.")
+        steps = "Newton" if by_newton else "convex"
+        run.announce(
+            f"Going on with {steps} steps, as the method of multipliers has not converged."
+        )
         return False
 
     def _revive(

@@ -212,7 +212,7 @@ class NewtonMethod(Protocol):
         """Where the method ends from x. A long solve makes reports."""
 
     def loosened(self, x: Array, tol: float) -> tuple[float, Point] | None:
-        """The least relative move of the constraints that it finds, and its point."""
+        """The least relative move of the constraints that it finds, or NaN, and its point."""
 
     def revived(self, solution: SubproblemSolution, share: float) -> list[Array]:
         """Starts like its point, with each idle entry moved by a share of its length or redrawn."""

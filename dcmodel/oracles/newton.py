@@ -1,11 +1,13 @@
 """The solvers of a whole smooth model, as one run sees them."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from time import perf_counter
 
 import numpy as np
 
+from dcmodel.algorithms.checks import ACCEPTABLE, AIM
 from dcmodel.algorithms.oracle import NewtonMethod
 from dcmodel.algorithms.protocol import Draw, Halt, Point, SubproblemSolution, Tactic
 from dcmodel.oracles.feasibility import DC_TOLERANCE, TRIAL_TOLERANCE, keeps_domain_bounds
@@ -84,7 +86,9 @@ class NewtonSteps(NewtonMethod):
         found = None if newton is None else newton.solve(elastic.inward(x), Tactic(warm=False), tol)
         if found is None or not found.point.feasible:
             return None
-        return found.point.objective, own.adopt(own.boxed(found.point.x[: x.size]))
+        move = found.point.objective
+        least = move <= AIM or (found.residual or 0.0) <= ACCEPTABLE
+        return move if least else math.nan, own.adopt(own.boxed(found.point.x[: x.size]))
 
     def revived(self, solution: SubproblemSolution, share: float) -> list[Array]:
         return revived(self.compiled, solution, share)

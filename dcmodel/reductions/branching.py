@@ -117,7 +117,7 @@ def _first_zero(
         near, last = np.where(found, near, last), far
         far = np.where(found, far, there)
         found = found | (new == 0) | (falling & (new >= level))
-        level, falling = new, new < level
+        level, falling = new, new < (1 - _MET) * level
         if found.all():
             break
     for _ in range(_HALVINGS):

@@ -242,6 +242,17 @@ def test_where_it_crawls_convex_steps_finish(monkeypatch, capsys):
     assert result.value == pytest.approx(by_cvxpy("a kink in a row")[0], rel=1e-5)
 
 
+def test_where_it_crawls_with_few_unknowns_newton_steps_finish(monkeypatch, capsys):
+    monkeypatch.setattr(solver, "_PATIENCE", 0)
+    rng, x = np.random.default_rng(0), cp.Variable(20)
+    rows = rng.normal(size=(2_000, 20))
+    objective = cp.Minimize(cp.norm1(rows @ x - rng.laplace(size=2_000)))
+    result = solve(objective, [cp.sum_squares(x) >= 1e-6], verbose=True)
+    assert "Going on with Newton steps" in capsys.readouterr().out
+    assert result.status == "converged"
+    assert result.value == pytest.approx(cp.Problem(objective).solve("CLARABEL"), rel=1e-6)
+
+
 def test_the_other_statuses_stay_true():
     x = cp.Variable((N, N))
     objective, _ = in_disguise("moduli", x)

@@ -61,3 +61,18 @@ def test_a_flight_with_too_little_time_is_given_up_soon():
     assert result.status == "locally_infeasible" and result.iterations < 40
     move = float(re.search(r"T <= 4 by ([\d.]*\d)", result.message)[1])
     assert 4 + move == pytest.approx(solve(cp.Minimize(duration), rules).value, rel=5e-3)
+
+
+def test_a_swing_up_with_too_little_effort_is_given_up_soon():
+    state, force = cp.Variable((4, 101)), cp.Variable(100, bounds=[-20, 20])
+    _, speed, angle, turn = (state[k, :-1] for k in range(4))
+    sine, cosine = cp.nlp.sin(angle), cp.nlp.cos(angle)
+    push = (force + 0.3 * cp.multiply(sine, turn**2 / 2 + 9.81 * cosine)) / (1 + 0.3 * sine**2)
+    rates = cp.vstack([speed, push, turn, -2 * (9.81 * sine + cp.multiply(push, cosine))])
+    rules = [cp.diff(state, axis=1) == rates / 50, state[:, 0] == 0]
+    rules.append(state[:, -1] == [1, 0, np.pi, 0])
+    effort = cp.sum_squares(force) / 50
+    result = solve(cp.Minimize(effort), [*rules, effort <= 1])
+    assert result.status == "locally_infeasible" and result.iterations < 45
+    move = float(re.search(r"<= 1 by ([\d.]*\d)", result.message)[1])
+    assert 1 + move == pytest.approx(solve(cp.Minimize(effort), rules).value, rel=5e-3)

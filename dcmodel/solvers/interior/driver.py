@@ -74,9 +74,14 @@ class _Run:
             stuck = end in (End.STALLED, End.INFEASIBLE)
             if not (end is End.FAR or (stuck and not retried)) or leg == _LEGS - 1:
                 break
-            least = 0.0 if stuck else self.lengths_shown(program, method)
+            price, least = (
+                method.mu * program.unit,
+                0.0 if stuck else self.lengths_shown(program, method),
+            )
             program = second_order(self.smooth, program.forward(method.u), tactic, least)
-            mu, retried = max(method.mu, _RESUMED_BARRIER), retried or stuck
+            # Longer lengths must not raise the barrier, which would then push entries ever further.
+            mu = max(min(method.mu, price / program.unit), _RESUMED_BARRIER)
+            retried |= stuck
         found = program.judged(method.u, method.y, control.tol, ROUTE)
         return found._replace(at_rest=end is End.INFEASIBLE)
 

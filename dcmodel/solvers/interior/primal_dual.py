@@ -34,7 +34,7 @@ _FIRST_GROWTH, _GROWTH, _DECAY = 100.0, 8.0, 1 / 3
 _JAMMED, _JAMMED_STEPS = 0.05, 8  # a step's length, and how many in a row free r
 _JAMMED_AGAIN = 2  # the same once r is free, and has only to take up the misses
 _CRAMPED, _CRAMPED_SHIFT = 1e4, 1.0  # a gap's multiplier, and the shift that it makes necessary
-_FIRST_RHO, _LEAST_RHO = 1e-2, 1e-12  # The first is relative to the violation.
+_FIRST_RHO, _LEAST_RHO = 1e-2, 1e-12  # The first is relative to the violation over f's slope.
 _RELAXED_MU = 0.1
 _RHO_STEPS, _RHO_FALL = 15, 0.1  # It falls after this many at the latest, or at this share of r.
 _STIFF, _STUCK, _STUCK_ROUNDS = 1e-5, 0.8, 3  # ρ over r, at which r must still fall to this share
@@ -332,7 +332,8 @@ class PrimalDual:
         rows, first, gaps = layout.inequalities, not self.rho, s[: layout.bounds]
         if first:
             missed = max(largest(misses), _NEARLY * self.accuracy)
-            self.mu, self.rho = max(self.mu, min(_RELAXED_MU, missed)), _FIRST_RHO * missed
+            self.mu = max(self.mu, min(_RELAXED_MU, missed))
+            self.rho = _FIRST_RHO * missed / max(1.0, largest(self.system.gradient))
             moved, f, c = self.system.inside(u, _MARGIN * self.mu)
             u, gaps = moved, np.where((moved == u)[layout.bounded], gaps, self.system.gaps(moved))
         level, shifted = self.rho * self.mu, (c + self.rho * self.estimates)[rows]
