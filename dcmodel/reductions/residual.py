@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dcmodel.algorithms.protocol import ROUNDING, Multipliers
+from dcmodel.compiled.lengths import Scales
 from dcmodel.evaluation.conditions import misses
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
@@ -13,12 +14,18 @@ from dcmodel.reductions.smooth import SmoothProgram
 _VANISHED = 1e-4  # of the mean row's terms: what a row's count as at the least
 
 
+class Nearby(NamedTuple):
+    """What a solution offers a solve from there: its program's scales and multipliers."""
+
+    scales: Scales
+    duals: Array
+
+
 class NewtonSolution(NamedTuple):
     """Where a solver of the whole model has ended.
 
     Attributes:
         snapped: x with exact zeros, of which the first that is feasible is to be taken.
-        duals: Of the rows of the solver's own program.
         miss: The largest violation of a row, as a share of its terms.
         at_rest: The solver can get no further, even if the point is infeasible or not critical.
     """
@@ -29,7 +36,7 @@ class NewtonSolution(NamedTuple):
     noise: float
     route: str
     snapped: list[Array]
-    duals: Array
+    nearby: Nearby
     miss: float
     at_rest: bool = False
 
@@ -38,7 +45,8 @@ def judged(
     program: SmoothProgram, forward: Pass, duals: Array, tol: float, route: str
 ) -> NewtonSolution:
     """The residual is that of the model at its own scales, whatever the solver says."""
-    x, (lengths, size) = forward.z[: program.tape.n], program.scales(forward)
+    lengths, size = scales = program.scales(forward)
+    x = forward.z[: program.tape.n]
     signed = ~program.equality
     signed[program.scalar_rows :] = False  # An interior method keeps those of a cone inside it.
     duals = np.nan_to_num(np.where(signed, duals.clip(0), duals))
@@ -63,7 +71,7 @@ def judged(
     )
     multipliers = program.multipliers(forward, duals, gradient, bounds)
     residual = float(np.nan_to_num(residual, nan=np.inf))
-    forward = program.outward(forward)
+    forward, nearby = program.outward(forward), Nearby(scales, duals)
     return NewtonSolution(
-        forward, multipliers, residual, noise, route, program.snapped(forward), duals, miss
+        forward, multipliers, residual, noise, route, program.snapped(forward), nearby, miss
     )

@@ -40,19 +40,15 @@ class SecondOrderProgram:
     """In the step u = (x − start) / lengths. It raises `FloatingPointError` outside its domain.
 
     Each row is scaled by its largest slope.
-
-    Args:
-        least: A floor for each length.
     """
 
     def __init__(
-        self, program: SmoothProgram, start: Pass, entries: Entries, tactic: Tactic, least: Array
+        self, program: SmoothProgram, start: Pass, entries: Entries, tactic: Tactic, scales: Scales
     ) -> None:
         self.program, self.free = program, np.flatnonzero(program.free)
         self.poles = [batch.span for batch in program.tape.graph.batches if batch.operation.pole]
         self.sides = [start.z[span] > 0 for span in self.poles]
-        scales = program.scales(start, wary=True)
-        self.start, self.lengths = start.z[: program.tape.n], np.maximum(scales.lengths, least)
+        self.start, self.lengths = start.z[: program.tape.n], scales.lengths
         self.box = program.lower, program.upper
         self.lower, self.upper = (
             ((end - self.start) / self.lengths)[self.free] for end in self.box
@@ -139,9 +135,9 @@ class CappedProgram(SecondOrderProgram):
     """The same with one more row, which holds the objective under the tactic's ceiling."""
 
     def __init__(
-        self, program: SmoothProgram, start: Pass, entries: Entries, tactic: Tactic, least: Array
+        self, program: SmoothProgram, start: Pass, entries: Entries, tactic: Tactic, scales: Scales
     ) -> None:
-        super().__init__(program, start, entries, tactic, least)
+        super().__init__(program, start, entries, tactic, scales)
         self.ceiling, self.emphasis = (tactic.ceiling - self.base) / self.unit, tactic.emphasis
         self.equality, (rows, columns) = np.append(self.equality, False), self.jacobian_places
         own = np.full(self.free.size, program.rows.size)
@@ -159,12 +155,22 @@ class CappedProgram(SecondOrderProgram):
 
 
 def second_order(
-    program: SmoothProgram, start: Pass, tactic: Tactic, least: Array | float = 0.0
+    program: SmoothProgram,
+    start: Pass,
+    tactic: Tactic,
+    least: Array | float = 0.0,
+    known: Scales | None = None,
 ) -> SecondOrderProgram:
-    """For a program that has `entries`."""
+    """For a program that has `entries`.
+
+    Args:
+        least: A floor for each length.
+        known: The scales at the start, which it then need not find.
+    """
     assert program.entries is not None
     floor = np.maximum(least, tactic.shortest * (program.upper - program.lower).clip(max=1))
+    lengths, size = known or program.scales(start, wary=True)
     capped = tactic.ceiling < math.inf and not program.cones
     return (CappedProgram if capped else SecondOrderProgram)(
-        program, start, program.entries, tactic, floor
+        program, start, program.entries, tactic, Scales(np.maximum(lengths, floor), size)
     )

@@ -108,16 +108,16 @@ def _polished(
     program: SmoothProgram, start: Pass, tactic: Tactic, control: Control, memory: dict[Any, Any]
 ) -> NewtonSolution | None:
     """The scales of a far start may not give all digits of a row, or of a lifted kink's zeros."""
-    key, tol, aim = (WholeSolvers, program.rows.size), control.tol, aim_for(control.tol)
-    duals = memory.pop(key, None) if tactic.resumed else None
-    found = newton_solution(program, start, tactic, control, duals)
+    key, tol, aim = (WholeSolvers, program.rows.matrix.shape), control.tol, aim_for(control.tol)
+    nearby = memory.pop(key, None) if tactic.resumed else None
+    found = newton_solution(program, start, tactic, control, nearby)
     if found is None or found.residual > aim:
         return found
     if _MET < found.miss < _NEARLY_MET or (found.snapped and found.residual > tol):
         again = newton_solution(
-            program, found.forward, tactic._replace(warm=True), control, found.duals
+            program, found.forward, tactic._replace(warm=True), control, found.nearby
         )
         if again is not None and again.residual <= aim and again.miss <= max(found.miss, _MET):
             found = again
-    memory[key] = found.duals
+    memory[key] = found.nearby
     return found

@@ -11,7 +11,7 @@ import numpy as np
 from dcmodel.algorithms.protocol import Tactic
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
-from dcmodel.reductions.residual import NewtonSolution
+from dcmodel.reductions.residual import Nearby, NewtonSolution
 from dcmodel.reductions.scaled import SecondOrderProgram, second_order
 from dcmodel.reductions.smooth import SmoothProgram
 from dcmodel.solvers.control import Control
@@ -93,24 +93,27 @@ class _Run:
 
 
 def interior_solution(
-    smooth: SmoothProgram, start: Pass, tactic: Tactic, control: Control, duals: Array | None = None
+    smooth: SmoothProgram,
+    start: Pass,
+    tactic: Tactic,
+    control: Control,
+    nearby: Nearby | None = None,
 ) -> NewtonSolution:
-    """Where the method that suits the program ends.
-
-    Args:
-        duals: The multipliers of the rows at a solution nearby.
-    """
-    run, program = _Run(smooth, tactic, control), second_order(smooth, start, tactic)
+    """Where the method that suits the program ends."""
+    known = (
+        nearby.scales if nearby and tactic.resumed and tactic.warm and not smooth.cones else None
+    )
+    run, program = _Run(smooth, tactic, control), second_order(smooth, start, tactic, known=known)
     if smooth.cones:
         gap = max(_GAP * control.tol, _FINEST)
         centres, end = run.leg(program, lambda s: Centres(s, tactic, gap), math.inf)
         found = program.judged(centres.u, centres.y, control.tol, CONE_ROUTE)
         return found._replace(at_rest=end is End.SOLVED or not tactic.warm)
     mu = _COLD_BARRIER
-    if tactic.warm and duals is None and program.first_miss() > _OUTSIDE:
+    if tactic.warm and nearby is None and program.first_miss() > _OUTSIDE:
         mu = _FAR_BARRIER
     elif tactic.warm:
-        y = None if duals is None else duals * program.row_units / program.unit
+        y = None if nearby is None else nearby.duals * program.row_units / program.unit
         method, end = run.leg(
             program,
             lambda s: PrimalDual(s, _WARM_BARRIER, control.accuracy, _FAR_FROM_WARM, y),
@@ -122,6 +125,7 @@ def interior_solution(
             if final or (found.residual <= _ROUGH * control.tol and found.miss <= _MET):
                 return found
         mu = _FAR_BARRIER
-        if end is End.FAR:
-            program = second_order(smooth, start, tactic, run.lengths_shown(program, method))
+        if end is End.FAR or known is not None:
+            least = run.lengths_shown(program, method) if end is End.FAR else 0.0
+            program = second_order(smooth, start, tactic, least)
     return run.in_legs(program, mu)
