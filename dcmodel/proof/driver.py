@@ -3,7 +3,9 @@
 import math
 import time
 from collections import defaultdict
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,12 +14,13 @@ from dcmodel.algorithms import log
 from dcmodel.algorithms.constraints import FIRM_WEIGHT
 from dcmodel.algorithms.descent import Descent
 from dcmodel.algorithms.methods import label
-from dcmodel.algorithms.protocol import ROUNDING
+from dcmodel.algorithms.protocol import ROUNDING, Halt, Tactic, largest
 from dcmodel.algorithms.settings import Settings, Start
 from dcmodel.errors import require_number
 from dcmodel.evaluation.graph import Rows
 from dcmodel.evaluation.ranges import Box
 from dcmodel.oracles.factory import CompiledFactory
+from dcmodel.oracles.local import LocalOracle
 from dcmodel.proof import envelopes, scip, semidefinite
 from dcmodel.proof.enclosure import enclosure
 from dcmodel.proof.exploration import explored
@@ -44,6 +47,7 @@ _CUTOFF = 1e-6  # of the best value: what tightening leaves above it, as it is o
 # A point is feasible only within a tolerance, so it may lie a little below a true bound.
 _OF_TERMS = 1e-6
 _OF_GAP = 0.1
+_NEARLY_FEASIBLE = 1e-4  # of the largest entry, and in lengths the first step from there
 _CHALLENGING = 0.1  # of the time so far, or of a second: for refuting a closed gap
 
 
@@ -222,7 +226,25 @@ class Proof:
 
     def _descend(self, x: Array) -> None:
         deadline = min(time.perf_counter() + _FIRST_SLICE * self.limit, self.settings.deadline)
-        self._offer(self._descent(x, deadline=deadline, penalty=FIRM_WEIGHT).run())
+        descent = partial(self._descent, deadline=deadline, penalty=FIRM_WEIGHT)
+        self._offer(descent(x).run())
+        if self.ending is None and (point := self._kept_low(x, deadline)) is not None:
+            self._offer(descent(point).run())
+
+    def _kept_low(self, x: Array, deadline: float) -> Array | None:
+        """A feasible point about as low as x, if x is nearly one and a descent has left it."""
+        oracle = LocalOracle(self.typed, None, {}, deadline)
+        point, newton = oracle.adopt(oracle.boxed(x)), oracle.newton
+        ceiling = point.objective + self.goal.allowed(point.objective + self.typed.constant) / 2
+        if newton is None or not ceiling + self.typed.constant < self.value:
+            return None
+        if oracle.diagnosis.violation(point) > _NEARLY_FEASIBLE * (1 + largest(point.x)):
+            return None
+        with suppress(Halt):
+            tactic = Tactic(warm=True, radius=_NEARLY_FEASIBLE, ceiling=ceiling)
+            found = newton.solve(point.x, tactic, self.settings.tol)
+            return found.point.x if found and found.point.feasible else None
+        return None
 
     def _drop_refuted(self) -> None:
         """Nothing is believed of a source that has once cut off a feasible point."""
