@@ -1,7 +1,7 @@
 """Sparse matrices from parts that are known to fit together.
 
-SciPy checks the parts of each new matrix and of each product, which on a small model takes a fifth
-of a solve.
+SciPy checks the parts of each new matrix, which on a small model takes a tenth of a solve. It also
+checks the operands of each product.
 """
 
 import numpy as np

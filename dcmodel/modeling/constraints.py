@@ -96,10 +96,9 @@ def domain_of(node: cp.Expression, dcp: bool = False) -> list[Any]:
     if isinstance(node, Power):
         free = takes_any_sign(node) and (dcp or float(node.p.value).is_integer())
         return [] if free else _unless_by_sign(node.args[0])
-    elif type(node) is cp.log:
+    if type(node) is cp.log:
         return _unless_by_sign(node.args[0])
-    else:
-        domain = own_domain(node)
+    domain = own_domain(node)
     if type(node) in (cp.tr_inv, cp.von_neumann_entr, cp.MatrixFrac):
         domain.append(node.args[-1] == node.args[-1].H)
     domain += _POSITIVE_FORMS.get(type(node), lambda _: [])(node.args[0])
@@ -120,13 +119,17 @@ def _holds_by_sign(constraint: cp.Constraint) -> bool:
     return difference.nonpos and not difference.affine
 
 
+def is_convex_row(expression: cp.Expression, equality: bool) -> bool:
+    traits = traits_of(expression)
+    return traits.affine if equality else traits.convex
+
+
 def conditions_of(
     constraint: cp.Constraint, owner: cp.Expression | None = None
 ) -> Iterator[Condition]:
     """The constraint as typed."""
     for expression, equality, sign in rows_of(constraint):
-        traits = traits_of(expression)
-        h = None if (traits.affine if equality else traits.convex) else _NOTHING
+        h = None if is_convex_row(expression, equality) else _NOTHING
         yield Condition(expression, h, equality, constraint, sign, owner)
 
 

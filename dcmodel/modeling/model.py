@@ -30,6 +30,7 @@ from dcmodel.modeling.constraints import (
     conditions_of,
     domain_of,
     exponent_parameters,
+    is_convex_row,
     split_condition,
 )
 from dcmodel.modeling.jumps import refuse_jump
@@ -242,8 +243,7 @@ def _is_boolean(node: cp.Expression) -> bool:
 
 def _is_dcp(constraint: cp.Constraint) -> bool:
     if type(constraint) in (Equality, Inequality):
-        traits = traits_of(constraint.expr)
-        return traits.affine if type(constraint) is Equality else traits.convex
+        return is_convex_row(constraint.expr, type(constraint) is Equality)
     for side in constraint.args:
         analyse(side)
     return bool(constraint.is_dcp())

@@ -1,6 +1,7 @@
 """Starts from easier relatives of a model, in place of a drawn point."""
 
 import time
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from dcmodel.algorithms.settings import Settings, Start
 from dcmodel.compiled.model import Compiled
 from dcmodel.oracles.local import LocalOracle
 from dcmodel.records import Array, Status
-from dcmodel.reductions.branching import Branching, supports_of, zones_of
+from dcmodel.reductions.branching import Branches, Branching, supports_of, zones_of
 from dcmodel.reductions.hull import Hull, hull_of
 from dcmodel.reductions.leaving_out import without
 from dcmodel.solvers.whole import lacks_inside
@@ -19,7 +20,7 @@ _PUSHES = (0.0, *2.0 ** np.arange(-5, 3), 16.0, 64.0, 256.0)  # shares of the ob
 _OFF_CENTRE = 1e-3  # of the way to a random vertex, as no slope leads from the middle to an end
 _MANY_OBSTACLES, _MOSTLY_MET = 50, 0.75  # rows, and a share of them
 _ASKEW = 1e-6  # of the way back to the drawn point, so that no symmetry is left
-_DIVES = 40
+_DIVES = 40  # narrowings of the bounds
 _BRIEF = 50  # iterations
 
 
@@ -60,30 +61,33 @@ def _unobstructed(typed: Compiled, x: Array, settings: Settings) -> Array:
 def _dived(branching: Branching, x: Array, quiet: Settings) -> Array:
     """Solve without the rows, and bound the surest half of the entries that break them, in turn."""
     box = np.array([branching.typed.conditions.lower, branching.typed.conditions.upper])
-    end = _minimum(branching.within(box), x, quiet)
+    if (end := _minimum(branching.within(box), x, quiet)) is None:
+        return x
+    x, quiet = end, replace(quiet, start=Start.GIVEN)
     for _ in range(_DIVES):
-        if end is None:
-            break
-        x, quiet = end, replace(quiet, start=Start.GIVEN)
         with np.errstate(all="ignore"):
-            entries, ways, last = branching.branches(x, box)
-        if not entries.size:
-            break
-        # Where that leaves no feasible point, one alone goes, and then the further way.
-        half = (entries.size + 1) // 2
-        for count, way in (
-            [(entries.size, 0)] if last else dict.fromkeys([(half, 0), (1, 0), (1, 1)])
-        ):
-            tried, end = box.copy(), None
-            tried[:, entries[:count]] = ways[way, :, :count]
-            if not np.isnan(tried).any():
-                end = _minimum(branching.within(tried), x, quiet)
-            if end is not None:
-                box = tried
+            branches = branching.branches(x, box)
+        for tried in _narrowed(box, branches):
+            if (end := _minimum(branching.within(tried), x, quiet)) is not None:
+                x, box = end, tried
                 break
-        if last:
+        else:
             break
-    return x if end is None else end
+        if branches.last:
+            break
+    return x
+
+
+def _narrowed(box: Array, branches: Branches) -> Iterator[Array]:
+    """Where half of the entries leave no feasible point, one alone goes, and then the other way."""
+    entries, ways, last = branches
+    half = (entries.size + 1) // 2
+    tries = [(entries.size, 0)] if last else dict.fromkeys([(half, 0), (1, 0), (1, 1)])
+    for count, way in tries if entries.size else ():
+        tried = box.copy()
+        tried[:, entries[:count]] = ways[way, :, :count]
+        if not np.isnan(tried).any():
+            yield tried
 
 
 def _pushed(typed: Compiled, hull: Hull, x: Array, quiet: Settings) -> Array:

@@ -234,9 +234,9 @@ class Proof:
     def _kept_low(self, x: Array, deadline: float) -> Array | None:
         """A feasible point about as low as x, if x is nearly one and a descent has left it."""
         oracle = LocalOracle(self.typed, None, {}, deadline)
-        point, newton = oracle.adopt(oracle.boxed(x)), oracle.newton
+        point = oracle.adopt(oracle.boxed(x))
         ceiling = point.objective + self.goal.allowed(point.objective + self.typed.constant) / 2
-        if newton is None or not ceiling + self.typed.constant < self.value:
+        if not ceiling + self.typed.constant < self.value or (newton := oracle.newton) is None:
             return None
         if oracle.diagnosis.violation(point) > _NEARLY_FEASIBLE * (1 + largest(point.x)):
             return None

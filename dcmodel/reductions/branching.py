@@ -13,7 +13,7 @@ from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.conditions import RowKinds
 from dcmodel.evaluation.graph import Rows
 from dcmodel.records import Array
-from dcmodel.reductions.hull import Hull, lone_unknowns, may_relax
+from dcmodel.reductions.hull import lone_unknowns, may_relax, with_bounds_for
 from dcmodel.reductions.leaving_out import restated
 
 _PROBES = 1e-11 * 1.4 ** np.arange(96)  # distances, in lengths
@@ -45,7 +45,7 @@ class Branching:
         """The model with these bounds, and without the rows."""
         own = self.typed.conditions
         entries = np.flatnonzero((box[0] > own.lower) | (box[1] < own.upper))
-        return Hull(self.typed, self.rows, 0.0 * self.rows, entries, *box[:, entries]).model(0.0)
+        return with_bounds_for(self.typed, self.typed.g, self.rows, entries, *box[:, entries])
 
     def branches(self, x: Array, box: Array) -> Branches:
         raise NotImplementedError
@@ -129,7 +129,7 @@ def _first_zero(
 
 
 def zones_of(typed: Compiled) -> Zones | None:
-    if not may_relax(typed):
+    if typed.conditions.dc_rows.size < _FEW or not may_relax(typed):
         return None
     lone = (typed.structural(lone_unknowns) >= 0) & ~typed.conditions.dc_domain
     return Zones(typed, lone) if lone.sum() >= _FEW else None

@@ -68,16 +68,24 @@ class Hull:
 
     def model(self, push: float) -> Compiled:
         """With a penalty, which is `push` if all rows are far from holding."""
-        typed, rows, size = self.typed, self.typed.conditions, self.typed.graph.size
-        kept = np.setdiff1d(np.arange(rows.g.size), self.rows)
-        ends = picks(self.entries, size, -1.0, self.low), picks(self.entries, size, 1.0, -self.high)
-        sources = np.append(kept, np.resize(self.rows, 2 * self.entries.size))
-        kinds = RowKinds(*(part[sources] for part in rows.kinds))
-        for flags in kinds.equality, kinds.domain, kinds.dc:
-            flags[kept.size :] = False
-        h = rows.h.take(np.flatnonzero(~np.isin(np.flatnonzero(rows.kinds.dc), self.rows)))
-        cost = typed.g + push / self.rows.size * (self.factors @ rows.g.take(self.rows).matrix)
-        return restated(typed, cost, stack([rows.g.take(kept), *ends], size), h, kinds)
+        typed, prices = self.typed, self.factors @ self.typed.conditions.g.take(self.rows).matrix
+        cost = typed.g + push / self.rows.size * prices
+        return with_bounds_for(typed, cost, self.rows, self.entries, self.low, self.high)
+
+
+def with_bounds_for(
+    typed: Compiled, cost: Array, dropped: Array, entries: Array, low: Array, high: Array
+) -> Compiled:
+    """The model of this cost, with bounds on some entries in the place of some nonconvex rows."""
+    rows, size = typed.conditions, typed.graph.size
+    kept = np.setdiff1d(np.arange(rows.g.size), dropped)
+    ends = picks(entries, size, -1.0, low), picks(entries, size, 1.0, -high)
+    sources = np.append(kept, np.resize(dropped, 2 * entries.size))
+    kinds = RowKinds(*(part[sources] for part in rows.kinds))
+    for flags in kinds.equality, kinds.domain, kinds.dc:
+        flags[kept.size :] = False
+    h = rows.h.take(np.flatnonzero(~np.isin(np.flatnonzero(rows.kinds.dc), dropped)))
+    return restated(typed, cost, stack([rows.g.take(kept), *ends], size), h, kinds)
 
 
 @dataclass(frozen=True)

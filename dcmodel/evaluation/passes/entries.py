@@ -4,7 +4,9 @@ A Newton method asks for them many times. Where they are sums of few terms, ever
 out once, and an evaluation is a few gathers. Any other model multiplies matrices.
 """
 
+from collections.abc import Callable
 from copy import copy
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -81,6 +83,10 @@ class _Sums(NamedTuple):
     def write(self, factors: Array, table: Array) -> None:
         """Into a span that is still zero."""
         self.stencil.times(factors, table[: self.span.start], table[self.span])
+
+    def reader(self, pointers: Array, size: int) -> Callable[[Array], Array]:
+        """The sums between these pointers, as a function of a table of that size."""
+        return partial(Stencil(pointers, self.stencil.columns, size).times, self.factor)
 
 
 class _Table:
@@ -170,14 +176,9 @@ class ByTerms:
         rows = table.append(matrix.indptr, row_of[matrix.indices], matrix.data)
         self.jacobian_places = Places(entry_rows(table.pointers[top:]), table.columns[rows.span])
         # Neither is stored in the slopes. The gradient has an entry for every variable.
-        begins = cost_row.stencil.pointers[
-            table.columns[cost_row.span].searchsorted(np.arange(n + 1))
-        ]
-        self.cost = cost_row.factor, Stencil(begins, cost_row.stencil.columns, self.known.size)
-        self.rows = (
-            rows.factor,
-            Stencil(rows.stencil.pointers, rows.stencil.columns, self.known.size),
-        )
+        places = table.columns[cost_row.span].searchsorted(np.arange(n + 1))
+        self._gradient = cost_row.reader(cost_row.stencil.pointers[places], self.known.size)
+        self._jacobian = rows.reader(rows.stencil.pointers, self.known.size)
 
     def _index_hessian(self, table: _Table, firsts: list[tuple[int, int]]) -> None:
         """Given the rows of the table at which each batch's inputs and outputs begin."""
@@ -227,10 +228,10 @@ class ByTerms:
         return table
 
     def gradient(self, slopes: Array) -> Array:
-        return self.cost[1].times(self.cost[0], slopes)
+        return self._gradient(slopes)
 
     def jacobian(self, slopes: Array) -> Array:
-        return self.rows[1].times(self.rows[0], slopes)
+        return self._jacobian(slopes)
 
     def hessian(self, forward: Pass, slopes: Array, weights: Array) -> Array:
         adjoint = self.tape.adjoint(forward, weights, self.nested)
