@@ -14,6 +14,7 @@ from dcmodel.algorithms.run import Runner
 from dcmodel.algorithms.settings import Callback, Settings, Subgradient
 from dcmodel.compiled.compiler import Compiler
 from dcmodel.display import explanation
+from dcmodel.display.progress import descent_bar
 from dcmodel.display.text import Text, html_table, plain_table
 from dcmodel.errors import ModelError
 from dcmodel.expressions.printing import readable
@@ -148,6 +149,7 @@ class Problem:
         verbose: bool = False,
         penalty: float | None = None,
         subgradient: Subgradient | None = None,
+        progress: bool | None = None,
     ) -> Result:
         """Descend once to a critical point, and set each variable's `.value`.
 
@@ -172,15 +174,18 @@ class Problem:
                 feasible `x0`, which keeps the run in that basin.
             subgradient: For a textbook method, a function that chooses wᵏ. It receives xᵏ and the
                 subgradient of h that dcmodel would take, both flat, and returns one of its own.
+            progress: Whether to show the time and the value on one line. By default a long solve
+                does so in a terminal or a notebook.
         """
         settings = Settings.checked(
             method, sigma=sigma, tol=tol, max_iter=max_iter, time_limit=time_limit, seed=seed,
             callback=callback, trace=trace, verbose=verbose, penalty=penalty,
             subgradient=subgradient,
         )  # fmt: skip
-        launch = self._launcher.prepare(settings, x0, solver, solver_options)
-        descent, finish = self._launcher.descent(launch)
-        descent.run()
+        with descent_bar(settings, progress) as shown:
+            launch = self._launcher.prepare(shown, x0, solver, solver_options)
+            descent, finish = self._launcher.descent(launch)
+            descent.run()
         return finish()
 
     @checks_options({*DESCENT_OPTIONS, "subgradient"})
@@ -194,7 +199,9 @@ class Problem:
         trace: bool = True,
         **options: Any,
     ) -> Steps:
-        """Step through a solve by hand. It takes the arguments of `solve`, and traces by default.
+        """Step through a solve by hand, with a trace by default. It has no `progress`.
+
+        Its other arguments are those of `solve`.
 
         Examples:
             >>> import cvxpy as cp, dcmodel as dc

@@ -14,6 +14,7 @@ from dcmodel.algorithms.protocol import Rule
 from dcmodel.algorithms.settings import Settings, Start
 from dcmodel.algorithms.subgradient import SubgradientDescent
 from dcmodel.compiled.compiler import Compiler
+from dcmodel.display.progress import descent_bar
 from dcmodel.errors import ModelError, require_number
 from dcmodel.expressions.constants import first_bad_entry
 from dcmodel.functions.oracle import Function, Functions
@@ -60,7 +61,7 @@ def minimize(
         bounds: A pair (lower, upper) of numbers, arrays or None.
         budget: Make this many descents, as `Problem.search` does, and return a `SearchResult`.
         n_jobs: Search on this many workers.
-        progress: As in `Problem.search`.
+        progress: As in `Problem.solve` and `Problem.search`.
         **options: `sigma`, `tol`, `max_iter`, `time_limit`, `seed`, `callback`, `trace` and
             `verbose`, as in `Problem.solve`.
 
@@ -81,7 +82,8 @@ def minimize(
     if budget is not None or n_jobs is not None:
         effort = Effort(budget, 1 if n_jobs is None else n_jobs, progress=progress)
         return Search(functions, flat, settings, effort).run()[0]
-    descent = Descent(functions.oracle(settings.deadline), flat, settings).run()
+    with descent_bar(settings, progress) as shown:
+        descent = Descent(functions.oracle(settings.deadline), flat, shown).run()
     return result_of(descent, functions, label(settings.method))
 
 

@@ -16,6 +16,7 @@ from dcmodel.algorithms.descent import Descent
 from dcmodel.algorithms.methods import label
 from dcmodel.algorithms.protocol import ROUNDING, Halt, Tactic, largest
 from dcmodel.algorithms.settings import Settings, Start
+from dcmodel.display.progress import gap_bar
 from dcmodel.errors import require_number
 from dcmodel.evaluation.graph import Rows
 from dcmodel.evaluation.ranges import Box
@@ -31,7 +32,6 @@ from dcmodel.proof.refutation import refutation
 from dcmodel.records import Array, Milestone, Run, Status
 from dcmodel.result import Result, result_of
 from dcmodel.search.driver import DEFAULT_BUDGET, Effort, Search
-from dcmodel.search.progress import gap_bar
 
 # Shares of the time: for the search, the prover with the best bound so far, and any other.
 _SEARCHING = 0.07

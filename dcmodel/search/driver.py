@@ -14,12 +14,12 @@ from dcmodel.algorithms.descent import Descent
 from dcmodel.algorithms.factory import OracleFactory
 from dcmodel.algorithms.methods import label
 from dcmodel.algorithms.settings import Settings, Start
+from dcmodel.display.progress import progress_bar
 from dcmodel.errors import require_count
 from dcmodel.records import Array, Run, Status, Timings
 from dcmodel.result import SearchResult, result_of
 from dcmodel.search.jobs import JobResult
 from dcmodel.search.planner import Planner
-from dcmodel.search.progress import progress_bar
 from dcmodel.search.workers import one_blas_thread, workers
 
 DEFAULT_BUDGET = 100
