@@ -120,7 +120,9 @@ class Launcher:
             raise ModelError(
                 'subgradient= needs a textbook method such as "dca", and an exact split g − h.'
             )
-        if textbook or not factory.oracle(settings.deadline).multipliers:
+        if textbook or not (
+            factory.relaxed_route() or factory.oracle(settings.deadline).multipliers
+        ):
             factory.compile_route()
         seconds = self.unreported + time.perf_counter() - began
         self.unreported = 0.0

@@ -10,9 +10,9 @@ import numpy as np
 from dcmodel.algorithms.loop import algorithm_3
 from dcmodel.algorithms.methods import label
 from dcmodel.algorithms.oracle import Oracle
-from dcmodel.algorithms.presets import Preset, is_textbook, opening_for, preset_for
+from dcmodel.algorithms.presets import Preset, is_textbook, opening_for, preset_for, relaxed_for
 from dcmodel.algorithms.probing import Prober
-from dcmodel.algorithms.protocol import ConvexModel, Halt, Point, SubproblemSolution, norm
+from dcmodel.algorithms.protocol import Binding, ConvexModel, Halt, Point, SubproblemSolution, norm
 from dcmodel.algorithms.run import Boost
 from dcmodel.algorithms.settings import Settings, Start
 from dcmodel.algorithms.strategy import RunState, Step, Unconstrained
@@ -38,9 +38,27 @@ class Descent(RunState):
         return preset_for(self.settings, self.oracle)
 
     def iterations(self) -> Iterator[Iteration]:
-        opening = opening_for(self.settings, self.oracle)
-        if opening is not None and (yield from opening.iterations(self)):
-            return
+        whole = self.oracle
+        if (relaxed := relaxed_for(self.settings, whole, self.x0)) is not None:
+            self.oracle = relaxed
+            try:
+                return (yield from self._steps())
+            except Binding:
+                self._begin_again(whole)
+        opening = opening_for(self.settings, whole)
+        if opening is None or not (yield from opening.iterations(self)):
+            yield from self._steps()
+
+    def _begin_again(self, whole: Oracle) -> None:
+        """From the best point so far, as if the user had given it."""
+        if self.history and self.best is not None:
+            self.announce("Going on with the whole model, as what was left out has come to matter.")
+            self.x0, self.settings = self.best.x, replace(self.settings, start=Start.GIVEN)
+        self.go_on_with(whole)
+        vars(self).pop("preset", None)
+        self.best, self._recovered, self.weight, self._states = None, None, 0.0, {}
+
+    def _steps(self) -> Iterator[Iteration]:
         while True:
             try:
                 return (yield from algorithm_3(self))

@@ -181,6 +181,13 @@ class ExactSplit:
         """The same run on local splits of the model as typed, as if it had started at x."""
         return None
 
+    def relaxed(self, x0: Array) -> Oracle | None:
+        """The same run, whose subproblems leave out what looks idle at x0, if that is far quicker.
+
+        Its steps are exact all the same. It raises `Binding` where it can make none.
+        """
+        return None
+
     def doubts(self, halt: Halt) -> bool:
         """Whether this end of a run may be the fault of the split, and not of the model."""
         return False

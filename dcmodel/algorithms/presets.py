@@ -76,6 +76,11 @@ def is_textbook(method: Method) -> bool:
     return not isinstance(method, Auto)
 
 
+def relaxed_for(settings: Settings, oracle: Oracle, x0: Array) -> Oracle | None:
+    split = None if is_textbook(settings.method) else oracle.split
+    return None if split is None else split.relaxed(x0)
+
+
 def opening_for(settings: Settings, oracle: Oracle) -> Opening | None:
     if is_textbook(settings.method) or settings.sigma or not (rounds := oracle.multipliers):
         return None

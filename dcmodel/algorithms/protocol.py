@@ -34,6 +34,10 @@ class Halt(Exception):
         self.message = message
 
 
+class Binding(Exception):
+    """What a relaxed oracle leaves out has come to matter."""
+
+
 class RejectedStep(Halt):
     """A subproblem's solution that is worse than its start."""
 

@@ -154,6 +154,7 @@ class Compiled:
             dc_constraints,
             self.units,
             self.layout.integers,
+            rows.convex_domain,
         )
 
     def under(self, g: Rows, kinds: RowKinds) -> "Compiled":

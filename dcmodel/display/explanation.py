@@ -114,4 +114,9 @@ def explain(model: Model, factory: CompiledFactory | None, solver: str | None) -
         lines.append(f"Route: {route.name}, because {route.reason}.")
         if compiled.convex:
             lines.append("The model is convex, so one subproblem solves it.")
+    if factory is not None and (relaxed := factory.relaxed_route()) is not None:
+        lines.append(
+            f'But "auto" goes by {relaxed.name}, for as long as any inequalities stay slack and '
+            "any other kinks stay slight."
+        )
     return Text("\n".join(lines))

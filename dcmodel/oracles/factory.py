@@ -14,9 +14,10 @@ from dcmodel.oracles.base import CompiledOracle
 from dcmodel.oracles.local import LocalOracle
 from dcmodel.oracles.split import SplitOracle, first_route
 from dcmodel.records import Array, Evaluation
-from dcmodel.solvers.choice import Solver
+from dcmodel.solvers.choice import Solver, may_be_chained
 from dcmodel.starts.drawn import sampler_for
 from dcmodel.subproblem.conic.solvers import UnsuitableSolver
+from dcmodel.subproblem.convex import Route
 
 
 @dataclass
@@ -62,6 +63,12 @@ class CompiledFactory:
         """Do that now, so that the time is not put down to solving, and a misfit is reported."""
         _compile_route(self.compiled, self.solver, self.options)
 
+    def relaxed_route(self) -> Route | None:
+        """That of the split without all that "auto" may leave out, if there is any such thing."""
+        oracle = self.oracle(np.inf)
+        relaxed = oracle.relaxed_route if isinstance(oracle, SplitOracle) else None
+        return relaxed and relaxed.loosest()
+
     @property
     def sampler(self) -> Sampler:
         return self.compiled.derived(sampler_for)
@@ -100,7 +107,7 @@ def _compile_route(compiled: Compiled, solver: str | None, options: Mapping[str,
 def _prefers_typed(split: Compiled, snapshot: Snapshot) -> bool:
     """Whether a solver of the whole model should go first, with local splits behind it."""
     oracle = SplitOracle(split, None, {}, np.inf, lambda: snapshot.typed, False)
-    return oracle.first_solver() is Solver.NEWTON
+    return may_be_chained(split) and oracle.first_solver() is Solver.NEWTON
 
 
 def _itself(compiled: Compiled) -> Compiled:

@@ -47,6 +47,7 @@ from dcmodel.subproblem.convex import Linearised, Request, Route, RouteSolution,
 from dcmodel.subproblem.folded import FoldedPenalty
 from dcmodel.subproblem.hinges import HingeRoute
 from dcmodel.subproblem.proximal import ProximalRoute
+from dcmodel.subproblem.relaxed import RelaxedRoute
 
 # A solver's error is harmless below this share of the objective's terms, or of the step's gain.
 _ACCURATE = 1e-6
@@ -82,6 +83,7 @@ class SplitOracle(CompiledOracle, ExactSplit):
         self.typed, self.rewritten = typed, rewritten
         self.failures: Counter[Any] = Counter()
         self.was_accurate = False  # the last subproblem's first solution
+        self.relax = False
 
     @cached_property
     def router(self) -> Router:
@@ -122,12 +124,28 @@ class SplitOracle(CompiledOracle, ExactSplit):
         self.judge.constraint_weights = constraint_weights(self.judge.compiled, x)
         return self.judge
 
+    @property
+    def relaxed_route(self) -> RelaxedRoute | None:
+        compiled = self.compiled
+        if self.solver is not None or self.traits.convex or compiled.conditions.conflict:
+            return None
+        route = _unpenalised(compiled, self.router).relaxed
+        stepwise = route is not None and isinstance(route.loosest(), ProximalRoute)
+        return None if stepwise and compiled.derived(is_smoothed) else route
+
+    def relaxed(self, x0: Array) -> "SplitOracle | None":
+        if (route := self.relaxed_route) is None or route.route_near(self.boxed(x0)) is None:
+            return None
+        view = copy(self)
+        view.relax, view.failures = True, Counter()
+        return view
+
     def first_solver(self) -> Solver:
         """A small split keeps its convex steps, and so does one with a quick route for them."""
         compiled, small = self.compiled, is_small(self.compiled)
         if self.solver is not None or self.traits.convex or not self.traits.continuous or small:
             return Solver.CONVEX_STEPS
-        route = _structured(compiled, self.router)
+        route = _unpenalised(compiled, self.router).structured
         if isinstance(route, ProximalRoute) and compiled.derived(is_smoothed):
             return Solver.MULTIPLIERS if has_envelopes(self.typed()) else Solver.CONVEX_STEPS
         if not isinstance(route, HingeRoute | None):
@@ -254,6 +272,7 @@ class SplitOracle(CompiledOracle, ExactSplit):
             deadline=self.deadline,
             memory=self.memory,
             failures=self.failures,
+            relax=self.relax,
         )
         folded = self.folding.fold(request) if linearised and self.folding else None
         router, request = folded or (self.router, request)
@@ -267,7 +286,7 @@ class SplitOracle(CompiledOracle, ExactSplit):
         needed = self._needed_weight(answer)
         return SubproblemSolution(
             point, answer.noise, answer.tight, needed, answer.limit, answer.multipliers,
-            certain=answer.certain, conic=router.structured is None,
+            certain=answer.certain, conic=router.structured is None and not self.relax,
         )  # fmt: skip
 
     def _solve(
@@ -365,10 +384,9 @@ def _folding(compiled: Compiled) -> FoldedPenalty | None:
 def first_route(compiled: Compiled, solver: str | None, options: Mapping[str, Any]) -> Route:
     """The route that a subproblem will try first, compiled. Raises if no solver can take it."""
     router = compiled.router(solver, options)
-    return _structured(compiled, router) or router.first
+    return _unpenalised(compiled, router).structured or router.first
 
 
-def _structured(compiled: Compiled, router: Router) -> Route | None:
+def _unpenalised(compiled: Compiled, router: Router) -> Router:
     folding = compiled.derived(_folding) if router.solver is None else None
-    folded = folding.router(np.ones(compiled.dc_constraints.size)) if folding else router
-    return folded.structured
+    return folding.router(np.ones(compiled.dc_constraints.size)) if folding else router

@@ -19,11 +19,11 @@ from dcmodel.reductions.lifting import newton_program
 from dcmodel.reductions.residual import NewtonSolution
 from dcmodel.reductions.smooth import SmoothProgram, has_gradient
 from dcmodel.sparse import absolute, one_row
+from dcmodel.subproblem.relaxed import SPARE
 
 _WIDE = 200  # unknowns in one row, at least,
 _OVER_TYPICAL = 20.0  # and this many times as many as the median row has
 _FEW = 0.02  # of the rows, at most
-_SPARE = 0.5  # of its terms, which a row must have left at the start
 
 
 class Core(NamedTuple):
@@ -39,7 +39,7 @@ class Core(NamedTuple):
     left: Rows
     needed: Array
 
-    def looks_slack(self, forward: Pass, spare: float = _SPARE) -> bool:
+    def looks_slack(self, forward: Pass, spare: float = SPARE) -> bool:
         (matrix, offset), z = self.left, forward.z
         sizes = absolute(matrix) @ np.abs(z) + np.abs(offset)
         return bool((matrix @ z + offset <= -spare * sizes).all())

@@ -105,7 +105,8 @@ def first_solver(typed: Compiled) -> Solver:
         # Each entry that a root holds at zero costs Newton's method steps of its own.
         batches = typed.graph.batches
         roots = lifted is not None and any(is_steep_over(one, lifted) for one in batches)
-        newton = is_chained(typed) or (not (dense or roots) and n + pieces <= _FEW_PIECES)
+        few = not (dense or roots) and n + pieces <= _FEW_PIECES
+        newton = is_chained(typed) or (few and not (core and _fills_in(core.program)))
     elif typed.derived(closes_gaps):
         return Solver.NEWTON
     else:
@@ -199,6 +200,12 @@ def is_smoothed(compiled: Compiled) -> bool:
     batches = compiled.graph.batches
     short = all(b.stored <= _SHORT * b.input.size and not b.operation.linear for b in batches)
     return compiled.graph.n > DENSE and short and ties_of(compiled).smooth
+
+
+def may_be_chained(split: Compiled) -> bool:
+    """A quick test, which spares most models the compiling of their form as typed."""
+    kinds = split.conditions.kinds
+    return bool((kinds.equality | (kinds.twin >= 0)).sum() >= _CHAINED * split.graph.n)
 
 
 def is_chained(typed: Compiled) -> bool:

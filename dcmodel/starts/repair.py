@@ -110,9 +110,10 @@ def _projected(
     """A quick answer if there is one, and then a solver's, in case that is not accurate enough."""
     groups = compiled.units.groups
     units = groups.spread(groups.units)
-    if projection.structured is None:
+    relaxed = projection.relaxed and projection.relaxed.route_near(x0 / units)
+    if projection.structured is None and relaxed is None:
         nearest = nearest_in_polyhedron(projection.subproblem, x0 / units)
         if nearest is not None:
             yield nearest * units
-    request = Request(np.zeros(x0.size), x0 / units, prox=1.0, deadline=deadline)
+    request = Request(np.zeros(x0.size), x0 / units, prox=1.0, deadline=deadline, relax=True)
     yield projection.solve(request, lambda answer: None)[0].x * units

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import cvxpy as cp
 import numpy as np
 
-from dcmodel.algorithms.protocol import Halt
+from dcmodel.algorithms.protocol import Binding, Halt
 from dcmodel.cache import Cache
 from dcmodel.records import Array, Status
 from dcmodel.scaling.units import StepUnits
@@ -19,14 +19,16 @@ from dcmodel.subproblem.conic.solvers import UnsuitableSolver, conic_routes
 from dcmodel.subproblem.convex import ConvexSubproblem, Request, Route, RouteSolution, Unsolved
 from dcmodel.subproblem.factorised import FactorisedRoute
 from dcmodel.subproblem.few_rows import few_rows_route
-from dcmodel.subproblem.hinges import hinge_route
+from dcmodel.subproblem.hinges import HingeRoute, hinge_route
 from dcmodel.subproblem.proximal import ProximalRoute
+from dcmodel.subproblem.relaxed import RelaxedRoute, relaxed_route
 from dcmodel.subproblem.separable import SeparableRoute
 from dcmodel.subproblem.smooth import Smooth
 from dcmodel.subproblem.structure import read_structure
 
 Checked = TypeVar("Checked")
 installed_solvers = cache(cp.installed_solvers)
+_CORES = 4  # sets of rows, whose factorisations are kept
 
 
 def resolve_solver(solver: str | None, options: Mapping[str, Any] | None) -> str | None:
@@ -97,6 +99,15 @@ class Router:
     ) -> None:
         self.subproblem, self.solver, self.options, self.cache = subproblem, solver, options, cache
         self.structured = structured_route(subproblem, curved, cache) if solver is None else None
+        self.curved = curved
+
+    @cached_property
+    def relaxed(self) -> RelaxedRoute | None:
+        def route_for(core: ConvexSubproblem, key: bytes) -> Route | None:
+            route = structured_route(core, self.curved, self.cache.part("cores", _CORES).part(key))
+            return None if isinstance(route, HingeRoute) else route
+
+        return relaxed_route(self.subproblem, route_for) if self.solver is None else None
 
     @cached_property
     def conic(self) -> list[Route]:
@@ -146,13 +157,17 @@ class Router:
             return step._replace(x=np.where(step.x >= subproblem.upper, self.subproblem.upper, x))
 
         steps = Router(subproblem, self.solver, self.options, Cache())
-        steps.structured = None
+        steps.structured = steps.relaxed = None
         step, checked, route = steps.solve(request, lambda step: check(moved(step)))
         return moved(step), checked, route
 
     def _routes(self, request: Request) -> Iterator[Route]:
+        if request.relax and self.relaxed and not request.failures[self.relaxed]:
+            yield self.relaxed
         if self.structured and request.failures[self.structured] < 2:
             yield self.structured
+        elif request.relax and self.relaxed and not self.curved:
+            raise Binding
         subproblem = self.subproblem
         # A step within bounds has its scale already.
         near = isinstance(subproblem.units, StepUnits) and subproblem.upper.max() < np.inf

@@ -29,7 +29,11 @@ class DCConstraints(NamedTuple):
 
 @dataclass(frozen=True)
 class ConvexSubproblem:
-    """Minimise cost·z over lower ≤ x ≤ upper and the `convex_constraints` rows, each ≤ 0 or = 0."""
+    """Minimise cost·z over lower ≤ x ≤ upper and the `convex_constraints` rows, each ≤ 0 or = 0.
+
+    Attributes:
+        edges: Marks those of the rows that state a domain of the cost.
+    """
 
     graph: Graph
     cost: Array
@@ -40,6 +44,7 @@ class ConvexSubproblem:
     dc_constraints: DCConstraints | None
     units: Scales
     integers: Array
+    edges: Array | None = None
 
     @property
     def n(self) -> int:
@@ -95,6 +100,8 @@ class Request:
         memory: Warm starts. They belong to one run, and to a run that goes on from its end,
             perhaps with other values of the parameters.
         failures: How often each route has fallen short in this run.
+        relax: Try without the slack rows and the slight kinks first.
+        strays: Whether a point on the way shows that the answer will be of no use.
     """
 
     w: Array
@@ -108,6 +115,8 @@ class Request:
     deadline: float = np.inf
     memory: dict[Any, Any] = field(default_factory=dict)
     failures: Counter[Any] = field(default_factory=Counter)
+    relax: bool = False
+    strays: Callable[[Array], bool] = lambda x: False
 
     def linear_term(self) -> Array:
         """w with the linear part of the proximal term."""

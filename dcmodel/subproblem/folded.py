@@ -34,7 +34,7 @@ class FoldedPenalty:
         weights, linearised = request.constraint_weights, request.linearised
         assert weights is not None and linearised is not None
         router = self.router(weights)
-        if router.structured is None:
+        if router.structured is None and not (request.relax and router.relaxed):
             return None
         slopes = weights[self.rows.rows] * linearised.slopes
         w = request.w + np.bincount(self.rows.columns, slopes, request.w.size)

@@ -107,6 +107,8 @@ class ProximalRoute:
                 return self._finish(now.x, request) or self._answer(*now[:3], tight=False)
             if count == checkpoint:
                 check_clock(request.deadline)
+                if request.strays(now.x):
+                    return self._answer(*now[:3], tight=False)
                 finished = self._finish(now.x, request) if count in _FINISHES else None
                 if finished is not None:
                     return finished

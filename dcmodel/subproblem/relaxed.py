@@ -1,0 +1,168 @@
+"""A quick route for a subproblem that only slack rows or slight kinks would bar from one.
+
+The rows are left out, and the kinks are replaced by their tangents. That lies below the whole
+subproblem, so its minimiser is the whole one's if it meets the rows and the tangents touch there.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from dcmodel.algorithms.protocol import Halt, Multipliers
+from dcmodel.cache import Cache
+from dcmodel.evaluation.graph import keep_columns
+from dcmodel.evaluation.passes.tape import Pass, Tape
+from dcmodel.records import Array, Status
+from dcmodel.scaling.magnitudes import magnitudes
+from dcmodel.sparse import absolute
+from dcmodel.subproblem.convex import ConvexSubproblem, Request, Route, RouteSolution, Unsolved
+from dcmodel.terms.plain import plain_moduli
+
+SPARE = 0.5  # of its terms, which a row must have left to look slack
+_FEWEST_ENTRIES = 50  # of z. With fewer, a conic solver is about as quick.
+_SLIGHT = 1e-2  # of the typical size of all terms
+_GROWN = 10.0  # times that, at which the steps have run away along a tangent
+_TOUCHING = 1e-11  # of the objective's linear terms
+_TRIES = 5
+_KEPT_SETS = 4  # whose routes stay compiled
+
+
+class RelaxedRoute:
+    """It has the name of the route that it has used last.
+
+    Args:
+        optional: Marks the rows that may be left out.
+        slight: The part of the cost that is replaced by its tangent.
+        bound: On that part, beyond which it is no longer slight.
+        route_for: Gives the quick route of a subproblem, if it has one.
+    """
+
+    name, reason = "relaxation", "the rows that it leaves out look slack"
+
+    def __init__(
+        self,
+        whole: ConvexSubproblem,
+        optional: Array,
+        slight: Array,
+        bound: float,
+        route_for: Callable[[ConvexSubproblem, bytes], Route | None],
+    ) -> None:
+        self.whole, self.optional, self.bound, self.route_for = whole, optional, bound, route_for
+        self.cost, self.routes = whole.cost - slight, Cache(_KEPT_SETS)
+        rows = whole.convex_constraints.take(np.flatnonzero(optional))
+        needed = whole.graph.needed_by(np.append(rows.matrix.indices, np.flatnonzero(slight)))
+        self.tape, self.slight = Tape(whole.graph.restricted(needed)), slight[needed]
+        self.rows, self.backwards = keep_columns(rows, needed), self.tape.reaching(self.slight)
+        self.sizes = absolute(self.rows.matrix)
+
+    def route_near(self, x: Array) -> Route | None:
+        """The route that a solve from x would try first."""
+        with np.errstate(all="ignore"):
+            return self._route(self._pressing(self.tape.forward(x), SPARE))
+
+    def loosest(self) -> Route | None:
+        return self._route(np.zeros(self.rows.size, dtype=bool))
+
+    def solve(self, request: Request) -> RouteSolution:
+        at = self.tape.forward(request.near)
+        kept = self._pressing(at, SPARE)
+        for _ in range(_TRIES):
+            if (route := self._route(kept)) is None:
+                break
+            tangent = self.tape.gradient(at, self.slight, self.backwards)
+            memory = request.memory.setdefault((RelaxedRoute, kept.tobytes()), {})
+            own = replace(request, w=request.w - tangent, memory=memory)
+            own.strays = partial(self._strays, kept)
+            try:
+                answer = route.solve(own)
+            except Halt as halt:
+                if halt.status != Status.UNBOUNDED:
+                    raise
+                break
+            new, n = self.tape.forward(answer.x), answer.x.size
+            if not self.slight.dot(new.z) <= self.bound:
+                break
+            violated = self._pressing(new, 0.0) & ~kept
+            gap = self.slight.dot(new.z - at.z) - tangent.dot(answer.x - at.z[:n])
+            terms = np.abs(request.w).dot(np.abs(answer.x)) + self.slight.dot(np.abs(new.z))
+            if not violated.any() and gap <= _TOUCHING * terms:
+                self.name, duals = route.name, answer.multipliers
+                return answer._replace(
+                    multipliers=duals and partial(self._multipliers, duals, kept),
+                    noise=answer.noise + max(gap, 0.0),
+                )
+            at, kept = new, kept | violated
+        raise Unsolved("what was left out matters")
+
+    def _pressing(self, at: Pass, spare: float) -> Array:
+        """Marks the optional rows that have less than this share of their terms left."""
+        (matrix, offset), z = self.rows, at.z
+        return ~(matrix @ z + offset <= -spare * (self.sizes @ np.abs(z) + np.abs(offset)))
+
+    def _strays(self, kept: Array, x: Array) -> bool:
+        at = self.tape.forward(x)
+        violated = self._pressing(at, 0.0) & ~kept
+        return bool(violated.any() or not self.slight.dot(at.z) <= self.bound)
+
+    def _stated(self, kept: Array) -> Array:
+        stated = ~self.optional
+        stated[self.optional] = kept
+        return np.flatnonzero(stated)
+
+    def _route(self, kept: Array) -> Route | None:
+        def make() -> Route | None:
+            whole, stated = self.whole, self._stated(kept)
+            rows, equality = whole.convex_constraints.take(stated), whole.equality[stated]
+            core = replace(whole, cost=self.cost, convex_constraints=rows, equality=equality)
+            return self.route_for(core, kept.tobytes())
+
+        return self.routes.get(kept.tobytes(), make)
+
+    def _multipliers(self, of_core: Callable[[], Multipliers], kept: Array) -> Multipliers:
+        own, duals = of_core(), np.zeros(self.optional.size)
+        duals[self._stated(kept)] = own.convex_constraints
+        return own._replace(convex_constraints=duals, of_input=partial(self._of_input, kept))
+
+    def _of_input(self, kept: Array, entry: int) -> Array | None:
+        """A cone that was left out has no multiplier. The gradient of any other tells its own."""
+        if entry in self.whole.convex_constraints.take(self._stated(kept)).matrix.indices:
+            return None
+        return np.zeros(next(one.width for one in self.whole.graph.batches if entry < one.stop))
+
+
+def relaxed_route(
+    whole: ConvexSubproblem, route_for: Callable[[ConvexSubproblem, bytes], Route | None]
+) -> RelaxedRoute | None:
+    """The route, if there is something to leave out, and a quick route without it."""
+    if (
+        whole.graph.size < _FEWEST_ENTRIES
+        or whole.dc_constraints is not None
+        or whole.integers.size
+    ):
+        return None
+    optional = ~whole.equality if whole.edges is None else ~(whole.equality | whole.edges)
+    slight, size = _slight_kinks(whole) if whole.cost.any() else (whole.cost, np.inf)
+    if not (optional.any() or slight.any()):
+        return None
+    route = RelaxedRoute(whole, optional, slight, _GROWN * _SLIGHT * size, route_for)
+    return route if route.loosest() is not None else None
+
+
+def _slight_kinks(whole: ConvexSubproblem) -> tuple[Array, float]:
+    """The cost of those that have no cheap proximal map, and the typical size of all terms."""
+    graph, cost = whole.graph, whole.cost
+    kinked = (cost > 0) & ~graph.smooth_entries()
+    moduli = plain_moduli(graph, kinked)
+    heaviest, places = np.argsort(cost[moduli.outputs] * moduli.steepness), np.zeros(graph.n)
+    places[moduli.entries[heaviest]] = moduli.kinks[heaviest]
+    kinked[moduli.outputs[places[moduli.entries] == moduli.kinks]] = False
+    if not kinked.any():
+        return 0 * cost, np.inf
+    with np.errstate(all="ignore"):
+        terms = np.abs(cost) * magnitudes(graph, whole.units.spread(whole.units.natural)).z
+    size = float(terms[cost != 0].sum())
+    for batch in graph.batches:
+        kinked[batch.span] &= terms[batch.span][kinked[batch.span]].sum() <= _SLIGHT * size
+    return cost * kinked, size
