@@ -13,6 +13,7 @@ from dcmodel.algorithms.oracle import Oracle
 from dcmodel.algorithms.presets import Preset, is_textbook, opening_for, preset_for, relaxed_for
 from dcmodel.algorithms.probing import Prober
 from dcmodel.algorithms.protocol import Binding, ConvexModel, Halt, Point, SubproblemSolution, norm
+from dcmodel.algorithms.refinement import LeaveOrigin
 from dcmodel.algorithms.run import Boost
 from dcmodel.algorithms.settings import Settings, Start
 from dcmodel.algorithms.strategy import RunState, Step, Unconstrained
@@ -50,9 +51,9 @@ class Descent(RunState):
             yield from self._steps()
 
     def _begin_again(self, whole: Oracle) -> None:
-        """From the best point so far, as if the user had given it."""
-        if self.history and self.best is not None:
-            self.announce("Going on with the whole model, as what was left out has come to matter.")
+        """From the best point so far, as if the user had given it. Zero is no such guide."""
+        self.announce("Going on with the whole model, as what was left out matters.")
+        if self.history and self.best and norm(self.best.x) > LeaveOrigin.vanished * norm(self.x0):
             self.x0, self.settings = self.best.x, replace(self.settings, start=Start.GIVEN)
         self.go_on_with(whole)
         vars(self).pop("preset", None)

@@ -231,6 +231,10 @@ class Graph:
         """Mark the entries of z that are affine in the variables."""
         return self._made_of(lambda operation: operation.linear)
 
+    def no_input(self, entry: int) -> Array:
+        """Zeros, one for each input of the operation that makes this entry of z."""
+        return np.zeros(next(batch.width for batch in self.batches if entry < batch.stop))
+
     def smooth_entries(self) -> Array:
         """Mark the entries of z that are differentiable in the variables."""
         return self._made_of(lambda operation: operation.smooth)

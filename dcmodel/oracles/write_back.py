@@ -19,6 +19,7 @@ from dcmodel.oracles.base import CompiledOracle
 from dcmodel.records import Array, Status
 
 _SAME = 1e-4  # the relative difference between the last solution and the point that is reported
+_AT_BOUND = 1e-2  # of an entry's size
 
 
 def write_back(model: Model, runner: Runner) -> None:
@@ -49,7 +50,11 @@ def _duals(model: Model, compiled: Compiled, runner: Runner) -> dict[int, Array 
     if runner.solution.multipliers is None:
         return {}
     rows, multipliers = compiled.conditions, runner.solution.multipliers()
-    by_row, forward = rows.duals(multipliers), runner.solution.point.memo.forward
+    x, forward = runner.solution.point.x, runner.solution.point.memo.forward
+    # What holds an entry off the support at zero is the limit on the nonzeros, not a far bound.
+    room = np.where(multipliers.bounds > 0, rows.upper - x, x - rows.lower)
+    forces = np.where(room <= _AT_BOUND * runner.oracle.sizes(x), multipliers.bounds, 0.0)
+    by_row = rows.duals(multipliers._replace(bounds=forces))
     conditions = model.conditions if compiled.typed else model.split.conditions
     cuts = np.searchsorted(rows.kinds.condition, np.arange(len(conditions) + 1)).tolist()
     stated = {id(constraint) for constraint in model.constraints}

@@ -69,7 +69,7 @@ class Core(NamedTuple):
     def _of_input(self, own: Multipliers, entry: int) -> Array | None:
         if self.needed[entry]:
             return own.of_input(int(np.count_nonzero(self.needed[:entry])))
-        return np.zeros(next(one.width for one in self.whole.graph.batches if entry < one.stop))
+        return self.whole.graph.no_input(entry)
 
 
 def core_of(typed: Compiled) -> Core | None:

@@ -6,6 +6,7 @@ from itertools import islice
 import numpy as np
 
 from dcmodel.algorithms.checks import aim_for
+from dcmodel.algorithms.protocol import Multipliers
 from dcmodel.algorithms.settings import check_clock
 from dcmodel.compiled.model import Compiled
 from dcmodel.compiled.polarity import added
@@ -17,6 +18,7 @@ from dcmodel.reductions.smooth import SmoothProgram, is_sharp
 from dcmodel.solvers.control import Control, Progress
 from dcmodel.subproblem.active_set import allowance
 from dcmodel.subproblem.proximal_newton import DEAR_GRADIENT, ProximalNewton
+from dcmodel.subproblem.relaxed import SPARE, slight_terms
 
 _STEPS = 300
 _MOSTLY = 0.9  # of the entries have a modulus
@@ -24,7 +26,7 @@ _DENSE = 30  # numbers stored for each entry
 
 
 class SparseFit(SmoothProgram):
-    """Its gradient is the least subgradient."""
+    """Its gradient is the least subgradient. It ignores the rows, and ends where they matter."""
 
     route = "proximal Newton"
 
@@ -43,8 +45,10 @@ class SparseFit(SmoothProgram):
         for step, at in enumerate(
             islice(self.method.steps(x.clip(self.lower, self.upper)), _STEPS)
         ):
+            if self.rows.size and not self._is_slack(at.forward.z, 0.0 if step else SPARE):
+                return
             if (at.violations <= allowance(at.sizes, control.accuracy)).all():
-                found = judged(self, at.forward, np.zeros(0), control.tol, self.route)
+                found = judged(self, at.forward, np.zeros(self.rows.size), control.tol, self.route)
                 if found.residual <= aim_for(control.tol):
                     yield Progress(
                         at.forward, at.least_subgradient(), found.residual, found.multipliers
@@ -54,20 +58,35 @@ class SparseFit(SmoothProgram):
                 yield Progress(at.forward, at.least_subgradient())
             check_clock(control.deadline)
 
+    def _is_slack(self, z: Array, spare: float) -> bool:
+        return bool((self.values(z) <= -spare * self.terms(z)).all())
+
+    def multipliers(
+        self, forward: Pass, duals: Array, gradient: Array, bounds: Array
+    ) -> Multipliers:
+        found = super().multipliers(forward, duals, gradient, bounds)
+        return found._replace(of_input=self.tape.graph.no_input)
+
 
 def sparse_fit(typed: Compiled) -> SparseFit | None:
     graph, rows = typed.graph, typed.conditions
-    stored, operations = sum(b.stored for b in graph.batches), [b.operation for b in graph.batches]
-    if rows.convex_rows.size or rows.dc_rows.size or rows.integers.size or rows.conflict:
+    stored = sum(batch.stored for batch in graph.batches)
+    binding = rows.equality.any() or rows.convex_domain.any() or rows.dc_equality.any()
+    if binding or rows.dc_domain.any() or rows.integers.size or rows.conflict:
         return None
     if stored < max(DEAR_GRADIENT, _DENSE * graph.n):
         return None
+    needed = graph.needed_by(np.flatnonzero(typed.g))
+    operations = (batch.operation for batch in graph.batches if needed[batch.span].any())
     if any(not one.convex or one.pole or is_root(one) for one in operations):
         return None
-    fit, kinked = SparseFit(typed), added(typed)[0].copy()
+    fit, kinked = SparseFit(typed), added(typed)[0] & needed
     moduli = fit.method.moduli
-    kinked[moduli.outputs] = False
-    if any(is_sharp(one.operation) and kinked[one.span].any() for one in graph.batches):
+    kinked[: graph.n] = kinked[moduli.outputs] = False
+    for batch in graph.batches:
+        kinked[batch.span] &= is_sharp(batch.operation)
+    # A slight kink counts as smooth. If the answer lies on it, the steps stall and hand over.
+    if (kinked & ~slight_terms(graph, typed.g, kinked, typed.units)[0]).any():
         return None
     mostly = np.unique(moduli.entries).size >= _MOSTLY * graph.n
     return fit if mostly and fit.method.kinks is not None else None

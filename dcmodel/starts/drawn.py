@@ -21,6 +21,7 @@ _DRAWN_ENTRIES = 100_000  # of z, over all draws, so that they cost less than a 
 _STORED_EACH = 20  # stored numbers, which cost as much as one such entry
 _MANY_EQUATIONS = 20  # nonlinear ones, from which a random point is far from meeting them all
 _FAR_BETTER = 0.4  # the share of the violations below which a plain point is taken in its place
+_MANY_SHARES = 30
 _WIDE = 100.0  # times the model's own lengths, at most
 _JITTER = 1e-2  # of the way from there to the random one, so that no symmetry is left
 
@@ -122,6 +123,20 @@ def _objective(compiled: Compiled, x: Array) -> float:
     return value if 0 < terms < np.inf else np.inf
 
 
+def _within_budgets(compiled: Compiled, lengths: Array) -> Array:
+    """A loose limit may hint at more than a fixed total allows any one of its many shares."""
+    rows, n = compiled.conditions, compiled.layout.n
+    (matrix, offset), lengths = rows.convex_constraints, lengths.copy()
+    for row in np.flatnonzero(
+        rows.equality & (np.diff(matrix.indptr) >= _MANY_SHARES) & (offset != 0)
+    ):
+        span = slice(*matrix.indptr[row : row + 2])
+        entries, slopes = matrix.indices[span], matrix.data[span] / -offset[row]
+        if entries.max() < n and (slopes > 0).all() and (rows.lower[entries] >= 0).all():
+            lengths[entries[slopes * lengths[entries] > 1]] = 1 / np.linalg.norm(slopes)
+    return lengths
+
+
 def sampler_for(compiled: Compiled) -> Sampler:
     layout, rows, groups = compiled.layout, compiled.conditions, compiled.units.groups
     entries, places, leader = [np.zeros(0, dtype=np.intp)], [np.zeros(0)], np.arange(layout.n)
@@ -137,7 +152,7 @@ def sampler_for(compiled: Compiled) -> Sampler:
             entries.append(entry.T[used])
             places.append(-offset.T[used] / slope.T[used])
     anchors = Anchors.of(np.concatenate(entries), np.concatenate(places), leader)
-    lengths = compiled.units.spread(compiled.units.natural)
+    lengths = _within_budgets(compiled, compiled.units.spread(compiled.units.natural))
     variables = [block.entries() for block in layout.blocks]
     by_unit = None if groups.order is None else np.split(groups.order, groups.starts[1:])
     fits = anchors.varied.any() and not compiled.convex

@@ -72,6 +72,10 @@ def structured_route(subproblem: ConvexSubproblem, curved: bool, cache: Cache) -
     return few_rows_route(subproblem, structure, smooth)
 
 
+def _is_quick(route: Route | None) -> bool:
+    return not isinstance(route, HingeRoute | None)
+
+
 def _checked(
     route: Route, request: Request, check: Callable[[RouteSolution], Checked]
 ) -> tuple[RouteSolution, Checked, str]:
@@ -105,9 +109,11 @@ class Router:
     def relaxed(self) -> RelaxedRoute | None:
         def route_for(core: ConvexSubproblem, key: bytes) -> Route | None:
             route = structured_route(core, self.curved, self.cache.part("cores", _CORES).part(key))
-            return None if isinstance(route, HingeRoute) else route
+            return route if _is_quick(route) else None
 
-        return relaxed_route(self.subproblem, route_for) if self.solver is None else None
+        if self.solver is not None:
+            return None
+        return relaxed_route(self.subproblem, route_for, _is_quick(self.structured))
 
     @cached_property
     def conic(self) -> list[Route]:
@@ -164,10 +170,10 @@ class Router:
     def _routes(self, request: Request) -> Iterator[Route]:
         if request.relax and self.relaxed and not request.failures[self.relaxed]:
             yield self.relaxed
+        if request.relax and self.relaxed and not (self.curved or _is_quick(self.structured)):
+            raise Binding
         if self.structured and request.failures[self.structured] < 2:
             yield self.structured
-        elif request.relax and self.relaxed and not self.curved:
-            raise Binding
         subproblem = self.subproblem
         # A step within bounds has its scale already.
         near = isinstance(subproblem.units, StepUnits) and subproblem.upper.max() < np.inf

@@ -10,14 +10,16 @@ from functools import partial
 
 import numpy as np
 
-from dcmodel.algorithms.protocol import Halt, Multipliers
+from dcmodel.algorithms.protocol import Halt, Multipliers, norm
 from dcmodel.cache import Cache
-from dcmodel.evaluation.graph import keep_columns
+from dcmodel.evaluation.graph import Graph, keep_columns
 from dcmodel.evaluation.passes.tape import Pass, Tape
 from dcmodel.records import Array, Status
 from dcmodel.scaling.magnitudes import magnitudes
+from dcmodel.scaling.units import Scales
 from dcmodel.sparse import absolute
 from dcmodel.subproblem.convex import ConvexSubproblem, Request, Route, RouteSolution, Unsolved
+from dcmodel.subproblem.proximal import ProximalRoute
 from dcmodel.terms.plain import plain_moduli
 
 SPARE = 0.5  # of its terms, which a row must have left to look slack
@@ -26,6 +28,8 @@ _SLIGHT = 1e-2  # of the typical size of all terms
 _GROWN = 10.0  # times that, at which the steps have run away along a tangent
 _TOUCHING = 1e-11  # of the objective's linear terms
 _TRIES = 5
+_FAR = 1e6  # times the natural lengths
+_ABOUT = 2.0  # times as far as the first row
 _KEPT_SETS = 4  # whose routes stay compiled
 
 
@@ -66,8 +70,8 @@ class RelaxedRoute:
         return self._route(np.zeros(self.rows.size, dtype=bool))
 
     def solve(self, request: Request) -> RouteSolution:
-        at = self.tape.forward(request.near)
-        kept = self._pressing(at, SPARE)
+        at = near = self.tape.forward(request.near)
+        kept = self._pressing(near, SPARE)
         for _ in range(_TRIES):
             if (route := self._route(kept)) is None:
                 break
@@ -75,26 +79,40 @@ class RelaxedRoute:
             memory = request.memory.setdefault((RelaxedRoute, kept.tobytes()), {})
             own = replace(request, w=request.w - tangent, memory=memory)
             own.strays = partial(self._strays, kept)
-            try:
-                answer = route.solve(own)
-            except Halt as halt:
-                if halt.status != Status.UNBOUNDED:
-                    raise
+            answer, bounded = self._answer(route, own)
+            new = self.tape.forward(answer.x)
+            if (violated := self._pressing(new, 0.0) & ~kept).any():
+                kept = kept | self._first_met(near, new, violated)
+                continue
+            if not bounded or self._strays(kept, answer.x):
                 break
-            new, n = self.tape.forward(answer.x), answer.x.size
-            if not self.slight.dot(new.z) <= self.bound:
-                break
-            violated = self._pressing(new, 0.0) & ~kept
-            gap = self.slight.dot(new.z - at.z) - tangent.dot(answer.x - at.z[:n])
+            gap = self.slight.dot(new.z - at.z) - tangent.dot(answer.x - at.z[: answer.x.size])
             terms = np.abs(request.w).dot(np.abs(answer.x)) + self.slight.dot(np.abs(new.z))
-            if not violated.any() and gap <= _TOUCHING * terms:
+            if gap <= _TOUCHING * terms:
                 self.name, duals = route.name, answer.multipliers
                 return answer._replace(
                     multipliers=duals and partial(self._multipliers, duals, kept),
                     noise=answer.noise + max(gap, 0.0),
                 )
-            at, kept = new, kept | violated
+            at = new
         raise Unsolved("what was left out matters")
+
+    def _answer(self, route: Route, request: Request) -> tuple[RouteSolution, bool]:
+        """The minimiser, or else a point far along a ray, which shows the rows that cut that."""
+        try:
+            return route.solve(request), True
+        except Halt as halt:
+            if halt.status != Status.UNBOUNDED:
+                raise
+        units = self.whole.units
+        prox = norm(request.w) / (_FAR * norm(units.spread(units.natural))) or 1.0
+        return route.solve(replace(request, prox=prox)), False
+
+    def _first_met(self, near: Pass, new: Pass, violated: Array) -> Array:
+        """Of the violated rows, those that the way from `near` crosses about first."""
+        before, after = (self.rows.matrix @ at.z + self.rows.offset for at in (near, new))
+        shares = np.nan_to_num(before / np.where(violated, before - after, np.nan), nan=1.0)
+        return violated & (shares <= _ABOUT * shares.min())
 
     def _pressing(self, at: Pass, spare: float) -> Array:
         """Marks the optional rows that have less than this share of their terms left."""
@@ -104,7 +122,8 @@ class RelaxedRoute:
     def _strays(self, kept: Array, x: Array) -> bool:
         at = self.tape.forward(x)
         violated = self._pressing(at, 0.0) & ~kept
-        return bool(violated.any() or not self.slight.dot(at.z) <= self.bound)
+        outside = (x < self.whole.lower) | (x > self.whole.upper)
+        return bool(violated.any() or outside.any() or not self.slight.dot(at.z) <= self.bound)
 
     def _stated(self, kept: Array) -> Array:
         stated = ~self.optional
@@ -116,9 +135,17 @@ class RelaxedRoute:
             whole, stated = self.whole, self._stated(kept)
             rows, equality = whole.convex_constraints.take(stated), whole.equality[stated]
             core = replace(whole, cost=self.cost, convex_constraints=rows, equality=equality)
-            return self.route_for(core, kept.tobytes())
+            return self.route_for(core, kept.tobytes()) or self._unboxed(core, kept)
 
         return self.routes.get(kept.tobytes(), make)
+
+    def _unboxed(self, core: ConvexSubproblem, kept: Array) -> Route | None:
+        """The proximal map of a norm or a ball allows no bounds but signs."""
+        if _is_unboxed(core):
+            return None
+        lower, upper = np.where(core.lower, -np.inf, 0.0), np.where(core.upper, np.inf, 0.0)
+        route = self.route_for(replace(core, lower=lower, upper=upper), kept.tobytes())
+        return route if isinstance(route, ProximalRoute) else None
 
     def _multipliers(self, of_core: Callable[[], Multipliers], kept: Array) -> Multipliers:
         own, duals = of_core(), np.zeros(self.optional.size)
@@ -129,40 +156,49 @@ class RelaxedRoute:
         """A cone that was left out has no multiplier. The gradient of any other tells its own."""
         if entry in self.whole.convex_constraints.take(self._stated(kept)).matrix.indices:
             return None
-        return np.zeros(next(one.width for one in self.whole.graph.batches if entry < one.stop))
+        return self.whole.graph.no_input(entry)
 
 
 def relaxed_route(
-    whole: ConvexSubproblem, route_for: Callable[[ConvexSubproblem, bytes], Route | None]
+    whole: ConvexSubproblem,
+    route_for: Callable[[ConvexSubproblem, bytes], Route | None],
+    has_route: bool,
 ) -> RelaxedRoute | None:
     """The route, if there is something to leave out, and a quick route without it."""
-    if (
-        whole.graph.size < _FEWEST_ENTRIES
-        or whole.dc_constraints is not None
-        or whole.integers.size
-    ):
+    graph, cost = whole.graph, whole.cost
+    if graph.size < _FEWEST_ENTRIES or whole.dc_constraints is not None or whole.integers.size:
         return None
     optional = ~whole.equality if whole.edges is None else ~(whole.equality | whole.edges)
-    slight, size = _slight_kinks(whole) if whole.cost.any() else (whole.cost, np.inf)
-    if not (optional.any() or slight.any()):
+    slight, size = np.zeros(cost.size, dtype=bool), np.inf
+    if not has_route and cost.any():
+        slight, size = slight_terms(graph, cost, _coupling_kinks(graph, cost), whole.units)
+    if not (optional.any() or slight.any()) and (has_route or _is_unboxed(whole)):
         return None
-    route = RelaxedRoute(whole, optional, slight, _GROWN * _SLIGHT * size, route_for)
+    route = RelaxedRoute(whole, optional, cost * slight, _GROWN * _SLIGHT * size, route_for)
     return route if route.loosest() is not None else None
 
 
-def _slight_kinks(whole: ConvexSubproblem) -> tuple[Array, float]:
-    """The cost of those that have no cheap proximal map, and the typical size of all terms."""
-    graph, cost = whole.graph, whole.cost
+def _is_unboxed(subproblem: ConvexSubproblem) -> bool:
+    return bool(np.isin([subproblem.lower, subproblem.upper], (0, np.inf, -np.inf)).all())
+
+
+def _coupling_kinks(graph: Graph, cost: Array) -> Array:
+    """Marks the terms with kinks, other than each entry's heaviest modulus."""
     kinked = (cost > 0) & ~graph.smooth_entries()
     moduli = plain_moduli(graph, kinked)
     heaviest, places = np.argsort(cost[moduli.outputs] * moduli.steepness), np.zeros(graph.n)
     places[moduli.entries[heaviest]] = moduli.kinks[heaviest]
     kinked[moduli.outputs[places[moduli.entries] == moduli.kinks]] = False
-    if not kinked.any():
-        return 0 * cost, np.inf
+    return kinked
+
+
+def slight_terms(graph: Graph, cost: Array, among: Array, units: Scales) -> tuple[Array, float]:
+    """Marks those of the marked terms that count for little, and gives the size of all terms."""
+    if not among.any():
+        return among, np.inf
     with np.errstate(all="ignore"):
-        terms = np.abs(cost) * magnitudes(graph, whole.units.spread(whole.units.natural)).z
-    size = float(terms[cost != 0].sum())
+        terms = np.abs(cost) * magnitudes(graph, units.spread(units.natural)).z
+    size, slight = float(terms[cost != 0].sum()), among & (cost > 0)
     for batch in graph.batches:
-        kinked[batch.span] &= terms[batch.span][kinked[batch.span]].sum() <= _SLIGHT * size
-    return cost * kinked, size
+        slight[batch.span] &= terms[batch.span][slight[batch.span]].sum() <= _SLIGHT * size
+    return slight, size

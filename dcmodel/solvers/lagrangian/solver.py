@@ -306,11 +306,15 @@ class MethodOfMultipliers:
         fixed = held | (x <= self.box[0]) | (x >= self.box[1])
         tied = self.preconditioner.tied(x, at.memo, self.scales.lengths, fixed)
         points = [one.clip(*self.box) for one in (tied, x if ready else None) if one is not None]
+        pressed = at.held(*self.box) & ~held  # An entry that left its bound would lose its dual.
+        holds = [held | pressed, held] if pressed.any() else [held]
         for point in points:
             for contact in at.contacts:
                 contact.settle(point, held)
-            if not feasible(exact := self.tape.forward(point)):
-                exact = self.tape.forward(self._restored(at, point, held, deadline))
+            exact = self.tape.forward(point)
+            for kept in holds:
+                if not feasible(exact):
+                    exact = self.tape.forward(self._restored(at, point, kept, deadline))
             if feasible(exact):
                 yield exact
 
