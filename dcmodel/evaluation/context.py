@@ -199,6 +199,8 @@ class Context:
 
     def each(self, operation: Operation, *operands: Form) -> Form:
         """Apply an operation entry by entry, to one entry of each operand."""
+        if len(operands) == 1 and (few := operands[0].distinct()) is not None:
+            return self.apply(operation, few[0], few[0].size).take(few[1])
         return self.apply(operation, Form.stack(operands), operands[0].size)
 
     def slices(self, form: Form, node: cp.Expression) -> tuple[Form, int]:

@@ -17,6 +17,7 @@ _NO_VALUES = np.zeros(0)
 _ONE_ROW, _ONE, _ZERO = np.arange(2), np.ones(1), np.zeros(1)  # A loop makes many single entries.
 LONG = 256  # entries, from which testing for a quicker path pays
 _HUGE = 10_000  # entries, from which their memory matters
+_BROADCAST, _REPEATS = 1_000, 4  # entries, and copies of each, from which one copy is sought
 _CHUNK = 2**16  # indices, which stay in the cache
 _FEW_TERMS = 8  # are not worth merging
 INT32 = np.iinfo(np.int32).max + 1
@@ -187,6 +188,19 @@ class Form:
     def is_plain(self) -> bool:
         """Whether each entry has one term, as nearly all large forms have."""
         return self.size == self.col.size and bool((self.ptr[1:] > self.ptr[:-1]).all())
+
+    def distinct(self) -> "tuple[Form, Array] | None":
+        """If it repeats a few entries, as a broadcast does: those, and which each entry is."""
+        if self.size < _BROADCAST or not self.is_plain:
+            return None
+        places = self.col - self.col.min()
+        if _REPEATS * (span := int(places.max()) + 1) > self.size:
+            return None
+        twins = np.full(span, -1)
+        twins[places] = np.arange(self.size)
+        if any((part[twins][places] != part).any() for part in (self.val, self.const)):
+            return None
+        return self.take(twins[twins >= 0]), (np.cumsum(twins >= 0) - 1)[places]
 
     def moved(self, move: Callable[[Array], Array]) -> "Form":
         """Rearrange or repeat the entries, as `move` does those of a flat array."""

@@ -12,6 +12,7 @@ import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.binary_operators import MulExpression
 from cvxpy.atoms.affine.broadcast_to import broadcast_to
+from cvxpy.atoms.affine.diag import diag_vec
 from cvxpy.atoms.affine.index import index, special_index
 from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.affine.transpose import transpose
@@ -69,7 +70,8 @@ def require_room(expression: cp.Expression, read: dict[int, int | None]) -> None
         if len(summands) > 1:
             merged = len(set(summands)) < len(summands)
             each += len(summands) * (_MERGED_BYTES if merged else _SUMMAND_BYTES)
-        needed = 0 if traits_of(node).constant else each * math.prod(node.shape)
+        weightless = traits_of(node).constant or type(node) is diag_vec  # A product never forms it.
+        needed = 0 if weightless else each * math.prod(node.shape)
         if needed > left:
             sizes = f"{needed / 2**30:.3g} GiB, where this process may use {left / 2**30:.3g}"
             raise too_large(node, f"needs at least {sizes}")

@@ -92,7 +92,8 @@ def test_any_smooth_convex_loss_gets_newton_steps_in_the_subproblem(monkeypatch)
     assert result.value == pytest.approx(cp.Problem(objective).solve("CLARABEL"), rel=1e-7)
 
 
-def test_a_start_at_which_the_risks_are_astronomical():
+def test_a_start_at_which_the_risks_are_astronomical(monkeypatch):
+    monkeypatch.setattr("dcmodel.oracles.rounds.sparse_fit", lambda typed: None)
     data, x, (penalty, slope) = Survivals(), cp.Variable(900), PENALTIES["logarithm"]
     result = solve(cp.Minimize(data.loss(x) + penalty(x)), [cp.norm(x) <= 100])
     assert (result.status, result.route) == ("converged", "augmented Lagrangian")

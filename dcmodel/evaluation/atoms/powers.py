@@ -6,6 +6,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.elementwise import power as powers
 from cvxpy.atoms.geo_mean import GeoMean, GeoMeanApprox
@@ -165,6 +166,8 @@ class HuberPerspective(Homogeneous):
 
 
 _POWERS = (powers.Power, powers.PowerApprox)
+_BILINEAR = (cp.multiply, DivExpression, MulExpression)
+_MANY = 1_000  # squares
 
 
 @lowers(*_POWERS)
@@ -201,12 +204,21 @@ def _root_of_squares(context: Context, sums: Form) -> Form | None:
 
 
 def squares_affine(node: Any) -> bool:
-    return type(node) in _POWERS and plain_number(node.p) == 2 and traits_of(node.args[0]).affine
+    return _is_square(node) and traits_of(node.args[0]).affine
+
+
+def _is_square(node: Any) -> bool:
+    return type(node) in _POWERS and plain_number(node.p) == 2
 
 
 def sums_squares(node: Any) -> bool:
-    """Whether this is `sum_squares` along an axis of an affine operand, typed as two atoms."""
-    return type(node) is Sum and node.size != 1 and squares_affine(node.args[0])
+    """Whether this is `sum_squares` along an axis typed as two atoms.
+
+    The operand must be affine, or else a large product or quotient.
+    """
+    if type(node) is not Sum or node.size == 1 or not _is_square(inner := node.args[0]):
+        return False
+    return squares_affine(inner) or (inner.size >= _MANY and type(inner.args[0]) in _BILINEAR)
 
 
 def summed_squares(context: Context, node: Any) -> Form:

@@ -231,7 +231,39 @@ def matmul(context: Context, node: Any) -> Parts:
         flipped = left_multiply(context, data, form.transposed(inner))
         return flipped.transposed(operand.size // inner)
 
-    return by_parts(context.real_and_imag(constant), context.parts(operand), product)
+    factor, parts = context.real_and_imag(constant), context.parts(operand)
+    if len(factor) == 2 and parts.imag is not None and _are_large_matrices(node):
+        return _complex_matrices(context, node, parts)
+    return by_parts(factor, parts, product)
+
+
+def _are_large_matrices(node: Any) -> bool:
+    left, right = node.args
+    return (
+        left.ndim == right.ndim == 2
+        and 1 not in node.shape
+        and (left.size * right.shape[1] > DENSE_PRODUCT)
+    )
+
+
+def _parts_stacked(matrix: Any) -> Any:
+    return (sp.vstack if sp.issparse(matrix) else np.vstack)([matrix.real, matrix.imag])
+
+
+def _complex_matrices(context: Context, node: Any, parts: Parts) -> Parts:
+    """All four real products as one, so that each factor is read once."""
+    constant, operand, on_left = factors(node)
+    data, (height, columns) = context.data(constant), node.shape
+    if not on_left:
+        data, (height, columns) = data.rearranged(_columns_as_rows), (columns, height)
+        parts = parts.map(lambda form: form.transposed(operand.shape[1]))
+    whole = left_multiply(context, data.map(_parts_stacked), Form.stack(parts.forms()))
+    blocks = positions((height, 2, columns, 2))
+    (aa, ab), (ba, bb) = (
+        [whole.take(blocks[:, i, :, j].ravel(order="F" if on_left else "C")) for j in (0, 1)]
+        for i in (0, 1)
+    )
+    return Parts(aa - bb, ab + ba)
 
 
 def _batched(context: Context, node: Any, data: Data, form: Form) -> Form:

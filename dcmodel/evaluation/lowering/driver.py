@@ -30,8 +30,8 @@ from dcmodel.evaluation.lowering.template import Template
 from dcmodel.evaluation.operation import Operation
 from dcmodel.expressions.analysis import analyse, traits_of
 from dcmodel.expressions.constants import applied, dense
+from dcmodel.expressions.factored import by_factors, factored_operands
 from dcmodel.expressions.internals import known_traits
-from dcmodel.expressions.kronecker import by_factors, kronecker_operands
 from dcmodel.expressions.walk import operands, plain_number, post_order
 
 _ABS, _PRODUCT, _SQUARE = Abs(), Product(), SumSquares()
@@ -204,5 +204,5 @@ def _varying_operands(node: cp.Expression) -> Sequence[cp.Expression]:
     elif powers.sums_squares(node):
         args = node.args[0].args
     else:
-        args = kronecker_operands(node) or operands(node)
+        args = factored_operands(node) or operands(node)
     return [arg for arg in args if not known_traits(arg).constant]
