@@ -77,6 +77,6 @@ def _row_sums(matrix: sp.csr_array, sizes: Array) -> Array:
 
 def _limit(lengths: Array, matrix: sp.csr_array, moves: Array, among: Array | None = None) -> None:
     """Shorten the lengths, so that no entry alone moves a row further than it may."""
-    allowed = moves[entry_rows(matrix.indptr)] / np.abs(matrix.data)
+    allowed = moves.repeat(np.diff(matrix.indptr)) / np.abs(matrix.data)
     used = allowed > 0 if among is None else (allowed > 0) & among[matrix.indices]
-    np.minimum.at(lengths, matrix.indices[used], allowed[used])
+    np.minimum.at(lengths, matrix.indices, np.where(used, allowed, np.inf))

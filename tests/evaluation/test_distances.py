@@ -6,7 +6,7 @@ import pytest
 
 import dcmodel as dc
 from dcmodel.evaluation.passes import maps
-from dcmodel.evaluation.passes.distances import Distances
+from dcmodel.evaluation.passes.stand_ins import Distances
 
 from support import Taped
 

@@ -1,4 +1,4 @@
-"""Convolutions and Kronecker products, which are too large to write out."""
+"""Convolutions, Kronecker products, diagonals and broadcasts that are too large to write out."""
 
 import tracemalloc
 
@@ -10,7 +10,7 @@ import scipy.sparse as sp
 import dcmodel as dc
 from dcmodel.evaluation.atoms.convolution import Convolution
 
-from support import solve
+from support import Taped, solve
 
 
 @pytest.mark.parametrize("taps", [40, 400])
@@ -64,6 +64,83 @@ def test_a_product_with_a_kronecker_product(product, unknown):
     misses = cp.sum_squares(product(cp.kron(a, b), v) - right / 2)
     problem = dc.Problem.from_cvxpy(cp.Problem(cp.Minimize(misses)))
     assert problem.evaluate().value == pytest.approx(np.linalg.norm(right / 2) ** 2)
+
+
+def assert_agrees(make, values, unknown):
+    """In its value and in one slope, with the same function of NumPy's arrays."""
+    rng = np.random.default_rng(1)
+    leaves = {
+        k: cp.Variable(values[k].shape, complex=np.iscomplexobj(values[k]), value=values[k])
+        for k in unknown
+    }
+    taped = Taped(make(cp, *(leaves.get(k, cp.Constant(value)) for k, value in values.items())))
+    x, weights = taped.x(), rng.normal(size=taped.shape)
+    np.testing.assert_allclose(taped.value(x), make(np, *values.values()), rtol=1e-9, atol=1e-9)
+    step = 1e-6 * rng.normal(size=x.size)
+    rise = (weights * (taped.value(x + step) - taped.value(x - step)).real).sum() / 2
+    assert taped.subgradient(x, weights) @ step == pytest.approx(rise, rel=1e-5)
+    return taped
+
+
+DIAGONALS = {
+    "left": lambda lib, d, m: lib.diag(d) @ m,
+    "right": lambda lib, d, m: m.T @ lib.diag(d).T,
+    "vector": lambda lib, d, m: m[:, 0] @ lib.diag(d),
+    "between": lambda lib, d, m: m.T @ lib.diag(d) @ m[:, :2],
+    "shifted": lambda lib, d, m: lib.diag(d[1:], 1) @ m,
+}
+
+
+@pytest.mark.parametrize("unknown", ["d", "m", "dm"])
+@pytest.mark.parametrize("product", DIAGONALS.values(), ids=DIAGONALS)
+def test_a_product_with_a_diagonal_matrix(product, unknown):
+    rng, shapes = np.random.default_rng(0), {"d": 320, "m": (320, 3)}
+    values = {k: rng.normal(size=s) + 1j * rng.normal(size=s) for k, s in shapes.items()}
+    assert_agrees(product, values, unknown)
+
+
+def test_a_long_diagonal_takes_no_room():
+    x, ones = cp.Variable(50_000, bounds=[0, 1]), np.ones((50_000, 2))
+    result, peak = peak_bytes(lambda: solve(cp.Maximize(cp.sum_squares(cp.diag(x) @ ones + 1))))
+    assert result.value == pytest.approx(8 * x.size) and peak < 2_000 * x.size
+
+
+@pytest.mark.parametrize("unknown", ["a", "b"])
+def test_a_product_of_complex_matrices_is_one_operation(unknown):
+    rng, shapes = np.random.default_rng(0), {"a": (30, 50), "b": (50, 20)}
+    values = {k: rng.normal(size=s) + 1j * rng.normal(size=s) for k, s in shapes.items()}
+    assert len(assert_agrees(lambda lib, a, b: a @ b, values, unknown).graph.batches) == 1
+
+
+def test_a_complex_matrix_may_be_a_parameter():
+    rng, u = np.random.default_rng(0), cp.Variable((30, 50), complex=True)
+    data, point = cp.Parameter((50, 20), complex=True), np.exp(1j * rng.normal(size=u.shape))
+    problem = dc.Problem(cp.sum_squares(u @ data - 1), 0)
+    for data.value in (np.ones((50, 20)), np.exp(1j * rng.normal(size=(50, 20)))):
+        right = np.linalg.norm(point @ data.value - 1) ** 2
+        assert problem.evaluate(point).value == pytest.approx(right)
+
+
+BROADCASTS = {
+    "scores": lambda lib, x, m, s: lib.sum(((x - m[0]) / s[0]) ** 2, axis=1),
+    "two of them": lambda lib, x, m, s: lib.vstack(
+        [lib.sum(((x - m[j]) / (s[j] + 1)) ** 2, axis=1) for j in range(2)]
+    ),
+    "across": lambda lib, x, m, s: lib.sum(((x - m[0]) / s[1]).T ** 2, axis=0),
+    "both with data": lambda lib, x, m, s: lib.multiply(x - m[0], x + s[0]),
+    "a function of copies": lambda lib, x, m, s: lib.exp(0 * x + m[0]) + lib.exp(x + s[0]),
+}
+
+
+@pytest.mark.parametrize("make", BROADCASTS.values(), ids=BROADCASTS)
+def test_a_few_unknowns_against_an_array_of_data(make):
+    rng = np.random.default_rng(0)
+    values = {
+        "x": rng.normal(size=(1_200, 3)),
+        "m": rng.random((2, 3)),
+        "s": 1 + rng.random((2, 3)),
+    }
+    assert assert_agrees(make, values, "ms").graph.size < 3.1 * values["x"].size
 
 
 def peak_bytes(work):

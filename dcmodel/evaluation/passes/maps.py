@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from dcmodel.sparse import Stencil, csr
 
 _SMALL = 6_000  # entries, below which a dense product beats SciPy's overhead
 _LONG_ROW, _LONG_RUN = 3, 64  # entries, and rows that are alike
+_LONG_BLOCK = 1_000  # entries
 _SCATTERED = 8  # columns spanned for each one read, from which they are gathered first
 
 
@@ -71,6 +73,23 @@ class _Slice(Map):
 
     def vjp(self, adjoint: Array, into: Array) -> None:
         into[self.columns] += adjoint if self.factor is None else self.factor * adjoint
+
+
+class _Blocks(Map):
+    """Long runs of neighbouring entries of z, in another order."""
+
+    def __init__(self, rows: Rows, starts: Array) -> None:
+        cuts, firsts = [*starts.tolist(), rows.size], rows.matrix.indices[starts].tolist()
+        self.places = [slice(*cut) for cut in pairwise(cuts)]
+        self.runs = [slice(k, k + own.stop - own.start) for k, own in zip(firsts, self.places)]
+        self.offset = rows.offset if rows.offset.any() else None
+
+    def linear(self, z: Array) -> Array:
+        return np.concatenate([z[run] for run in self.runs])
+
+    def vjp(self, adjoint: Array, into: Array) -> None:
+        for run, place in zip(self.runs, self.places):
+            into[run] += adjoint[place]
 
 
 class Broadcast(Map):
@@ -152,6 +171,9 @@ def map_for(rows: Rows, count: int = 1) -> Map:
     jumps = np.diff(matrix.indices)
     if (jumps == 1).all():
         return _Slice(rows)
+    breaks = np.flatnonzero(jumps != 1) + 1
+    if (breaks.size + 1) * _LONG_BLOCK < rows.size and (matrix.data == 1).all():
+        return _Blocks(rows, np.append(0, breaks))
     ends = np.flatnonzero((jumps != 0) | (np.diff(matrix.data) != 0)) + 1
     length = int(np.gcd.reduce(ends, initial=rows.size)) if ends.size * _LONG_RUN < rows.size else 1
     return Broadcast(rows, length) if length >= _LONG_RUN else Map(rows)

@@ -9,8 +9,8 @@ import numpy as np
 from dcmodel.cache import Cache
 from dcmodel.evaluation.graph import Batch, Graph
 from dcmodel.evaluation.operation import Curvature, Operation
-from dcmodel.evaluation.passes.distances import as_distances
 from dcmodel.evaluation.passes.maps import Map, map_for
+from dcmodel.evaluation.passes.stand_ins import stand_in
 from dcmodel.records import Array
 
 _LARGE_GRAPH = 10_000  # entries of z, from which page faults matter
@@ -35,7 +35,7 @@ class Pass(NamedTuple):
 def _step(batch: Batch) -> tuple[Map, Operation, tuple[int, int], slice]:
     """How to read a batch's input, what to do with it, its shape, and where the value goes."""
     reader = map_for(batch.input, batch.count)
-    reader, operation = as_distances(batch, reader) or (reader, batch.operation)
+    reader, operation = stand_in(batch, reader) or (reader, batch.operation)
     return reader, operation, (batch.width, -1), batch.span
 
 

@@ -63,6 +63,8 @@ class Bottleneck:
             1 + count // _EACH_ROUND,
             penalties.floored(others, scales, _LEAST_CURVATURE),
         )
+        for spheres, _, forces in (one for one in at.contacts if isinstance(one, Contact)):
+            others[spheres.entries] += np.abs(forces) / spheres.radii  # as the way turns with them
         for simplices in penalties.function.simplices:
             simplices.weigh(1 / others)
         walls = finite(np.vstack([self._walls(exact, *one) for one in bends.items()])) * ~held
