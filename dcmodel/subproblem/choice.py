@@ -18,7 +18,7 @@ from dcmodel.subproblem.conic.route import ConicRoute
 from dcmodel.subproblem.conic.solvers import UnsuitableSolver, conic_routes
 from dcmodel.subproblem.convex import ConvexSubproblem, Request, Route, RouteSolution, Unsolved
 from dcmodel.subproblem.factorised import FactorisedRoute
-from dcmodel.subproblem.few_rows import few_rows_route
+from dcmodel.subproblem.few_rows import FewRowsRoute, few_rows_route
 from dcmodel.subproblem.hinges import HingeRoute, hinge_route
 from dcmodel.subproblem.proximal import ProximalRoute
 from dcmodel.subproblem.relaxed import RelaxedRoute, relaxed_route
@@ -111,8 +111,8 @@ class Router:
             route = structured_route(core, self.curved, self.cache.part("cores", _CORES).part(key))
             return route if _is_quick(route) else None
 
-        if self.solver is not None:
-            return None
+        if self.solver is not None or isinstance(self.structured, FewRowsRoute):
+            return None  # Slack rows cost that route nothing.
         return relaxed_route(self.subproblem, route_for, _is_quick(self.structured))
 
     @cached_property

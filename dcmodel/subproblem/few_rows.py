@@ -15,11 +15,10 @@ from dcmodel.subproblem.active_set import ActiveSet
 from dcmodel.subproblem.convex import ConvexSubproblem, Request, RouteSolution, Unsolved
 from dcmodel.subproblem.separable import SeparableTerms
 from dcmodel.subproblem.smooth import Smooth
-from dcmodel.subproblem.structure import Structure
+from dcmodel.subproblem.structure import FEW_ROWS, Structure
 
 _FEWEST_ENTRIES = 200
 _MOST_UNLIMITED = 100  # entries with no bound or kink, which are always free
-_MOST_ROWS = 40
 _MOST_FREE = 1_500  # It is high, as a conic solver is all that is left.
 _DENSE = 50  # stored numbers for each entry, below which a conic solver is quick
 # The weights of the rows' squares, in units of the curvature. The next is for slow progress.
@@ -112,7 +111,7 @@ def few_rows_route(
 ) -> FewRowsRoute | None:
     """The route, if the subproblem has that form."""
     rows, n = structure.linear_rows, subproblem.n
-    if rows is None or rows.size > _MOST_ROWS or structure.groups or not smooth.quadratic:
+    if rows is None or rows.size > FEW_ROWS or structure.groups or not smooth.quadratic:
         return None
     unlimited = (structure.l1 == 0) & np.isinf(subproblem.lower) & np.isinf(subproblem.upper)
     if n < _FEWEST_ENTRIES or smooth.stored < _DENSE * n or unlimited.sum() > _MOST_UNLIMITED:

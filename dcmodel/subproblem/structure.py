@@ -15,6 +15,8 @@ from dcmodel.sparse import with_entries
 from dcmodel.subproblem.convex import ConvexSubproblem
 from dcmodel.terms.plain import Balls, plain_balls, plain_moduli, singles
 
+FEW_ROWS = 40
+
 
 class Group(NamedTuple):
     """weight·‖x[entries]‖₂ for each column of entries, or with `rows` a nuclear norm."""
@@ -99,7 +101,8 @@ def _read_constraints(found: Structure, subproblem: ConvexSubproblem) -> bool:
     if matrix.indices.max(initial=0) < subproblem.n:
         found.linear_rows = Rows(matrix[:, : subproblem.n], offset)
         return True
-    if subproblem.equality.all() and subproblem.graph.affine_entries()[matrix.indices].all():
+    usable = subproblem.equality.all() or offset.size <= FEW_ROWS
+    if usable and subproblem.graph.affine_entries()[matrix.indices].all():
         found.linear_rows = Rows(_over_variables(subproblem.graph, matrix), offset)
         return True
     if subproblem.convex_constraints.size == 1:

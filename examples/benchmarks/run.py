@@ -4,6 +4,7 @@ import argparse
 import warnings
 from pathlib import Path
 
+import choices
 import fields
 from threadpoolctl import threadpool_limits
 
@@ -26,6 +27,8 @@ SUITES = {
     "fields": fields.fields,
     "sweeps": sweeps.sweeps,
     "solvers": speed.solvers,
+    "parts": choices.parts,
+    "edits": choices.edits,
     "large": size.large,
     "minlplib": nonlinear.minlplib,
     "minlplib-medium": nonlinear.minlplib_medium,
