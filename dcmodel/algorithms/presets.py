@@ -26,7 +26,6 @@ from dcmodel.algorithms.protocol import Point
 from dcmodel.algorithms.refinement import (
     ConvexRelative,
     EdgeDamping,
-    Extrapolation,
     LeaveOrigin,
     OtherSubgradients,
     ReturnToBest,
@@ -151,7 +150,7 @@ def _escapes(
 def _accelerations(settings: Settings, oracle: Oracle, keeps_basin: bool) -> Iterator[Strategy]:
     """What takes "auto" further than its steps would, on a continuous model."""
     exact, thorough = oracle.split is not None, settings.thorough
-    yield from (Extrapolation(), EdgeDamping())
+    yield EdgeDamping()
     if exact:
         yield Anderson()
     if exact and thorough and oracle.traits.penalised and settings.penalty is None:

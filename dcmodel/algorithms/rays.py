@@ -9,13 +9,8 @@ _DWINDLING = 0.9  # Drops that shrink by this factor mean a finite infimum.
 Place = TypeVar("Place")
 
 
-def falling(
-    at: Callable[[float], tuple[Place, float, float]],
-    level: float,
-    stride: float = STRIDE,
-    dwindling: float = _DWINDLING,
-) -> Iterator[Place]:
-    """The places at 1, stride, stride², …, for as long as the value keeps falling from `level`.
+def falling(at: Callable[[float], tuple[Place, float, float]], level: float) -> Iterator[Place]:
+    """The places at 1, 10, 100, …, for as long as the value keeps falling from `level`.
 
     Args:
         at: Gives the place at a length, its value, and the rounding error of that.
@@ -23,7 +18,7 @@ def falling(
     length, last_drop = 1.0, 0.0
     while True:
         place, value, error = at(length)
-        if not (drop := level - value) > max(dwindling * last_drop, error):
+        if not (drop := level - value) > max(_DWINDLING * last_drop, error):
             return
         yield place
-        level, last_drop, length = value, drop if drop < math.inf else 0.0, stride * length
+        level, last_drop, length = value, drop if drop < math.inf else 0.0, STRIDE * length

@@ -2,16 +2,13 @@
 
 import time
 from dataclasses import dataclass, field
-from itertools import islice
 
 import numpy as np
 
 from dcmodel.algorithms.oracle import ExactSplit
 from dcmodel.algorithms.probing import NEAR_RADIUS
 from dcmodel.algorithms.protocol import ConvexModel, Halt, Point, SubproblemSolution, norm
-from dcmodel.algorithms.rays import falling
 from dcmodel.algorithms.strategy import Escape, RunState, Step, Strategy
-from dcmodel.algorithms.termination import Progress
 from dcmodel.records import Status
 
 _DISTINCT = 1e-7  # of φ's terms: two critical points closer in value than this are as good
@@ -86,34 +83,6 @@ class LeaveOrigin(Strategy):
                 return found
             shift = run.prober.reach(y, shift, run.weight)
         return None
-
-
-@dataclass(frozen=True)
-class Extrapolation(Strategy):
-    """Follows the drift of the last steps, doubling it for as long as φ falls.
-
-    In a narrow valley each step is lost in the solver's noise, but together they show its line.
-
-    Attributes:
-        clear_gain: Relative to the terms of φ.
-    """
-
-    most_doublings: int = 40
-    clear_gain: float = 1e-11
-
-    def resume(self, run: RunState, step: Step) -> Point | None:
-        trail, y, weight = run.state(Progress).trail, step.y, run.weight
-        if len(trail) <= 2:
-            return None
-
-        def at(length: float) -> tuple[Point, float, float]:
-            point = run.oracle.evaluate(y.x + length * (y.x - trail[0]), y)
-            return point, point.merit(weight) if point.feasible else np.inf, 0.0
-
-        points = falling(at, y.merit(weight), stride=2.0, dwindling=0.0)
-        *_, best = y, *islice(points, self.most_doublings)
-        gain = y.merit(weight) - best.merit(weight)
-        return best if gain > step.solution.noise + self.clear_gain * y.magnitude else None
 
 
 @dataclass

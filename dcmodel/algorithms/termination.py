@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from dcmodel.algorithms.protocol import ROUNDING, Halt, Point, noise_between, norm
 from dcmodel.algorithms.strategy import RunState, Step, Strategy
-from dcmodel.records import Array, Status
+from dcmodel.records import Status
 
 WINDOW = 10  # steps that are judged together
 
@@ -22,7 +22,6 @@ class Progress:
         """Drop what the last steps taught, after a jump or a change of the merit function."""
         self.last_length = math.inf
         self.gains: deque[float] = deque(maxlen=WINDOW)
-        self.trail: deque[Array] = deque(maxlen=WINDOW)
 
 
 @dataclass(frozen=True)
@@ -79,7 +78,6 @@ class Termination(Strategy):
         progress = run.state(Progress)
         progress.last_length = step.length
         progress.gains.append(abs(step.x.merit(run.weight) - point.merit(run.weight)))
-        progress.trail.append(step.x.x)
         return point
 
 

@@ -122,7 +122,6 @@ EDITS = {
 WITHOUT = {
     "Without the boost": {"algorithms.presets.ScaleFreeSearch": LineSearch},
     "Without Anderson's": {"algorithms.presets.Anderson": Strategy},
-    "Without extrapolation": {"algorithms.presets.Extrapolation": Strategy},
 }
 GENERAL = {
     "oracles.split.SplitOracle.first_solver": lambda self: Solver.MULTIPLIERS,
