@@ -17,12 +17,17 @@ _NUDGE = 1e-2
 _REDRAWS = 3
 
 
-def revived(compiled: Compiled, solution: SubproblemSolution, share: float) -> list[Array]:
+def revived(
+    compiled: Compiled, solution: SubproblemSolution, share: float, parts_only: bool = False
+) -> list[Array]:
     """Points with the idle entries moved, if there are any.
 
     An entry is idle if it lies on a bound that does not push on it, or multiplies only zeros. Where
     both factors of a product vanish, neither has a slope, although together they may lead far down.
     Under nonconvex constraints such entries are common, and another solve rarely pays.
+
+    Args:
+        parts_only: Look only for the parts of a fit that no data belongs to.
     """
     rows, units, point = compiled.conditions, compiled.units, solution.point
     if compiled.dc_constraints.size or solution.multipliers is None:
@@ -32,7 +37,12 @@ def revived(compiled: Compiled, solution: SubproblemSolution, share: float) -> l
     inward = 1.0 * (x - rows.lower <= _ON_BOUND * lengths) - (rows.upper - x <= _ON_BOUND * lengths)
     sampler, rng = compiled.derived(sampler_for), np.random.default_rng(0)
     if sampler.pooled is not None and (astray := _astray(compiled, sampler, forward, inward)).any():
-        return [np.where(astray | (inward != 0), sampler.draw(rng), x) for _ in range(_REDRAWS)]
+        return [
+            np.where(astray | (inward != 0), sampler.draw(rng, together=True), x)
+            for _ in range(_REDRAWS)
+        ]
+    if parts_only:
+        return []
     if inward.any():
         size = scales_at(compiled, forward).objective
         inward[np.abs(solution.multipliers().bounds) * lengths > _NO_SLOPE * size] = 0.0

@@ -73,9 +73,9 @@ class Rounds:
         return found
 
     def revived(self, solution: SubproblemSolution, share: float) -> list[Array]:
-        """None under kinks or rows, which hold entries idle in many a good answer."""
+        """Kinks and rows hold entries idle in many a good answer, but no whole part of a fit."""
         compiled = self.oracle.compiled
-        return revived(compiled, solution, share) if is_smooth_in_a_box(compiled) else []
+        return revived(compiled, solution, share, parts_only=not is_smooth_in_a_box(compiled))
 
     def _round(self, found: Progress) -> Round:
         duals = found.multipliers

@@ -6,8 +6,9 @@ import pytest
 from scipy.special import logsumexp
 
 import dcmodel as dc
+from dcmodel.solvers.lagrangian.function import Lagrangian
 
-from support import solve
+from support import count_calls, solve
 
 # Each gives a component's log-density from the residuals and its own widths, with their bounds.
 WIDTHS = {
@@ -31,8 +32,8 @@ def clusters(units):
 
 def mixture(data, spelling):
     density, bounds = WIDTHS[spelling]
-    share, mean = cp.Variable(3, nonneg=True), cp.Variable((3, 3))
-    width = cp.Variable((3, 3), bounds=bounds)
+    share, mean = cp.Variable(3, nonneg=True), cp.Variable((3, data.shape[1]))
+    width = cp.Variable(mean.shape, bounds=bounds)
     each = [cp.log(share[j]) + density(data - mean[j], width[j]) for j in range(3)]
     objective = cp.Maximize(cp.sum(cp.log_sum_exp(cp.vstack(each), axis=0)))
     return dc.Problem.from_cvxpy(cp.Problem(objective, [cp.sum(share) == 1])), share, mean, width
@@ -63,6 +64,17 @@ def test_a_component_that_fits_no_data_is_drawn_again():
     result = problem.solve(x0={share: np.full(3, 1 / 3), mean: far, width: np.full((3, 3), 2.0)})
     assert result.value >= likelihood_by_labels(data, labels)
     assert share.value.min() > 0.3
+
+
+@pytest.mark.parametrize("spelling", WIDTHS)
+def test_a_vanishing_share_holds_up_no_large_fit(spelling, monkeypatch):
+    rng, labels = np.random.default_rng(0), np.arange(3_000) % 3
+    data = 3 * rng.normal(size=(3, 8))[labels] + rng.normal(size=(3_000, 8))
+    problem, share, mean, width = mixture(data, spelling)
+    far, evaluations = data[:3] + [[0], [0], [6]], count_calls(monkeypatch, Lagrangian, "__call__")
+    result = problem.solve(x0={share: np.full(3, 1 / 3), mean: far, width: np.ones((3, 8))})
+    assert (result.status, result.route) == ("converged", "augmented Lagrangian")
+    assert share.value.min() > 1e-3 and len(evaluations) < 1_000
 
 
 def pendulum():

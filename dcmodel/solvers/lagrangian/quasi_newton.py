@@ -167,7 +167,7 @@ class QuasiNewton:
             if self.bounded:
                 x = np.minimum(np.maximum(x, lower), upper)
             for face in faces:  # A projection would lift the entries that bounds hold.
-                face.settle(x, False)
+                face.settle(x, x <= lower)
             trial = function(x)
             step = trial.x - at.x
             promised, rise = at.gradient.dot(step), trial.value - at.value

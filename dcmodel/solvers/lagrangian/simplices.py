@@ -12,6 +12,8 @@ from dcmodel.records import Array
 from dcmodel.reductions.smooth import SmoothProgram
 from dcmodel.terms.simplices import DisjointRows
 
+_OFF_EDGE = 1e-12  # of the whole
+
 
 class Simplices(DisjointRows):
     """Σ normal·x[entries] = levels over each `owner`, within bounds. No two share an entry.
@@ -28,6 +30,11 @@ class Simplices(DisjointRows):
         self.lower, self.upper = program.lower[self.entries], program.upper[self.entries]
         self.along, self.weights = 1 / self.normal, self.normal**-2.0
         self.forces = np.zeros(rows.size)  # the last, which are a good guess at the next
+
+    def keep_off(self, edges: Array) -> None:
+        """Raise the floors of these entries, which rounding in their sums could put on them."""
+        room = _OFF_EDGE * np.abs(self.levels[self.owner] / self.normal)
+        self.lower = np.minimum(self.lower + room * np.isin(self.entries, edges), self.upper)
 
     def weigh(self, inverse: Array) -> None:
         """Take the diagonal of the steps' inverse Hessian as the metric."""

@@ -81,6 +81,7 @@ class MethodOfMultipliers:
         room = np.minimum(x - self.box[0], self.box[1] - x) + _LEAST_ROOM * lengths
         for simplices in self.function.simplices:  # So a start shrinks, and loses no entry.
             simplices.weigh(room)
+            simplices.keep_off(self.edges)
         for one in self.function.kept:
             one.project(x)
         self._begin(x)
