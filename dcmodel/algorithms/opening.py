@@ -81,8 +81,12 @@ class Opening:
             run.solution, run.residual = None, math.nan
             rounds = self.method.rounds(x, 1.0, run.settings.tol, guided=True)
             new = yield from self._follow(run, next(rounds), rounds, start)
-            if run.best is not last.solution.point:
-                return new
+            old = last.solution.point
+            if run.best is not old:
+                gain = old.objective - new.solution.point.objective
+                if run.solution is not new.solution or gain > self.tie * old.magnitude:
+                    return new
+                last = new
             run.solution, run.residual = last.solution, last.residual
         return last
 

@@ -23,6 +23,13 @@ _REFINEMENTS = 12
 _EXACT = 1e-15
 _SETTLED = 1e-12
 _ACCEPTABLE = 1e-10
+# SuperLU's usual ordering fills in where some unknowns enter many rows.
+_HUBS, _SHORT = 100, 10  # entries in the row of the average entry, and in the median row
+_SYMMETRIC: dict[str, Any] = {
+    "permc_spec": "MMD_AT_PLUS_A",
+    "diag_pivot_thresh": 0.0,
+    "options": {"SymmetricMode": True},
+}
 
 
 class FactorisedRoute:
@@ -87,7 +94,10 @@ class _System:
         if sp.issparse(matrix):
             self.matrix = sp.csr_array(self.matrix)
             try:
-                self.inverse = splu(sp.csc_array(self.matrix + sp.diags_array(ridge))).solve
+                ridged = sp.csc_array(self.matrix + sp.diags_array(ridge))
+                counts = np.diff(ridged.indptr).astype(float)
+                has_hubs = counts.dot(counts) > _HUBS * ridged.nnz and np.median(counts) <= _SHORT
+                self.inverse = splu(ridged, **(_SYMMETRIC if has_hubs else {})).solve
             except RuntimeError as error:
                 raise Unsolved(str(error)) from error
         else:

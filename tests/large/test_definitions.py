@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import dcmodel as dc
+from dcmodel.subproblem import factorised
 
 from support import solve
 
@@ -89,3 +90,14 @@ def test_a_dense_map_whose_input_cancels_leaves_a_constant():
     x, y, a = cp.Variable(100), cp.Variable(600), np.random.default_rng(0).normal(size=(600, 100))
     result = solve(cp.Minimize(cp.sum_squares(y) - cp.norm(y)), [y == a @ (x - x) + 1])
     assert result.status == "converged" and result.value == pytest.approx(600 - 600**0.5)
+
+
+def test_an_unknown_in_every_definition_does_not_fill_in_the_factors(monkeypatch):
+    fill, splu = [], factorised.splu
+    monkeypatch.setattr(factorised, "splu", lambda *a, **k: fill.append(splu(*a, **k)) or fill[-1])
+    points = np.append(np.zeros(1_000), np.ones(1_000))
+    centres, ways = cp.Variable(2, value=[0.2, 0.9]), cp.Variable((2, 2_000))
+    rules = [ways[j] == points - centres[j] for j in range(2)]
+    result = solve(cp.Minimize(cp.sum(cp.min(cp.square(ways), axis=0))), rules)
+    assert (result.status, result.route) == ("converged", "factorisation")
+    assert centres.value == pytest.approx([0, 1], abs=1e-5) and fill[0].nnz < 20 * ways.size

@@ -67,14 +67,15 @@ def test_a_component_that_fits_no_data_is_drawn_again():
 
 
 @pytest.mark.parametrize("spelling", WIDTHS)
-def test_a_vanishing_share_holds_up_no_large_fit(spelling, monkeypatch):
+def test_a_vanishing_share_holds_up_no_large_fit(spelling, monkeypatch, capsys):
     rng, labels = np.random.default_rng(0), np.arange(3_000) % 3
     data = 3 * rng.normal(size=(3, 8))[labels] + rng.normal(size=(3_000, 8))
     problem, share, mean, width = mixture(data, spelling)
     far, evaluations = data[:3] + [[0], [0], [6]], count_calls(monkeypatch, Lagrangian, "__call__")
-    result = problem.solve(x0={share: np.full(3, 1 / 3), mean: far, width: np.ones((3, 8))})
+    start = {share: np.full(3, 1 / 3), mean: far, width: np.ones((3, 8))}
+    result = problem.solve(x0=start, verbose=True)
     assert (result.status, result.route) == ("converged", "augmented Lagrangian")
-    assert share.value.min() > 1e-3 and len(evaluations) < 1_000
+    assert len(evaluations) < 1_000 and "Trying again" in capsys.readouterr().out
 
 
 def pendulum():
