@@ -39,6 +39,7 @@ from dcmodel.oracles.feasibility import (
 )
 from dcmodel.oracles.local import LocalOracle
 from dcmodel.oracles.pieces import CompiledPieces
+from dcmodel.oracles.roots import steep_concave_terms
 from dcmodel.oracles.rounds import Rounds
 from dcmodel.records import Array, Status
 from dcmodel.solvers.choice import Solver, first_for_split, has_envelopes, is_small, is_smoothed
@@ -231,7 +232,9 @@ class SplitOracle(CompiledOracle, ExactSplit):
         if isinstance(at, Point):
             x, forward = at.x, at.memo.forward
         else:
-            x, forward = at, compiled.tape.forward(at, compiled.beside_h)
+            # Beyond a bound a root may be outside its domain, where its slope means nothing.
+            x = self.boxed(at) if compiled.derived(steep_concave_terms) else at
+            forward = compiled.tape.forward(x, compiled.beside_h)
         w = compiled.tape.gradient(forward, compiled.h, compiled.h_batches)
         linearised, total = None, largest(w)
         if self.traits.penalised:

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 from scipy import optimize
 
+from dcmodel.subproblem.conic.route import ConicRoute
+
 from support import solve
 
 ROUTE = "augmented Lagrangian"
@@ -45,3 +47,16 @@ def test_a_ratio_after_concave_costs_of_trading():
     for pair in rng.choice(traded, (40, 2)):
         w.value = best + np.bincount(pair, [1e-4, -1e-4], n)
         assert ratio.value <= result.value * (1 + 1e-7)
+
+
+def test_no_probe_takes_the_slope_of_a_root_outside_its_domain(monkeypatch):
+    rng, plan = np.random.default_rng(0), cp.Variable((12, 12), nonneg=True)
+    steepest, call = [], ConicRoute.call
+    monkeypatch.setattr(
+        ConicRoute, "call", lambda *a: steepest.append(np.abs(a[1].w).max()) or call(*a)
+    )
+    pairs = cp.sum(cp.sqrt(plan[::2] + plan[1::2] + 1e-6))
+    cost = cp.sum(cp.multiply(rng.random(plan.shape), plan)) + pairs / 100
+    result = solve(cp.Minimize(cost), [cp.sum(plan, axis=axis) == 1 for axis in (0, 1)])
+    assert result.status == "converged"
+    assert max(steepest) <= 5.1  # the slope at zero
