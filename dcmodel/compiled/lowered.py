@@ -82,7 +82,7 @@ class LoweredModel:
         lower = Form.constant(np.zeros(self.kinds.dc.sum())) if typed else Form.stack(concave)
         self.template = lowering.finish([*objective, stacked(convex), lower])
         self.names, self.layout, self.sense = _Names(conditions), layout, model.sense
-        self.typed, self.cache = typed, Cache()
+        self.typed, self.cache, self.varies = typed, Cache(), bool(values)
 
     def compiled(self, changed: Mapping[int, Any], origin: Array | None) -> Compiled:
         """The model as numbers, once these parameters have changed. May raise `Stale`.
@@ -116,7 +116,8 @@ class LoweredModel:
 
     def _conditions(self, key: str, g: Rows, h: Rows) -> ConditionRows:
         fixed = self.kinds, self.names, self.layout.n, self.layout.integers
-        return self.cache.get(key, partial(ConditionRows, g, h, *fixed), g, h)
+        parts = self.cache.part((key, "parts")) if self.varies else None
+        return self.cache.get(key, partial(ConditionRows, g, h, *fixed, parts), g, h)
 
 
 def _row_kinds(conditions: list[Condition], sizes: Any) -> RowKinds:

@@ -29,6 +29,7 @@ from dcmodel.terms.plain import Moduli, plain_moduli
 
 _ROUTERS = 8  # choices of solver and options that stay compiled
 _SCALES = 3  # at which the typical sizes stay known, as one step asks for several
+_MORE_SCALES, _SMALL = 50, 10_000  # for up to so many entries of z, as re-solves come back to them
 _MID_OCTAVE = 0.75  # stands for every length with the same power of two
 
 
@@ -95,7 +96,8 @@ class Compiled:
         if not np.isfinite(self.constant + self.phi.sizes.sum()):
             raise ModelError("The objective's data overflows to infinity. Rescale it.")
         self.h_batches = self.tape.reaching(self.h)
-        measures = cache.get("measures", partial(_measures, conditions), conditions)
+        stated = conditions.convex_constraints, conditions.dc_g, conditions.dc_h
+        measures = cache.get("measures", partial(_measures, conditions), *stated)
         (self.convex_constraints, self.dc_constraints), hints = measures, conditions.stated
         self.bounded = bool(conditions.bound_rows.size)
         linear_h = all(graph.batches[index].operation.linear for index in self.h_batches)
@@ -105,7 +107,8 @@ class Compiled:
         self.projections: dict[float, Router | None] = {}  # by margin, for repairs
         self._routers: dict[Any, Router] = {}
         self._derived: dict[Callable, Any] = {}
-        self._typical = cache.get("typical", partial(Cache, _SCALES), graph, groups)
+        scales = _MORE_SCALES if graph.size <= _SMALL else _SCALES
+        self._typical = cache.get("typical", partial(Cache, scales), graph, groups)
 
     def __reduce__(self) -> tuple:
         # The first argument is rebuilt first, so the ids are reserved before any atom arrives.

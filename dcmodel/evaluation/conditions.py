@@ -1,12 +1,13 @@
 """The rows of all conditions, sorted into bounds, convex rows and DC rows."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dcmodel.algorithms.protocol import Multipliers
+from dcmodel.cache import Cache
 from dcmodel.errors import ModelError
 from dcmodel.evaluation.graph import Rows
 from dcmodel.records import Array
@@ -18,6 +19,15 @@ _WHOLE = 1e-9  # how far from a whole number an integer's bound may fall, and st
 def misses(values: Array, equality: Array) -> Array:
     """By how much each row is above zero, or away from it if it is an equality."""
     return np.where(equality, np.abs(values), np.maximum(values, 0.0))
+
+
+def _taken(cache: Cache | None, key: str, rows: Rows, chosen: Array) -> Rows:
+    """The same object as last time if nothing has changed, for other caches to notice."""
+    if cache is None:
+        return rows.take(chosen)
+    matrix = cache.get((key, "matrix"), lambda: rows.take(chosen).matrix, rows.matrix, chosen)
+    offset = rows.offset if chosen.size == rows.size else rows.offset[chosen]
+    return cache.get(key, partial(Rows, matrix, offset), matrix, offset)
 
 
 class RowKinds(NamedTuple):
@@ -35,11 +45,23 @@ class RowKinds(NamedTuple):
 
 
 class ConditionRows:
-    """Rows g − h ≤ 0 or g = 0. `h` holds only the DC rows."""
+    """Rows g − h ≤ 0 or g = 0. `h` holds only the DC rows.
+
+    Args:
+        cache: Keeps the parts that new values of the parameters leave as they are.
+    """
 
     def __init__(
-        self, g: Rows, h: Rows, kinds: RowKinds, names: Sequence[str], n: int, integers: Array
+        self,
+        g: Rows,
+        h: Rows,
+        kinds: RowKinds,
+        names: Sequence[str],
+        n: int,
+        integers: Array,
+        cache: Cache | None = None,
     ) -> None:
+        taken = partial(_taken, cache)
         self.g, self.h, self.kinds, self.names = g, h, kinds, names
         self.n, self.integers = n, integers
         matrix, offset = g
@@ -58,7 +80,7 @@ class ConditionRows:
         open_dc = np.flatnonzero(~settled[self.dc_rows])
         self.dc_rows = self.dc_rows[open_dc]
         self.dc_equality, self.dc_domain = kinds.equality[self.dc_rows], kinds.domain[self.dc_rows]
-        self.dc_g, self.dc_h = g.take(self.dc_rows), h.take(open_dc)
+        self.dc_g, self.dc_h = taken("g", g, self.dc_rows), taken("h", h, open_dc)
         upper, lower, self.difference = self.dc_g, self.dc_h, self.dc_g
         if lower.matrix.nnz or lower.offset.any():
             self.difference = Rows(upper.matrix - lower.matrix, upper.offset - lower.offset)
@@ -71,10 +93,8 @@ class ConditionRows:
             np.flatnonzero(is_bound),
             np.flatnonzero(convex & ~is_bound),
         )
-        self.convex_constraints, self.equality = (
-            g.take(self.convex_rows),
-            kinds.equality[self.convex_rows],
-        )
+        self.convex_constraints = taken("convex", g, self.convex_rows)
+        self.equality = kinds.equality[self.convex_rows]
         self.convex_domain = kinds.domain[self.convex_rows] & ~self.equality
         self.lower, self.upper = self.bounds(self.bound_rows, offset)
         crossed = self.lower - self.upper > _ROUNDED * np.abs(self.lower)

@@ -76,7 +76,10 @@ def add_at(places: Array, *pairs: tuple[Array, Array]) -> None:
 
     Broadcast data gives long runs of one place, which are far quicker summed first.
     """
-    if places.size:
+    if places.size <= LONG:
+        for total, terms in pairs:
+            np.add.at(total, places, terms.ravel().astype(float, copy=False))
+    else:
         runs = np.concatenate([[0], np.flatnonzero(places[1:] != places[:-1]) + 1])
         for total, terms in pairs:
             np.add.at(total, places[runs], np.add.reduceat(terms.ravel(), runs, dtype=float))

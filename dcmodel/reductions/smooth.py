@@ -31,6 +31,11 @@ class Cones(NamedTuple):
     size: int
 
 
+def _stacked(parts: list[Rows], size: int) -> tuple[Rows, Map]:
+    rows = stack(parts, size)
+    return rows, Map(rows)
+
+
 class SmoothProgram:
     """The objective and all rows, convex ones first, over the entries of x that are `free`."""
 
@@ -38,8 +43,9 @@ class SmoothProgram:
         conditions = compiled.conditions
         self.compiled, self.tape, self.cost = compiled, compiled.tape, compiled.g
         self.lower, self.upper = conditions.lower, conditions.upper
-        self.rows = stack([conditions.convex_constraints, conditions.difference], self.tape.size)
-        self.values = Map(self.rows)
+        stated = [conditions.convex_constraints, conditions.difference]
+        make = partial(_stacked, stated, self.tape.size)
+        self.rows, self.values = compiled.cache.get("rows", make, stated, self.tape.size)
         self.equality = np.concatenate([conditions.equality, conditions.dc_equality])
         self.free = conditions.lower < conditions.upper
         self.free[compiled.layout.integers] &= relaxed
@@ -55,7 +61,10 @@ class SmoothProgram:
 
     @cached_property
     def _measured(self) -> Measured:
-        return Measured(self.rows, Rows(absolute(self.rows.matrix), np.abs(self.rows.offset)))
+        def make() -> Measured:
+            return Measured(self.rows, Rows(absolute(self.rows.matrix), np.abs(self.rows.offset)))
+
+        return self.kept.get("measured", make, self.rows)
 
     def terms(self, z: Array) -> Array:
         """The size of each row's terms."""

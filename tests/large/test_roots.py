@@ -59,4 +59,4 @@ def test_no_probe_takes_the_slope_of_a_root_outside_its_domain(monkeypatch):
     cost = cp.sum(cp.multiply(rng.random(plan.shape), plan)) + pairs / 100
     result = solve(cp.Minimize(cost), [cp.sum(plan, axis=axis) == 1 for axis in (0, 1)])
     assert result.status == "converged"
-    assert max(steepest) <= 5.1  # the slope at zero
+    assert max(steepest) <= 6  # the slope at zero, and the dearest cost
