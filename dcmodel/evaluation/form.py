@@ -18,6 +18,7 @@ _ONE_ROW, _ONE, _ZERO = np.arange(2), np.ones(1), np.zeros(1)  # A loop makes ma
 LONG = 256  # entries, from which testing for a quicker path pays
 _HUGE = 10_000  # entries, from which their memory matters
 _BROADCAST, _REPEATS = 1_000, 4  # entries, and copies of each, from which one copy is sought
+_ROUNDED = 1e-15
 _CHUNK = 2**16  # indices, which stay in the cache
 _FEW_TERMS = 8  # are not worth merging
 INT32 = np.iinfo(np.int32).max + 1
@@ -191,6 +192,16 @@ class Form:
     def is_plain(self) -> bool:
         """Whether each entry has one term, as nearly all large forms have."""
         return self.size == self.col.size and bool((self.ptr[1:] > self.ptr[:-1]).all())
+
+    def ratios_to(self, other: "Form") -> Array | None:
+        """The factor on each of the other's entries that gives this one's, if there is one."""
+        counts = np.diff(self.ptr)
+        alike = np.array_equal(self.col, other.col) and np.array_equal(self.ptr, other.ptr)
+        if not (alike and counts.all() and other.val.all()):
+            return None
+        factors = self.val[self.ptr[:-1]] / other.val[self.ptr[:-1]]
+        pairs = (self.val, factors.repeat(counts) * other.val), (self.const, factors * other.const)
+        return factors if all(np.allclose(*pair, _ROUNDED, 0.0) for pair in pairs) else None
 
     def distinct(self) -> "tuple[Form, Array] | None":
         """If it repeats a few entries, as a broadcast does: those, and which each entry is."""

@@ -178,3 +178,22 @@ def test_equalities_on_a_convolution_do_not_pass_for_a_chain():
     result = solve(cp.Minimize(cp.norm1(x) - cp.norm(x)), rules)
     assert (result.status, result.route) == ("converged", "augmented Lagrangian")
     np.testing.assert_allclose(x.value, spikes, atol=1e-3)
+
+
+SQUARES = {
+    "plain": lambda lib, r: r @ r,
+    "halved": lambda lib, r: 0.3 * r.T @ r,
+    "weighted": lambda lib, r: r @ lib.multiply(np.arange(-20, 30) + 0.5, r),
+}
+
+
+@pytest.mark.parametrize("shift", [0, 1e-9])
+@pytest.mark.parametrize("square", SQUARES.values(), ids=SQUARES)
+def test_a_residual_times_itself_is_a_square(square, shift):
+    def make(lib, x):
+        residual = x[1:] - 2 * x[:-1] - 1
+        return square(lib, residual) + residual @ (residual + shift)
+
+    graph = assert_agrees(make, {"x": np.sin(np.arange(51))}, "x").graph
+    kinds = {type(batch.operation).__name__ for batch in graph.batches}
+    assert kinds == ({"SumSquares", "Product"} if shift else {"SumSquares"})

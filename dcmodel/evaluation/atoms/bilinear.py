@@ -203,13 +203,20 @@ def complex_product(a: Parts, b: Parts, product: Callable[[Form, Form], Form]) -
 
 
 def entrywise(context: Context, a: Parts, b: Parts) -> Parts:
-    return complex_product(a, b, partial(context.each, Product()))
+    return complex_product(a, b, partial(_products, context))
+
+
+def _products(context: Context, a: Form, b: Form) -> Form:
+    """Entry by entry. A multiple of a square, as in r @ r, shows its curvature as one."""
+    if (factors := a.ratios_to(b)) is not None:
+        return context.each(SumSquares(), b).scaled(factors)
+    return context.each(Product(), a, b)
 
 
 def _terms(context: Context, left: Array, right: Array, a: Form, b: Form) -> Form:
     """The products of these entries of a with those of b."""
     a, b = context.repeatable(a, left), context.repeatable(b, right)
-    return context.each(Product(), a.take(left), b.take(right))
+    return _products(context, a.take(left), b.take(right))
 
 
 def matrix_product(context: Context, a: Form, b: Form, left: tuple, right: tuple) -> Form:
