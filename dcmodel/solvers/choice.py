@@ -149,9 +149,9 @@ def _fills_in(smooth: SmoothProgram) -> bool:
 
 
 def _only_spheres(typed: Compiled) -> bool:
-    """Whether it has constraints besides bounds, and none of them needs a penalty."""
-    conditions = typed.conditions
-    rows = conditions.convex_rows.size + conditions.dc_rows.size
+    """Whether it has constraints besides bounds and domains, and none of them needs a penalty."""
+    stated = np.append(typed.conditions.convex_rows, typed.conditions.dc_rows)
+    rows = np.count_nonzero(~typed.conditions.kinds.domain[stated])
     if not 0 < 2 * rows <= typed.graph.n:
         return False
     return rows == sum(one.rows.size for one in spheres_of(SmoothProgram(typed, False)))

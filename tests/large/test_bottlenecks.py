@@ -63,3 +63,11 @@ def test_a_stiff_fit_keeps_to_a_simplex():
     assert (result.status, result.route) == DONE
     best = cp.Problem(cp.Minimize(convex), rules).solve("CLARABEL")
     assert result.value == pytest.approx(best + 1e-7, rel=1e-4)
+
+
+def test_the_domain_of_a_rate_does_not_send_phases_to_newton():
+    rng, phases = np.random.default_rng(0), cp.Variable(64, complex=True)
+    heard = cp.abs(complex_normal(rng, 6, 64) @ phases) ** 2
+    rate = cp.sum(cp.log(1 + heard[:3] / (heard[3:] + 1)))
+    result = solve(cp.Maximize(rate), [cp.abs(phases) == 1])
+    assert (result.status, result.route) == DONE
