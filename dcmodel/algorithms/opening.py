@@ -24,7 +24,6 @@ class Opening:
         returns: To the best point, where the rounds have converged above it.
         firmer: The factor on the first penalties at each return.
         revival: The share of their lengths by which idle entries move for a last try.
-        few: Unknowns, up to which Newton's method takes over, however many rows there are.
         vanished: The size of x, relative to the start, at which `LeaveOrigin` must have a say.
     """
 
@@ -36,7 +35,6 @@ class Opening:
     returns: int = 3
     firmer: float = 30.0
     revival: float = 0.3
-    few: int = 200
 
     def iterations(self, run: RunState) -> Generator[Iteration, None, bool]:
         """Returns whether the run has converged. If not, the loop is to begin at `run.x0`."""
@@ -57,7 +55,7 @@ class Opening:
         if run.solution is last.solution:
             return True
         assert run.best is not None
-        by_newton = given.size <= self.few and run.oracle.newton is not None
+        by_newton = self.method.hands_over_to_newton
         best, run.oracle, run.best = run.best, run.oracle if by_newton else first, None
         if best.feasible and best is not start.solution.point:
             run.x0 = best.x

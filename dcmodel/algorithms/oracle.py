@@ -230,6 +230,10 @@ class MultiplierMethod(Protocol):
     def oracle(self) -> Oracle:
         """That of the model as typed, whose points these are."""
 
+    @property
+    def hands_over_to_newton(self) -> bool:
+        """Where it fails. Otherwise convex steps go on."""
+
     def rounds(self, x0: Array, near: float, tol: float, guided: bool) -> Iterator[Round]:
         """The start and then the method's rounds.
 

@@ -16,10 +16,12 @@ from dcmodel.oracles.roots import has_caps
 from dcmodel.oracles.typed import TypedOracle
 from dcmodel.records import Array
 from dcmodel.reductions.substitution import substituted, substitutions
-from dcmodel.solvers.choice import is_smooth_in_a_box
+from dcmodel.solvers.choice import has_dear_cones, is_smooth_in_a_box
 from dcmodel.solvers.control import Control, Progress
 from dcmodel.solvers.lagrangian.solver import MethodOfMultipliers
 from dcmodel.solvers.sparse_fit import sparse_fit
+
+_FEW = 200  # unknowns, up to which Newton's method takes over, however many rows there are
 
 
 class Rounds:
@@ -33,6 +35,12 @@ class Rounds:
         self.oracle, self.first = oracle, first
         self.substitutions = substitutions(oracle.compiled)
         self.point_of = partial(oracle.point_of, tolerance=DC_TOLERANCE)
+
+    @property
+    def hands_over_to_newton(self) -> bool:
+        """A conic solver takes a split's large cones far quicker than the method of centres."""
+        by_cones = not self.first.typed and has_dear_cones(self.first)
+        return self.first.graph.n <= _FEW and not by_cones and self.oracle.newton is not None
 
     def rounds(self, x0: Array, near: float, tol: float, guided: bool) -> Iterator[Round]:
         oracle, x = self.oracle, self.oracle.boxed(x0)
