@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+import dcmodel as dc
 from dcmodel.solvers.lagrangian.function import Lagrangian
 
 from support import count_calls, solve
@@ -59,3 +60,14 @@ def test_a_large_mean_does_not_slow_the_weaker_components(sign, monkeypatch):
     result = solve(cp.Minimize(cp.sum_squares(((sign * u) @ v - data)[mask])), x0=start)
     assert (result.status, result.route) == ("converged", ROUTE)
     assert result.value < 0.03**2 * mask.sum() and len(calls) < 60
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_return_to_a_lower_point_keeps_to_its_basin(seed):
+    """Soft envelopes would lead it back up to where it came from, until it handed over."""
+    rng, fit = np.random.default_rng(seed), cp.Variable((18, 18))
+    data = rng.normal(size=(18, 3)) @ rng.normal(size=(3, 18))
+    data += (rng.random(data.shape) < 0.1) * rng.uniform(-15, 15, data.shape)
+    result = solve(cp.Minimize(cp.normNuc(fit) + dc.capped_l1(data - fit, 2) / 4))
+    assert (result.status, result.route) == ("converged", "augmented Lagrangian")
+    assert result.value <= min(row.dca_value for row in result.history) * (1 + 1e-5)

@@ -84,6 +84,7 @@ class Penalties:
                 height = exact.z[span] - columns(envelope.kink.project(0 * u), u)
                 share = weights[span].dot(height) / weights[span].dot(softness)
                 softness *= min(share, 1.0) if share > _ON_KINKS else 1.0
+                softness /= self.firmness**0.5  # A soft kink lets a run leave its basin.
             elif envelope.rounded:
                 self.reach[index] = np.sqrt(of_inputs[index].sum(axis=0))
             envelope.softness = softness
