@@ -42,9 +42,18 @@ from dcmodel.oracles.pieces import CompiledPieces
 from dcmodel.oracles.roots import steep_concave_terms
 from dcmodel.oracles.rounds import Rounds
 from dcmodel.records import Array, Status
-from dcmodel.solvers.choice import Solver, first_for_split, has_envelopes, is_small, is_smoothed
+from dcmodel.solvers.choice import (
+    Solver,
+    first_for_split,
+    has_envelopes,
+    is_small,
+    is_smoothed,
+    may_be_chained,
+)
+from dcmodel.solvers.work import jacobian_work
 from dcmodel.subproblem.choice import Router
 from dcmodel.subproblem.convex import Linearised, Request, Route, RouteSolution, Unsolved
+from dcmodel.subproblem.factorised import FactorisedRoute
 from dcmodel.subproblem.folded import FoldedPenalty
 from dcmodel.subproblem.hinges import HingeRoute
 from dcmodel.subproblem.proximal import ProximalRoute
@@ -60,6 +69,8 @@ _FEASIBLE = 1e-8  # Large multipliers turn any more violation than this into a w
 _EDGE_VALUE = 1e3  # stands for an infinite h on the edge of its domain
 _OVERFLOW = 1e100
 _HALVINGS = 20
+_MOST_SLOPES = 5e7
+_MANY_ENTRIES, _SPARSE = 2_000, 0.1  # The second is a share of a dense Hessian.
 _APEX_SHARES = (1e-9, 1e-7)  # of the way back from a solution
 
 
@@ -121,7 +132,10 @@ class SplitOracle(CompiledOracle, ExactSplit):
         first = self.first_solver() is Solver.MULTIPLIERS
         return Rounds(self.judge, self.compiled) if first else None
 
-    def as_typed(self, x: Array) -> LocalOracle:
+    def as_typed(self, x: Array) -> LocalOracle | None:
+        """A local split writes out every map, and those of a large blur would not fit."""
+        if self.judge.compiled.structural(jacobian_work) > _MOST_SLOPES:
+            return None
         self.judge.constraint_weights = constraint_weights(self.judge.compiled, x)
         return self.judge
 
@@ -131,8 +145,7 @@ class SplitOracle(CompiledOracle, ExactSplit):
         if self.solver is not None or self.traits.convex or compiled.conditions.conflict:
             return None
         route = _unpenalised(compiled, self.router).relaxed
-        stepwise = route is not None and isinstance(route.loosest(), ProximalRoute)
-        return None if stepwise and compiled.derived(is_smoothed) else route
+        return None if route is None or _is_slow(route.loosest(), compiled) else route
 
     def relaxed(self, x0: Array) -> "SplitOracle | None":
         if (route := self.relaxed_route) is None or route.route_near(self.boxed(x0)) is None:
@@ -147,7 +160,7 @@ class SplitOracle(CompiledOracle, ExactSplit):
         if self.solver is not None or self.traits.convex or not self.traits.continuous or small:
             return Solver.CONVEX_STEPS
         route = _unpenalised(compiled, self.router).structured
-        if isinstance(route, ProximalRoute) and compiled.derived(is_smoothed):
+        if _is_slow(route, compiled):
             return Solver.MULTIPLIERS if has_envelopes(self.typed()) else Solver.CONVEX_STEPS
         if not isinstance(route, HingeRoute | None):
             return Solver.CONVEX_STEPS
@@ -374,6 +387,22 @@ class SplitOracle(CompiledOracle, ExactSplit):
                 if inside.objective < point.objective - _ACCURATE * point.magnitude:
                     point = inside
         return point
+
+
+def _is_slow(route: Route | None, compiled: Compiled) -> bool:
+    """Whether the augmented Lagrangian beats this quick route.
+
+    The factors of a large sparse system may fill in. Gradient steps crawl on an ill-conditioned
+    model, unless they gain from zeros.
+    """
+    if isinstance(route, FactorisedRoute):
+        smooth = route.smooth
+        sparse = smooth.n >= _MANY_ENTRIES and smooth.stored <= _SPARSE * smooth.n**2
+        return sparse and not may_be_chained(compiled)
+    if not isinstance(route, ProximalRoute):
+        return False
+    dense = not (route.terms.separable.l1.any() or route.terms.groups)
+    return compiled.derived(is_smoothed) or (dense and route.smooth.has_large_operators)
 
 
 def _folding(compiled: Compiled) -> FoldedPenalty | None:

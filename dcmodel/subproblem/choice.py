@@ -63,7 +63,8 @@ def structured_route(subproblem: ConvexSubproblem, curved: bool, cache: Cache) -
         or np.isfinite(subproblem.lower).any()
         or np.isfinite(subproblem.upper).any()
     )
-    if smooth.quadratic and free and not blocks and subproblem.equality.all():
+    free = free and not blocks and bool(subproblem.equality.all())
+    if smooth.quadratic and free and not smooth.has_large_operators:
         return FactorisedRoute(smooth, rows, cache)
     curved = bool(curved or smooth.curved or smooth.diagonal.any())
     enclosed = structure.ball is not None and structure.ball.entries.size == subproblem.n

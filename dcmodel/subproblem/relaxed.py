@@ -25,6 +25,8 @@ from dcmodel.terms.plain import plain_moduli
 SPARE = 0.5  # of its terms, which a row must have left to look slack
 _FEWEST_ENTRIES = 50  # of z. With fewer, a conic solver is about as quick.
 _SLIGHT = 1e-2  # of the typical size of all terms
+# Far from the answer any regulariser looks slight, and some of its many kinks are sure to hold.
+_FEW, _FAINT = 10, 1e-9  # kinks, and the share that more than those may have
 _GROWN = 10.0  # times that, at which the steps have run away along a tangent
 _TOUCHING = 1e-11  # of the objective's linear terms
 _TRIES = 5
@@ -200,5 +202,6 @@ def slight_terms(graph: Graph, cost: Array, among: Array, units: Scales) -> tupl
         terms = np.abs(cost) * magnitudes(graph, units.spread(units.natural)).z
     size, slight = float(terms[cost != 0].sum()), among & (cost > 0)
     for batch in graph.batches:
-        slight[batch.span] &= terms[batch.span][slight[batch.span]].sum() <= _SLIGHT * size
+        own = terms[batch.span][slight[batch.span]]
+        slight[batch.span] &= own.sum() <= (_SLIGHT if own.size <= _FEW else _FAINT) * size
     return slight, size

@@ -12,6 +12,8 @@ from dcmodel.records import Array
 from dcmodel.subproblem.hessian import UNBOUNDED_CURVATURE, Hessian
 from dcmodel.subproblem.structure import Structure
 
+_MOST_WRITTEN, _WRITTEN_EACH = 1e6, 10  # entries, in all and for each number that is stored
+
 
 class Smooth:
     """smooth·z + diagonal/2·x² + linear·x."""
@@ -33,6 +35,12 @@ class Smooth:
         unbounded = any(isinstance(b.operation, UNBOUNDED_CURVATURE) for b in self.curved)
         self.varying = self.nested or unbounded  # by orders of magnitude, in curvature
         self.order = list(reversed(range(len(self.graph.batches))))
+
+    @cached_property
+    def has_large_operators(self) -> bool:
+        """Whether its maps would be far larger written out, as a blur or a convolution would."""
+        entries = sum(self.graph.reach_of(batch.input).sum() for batch in self.curved)
+        return bool(entries > max(_MOST_WRITTEN, _WRITTEN_EACH * self.stored))
 
     def gradient(self, x: Array) -> Array:
         gradient = self.diagonal * x + self.linear

@@ -197,3 +197,34 @@ def test_a_residual_times_itself_is_a_square(square, shift):
     graph = assert_agrees(make, {"x": np.sin(np.arange(51))}, "x").graph
     kinds = {type(batch.operation).__name__ for batch in graph.batches}
     assert kinds == ({"SumSquares", "Product"} if shift else {"SumSquares"})
+
+
+def capped(residuals, cap):
+    return cp.sum(cp.minimum(cp.square(residuals), cap))
+
+
+@pytest.mark.parametrize("limit", [lambda u: [], lambda u: [cp.norm(u, "fro") <= 1e4]])
+def test_a_blur_under_capped_squares_is_never_factorised(limit):
+    blur, u = sum(np.eye(80, k=k) for k in range(-4, 5)) / 9 + np.eye(80), cp.Variable((80, 80))
+    disc = 1.0 * (np.hypot(*np.indices(u.shape) - 40) < 20)
+    jumps = sum(capped(cp.diff(u, axis=axis), 0.02) for axis in (0, 1))
+    cost = cp.Minimize(cp.sum_squares(blur @ (u - disc) @ blur) + jumps / 20)
+    result, peak = peak_bytes(lambda: solve(cost, limit(u)))
+    assert result.status == "converged" and peak < u.size**2
+    np.testing.assert_allclose(u.value, disc, atol=1e-2)
+
+
+def test_a_weak_regulariser_does_not_count_as_a_slight_kink():
+    rng, x = np.random.default_rng(0), cp.Variable(200)
+    cost = cp.sum_squares(rng.normal(size=(300, 200)) @ x - 1) + dc.capped_l1(cp.diff(x), 1) / 1e3
+    assert '"auto" goes by' not in dc.Problem.from_cvxpy(cp.Problem(cp.Minimize(cost))).explain()
+
+
+@pytest.mark.parametrize("rules", [lambda x: [x[0] == 0], lambda x: [cp.sum(x) == 0]])
+def test_a_random_graph_is_never_factorised(rules):
+    rng, x = np.random.default_rng(0), cp.Variable(3_000)
+    (heads, tails), true = rng.integers(x.size, size=(2, 30_000)), rng.normal(size=x.size)
+    seen = true[heads] - true[tails] + 5 * (rng.random(heads.size) < 0.05)
+    result = solve(cp.Minimize(capped(x[heads] - x[tails] - seen, 1)), rules(x))
+    assert (result.status, result.route) == ("converged", "augmented Lagrangian")
+    assert np.median(np.abs(x.value - true - np.median(x.value - true))) < 1e-3

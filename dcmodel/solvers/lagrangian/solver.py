@@ -47,6 +47,7 @@ _PATIENCE = 2_000  # evaluations, at least, in which the error must halve,
 _GAIN = 3e-3  # or the value fall by this share of the objective's size
 _IN_ALL = 3  # times that patience, however steady the progress
 _IDLE = 16  # rounds in a row that change nothing, after which it gives up
+_STILL = 64  # the same for those that change only the multipliers
 _SLOW = 300  # evaluations, after which rounds lengthen, and the curvature learnt is kept
 _LONGEST = 4  # times those steps. Multipliers that run ahead of a slow descent swing about.
 _LEAST_TIED = 1e-8  # of the curvature that the lengths suggest. Stiff ties make every length tiny.
@@ -131,8 +132,8 @@ class MethodOfMultipliers:
         inner = QuasiNewton(*self.box, self.edges, self._guess(at))
         least, residual, since, retreats, count = math.inf, math.inf, 0, 0, 0
         level, inside = at.value, np.isfinite(self.exact.z).all()
-        idle, last_value = 0, math.inf
-        while self._is_patient(since) and idle < _IDLE:
+        idle, still, last_value = 0, 0, math.inf
+        while self._is_patient(since) and idle < _IDLE and still < _STILL:
             new = self._descend(inner, at, deadline)
             exact = self.tape.forward(new.x)
             if retreats < _RETREATS and (
@@ -143,6 +144,7 @@ class MethodOfMultipliers:
                     return
                 inner.restart(self._guess(at))
                 continue
+            still = still + 1 if new is at else 0
             gained, at, self.exact, count = at.value - new.value, new, exact, count + 1
             due = count & (count - 1) == 0 or count % _EARLY == 0
             if due and (np.isfinite(self.exact.z).all() or not inside):
