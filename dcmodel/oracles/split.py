@@ -50,7 +50,7 @@ from dcmodel.solvers.choice import (
     is_smoothed,
     may_be_chained,
 )
-from dcmodel.solvers.work import jacobian_work
+from dcmodel.solvers.work import is_tangled, jacobian_work
 from dcmodel.subproblem.choice import Router
 from dcmodel.subproblem.convex import Linearised, Request, Route, RouteSolution, Unsolved
 from dcmodel.subproblem.factorised import FactorisedRoute
@@ -398,7 +398,7 @@ def _is_slow(route: Route | None, compiled: Compiled) -> bool:
     if isinstance(route, FactorisedRoute):
         smooth = route.smooth
         sparse = smooth.n >= _MANY_ENTRIES and smooth.stored <= _SPARSE * smooth.n**2
-        return sparse and not may_be_chained(compiled)
+        return sparse and (not may_be_chained(compiled) or compiled.structural(is_tangled))
     if not isinstance(route, ProximalRoute):
         return False
     dense = not (route.terms.separable.l1.any() or route.terms.groups)

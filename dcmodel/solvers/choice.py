@@ -34,7 +34,7 @@ from dcmodel.solvers.lagrangian.function import held_up
 from dcmodel.solvers.lagrangian.quasi_newton import DENSE
 from dcmodel.solvers.lagrangian.spheres import spheres_of
 from dcmodel.solvers.lagrangian.ties import ties_of
-from dcmodel.solvers.work import evaluation_work, factor_exceeds, jacobian_work
+from dcmodel.solvers.work import evaluation_work, factor_exceeds, is_tangled, jacobian_work
 from dcmodel.terms.kinks import kink_of
 
 # Below these, a few dozen conic solves cost no more than a thousand gradients, and are more exact.
@@ -223,7 +223,8 @@ def is_chained(typed: Compiled) -> bool:
         return False
     if has_dear_cones(typed) or any(isinstance(b.operation, MatrixProduct) for b in graph.batches):
         return False
-    return _pieces(typed) <= max(_FEW_PIECES, _PIECES_EACH * equalities)
+    few = _pieces(typed) <= max(_FEW_PIECES, _PIECES_EACH * equalities)
+    return few and not typed.structural(is_tangled)
 
 
 def _links(typed: Compiled) -> int:

@@ -1,13 +1,23 @@
 """What one step costs a solver that factorises, beside one that only evaluates the model."""
 
+from typing import NamedTuple
+
 import clarabel
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.form import entry_rows
 
 _HUB = 200  # neighbours. Ordering many such takes quadratic time, so they count as a dense block.
+_MANY, _TANGLED = 2_000, 5e5  # unknowns, and entries of their factor
+_FILLED = (
+    8  # of those for each of the matrix. A network with few cycles is wide too, but stays below.
+)
+_CROWDED = 3  # joins for each row
+_WIDE = 0.15  # of all rows
+_UNORDERED, _DENSE_SHARE = 20_000, 0.3  # a width, and its share that ends as one dense block
 _OVERHEAD = 100_000  # multiplications, which take as long as the calls of one evaluation
 
 
@@ -27,12 +37,27 @@ def block_work(compiled: Compiled) -> float:
     return sum(float(min(shape)) ** 2 * max(shape) for shape in shapes)
 
 
-def factor_work(compiled: Compiled) -> float:
-    """About the least multiplications that factorise the model's optimality conditions.
+class _Joins(NamedTuple):
+    """The matrix of the optimality conditions, without its hubs.
 
-    Their matrix joins each constraint and each input of an operation to the entries that it reads,
-    and each input to its output.
+    It joins each constraint and each input of an operation to the entries that it reads, and each
+    input to its output.
+
+    Attributes:
+        at_hubs: The entries of the factor that those make.
+        width: At most how many rows of the factor are in hand at once.
     """
+
+    upper: sp.csc_array
+    at_hubs: float
+    width: float
+
+    @property
+    def is_wide(self) -> bool:
+        return self.width > _WIDE * self.upper.shape[0]
+
+
+def _joins(compiled: Compiled) -> _Joins:
     graph, rows = compiled.graph, compiled.conditions
     readers, size, joins = [rows.convex_constraints.matrix, rows.difference.matrix], graph.size, []
     for batch in graph.batches:
@@ -48,9 +73,38 @@ def factor_work(compiled: Compiled) -> float:
     left, right = map(np.concatenate, zip(*joins))
     hubs = np.bincount(np.append(left, right), minlength=size) > _HUB
     apart = ~(hubs[left] | hubs[right])
-    upper = sp.csc_array((np.ones(apart.sum()), (left[apart], right[apart])), (size, size))
-    entries = _fill(upper) + float(np.count_nonzero(~apart) + hubs.sum() ** 2 / 2)
-    return block_work(compiled) + entries**2 / size
+    left, right = left[apart], right[apart]
+    upper = sp.csc_array((np.ones(left.size), (left, right)), (size, size))
+    ranks = np.empty(size, dtype=np.intp)
+    ranks[reverse_cuthill_mckee(upper)] = np.arange(size)
+    band = np.abs(ranks[left] - ranks[right]).max(initial=0)
+    # A tree has a wide band, but no fill-in.
+    cycles = upper.nnz - size + connected_components(upper, directed=False)[0]
+    at_hubs = float(np.count_nonzero(~apart) + hubs.sum() ** 2 / 2)
+    return _Joins(upper, at_hubs, float(min(band, 2 * cycles + 1)))
+
+
+def factor_work(compiled: Compiled) -> float:
+    """About the least multiplications that factorise the model's optimality conditions."""
+    joins = _joins(compiled)
+    return block_work(compiled) + (_entries(joins) + joins.at_hubs) ** 2 / joins.upper.shape[0]
+
+
+def is_tangled(compiled: Compiled) -> bool:
+    """Whether its factors fill in as a random graph's do, and no chain's, picture's or volume's."""
+    if compiled.graph.n < _MANY:
+        return False
+    joins = _joins(compiled)
+    own = joins.upper.nnz + joins.upper.shape[0]
+    return joins.is_wide and _entries(joins) > max(_TANGLED, _FILLED * own)
+
+
+def _entries(joins: _Joins) -> float:
+    """Of the factor. To order a very wide and crowded graph would itself take seconds."""
+    crowded = joins.upper.nnz > _CROWDED * joins.upper.shape[0]
+    if crowded and joins.is_wide and joins.width > _UNORDERED:
+        return (_DENSE_SHARE * joins.width) ** 2 / 2
+    return _fill(joins.upper)
 
 
 def factor_exceeds(compiled: Compiled, work: float) -> bool:

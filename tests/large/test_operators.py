@@ -228,3 +228,13 @@ def test_a_random_graph_is_never_factorised(rules):
     result = solve(cp.Minimize(capped(x[heads] - x[tails] - seen, 1)), rules(x))
     assert (result.status, result.route) == ("converged", "augmented Lagrangian")
     assert np.median(np.abs(x.value - true - np.median(x.value - true))) < 1e-3
+
+
+def test_a_flow_on_a_random_graph_is_no_chain():
+    rng, flow = np.random.default_rng(0), cp.Variable(12_000)
+    ends = rng.integers(4_000, size=2 * flow.size), np.tile(np.arange(flow.size), 2)
+    incidence = sp.csr_array((np.repeat([1.0, -1.0], flow.size), ends))
+    supply = incidence @ rng.normal(size=flow.size)
+    result = solve(cp.Minimize(flow @ flow - 0.3 * cp.norm1(flow)), [incidence @ flow == supply])
+    assert (result.status, result.route) == ("converged", "augmented Lagrangian")
+    np.testing.assert_allclose(incidence @ flow.value, supply, atol=1e-5)
