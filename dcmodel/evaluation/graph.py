@@ -16,6 +16,7 @@ from dcmodel.records import Array
 from dcmodel.sparse import canonical, csr, with_width, zero_matrix
 
 _OVERHEAD = 200
+_MOST_WRITTEN, _WRITTEN_EACH = 1e6, 10  # entries, in all and for each number that is stored
 
 
 class _Affine(NamedTuple):
@@ -125,6 +126,12 @@ class Graph:
         return np.bincount(entry_rows(matrix.indptr), reach[matrix.indices], rows.size).clip(
             max=self.n
         )
+
+    def is_large_written_out(self, *readers: Rows) -> bool:
+        """Whether these rows would far outgrow the model as matrices, as a blur's would."""
+        entries = sum(self.reach_of(rows).sum() for rows in readers)
+        stored = sum(one.stored for one in self.batches) + sum(one.matrix.nnz for one in readers)
+        return bool(entries > max(_MOST_WRITTEN, _WRITTEN_EACH * stored))
 
     def linear_part(self) -> list[tuple]:
         """Everything but the offsets, as the dependencies of whatever does not read those."""

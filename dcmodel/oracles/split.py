@@ -46,6 +46,7 @@ from dcmodel.solvers.choice import (
     Solver,
     first_for_split,
     has_envelopes,
+    is_beyond_one_conic_solve,
     is_small,
     is_smoothed,
     may_be_chained,
@@ -157,8 +158,13 @@ class SplitOracle(CompiledOracle, ExactSplit):
     def first_solver(self) -> Solver:
         """A small split keeps its convex steps, and so does one with a quick route for them."""
         compiled, small = self.compiled, is_small(self.compiled)
-        if self.solver is not None or self.traits.convex or not self.traits.continuous or small:
+        if self.solver is not None or not self.traits.continuous or small:
             return Solver.CONVEX_STEPS
+        if self.traits.convex:
+            dear = self.router.structured is None and is_beyond_one_conic_solve(compiled)
+            return (
+                Solver.MULTIPLIERS if dear and has_envelopes(self.typed()) else Solver.CONVEX_STEPS
+            )
         route = _unpenalised(compiled, self.router).structured
         if _is_slow(route, compiled):
             return Solver.MULTIPLIERS if has_envelopes(self.typed()) else Solver.CONVEX_STEPS

@@ -60,6 +60,7 @@ _DEAR_FACTOR = 3e7  # multiplications, from which a Newton step costs hundreds o
 _DEAR_CONIC_FACTOR = 1e6  # the same for a convex step, which has dozens of factorisations
 _DEAR_JACOBIAN = 20  # times the work of one evaluation
 _FEW_ON_SPHERES = 100  # unknowns, up to which steps with the true curvature are the quicker
+_VERY_MANY = 5_000  # unknowns
 _MANY = 30  # unknowns, from which BFGS learns a dense Hessian quicker than it can be formed
 
 
@@ -131,6 +132,16 @@ def first_for_split(split: Compiled, typed: Compiled) -> Solver:
     if not dear and (plain := substituted(typed)) is not typed:
         dear = first_solver(plain) is Solver.MULTIPLIERS
     return Solver.MULTIPLIERS if dear and has_envelopes(typed) else Solver.CONVEX_STEPS
+
+
+def is_beyond_one_conic_solve(convex: Compiled) -> bool:
+    """One solve settles a convex model, to more digits and with certificates, so this is rare."""
+    graph, rows = convex.graph, convex.conditions.convex_constraints
+    readers = (batch.input for batch in graph.batches if not batch.operation.linear)
+    if graph.n < _VERY_MANY:
+        return False
+    curved = not graph.piecewise_linear_entries()[convex.g != 0].all()
+    return (curved and not rows.size) or graph.is_large_written_out(rows, *readers)
 
 
 def _has_dear_steps(typed: Compiled) -> bool:

@@ -12,8 +12,6 @@ from dcmodel.records import Array
 from dcmodel.subproblem.hessian import UNBOUNDED_CURVATURE, Hessian
 from dcmodel.subproblem.structure import Structure
 
-_MOST_WRITTEN, _WRITTEN_EACH = 1e6, 10  # entries, in all and for each number that is stored
-
 
 class Smooth:
     """smooth·z + diagonal/2·x² + linear·x."""
@@ -38,9 +36,7 @@ class Smooth:
 
     @cached_property
     def has_large_operators(self) -> bool:
-        """Whether its maps would be far larger written out, as a blur or a convolution would."""
-        entries = sum(self.graph.reach_of(batch.input).sum() for batch in self.curved)
-        return bool(entries > max(_MOST_WRITTEN, _WRITTEN_EACH * self.stored))
+        return self.graph.is_large_written_out(*(batch.input for batch in self.curved))
 
     def gradient(self, x: Array) -> Array:
         gradient = self.diagonal * x + self.linear

@@ -102,6 +102,7 @@ def _read_constraints(found: Structure, subproblem: ConvexSubproblem) -> bool:
         found.linear_rows = Rows(matrix[:, : subproblem.n], offset)
         return True
     usable = subproblem.equality.all() or offset.size <= FEW_ROWS
+    usable = usable and not subproblem.graph.is_large_written_out(subproblem.convex_constraints)
     if usable and subproblem.graph.affine_entries()[matrix.indices].all():
         found.linear_rows = Rows(_over_variables(subproblem.graph, matrix), offset)
         return True
