@@ -210,7 +210,7 @@ def test_a_blur_under_capped_squares_is_never_factorised(limit):
     jumps = sum(capped(cp.diff(u, axis=axis), 0.02) for axis in (0, 1))
     cost = cp.Minimize(cp.sum_squares(blur @ (u - disc) @ blur) + jumps / 20)
     result, peak = peak_bytes(lambda: solve(cost, limit(u)))
-    assert result.status == "converged" and peak < u.size**2
+    assert result.status == "converged" and peak < 2 * u.size**2  # a quarter of its matrix
     np.testing.assert_allclose(u.value, disc, atol=1e-2)
 
 
@@ -238,3 +238,22 @@ def test_a_flow_on_a_random_graph_is_no_chain():
     result = solve(cp.Minimize(flow @ flow - 0.3 * cp.norm1(flow)), [incidence @ flow == supply])
     assert (result.status, result.route) == ("converged", "augmented Lagrangian")
     np.testing.assert_allclose(incidence @ flow.value, supply, atol=1e-5)
+
+
+def test_a_very_large_convex_model_needs_no_conic_solver():
+    rng, x = np.random.default_rng(0), cp.Variable(6_000)
+    signal = rng.normal(size=20).repeat(300) + 0.3 * rng.normal(size=x.size)
+    objective = cp.Minimize(cp.sum_squares(x - signal) + 5 * cp.tv(x))
+    result = solve(objective)
+    assert (result.status, result.route) == ("converged", "augmented Lagrangian")
+    assert result.value == pytest.approx(cp.Problem(objective).solve("CLARABEL"), rel=2e-6)
+
+
+def test_a_named_blur_is_never_written_out():
+    blur = sum(np.eye(80, k=k) for k in range(-4, 5)) / 9 + np.eye(80)
+    u, misses = cp.Variable((80, 80)), cp.Variable((80, 80))
+    disc = 1.0 * (np.hypot(*np.indices(u.shape) - 40) < 20)
+    cost = cp.Minimize(cp.sum_squares(misses) + capped(cp.diff(u), 0.02) / 20)
+    result, peak = peak_bytes(lambda: solve(cost, [misses == blur @ (u - disc) @ blur]))
+    assert result.status == "converged" and peak < 2 * u.size**2  # a quarter of its matrix
+    np.testing.assert_allclose(u.value, disc, atol=1e-2)

@@ -109,6 +109,20 @@ def test_a_quicker_solver_goes_first_where_factors_fill_in(kind):
     assert result.value == pytest.approx(problem.solve(solver="CLARABEL").value, rel=1e-7)
 
 
+def test_a_picture_does_not_count_as_filling_in():
+    u = cp.Variable((68, 68))
+    g = cp.sum_squares(u - np.random.default_rng(0).normal(size=u.shape)) + cp.tv(u)
+    assert dc.Problem(g, cp.norm1(u) / 100).solve("dca", max_iter=1).route == "CLARABEL"
+
+
+def test_a_projection_on_a_large_polyhedron_is_no_linear_program(monkeypatch):
+    monkeypatch.setattr("dcmodel.subproblem.conic.generic.solve_by_highs", pytest.fail)
+    rng, x = np.random.default_rng(0), cp.Variable(500, bounds=[-1, 1])
+    sparse = sp.random_array((1_000, 500), density=0.01, rng=rng, data_sampler=rng.standard_normal)
+    problem = dc.Problem(rng.normal(size=500) @ x, cp.norm1(x), [sparse @ x <= 1])
+    assert problem.solve("ppmdc", max_iter=1).feasible
+
+
 def test_nearly_parallel_columns():
     rng = np.random.default_rng(0)
     a = np.cos(2 * np.pi * rng.random((30, 1)) * np.arange(300) / 20)

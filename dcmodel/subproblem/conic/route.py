@@ -340,6 +340,8 @@ class Attempt(ConicRoute):
     def solve(self, request: Request) -> RouteSolution:
         if request.failures[self] >= 2:
             raise Unsolved("it fell short twice")
+        if self.name == "HIGHS" and request.prox:  # Its method for quadratics can take hours.
+            raise Unsolved("a proximal term makes it no linear program")
         outcome, answer = self._at_scale(request, self._first_scale(request))
         if answer is None or answer.doubtful:
             raise Unsolved(outcome.message)

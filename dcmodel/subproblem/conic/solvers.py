@@ -18,6 +18,7 @@ LARGE_SEMIDEFINITE = 20  # rows, from which SCS is quicker than Clarabel
 # Clarabel takes this much for a cone of 133 rows, and then many seconds for each iteration.
 _MOST_MEMORY = 4 * 2**30
 _LARGE_FACTOR = 100_000  # entries, from which factorising is most of an iteration
+_FILLED = 12  # of those for each number stored. A picture's has five to eight, and a volume's more.
 
 
 class UnsuitableSolver(ModelError, cp.SolverError):
@@ -69,7 +70,7 @@ def _quicker(
     if (
         program.penalised
         or stored < SMALL_PROGRAM
-        or clarabel.fill() < max(_LARGE_FACTOR, 4 * stored)
+        or clarabel.fill() < max(_LARGE_FACTOR, _FILLED * stored)
     ):
         return []
     curved = dims is not None and bool(dims.soc or dims.psd or dims.exp or dims.p3d or dims.pnd)
