@@ -11,7 +11,7 @@ from dcmodel.display.text import Text, counted
 from dcmodel.expressions.printing import shorten, show
 from dcmodel.modeling.model import Model
 from dcmodel.oracles.factory import CompiledFactory
-from dcmodel.oracles.split import first_route
+from dcmodel.oracles.routes import first_route
 from dcmodel.solvers.choice import Solver, first_solver
 
 _LISTED = 6

@@ -12,7 +12,8 @@ from dcmodel.compiled.compiler import Snapshot
 from dcmodel.compiled.model import Compiled
 from dcmodel.oracles.base import CompiledOracle
 from dcmodel.oracles.local import LocalOracle
-from dcmodel.oracles.split import SplitOracle, first_route
+from dcmodel.oracles.routes import first_route
+from dcmodel.oracles.split import SplitOracle
 from dcmodel.records import Array, Evaluation
 from dcmodel.solvers.choice import Solver, may_be_chained
 from dcmodel.starts.drawn import sampler_for

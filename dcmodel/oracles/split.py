@@ -41,6 +41,7 @@ from dcmodel.oracles.local import LocalOracle
 from dcmodel.oracles.pieces import CompiledPieces
 from dcmodel.oracles.roots import steep_concave_terms
 from dcmodel.oracles.rounds import Rounds
+from dcmodel.oracles.routes import folding_of, is_slow, unpenalised
 from dcmodel.records import Array, Status
 from dcmodel.solvers.choice import (
     Solver,
@@ -48,16 +49,12 @@ from dcmodel.solvers.choice import (
     has_envelopes,
     is_beyond_one_conic_solve,
     is_small,
-    is_smoothed,
-    may_be_chained,
 )
-from dcmodel.solvers.work import is_tangled, jacobian_work
+from dcmodel.solvers.work import jacobian_work
 from dcmodel.subproblem.choice import Router
-from dcmodel.subproblem.convex import Linearised, Request, Route, RouteSolution, Unsolved
-from dcmodel.subproblem.factorised import FactorisedRoute
+from dcmodel.subproblem.convex import Linearised, Request, RouteSolution, Unsolved
 from dcmodel.subproblem.folded import FoldedPenalty
 from dcmodel.subproblem.hinges import HingeRoute
-from dcmodel.subproblem.proximal import ProximalRoute
 from dcmodel.subproblem.relaxed import RelaxedRoute
 
 # A solver's error is harmless below this share of the objective's terms, or of the step's gain.
@@ -71,7 +68,6 @@ _EDGE_VALUE = 1e3  # stands for an infinite h on the edge of its domain
 _OVERFLOW = 1e100
 _HALVINGS = 20
 _MOST_SLOPES = 5e7
-_MANY_ENTRIES, _SPARSE = 2_000, 0.1  # The second is a share of a dense Hessian.
 _APEX_SHARES = (1e-9, 1e-7)  # of the way back from a solution
 
 
@@ -114,7 +110,7 @@ class SplitOracle(CompiledOracle, ExactSplit):
 
     @cached_property
     def folding(self) -> FoldedPenalty | None:
-        return self.compiled.derived(_folding) if self.solver is None else None
+        return self.compiled.derived(folding_of) if self.solver is None else None
 
     @property
     def diagnosis(self) -> CompiledDiagnosis:
@@ -145,8 +141,8 @@ class SplitOracle(CompiledOracle, ExactSplit):
         compiled = self.compiled
         if self.solver is not None or self.traits.convex or compiled.conditions.conflict:
             return None
-        route = _unpenalised(compiled, self.router).relaxed
-        return None if route is None or _is_slow(route.loosest(), compiled) else route
+        route = unpenalised(compiled, self.router).relaxed
+        return None if route is None or is_slow(route.loosest(), compiled) else route
 
     def relaxed(self, x0: Array) -> "SplitOracle | None":
         if (route := self.relaxed_route) is None or route.route_near(self.boxed(x0)) is None:
@@ -165,8 +161,8 @@ class SplitOracle(CompiledOracle, ExactSplit):
             return (
                 Solver.MULTIPLIERS if dear and has_envelopes(self.typed()) else Solver.CONVEX_STEPS
             )
-        route = _unpenalised(compiled, self.router).structured
-        if _is_slow(route, compiled):
+        route = unpenalised(compiled, self.router).structured
+        if is_slow(route, compiled):
             return Solver.MULTIPLIERS if has_envelopes(self.typed()) else Solver.CONVEX_STEPS
         if not isinstance(route, HingeRoute | None):
             return Solver.CONVEX_STEPS
@@ -393,38 +389,3 @@ class SplitOracle(CompiledOracle, ExactSplit):
                 if inside.objective < point.objective - _ACCURATE * point.magnitude:
                     point = inside
         return point
-
-
-def _is_slow(route: Route | None, compiled: Compiled) -> bool:
-    """Whether the augmented Lagrangian beats this quick route.
-
-    The factors of a large sparse system may fill in. Gradient steps crawl on an ill-conditioned
-    model, unless they gain from zeros.
-    """
-    if isinstance(route, FactorisedRoute):
-        smooth = route.smooth
-        sparse = smooth.n >= _MANY_ENTRIES and smooth.stored <= _SPARSE * smooth.n**2
-        return sparse and (not may_be_chained(compiled) or compiled.structural(is_tangled))
-    if not isinstance(route, ProximalRoute):
-        return False
-    dense = not (route.terms.separable.l1.any() or route.terms.groups)
-    return compiled.derived(is_smoothed) or (dense and route.smooth.has_large_operators)
-
-
-def _folding(compiled: Compiled) -> FoldedPenalty | None:
-    """A sum of moduli is never below the sum of its largest terms."""
-    rows = compiled.dc_constraints.size
-    if not rows or len(compiled.derived(cardinalities)) < rows:
-        return None
-    return FoldedPenalty(compiled.subproblem, compiled.cache.part("folded"))
-
-
-def first_route(compiled: Compiled, solver: str | None, options: Mapping[str, Any]) -> Route:
-    """The route that a subproblem will try first, compiled. Raises if no solver can take it."""
-    router = compiled.router(solver, options)
-    return _unpenalised(compiled, router).structured or router.first
-
-
-def _unpenalised(compiled: Compiled, router: Router) -> Router:
-    folding = compiled.derived(_folding) if router.solver is None else None
-    return folding.router(np.ones(compiled.dc_constraints.size)) if folding else router

@@ -27,7 +27,7 @@ _FEWEST_ENTRIES = 50  # of z. With fewer, a conic solver is about as quick.
 _SLIGHT = 1e-2  # of the typical size of all terms
 # Far from the answer any regulariser looks slight, and some of its many kinks are sure to hold.
 _FEW, _FAINT = 10, 1e-9  # kinks, and the share that more than those may have
-_GROWN = 10.0  # times that, at which the steps have run away along a tangent
+_GROWN = 10.0  # times the first share, at which the steps have run away along a tangent
 _TOUCHING = 1e-11  # of the objective's linear terms
 _TRIES = 5
 _FAR = 1e6  # times the natural lengths
