@@ -51,10 +51,9 @@ from dcmodel.solvers.choice import (
     is_small,
 )
 from dcmodel.solvers.work import jacobian_work
-from dcmodel.subproblem.choice import Router
+from dcmodel.subproblem.choice import Router, is_quick
 from dcmodel.subproblem.convex import Linearised, Request, RouteSolution, Unsolved
 from dcmodel.subproblem.folded import FoldedPenalty
-from dcmodel.subproblem.hinges import HingeRoute
 from dcmodel.subproblem.relaxed import RelaxedRoute
 
 # A solver's error is harmless below this share of the objective's terms, or of the step's gain.
@@ -67,7 +66,7 @@ _FEASIBLE = 1e-8  # Large multipliers turn any more violation than this into a w
 _EDGE_VALUE = 1e3  # stands for an infinite h on the edge of its domain
 _OVERFLOW = 1e100
 _HALVINGS = 20
-_MOST_SLOPES = 5e7
+_MOST_SLOPES = 5e7  # entries of the Jacobians of a local split
 _APEX_SHARES = (1e-9, 1e-7)  # of the way back from a solution
 
 
@@ -156,15 +155,14 @@ class SplitOracle(CompiledOracle, ExactSplit):
         compiled, small = self.compiled, is_small(self.compiled)
         if self.solver is not None or not self.traits.continuous or small:
             return Solver.CONVEX_STEPS
-        if self.traits.convex:
-            dear = self.router.structured is None and is_beyond_one_conic_solve(compiled)
-            return (
-                Solver.MULTIPLIERS if dear and has_envelopes(self.typed()) else Solver.CONVEX_STEPS
-            )
         route = unpenalised(compiled, self.router).structured
-        if is_slow(route, compiled):
+        if self.traits.convex:
+            slow = route is None and is_beyond_one_conic_solve(compiled)
+        else:
+            slow = is_slow(route, compiled)
+        if slow:
             return Solver.MULTIPLIERS if has_envelopes(self.typed()) else Solver.CONVEX_STEPS
-        if not isinstance(route, HingeRoute | None):
+        if self.traits.convex or is_quick(route):
             return Solver.CONVEX_STEPS
         return first_for_split(compiled, self.typed())
 

@@ -18,8 +18,8 @@ from dcmodel.records import Array
 from dcmodel.reductions.lifting import newton_program
 from dcmodel.reductions.residual import NewtonSolution
 from dcmodel.reductions.smooth import SmoothProgram, has_gradient
-from dcmodel.sparse import absolute, one_row
-from dcmodel.subproblem.relaxed import SPARE
+from dcmodel.sparse import one_row
+from dcmodel.subproblem.relaxed import SPARE, pressing
 
 _WIDE = 200  # unknowns in one row, at least,
 _OVER_TYPICAL = 20.0  # and this many times as many as the median row has
@@ -40,9 +40,7 @@ class Core(NamedTuple):
     needed: Array
 
     def looks_slack(self, forward: Pass, spare: float = SPARE) -> bool:
-        (matrix, offset), z = self.left, forward.z
-        sizes = absolute(matrix) @ np.abs(z) + np.abs(offset)
-        return bool((matrix @ z + offset <= -spare * sizes).all())
+        return not pressing(self.left, forward, spare).any()
 
     def inward(self, forward: Pass) -> Pass:
         return self.program.compiled.tape.forward(forward.z[: self.whole.graph.n])

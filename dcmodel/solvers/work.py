@@ -1,6 +1,7 @@
 """What one step costs a solver that factorises, beside one that only evaluates the model."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import clarabel
 import numpy as np
@@ -12,9 +13,8 @@ from dcmodel.evaluation.form import entry_rows
 
 _HUB = 200  # neighbours. Ordering many such takes quadratic time, so they count as a dense block.
 _MANY, _TANGLED = 2_000, 5e5  # unknowns, and entries of their factor
-_FILLED = (
-    8  # of those for each of the matrix. A network with few cycles is wide too, but stays below.
-)
+# A network with few cycles is wide too, but its factor stays small.
+_FILLED = 8  # entries of the factor for each of the matrix
 _CROWDED = 3  # joins for each row
 _WIDE = 0.15  # of all rows
 _UNORDERED, _DENSE_SHARE = 20_000, 0.3  # a width, and its share that ends as one dense block
@@ -37,7 +37,8 @@ def block_work(compiled: Compiled) -> float:
     return sum(float(min(shape)) ** 2 * max(shape) for shape in shapes)
 
 
-class _Joins(NamedTuple):
+@dataclass
+class _Joins:
     """The matrix of the optimality conditions, without its hubs.
 
     It joins each constraint and each input of an operation to the entries that it reads, and each
@@ -45,12 +46,21 @@ class _Joins(NamedTuple):
 
     Attributes:
         at_hubs: The entries of the factor that those make.
-        width: At most how many rows of the factor are in hand at once.
     """
 
     upper: sp.csc_array
     at_hubs: float
-    width: float
+
+    @cached_property
+    def width(self) -> float:
+        """At most how many rows of the factor are in hand at once."""
+        upper, size = self.upper, self.upper.shape[0]
+        ranks = np.empty(size, dtype=np.intp)
+        ranks[reverse_cuthill_mckee(upper)] = np.arange(size)
+        band = np.abs(ranks[upper.indices] - ranks[entry_rows(upper.indptr)]).max(initial=0)
+        # A tree has a wide band, but no fill-in.
+        cycles = upper.nnz - size + connected_components(upper, directed=False)[0]
+        return float(min(band, 2 * cycles + 1))
 
     @property
     def is_wide(self) -> bool:
@@ -73,15 +83,8 @@ def _joins(compiled: Compiled) -> _Joins:
     left, right = map(np.concatenate, zip(*joins))
     hubs = np.bincount(np.append(left, right), minlength=size) > _HUB
     apart = ~(hubs[left] | hubs[right])
-    left, right = left[apart], right[apart]
-    upper = sp.csc_array((np.ones(left.size), (left, right)), (size, size))
-    ranks = np.empty(size, dtype=np.intp)
-    ranks[reverse_cuthill_mckee(upper)] = np.arange(size)
-    band = np.abs(ranks[left] - ranks[right]).max(initial=0)
-    # A tree has a wide band, but no fill-in.
-    cycles = upper.nnz - size + connected_components(upper, directed=False)[0]
-    at_hubs = float(np.count_nonzero(~apart) + hubs.sum() ** 2 / 2)
-    return _Joins(upper, at_hubs, float(min(band, 2 * cycles + 1)))
+    upper = sp.csc_array((np.ones(apart.sum()), (left[apart], right[apart])), (size, size))
+    return _Joins(upper, float(np.count_nonzero(~apart) + hubs.sum() ** 2 / 2))
 
 
 def factor_work(compiled: Compiled) -> float:

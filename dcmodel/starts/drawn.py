@@ -21,7 +21,7 @@ _DRAWN_ENTRIES = 100_000  # of z, over all draws, so that they cost less than a 
 _STORED_EACH = 20  # stored numbers, which cost as much as one such entry
 _MANY_EQUATIONS = 20  # nonlinear ones, from which a random point is far from meeting them all
 _FAR_BETTER = 0.4  # the share of the violations below which a plain point is taken in its place
-_MANY_SHARES = 30
+_MANY_SHARES = 30  # entries under one fixed total
 _WIDE = 100.0  # times the model's own lengths, at most
 _JITTER = 1e-2  # of the way from there to the random one, so that no symmetry is left
 

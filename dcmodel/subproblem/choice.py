@@ -21,14 +21,13 @@ from dcmodel.subproblem.factorised import FactorisedRoute
 from dcmodel.subproblem.few_rows import FewRowsRoute, few_rows_route
 from dcmodel.subproblem.hinges import HingeRoute, hinge_route
 from dcmodel.subproblem.proximal import ProximalRoute
-from dcmodel.subproblem.relaxed import RelaxedRoute, relaxed_route
+from dcmodel.subproblem.relaxed import KEPT_SETS, RelaxedRoute, relaxed_route
 from dcmodel.subproblem.separable import SeparableRoute
 from dcmodel.subproblem.smooth import Smooth
 from dcmodel.subproblem.structure import read_structure
 
 Checked = TypeVar("Checked")
 installed_solvers = cache(cp.installed_solvers)
-_CORES = 4  # sets of rows, whose factorisations are kept
 
 
 def resolve_solver(solver: str | None, options: Mapping[str, Any] | None) -> str | None:
@@ -73,7 +72,7 @@ def structured_route(subproblem: ConvexSubproblem, curved: bool, cache: Cache) -
     return few_rows_route(subproblem, structure, smooth)
 
 
-def _is_quick(route: Route | None) -> bool:
+def is_quick(route: Route | None) -> bool:
     return not isinstance(route, HingeRoute | None)
 
 
@@ -109,12 +108,14 @@ class Router:
     @cached_property
     def relaxed(self) -> RelaxedRoute | None:
         def route_for(core: ConvexSubproblem, key: bytes) -> Route | None:
-            route = structured_route(core, self.curved, self.cache.part("cores", _CORES).part(key))
-            return route if _is_quick(route) else None
+            route = structured_route(
+                core, self.curved, self.cache.part("cores", KEPT_SETS).part(key)
+            )
+            return route if is_quick(route) else None
 
         if self.solver is not None or isinstance(self.structured, FewRowsRoute):
             return None  # Slack rows cost that route nothing.
-        return relaxed_route(self.subproblem, route_for, _is_quick(self.structured))
+        return relaxed_route(self.subproblem, route_for, is_quick(self.structured))
 
     @cached_property
     def conic(self) -> list[Route]:
@@ -171,7 +172,7 @@ class Router:
     def _routes(self, request: Request) -> Iterator[Route]:
         if request.relax and self.relaxed and not request.failures[self.relaxed]:
             yield self.relaxed
-        if request.relax and self.relaxed and not (self.curved or _is_quick(self.structured)):
+        if request.relax and self.relaxed and not (self.curved or is_quick(self.structured)):
             raise Binding
         if self.structured and request.failures[self.structured] < 2:
             yield self.structured

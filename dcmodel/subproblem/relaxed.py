@@ -12,7 +12,7 @@ import numpy as np
 
 from dcmodel.algorithms.protocol import Halt, Multipliers, norm
 from dcmodel.cache import Cache
-from dcmodel.evaluation.graph import Graph, keep_columns
+from dcmodel.evaluation.graph import Graph, Rows, keep_columns
 from dcmodel.evaluation.passes.tape import Pass, Tape
 from dcmodel.records import Array, Status
 from dcmodel.scaling.magnitudes import magnitudes
@@ -32,7 +32,13 @@ _TOUCHING = 1e-11  # of the objective's linear terms
 _TRIES = 5
 _FAR = 1e6  # times the natural lengths
 _ABOUT = 2.0  # times as far as the first row
-_KEPT_SETS = 4  # whose routes stay compiled
+KEPT_SETS = 4  # of rows, whose routes and factorisations stay compiled
+
+
+def pressing(rows: Rows, at: Pass, spare: float) -> Array:
+    """Marks the rows that have less than this share of their terms left."""
+    (matrix, offset), z = rows, at.z
+    return ~(matrix @ z + offset <= -spare * (absolute(matrix) @ np.abs(z) + np.abs(offset)))
 
 
 class RelaxedRoute:
@@ -56,24 +62,23 @@ class RelaxedRoute:
         route_for: Callable[[ConvexSubproblem, bytes], Route | None],
     ) -> None:
         self.whole, self.optional, self.bound, self.route_for = whole, optional, bound, route_for
-        self.cost, self.routes = whole.cost - slight, Cache(_KEPT_SETS)
+        self.cost, self.routes = whole.cost - slight, Cache(KEPT_SETS)
         rows = whole.convex_constraints.take(np.flatnonzero(optional))
         needed = whole.graph.needed_by(np.append(rows.matrix.indices, np.flatnonzero(slight)))
         self.tape, self.slight = Tape(whole.graph.restricted(needed)), slight[needed]
         self.rows, self.backwards = keep_columns(rows, needed), self.tape.reaching(self.slight)
-        self.sizes = absolute(self.rows.matrix)
 
     def route_near(self, x: Array) -> Route | None:
         """The route that a solve from x would try first."""
         with np.errstate(all="ignore"):
-            return self._route(self._pressing(self.tape.forward(x), SPARE))
+            return self._route(pressing(self.rows, self.tape.forward(x), SPARE))
 
     def loosest(self) -> Route | None:
         return self._route(np.zeros(self.rows.size, dtype=bool))
 
     def solve(self, request: Request) -> RouteSolution:
         at = near = self.tape.forward(request.near)
-        kept = self._pressing(near, SPARE)
+        kept = pressing(self.rows, near, SPARE)
         for _ in range(_TRIES):
             if (route := self._route(kept)) is None:
                 break
@@ -83,10 +88,10 @@ class RelaxedRoute:
             own.strays = partial(self._strays, kept)
             answer, bounded = self._answer(route, own)
             new = self.tape.forward(answer.x)
-            if (violated := self._pressing(new, 0.0) & ~kept).any():
+            if (violated := pressing(self.rows, new, 0.0) & ~kept).any():
                 kept = kept | self._first_met(near, new, violated)
                 continue
-            if not bounded or self._strays(kept, answer.x):
+            if not bounded or self._is_astray(new):
                 break
             gap = self.slight.dot(new.z - at.z) - tangent.dot(answer.x - at.z[: answer.x.size])
             terms = np.abs(request.w).dot(np.abs(answer.x)) + self.slight.dot(np.abs(new.z))
@@ -116,16 +121,15 @@ class RelaxedRoute:
         shares = np.nan_to_num(before / np.where(violated, before - after, np.nan), nan=1.0)
         return violated & (shares <= _ABOUT * shares.min())
 
-    def _pressing(self, at: Pass, spare: float) -> Array:
-        """Marks the optional rows that have less than this share of their terms left."""
-        (matrix, offset), z = self.rows, at.z
-        return ~(matrix @ z + offset <= -spare * (self.sizes @ np.abs(z) + np.abs(offset)))
-
     def _strays(self, kept: Array, x: Array) -> bool:
         at = self.tape.forward(x)
-        violated = self._pressing(at, 0.0) & ~kept
+        return bool((pressing(self.rows, at, 0.0) & ~kept).any()) or self._is_astray(at)
+
+    def _is_astray(self, at: Pass) -> bool:
+        """Whether it is outside a bound that was left out, or the kinks are no longer slight."""
+        x = at.z[: self.whole.n]
         outside = (x < self.whole.lower) | (x > self.whole.upper)
-        return bool(violated.any() or outside.any() or not self.slight.dot(at.z) <= self.bound)
+        return bool(outside.any() or not self.slight.dot(at.z) <= self.bound)
 
     def _stated(self, kept: Array) -> Array:
         stated = ~self.optional

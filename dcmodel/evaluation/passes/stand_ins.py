@@ -72,8 +72,7 @@ def stand_in(batch: Batch, reader: Map) -> tuple[Map, Operation] | None:
     if isinstance(batch.operation, Product) and length >= _LONG_ROW and not tables[1].any():
         return reader.heads, Standardised(tables[0])
     first = tables[:, :1]
-    if not (isinstance(batch.operation, SumSquares) and (tables == first).all()):
-        return None
-    return (
-        (reader.heads, Distances(first[:, 0].copy())) if np.abs(first).max() < _SQUARABLE else None
-    )
+    shared = isinstance(batch.operation, SumSquares) and (tables == first).all()
+    if shared and np.abs(first).max() < _SQUARABLE:
+        return reader.heads, Distances(first[:, 0].copy())
+    return None
