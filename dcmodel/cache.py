@@ -55,7 +55,7 @@ def same(new: Any, old: Any) -> bool:
     if isinstance(new, (tuple, list)):
         return len(new) == len(old) and (all(map(is_, new, old)) or all(map(same, new, old)))
     if isinstance(new, np.ndarray):
-        return bool(np.array_equal(new, old))
+        return new.shape == old.shape and not np.count_nonzero(new != old)
     if sp.issparse(new):
         return same(*((m.shape, m.indptr, m.indices, m.data) for m in (new, old)))
     if is_dataclass(new):

@@ -50,7 +50,7 @@ class Conflict:
         with suppress(Halt):
             check_clock(self.settings.deadline)
             newton, tol = oracle.newton if oracle.traits.continuous else None, self.settings.tol
-            found = newton and newton.solve(newton.start(elastic.inward(x)).x, Tactic(False), tol)
+            found = newton and newton.solve(newton.start(elastic.inward(x)), Tactic(False), tol)
             if found and found.point.feasible and (found.residual or 0.0) <= ACCEPTABLE:
                 return found
             if persistent or newton is None:
@@ -94,7 +94,7 @@ def _prices(elastic: Elastic, solution: SubproblemSolution) -> Array:
     if solution.multipliers is not None:
         duals = np.abs(rows.duals(solution.multipliers()))
     else:
-        values = rows.g.matrix @ solution.point.memo.forward.z + rows.g.offset
+        values = rows.g.at(solution.point.memo.forward.z)
         duals = (values >= -_MET * (1 + np.abs(rows.g.offset))) * 1.0
     own = slice(-elastic.conditions.size)  # The last rows are the signs of the moves.
     totals = np.bincount(rows.kinds.condition[own], duals[own])[elastic.conditions]

@@ -6,6 +6,7 @@ checks the operands of each product.
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import blas
 from scipy.sparse.csgraph import connected_components
 
 from dcmodel.records import Array
@@ -15,6 +16,7 @@ try:
 except ImportError:  # They are private, and `@` does the same.
     csc_matvec = csr_matvec = None
 
+_THREADED = 10_000  # entries, from which SciPy's BLAS may wake threads that hold up NumPy's
 _BLANK = vars(sp.csr_array((1, 1)))
 # Should SciPy come to store anything else, its own constructor takes over.
 _KNOWN = _BLANK.keys() == {"_shape", "maxprint", "data", "indices", "indptr"}
@@ -27,41 +29,64 @@ def csr(data: Array, indices: Array, pointers: Array, shape: tuple[int, int]) ->
     if indices.dtype != pointers.dtype:
         indices, pointers = (part.astype(np.int64, copy=False) for part in (indices, pointers))
     matrix = sp.csr_array.__new__(sp.csr_array)
-    size = int(shape[0]), int(shape[1])
-    vars(matrix).update(_BLANK, _shape=size, data=data, indices=indices, indptr=pointers)
+    matrix._shape, matrix.maxprint = (int(shape[0]), int(shape[1])), _BLANK["maxprint"]
+    matrix.data, matrix.indices, matrix.indptr = data, indices, pointers
     return matrix
 
 
+def row_lengths(pointers: Array) -> Array:
+    return pointers[1:] - pointers[:-1]
+
+
+def total(v: Array) -> float:
+    """The sum of its moduli. BLAS has a tenth of NumPy's overhead."""
+    return blas.dasum(v) if 0 < v.size < _THREADED else float(np.abs(v).sum())
+
+
+def padded(v: Array, size: int) -> Array:
+    """With zeros at its end, which take no memory or time until they are written to."""
+    longer = np.zeros(size, v.dtype)
+    longer[: v.size] = v
+    return longer
+
+
 class Stencil:
-    """The pattern of a matrix by rows, which multiplies with whatever entries it is given."""
+    """The pattern of a matrix by rows, which multiplies with whatever entries it is given.
+
+    A product is added to `into`, if that is given. The compiled loops do not check any length.
+    """
 
     def __init__(self, pointers: Array, columns: Array, width: int) -> None:
+        self.height, self.width, self.size = pointers.size - 1, width, columns.size
         self.pointers, self.columns = pointers.astype(columns.dtype, copy=False), columns
-        self.height, self.width = pointers.size - 1, width
 
     def times(self, entries: Array, v: Array, into: Array | None = None) -> Array:
-        """The matrix times v, added to `into` if that is given."""
-        into = np.zeros(self.height) if into is None else into
-        if csr_matvec and self._fits(entries, into, v):
-            csr_matvec(self.height, self.width, self.pointers, self.columns, entries, v, into)
+        """Any entries of v beyond the matrix's width are ignored."""
+        height, width = self.height, self.width
+        into = np.zeros(height) if into is None else into
+        if csr_matvec and entries.size == self.size and into.size == height and v.size >= width:
+            csr_matvec(height, width, self.pointers, self.columns, entries, v, into)
         else:
-            into += self._with(entries) @ v
+            into += self._with(entries) @ v[:width]
         return into
 
-    def transposed_times(self, entries: Array, v: Array) -> Array:
-        into = np.zeros(self.width)
-        if csc_matvec and self._fits(entries, v, into):
-            csc_matvec(self.width, self.height, self.pointers, self.columns, entries, v, into)
-            return into
-        return v @ self._with(entries)
-
-    def _fits(self, entries: Array, left: Array, right: Array) -> bool:
-        """The compiled loops would read past the end of an array that is too short."""
-        sizes = entries.size, left.size, right.size
-        return sizes == (self.columns.size, self.height, self.width)
+    def transposed_times(self, entries: Array, v: Array, into: Array | None = None) -> Array:
+        height, width = self.height, self.width
+        into = np.zeros(width) if into is None else into
+        if csc_matvec and entries.size == self.size and v.size == height and into.size >= width:
+            csc_matvec(width, height, self.pointers, self.columns, entries, v, into)
+        else:
+            into[:width] += v @ self._with(entries)
+        return into
 
     def _with(self, entries: Array) -> sp.csr_array:
         return sp.csr_array((entries, self.columns, self.pointers), (self.height, self.width))
+
+
+def times(matrix: sp.csr_array, v: Array, entries: Array | None = None) -> Array:
+    """matrix @ v for a real vector, with these entries in place of its own if they are given."""
+    stencil = Stencil(matrix.indptr, matrix.indices, matrix.shape[1])
+    return stencil.times(matrix.data if entries is None else entries, v)
 
 
 def canonical(matrix: sp.csr_array) -> sp.csr_array:
@@ -70,7 +95,7 @@ def canonical(matrix: sp.csr_array) -> sp.csr_array:
     Only then can its parts be shared: even `abs` sorts any other matrix in place, which
     scrambles whatever holds its numbers but not its indices, or the reverse.
     """
-    if not matrix.has_canonical_format:
+    if matrix.data.size > 1 and not matrix.has_canonical_format:
         matrix = csr(matrix.data.copy(), matrix.indices.copy(), matrix.indptr.copy(), matrix.shape)
         matrix.sum_duplicates()
     return matrix
@@ -79,7 +104,7 @@ def canonical(matrix: sp.csr_array) -> sp.csr_array:
 def with_entries(matrix: sp.csr_array, data: Array) -> sp.csr_array:
     """The same pattern with other numbers."""
     parts = data, matrix.indices, matrix.indptr
-    if not matrix.has_canonical_format:
+    if data.size > 1 and not matrix.has_canonical_format:
         parts = data.copy(), matrix.indices.copy(), matrix.indptr.copy()
     return csr(*parts, matrix.shape)
 

@@ -162,16 +162,21 @@ class Descent(RunState):
         return step
 
     def record_step(self, step: Step, boost: Boost) -> Iteration:
-        w, sigma = step.model.tangent.w, self.settings.sigma
-        if sigma:
-            w = w + sigma * (self.oracle.frame.origin + step.x.x)
-        if (inertia := step.model.inertia) is not None:
-            w = w - inertia
+        w = self._traced_slope(step) if self.settings.trace else None
         if not step.critical:
             self.consider(boost.point, self.weight)
         kind = step.kind or self.preset.majorization.kind
         kind = kind if step.solution.residual is None else "proposal"
-        return self.record(step.x, w, step.y, step.length, boost, self.weight, kind, inertia)
+        return self.record(
+            step.x, w, step.y, step.length, boost, self.weight, kind, step.model.inertia
+        )
+
+    def _traced_slope(self, step: Step) -> Array:
+        """The textbook's w, which has the slope of σ/2‖x‖² in it, and no inertia."""
+        w, inertia = step.model.tangent.w, step.model.inertia
+        if self.settings.sigma:
+            w = w + self.settings.sigma * (self.oracle.frame.origin + step.x.x)
+        return w if inertia is None else w - inertia
 
     def resume(self, step: Step) -> Point | None:
         """Where to go on from, if the critical point cannot be the answer."""

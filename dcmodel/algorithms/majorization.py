@@ -12,6 +12,7 @@ from dcmodel.algorithms.protocol import (
     RejectedStep,
     SubproblemSolution,
     Tactic,
+    Tangent,
     noise_between,
     norm,
 )
@@ -57,7 +58,9 @@ class FixedSplit(Majorization):
     def convex_model(self, run: RunState, x: Point) -> ConvexModel:
         tangent = run.oracle.tangent(x)
         if run.settings.subgradient is not None:
-            tangent = tangent._replace(w=chosen_subgradient(run, self.split.h, x, tangent.w))
+            tangent = Tangent(
+                chosen_subgradient(run, self.split.h, x, tangent.w), tangent.constraints
+            )
         return ConvexModel(x, tangent, self.prox, run.weight, loose=self.loose)
 
     def minimise(self, run: RunState, model: ConvexModel) -> Step:
@@ -97,7 +100,7 @@ class InertialSplit(FixedSplit):
         if last is None or last.y is not x or not self.gamma:
             return model
         inertia = self.gamma * (x.x - last.x.x)
-        tangent = model.tangent._replace(w=model.tangent.w + inertia)
+        tangent = Tangent(model.tangent.w + inertia, model.tangent.constraints)
         return model._replace(tangent=tangent, inertia=inertia)
 
     def minimise(self, run: RunState, model: ConvexModel) -> Step:

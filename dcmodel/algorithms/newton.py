@@ -175,7 +175,7 @@ class Newton(Strategy):
         """The best feasible point of a few rounds, if it is no worse than x."""
         best, start, cold, warm = None, x, False, tactic.warm
         for _ in range(self.rounds):
-            found = self.method.solve(start.x, tactic, run.settings.tol, run.reporter(start))
+            found = self.method.solve(start, tactic, run.settings.tol, run.reporter(start))
             if found is None:
                 break
             y, cold = found.point, cold or not warm

@@ -214,7 +214,11 @@ class NewtonMethod(Protocol):
         """Another start."""
 
     def solve(
-        self, x: Array, tactic: Tactic, tol: float, report: Callable[[Point], None] | None = None
+        self,
+        x: Point | Array,
+        tactic: Tactic,
+        tol: float,
+        report: Callable[[Point], None] | None = None,
     ) -> SubproblemSolution | None:
         """Where the method ends from x. A long solve makes reports."""
 

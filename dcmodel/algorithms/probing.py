@@ -77,8 +77,9 @@ class Prober:
 
     def reach(self, x: Point, shift: Array, weight: float) -> Array:
         """The shift to the minimiser of one such subproblem, even if it lies above x."""
-        tangent = self._tangent(x.x + shift)
-        solution = tangent and self._solve(ConvexModel(x, tangent, self.prox, weight, loose=True))
+        if (tangent := self._tangent(x.x + shift)) is None:
+            return shift
+        solution = self._solve(ConvexModel(x, tangent, self.prox, weight, loose=True))
         return shift if solution is None else solution.point.x - x.x
 
     def _solve(self, model: ConvexModel) -> SubproblemSolution | None:

@@ -74,11 +74,19 @@ class Point:
         return math.inf if math.isnan(value) else value
 
 
-class Tangent(NamedTuple):
-    """A subgradient w of h, and the model's own linearisation of its DC constraints."""
+class Tangent:
+    """A subgradient w of h, and the model's own linearisation of its DC constraints.
 
-    w: Array
-    constraints: Any = None
+    A function may stand for w, as a step that a solver proposes has no use for it.
+    """
+
+    def __init__(self, w: Array | Callable[[], Array], constraints: Any = None) -> None:
+        self._w, self.constraints = w, constraints
+
+    @property
+    def w(self) -> Array:
+        self._w = self._w() if callable(self._w) else self._w
+        return self._w
 
 
 class ConvexModel(NamedTuple):

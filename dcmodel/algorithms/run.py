@@ -123,7 +123,7 @@ class Runner:
     def record(
         self,
         x: Point,
-        w: Array,
+        w: Array | None,
         y: Point,
         length: float,
         boost: Boost,
@@ -133,9 +133,12 @@ class Runner:
     ) -> Iteration:
         shown, expand = self.oracle.frame.shown, self.oracle.frame.expand
         if kind == "proposal":  # Such a solver need not keep to the convex constraints on its way.
-            x, y = (replace(one, objective=min(one.objective, one.regardless)) for one in (x, y))
+            x, y = (
+                replace(one, objective=one.regardless) if one.regardless < one.objective else one
+                for one in (x, y)
+            )
         traced: dict[str, Any] = {}
-        if self.settings.trace:
+        if self.settings.trace and w is not None:
             trials = tuple(
                 Trial(trial.step, shown(trial.value), shown(trial.threshold), trial.accepted)
                 for trial in boost.trials

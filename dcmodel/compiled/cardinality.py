@@ -11,6 +11,7 @@ from dcmodel.evaluation.atoms.order import Max, SumLargest
 from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.graph import Rows
 from dcmodel.records import Array
+from dcmodel.sparse import row_lengths
 from dcmodel.terms.plain import singles
 
 _SAME = 1e-9
@@ -54,7 +55,7 @@ def limits_on_nonzeros(compiled: Compiled) -> list[Limit]:
     """The rows that bound a sum of moduli by the sum of its largest terms."""
     rows, found = compiled.conditions, []
     matrix, offset = rows.difference
-    owner, counts = entry_rows(matrix.indptr), np.diff(matrix.indptr)
+    owner, counts = entry_rows(matrix.indptr), row_lengths(matrix.indptr)
     for batch in compiled.graph.batches:
         most = getattr(batch.operation, "k", 1)
         if not (isinstance(batch.operation, Max | SumLargest) and most == int(most)):
@@ -78,7 +79,7 @@ def limits_on_nonzeros(compiled: Compiled) -> list[Limit]:
         values = matrix @ z + offset
 
     def is_their_sum(one: Limit, factor: float) -> bool:
-        total = (one.numbers.matrix @ z + one.numbers.offset).sum()
+        total = (one.numbers.at(z)).sum()
         return math.isclose(values[one.row] / factor + z[one.entry], total, rel_tol=_SAME)
 
     return [one for one, factor in found if is_their_sum(one, factor)]
@@ -87,7 +88,7 @@ def limits_on_nonzeros(compiled: Compiled) -> list[Limit]:
 def _are_moduli(compiled: Compiled, numbers: Rows) -> bool:
     (matrix, offset), rows = numbers, compiled.conditions
     entry, slope = matrix.indices, matrix.data
-    if (np.diff(matrix.indptr) != 1).any() or not slope.all():
+    if (row_lengths(matrix.indptr) != 1).any() or not slope.all():
         return False
     if entry.max() < compiled.graph.n:  # A number with a sign is its own modulus.
         zeros = -offset / slope

@@ -6,11 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcmodel.compiled.model import Compiled
-from dcmodel.evaluation.graph import Rows
+from dcmodel.evaluation.graph import Rows, stack
+from dcmodel.evaluation.operation import as_numbers
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
 from dcmodel.scaling.steps import step_lengths
-from dcmodel.sparse import one_row
+from dcmodel.sparse import one_row, times
 
 _VANISHED = 1e-2  # of a sum's typical size: what it counts as where all its terms vanish
 _CANCELLING = 1e-3  # the share of the terms below which their sum may be the truer size
@@ -25,44 +26,45 @@ class Scales(NamedTuple):
     objective: float
 
 
-def objective_floor(compiled: Compiled, z: Array) -> float:
+def objective_floor(compiled: Compiled, z: Array, near: Array | None = None) -> float:
     """The least size of the objective. A guess at its typical size must not excuse large errors."""
-    lengths = np.maximum(compiled.units.near(z[: compiled.graph.n]), compiled.units.cautious)
+    near = compiled.units.near(z[: compiled.graph.n]) if near is None else near
+    lengths = np.maximum(near, compiled.units.cautious)
     typical = compiled.phi.sizes.dot(compiled.typical(lengths, z))
     floor, terms = _VANISHED * min(1.0, float(typical) or 1.0), compiled.phi(z)[1]
     if _TINY < terms < floor:
         # Terms that are added have no further to fall than to zero. One that is subtracted may be
         # tiny here, as a long product is, and huge elsewhere.
-        curved = np.where(compiled.affine_entries, 0.0, z)
+        curved = np.where(compiled.graph.affine_entries, 0.0, z)
         if compiled.phi.weights.dot(curved) < -terms / 2:
             return terms
     return floor
 
 
-def _cost_row(compiled: Compiled) -> sp.csr_array:
-    return one_row(compiled.g)
+def _sums(compiled: Compiled) -> sp.csr_array:
+    """The objective and all rows."""
+    cost = Rows(one_row(compiled.g), np.zeros(1))
+    return stack([cost, compiled.conditions.constraints], compiled.graph.size).matrix
 
 
 def scales_at(compiled: Compiled, forward: Pass, together: bool = False) -> Scales:
-    rows, tape, z = compiled.conditions, compiled.tape, np.nan_to_num(forward.z)
-    x, cost = z[: tape.n], compiled.structural(_cost_row)
-    near, floor = compiled.units.near(x), objective_floor(compiled, z)
+    rows, tape, z = compiled.conditions, compiled.tape, as_numbers(forward.z)
+    x, matrix = z[: tape.n], compiled.structural(_sums)
+    near = compiled.units.near(x)
     # The objective's own value says nothing, as it depends on the origin.
-    sums, floors = [Rows(cost, -(cost @ z))], [np.array([floor])]
-    for stated, measured in (
-        (rows.convex_constraints, compiled.convex_constraints),
-        (rows.difference, compiled.dc_constraints),
-    ):
-        if stated.size:
-            sums.append(stated)
-            floors.append(_VANISHED * measured.sizes(compiled.typical(near, z)))
+    offsets = [-compiled.g.dot(z)], rows.convex_constraints.offset, rows.difference.offset
+    sums, floors = Rows(matrix, np.concatenate(offsets)), np.zeros(1)
+    if sums.size > 1:
+        typical = times(matrix, compiled.typical(near, z), np.abs(matrix.data))
+        floors = _VANISHED * (typical + np.abs(sums.offset))
+    floors[0] = floor = objective_floor(compiled, z, near)
     lengths = step_lengths(compiled.graph, z, sums, compiled.units.spread(near), floors, together)
     width = rows.upper - rows.lower
-    lengths = np.minimum(lengths, np.where(width > 0, width, np.inf))
+    np.minimum(lengths, width, out=lengths, where=width > 0)
     lengths = np.maximum(lengths, _SHORTEST * np.abs(x))
-    linear = np.where(compiled.affine_entries, compiled.g, 0.0)
+    linear = compiled.g * compiled.graph.affine_entries
     curved = _curved_size(compiled, compiled.g - linear, z, lengths)
-    if linear[tape.n :].any():
+    if np.count_nonzero(linear[tape.n :]):
         linear = tape.gradient(forward, linear, tape.reaching(linear))
     slopes = np.abs(linear[: tape.n]) * (width > 0)
     return Scales(lengths, float(curved + slopes.dot(lengths)) + floor)

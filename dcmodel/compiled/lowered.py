@@ -19,7 +19,6 @@ from dcmodel.expressions.printing import show, show_constraint
 from dcmodel.modeling.bounds import Bound
 from dcmodel.modeling.constraints import Condition
 from dcmodel.modeling.model import Model
-from dcmodel.modeling.splitting.splitter import zeros
 from dcmodel.records import Array
 from dcmodel.scaling.groups import groups_of
 from dcmodel.scaling.origin import find_origin
@@ -60,11 +59,11 @@ class LoweredModel:
         self, model: Model, typed: bool, layout: Layout, values: Mapping[int, Any]
     ) -> None:
         lowering = Lowering(layout, values, typed)
-        g, h, conditions = (
-            (model.objective, zeros(()), model.conditions) if typed else model.split[:3]
-        )
+        g, h, conditions = (model.objective, None, model.conditions) if typed else model.split[:3]
         objective = [
-            lowering.lower(part, name if model.typed is None else "the objective").real
+            Form.constant(np.zeros(1))
+            if part is None
+            else lowering.lower(part, name if model.typed is None else "the objective").real
             for part, name in ((g, "g"), (h, "h"))
         ]
         numbers = {id(constraint): number for number, constraint in enumerate(model.constraints)}
@@ -97,7 +96,7 @@ class LoweredModel:
         groups = self.cache.get(
             "groups",
             partial(groups_of, graph, conditions, layout),
-            graph.linear_part(),
+            graph.linear_part,
             conditions.g.matrix,
             conditions.h.matrix,
             conditions.upper - conditions.lower,
@@ -122,13 +121,15 @@ class LoweredModel:
 
 def _row_kinds(conditions: list[Condition], sizes: Any) -> RowKinds:
     condition_of = np.arange(len(sizes)).repeat(np.array(sizes, np.intp))
-    flags = [(one.equality, one.owner is not None, one.h is not None) for one in conditions]
-    equality, domain, dc = np.array(flags, dtype=bool).reshape(-1, 3)[condition_of].T
-    # The second half of a nonlinear equality follows the first, with the opposite sign.
-    second = np.flatnonzero(np.array([one.sign < 0 for one in conditions], bool)[condition_of])
+    flags = [(c.equality, c.owner is not None, c.h is not None, c.sign < 0) for c in conditions]
+    equality, domain, dc, opposite = (
+        np.array(flags, dtype=bool).reshape(-1, 4)[condition_of].T.copy()
+    )
     twin = np.full(condition_of.size, -1)
-    twin[second] = second - np.bincount(condition_of)[condition_of[second]]
-    twin[twin[second]] = second
+    # The second half of a nonlinear equality follows the first, with the opposite sign.
+    if (second := opposite.nonzero()[0]).size:
+        twin[second] = second - np.bincount(condition_of)[condition_of[second]]
+        twin[twin[second]] = second
     return RowKinds(condition_of, equality, domain, dc, twin)
 
 

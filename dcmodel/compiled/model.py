@@ -1,7 +1,7 @@
 """A compiled model. It holds none of the user's CVXPY objects, so it can travel to a worker."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -22,7 +22,7 @@ from dcmodel.records import Array
 from dcmodel.scaling.groups import Groups
 from dcmodel.scaling.magnitudes import magnitudes, with_coarse_offsets
 from dcmodel.scaling.units import Units
-from dcmodel.sparse import absolute, one_row
+from dcmodel.sparse import absolute, one_row, padded
 from dcmodel.subproblem.choice import Router
 from dcmodel.subproblem.convex import ConvexSubproblem, DCConstraints
 from dcmodel.terms.plain import Moduli, plain_moduli
@@ -43,9 +43,9 @@ class Measured:
     def terms(self, z: Array, origin: Array) -> Array:
         """Their sizes from this origin of x or from the user's, whichever are less."""
         sizes = self.sizes(np.abs(z))
-        if not origin.any():
+        if not np.count_nonzero(origin):
             return sizes
-        origin = np.pad(origin, (0, z.size - origin.size))
+        origin = padded(origin, z.size)
         stated = self.sizes.linear(np.abs(z + origin)) + np.abs(self.values(-origin))
         return np.minimum(sizes, stated)
 
@@ -93,9 +93,9 @@ class Compiled:
         self.offsets = float(g.offset[0]), float(h.offset[0])
         self.constant = self.offsets[0] - self.offsets[1]
         self.phi = Objective(graph, self.g, self.h)
-        if not np.isfinite(self.constant + self.phi.sizes.sum()):
+        if not math.isfinite(self.constant + self.phi.sizes.sum()):
             raise ModelError("The objective's data overflows to infinity. Rescale it.")
-        self.h_batches = self.tape.reaching(self.h)
+        self.h_batches = self.tape.reaching(self.h) if h.matrix.data.size else []
         stated = conditions.convex_constraints, conditions.dc_g, conditions.dc_h
         measures = cache.get("measures", partial(_measures, conditions), *stated)
         (self.convex_constraints, self.dc_constraints), hints = measures, conditions.stated
@@ -118,11 +118,7 @@ class Compiled:
     def jacobian(self) -> Jacobian:
         matrix = self.conditions.dc_h.matrix
         make = partial(Jacobian, self.graph, matrix)
-        return self.cache.get("jacobian", make, self.graph.linear_part(), matrix)
-
-    @cached_property
-    def affine_entries(self) -> Array:
-        return self.graph.affine_entries()
+        return self.cache.get("jacobian", make, self.graph.linear_part, matrix)
 
     @cached_property
     def moduli(self) -> Moduli:
@@ -176,7 +172,7 @@ class Compiled:
         Raises:
             CycleError: If an operation would then read its own value.
         """
-        batches = [replace(b, input=b.input.after(old)) for b in (*self.graph.batches, *more)]
+        batches = [b.reading(b.input.after(old)) for b in (*self.graph.batches, *more)]
         graph, places = in_order(batches, self.graph.n, old.matrix.shape[1])
         cost = self._cost().after(old).moved(places)
         return self._with(graph, cost, g.moved(places), kinds), places
@@ -209,7 +205,7 @@ class Compiled:
     def structure(self) -> Cache:
         """Lasts while the parameters move only offsets, and no row comes, goes or turns."""
         rows = self.conditions
-        matrices = rows.g.matrix, rows.h.matrix, self.g, self.h, self.graph.linear_part()
+        matrices = rows.g.matrix, rows.h.matrix, self.g, self.h, self.graph.linear_part
         open_ = np.isfinite(rows.lower), np.isfinite(rows.upper), rows.lower < rows.upper
         counted = rows.convex_rows, rows.dc_rows, *self.trends.values()
         return self.cache.get("structure", Cache, *matrices, *counted, *open_)

@@ -1,11 +1,10 @@
 """Which entries of z a model gains from lowering, and which from raising."""
 
-import numpy as np
-
 from dcmodel.compiled.model import Compiled
 from dcmodel.compiled.vanishing import smoothed_moduli
 from dcmodel.evaluation.graph import Rows
 from dcmodel.records import Array
+from dcmodel.sparse import row_lengths
 
 
 def polarity(
@@ -18,7 +17,7 @@ def polarity(
     """
     rising, falling = compiled.g > 0, compiled.g < 0
     for (matrix, _), equality in sums:
-        both = equality.repeat(np.diff(matrix.indptr))
+        both = equality.repeat(row_lengths(matrix.indptr))
         rising[matrix.indices[both | (matrix.data > 0)]] = True
         falling[matrix.indices[both | (matrix.data < 0)]] = True
     return compiled.graph.polarity(rising, falling, compiled.trends if signed else None)

@@ -9,10 +9,12 @@ from dcmodel.evaluation.atoms.powers import Power
 from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.graph import Batch
 from dcmodel.records import Array
+from dcmodel.sparse import row_lengths
 
 _PARALLEL = 1e-9
 
 
+@np.errstate(all="ignore")
 def smoothed_moduli(compiled: Compiled) -> Array:
     """Marks each |u| that is only ever multiplied by a multiple of u, itself or in a power."""
     graph, rows = compiled.graph, compiled.conditions
@@ -20,8 +22,7 @@ def smoothed_moduli(compiled: Compiled) -> Array:
     if not {Abs, Product} <= {type(batch.operation) for batch in graph.batches}:
         return moduli
     probes = np.random.default_rng(0).uniform(1, 2, (2, graph.n))
-    with np.errstate(all="ignore"):
-        z = np.stack([compiled.tape.forward(x).z for x in probes], axis=1)
+    z = np.stack([compiled.tape.forward(x).z for x in probes], axis=1)
     # For each entry of z, the modulus of which it is a power. Entry 0 is none, as it is an unknown.
     source, inner = np.zeros(graph.size, dtype=int), np.zeros(z.shape)
     shown = [np.flatnonzero(compiled.g), rows.g.matrix.indices, rows.h.matrix.indices]
@@ -47,6 +48,6 @@ def smoothed_moduli(compiled: Compiled) -> Array:
 def _read_alone(batch: Batch, source: Array) -> Array:
     """The source of each input that is a multiple of one entry."""
     (matrix, offset), found = batch.input, np.zeros(batch.input.size, dtype=int)
-    alone = np.flatnonzero((np.diff(matrix.indptr) == 1) & (offset == 0))
+    alone = np.flatnonzero((row_lengths(matrix.indptr) == 1) & (offset == 0))
     found[alone] = source[matrix.indices[matrix.indptr[alone]]]
     return found

@@ -9,8 +9,9 @@ import numpy as np
 from dcmodel.algorithms.protocol import Multipliers
 from dcmodel.cache import Cache
 from dcmodel.errors import ModelError
-from dcmodel.evaluation.graph import Rows
+from dcmodel.evaluation.graph import Rows, stack
 from dcmodel.records import Array
+from dcmodel.sparse import row_lengths
 
 _ROUNDED = 1e-12  # a conflict that rounding in the data explains
 _WHOLE = 1e-9  # how far from a whole number an integer's bound may fall, and still mean it
@@ -65,38 +66,42 @@ class ConditionRows:
         self.g, self.h, self.kinds, self.names = g, h, kinds, names
         self.n, self.integers = n, integers
         matrix, offset = g
-        self.dc_rows = np.flatnonzero(kinds.dc)
+        self.dc_rows = kinds.dc.nonzero()[0]
         difference = offset.copy()
         difference[self.dc_rows] -= h.offset
-        if np.isnan(difference).any():
-            name = names[kinds.condition[np.isnan(difference).argmax()]]
-            raise ModelError(f"The constraint {name} has infinity on both sides, or times zero.")
-        counts = np.diff(matrix.indptr)
+        counts = row_lengths(matrix.indptr)
         # Rows without a variable, or with an infinite bound, are settled here and now.
-        settled = ((counts == 0) & ~kinds.dc) | np.isinf(difference)
-        broken = settled & (misses(difference, kinds.equality) > _ROUNDED)
-        self.conflict = f"{self.name(broken.argmax())} can never hold." if broken.any() else ""
-        self.has_twins = bool((kinds.twin >= 0).any())
-        open_dc = np.flatnonzero(~settled[self.dc_rows])
+        settled = ((counts == 0) & ~kinds.dc) | ~np.isfinite(difference)
+        self.conflict = self._broken(settled, difference) if np.count_nonzero(settled) else ""
+        self.has_twins = bool(np.count_nonzero(kinds.twin >= 0))
+        open_dc = (~settled[self.dc_rows]).nonzero()[0]
         self.dc_rows = self.dc_rows[open_dc]
         self.dc_equality, self.dc_domain = kinds.equality[self.dc_rows], kinds.domain[self.dc_rows]
         self.dc_g, self.dc_h = taken("g", g, self.dc_rows), taken("h", h, open_dc)
         upper, lower, self.difference = self.dc_g, self.dc_h, self.dc_g
-        if lower.matrix.nnz or lower.offset.any():
+        if lower.matrix.data.size or np.count_nonzero(lower.offset):
             self.difference = Rows(upper.matrix - lower.matrix, upper.offset - lower.offset)
 
         self.entry = np.append(matrix.indices, 0)[matrix.indptr[:-1]]
         self.slope = np.append(matrix.data, 0.0)[matrix.indptr[:-1]]
         convex = ~settled & ~kinds.dc
         is_bound = convex & (counts == 1) & (self.entry < n)
-        self.bound_rows, self.convex_rows = (
-            np.flatnonzero(is_bound),
-            np.flatnonzero(convex & ~is_bound),
-        )
+        self.bound_rows, self.convex_rows = is_bound.nonzero()[0], (convex ^ is_bound).nonzero()[0]
         self.convex_constraints = taken("convex", g, self.convex_rows)
         self.equality = kinds.equality[self.convex_rows]
         self.convex_domain = kinds.domain[self.convex_rows] & ~self.equality
         self.lower, self.upper = self.bounds(self.bound_rows, offset)
+        if np.count_nonzero(self.lower > self.upper):
+            self._uncross()
+
+    def _broken(self, settled: Array, values: Array) -> str:
+        if np.isnan(values).any():
+            name = self.name(np.isnan(values).argmax())
+            raise ModelError(f"The constraint {name} has infinity on both sides, or times zero.")
+        broken = settled & (misses(values, self.kinds.equality) > _ROUNDED)
+        return f"{self.name(broken.argmax())} can never hold." if broken.any() else ""
+
+    def _uncross(self) -> None:
         crossed = self.lower - self.upper > _ROUNDED * np.abs(self.lower)
         if crossed.any():
             rows = self.bound_rows[self.entry[self.bound_rows] == crossed.argmax()]
@@ -107,8 +112,13 @@ class ConditionRows:
     @cached_property
     def stated(self) -> list[Rows]:
         """The convex rows with finite offsets, and the DC rows. They hint at the model's units."""
-        convex = np.flatnonzero(np.isfinite(self.g.offset) & ~self.kinds.dc)
+        convex = (np.isfinite(self.g.offset) & ~self.kinds.dc).nonzero()[0]
         return [self.g.take(convex), self.difference]
+
+    @cached_property
+    def constraints(self) -> Rows:
+        """The convex rows and then the DC rows, without the bounds."""
+        return stack([self.convex_constraints, self.difference], self.g.matrix.shape[1])
 
     def name(self, row: Any) -> str:
         return self.names[self.kinds.condition[row]]
@@ -124,14 +134,15 @@ class ConditionRows:
         level, floor, cap = self._sides(rows, offset)
         np.maximum.at(lower, self.entry[rows[floor]], level[floor])
         np.minimum.at(upper, self.entry[rows[cap]], level[cap])
-        lower[self.integers] = np.ceil(lower[self.integers] - _WHOLE) + 0.0
-        upper[self.integers] = np.floor(upper[self.integers] + _WHOLE)
+        if self.integers.size:
+            lower[self.integers] = np.ceil(lower[self.integers] - _WHOLE) + 0.0
+            upper[self.integers] = np.floor(upper[self.integers] + _WHOLE)
         return lower, upper
 
     def violations(self, z: Array) -> Array:
         """By how much each row fails, in its own units."""
-        values = self.g.matrix @ z + self.g.offset
-        values[self.kinds.dc] -= self.h.matrix @ z + self.h.offset
+        values = self.g.at(z)
+        values[self.kinds.dc] -= self.h.at(z)
         return misses(values, self.kinds.equality)
 
     def duals(self, multipliers: Multipliers) -> Array:
@@ -146,8 +157,10 @@ class ConditionRows:
         force = multipliers.bounds[entry]
         binding = (force > 0) & cap & (level == self.upper[entry])
         binding |= (force < 0) & floor & (level == self.lower[entry])
-        first = np.flatnonzero(binding)[np.unique(entry[binding], return_index=True)[1]]
-        duals[rows[first]] = force[first] / self.slope[rows[first]]
+        first = np.full(self.n, duals.size)
+        np.minimum.at(first, entry[binding], rows[binding])
+        rows = first[first < duals.size]
+        duals[rows] = multipliers.bounds[self.entry[rows]] / self.slope[rows]
         return duals
 
     def multipliers(self, duals: Array) -> Multipliers:

@@ -22,6 +22,7 @@ from dcmodel.expressions.constants import first_bad_entry, same_values
 from dcmodel.expressions.printing import show
 from dcmodel.expressions.walk import post_order
 from dcmodel.records import Array
+from dcmodel.sparse import row_lengths
 
 _SHAPES = 16  # whose positions are cached
 _FILL = 20_000  # entries, below which repeating a row costs less than storing it
@@ -170,7 +171,7 @@ class Context:
     def repeatable(self, form: Form, rows: Array) -> Form:
         """The form, stored in z first if taking these rows of it would fill in a dense matrix."""
         if form.col.size > form.size and rows.size * form.col.size > _FILL:
-            filled = int(np.diff(form.ptr)[rows].sum())
+            filled = int(row_lengths(form.ptr)[rows].sum())
             if filled > max(_FILL, 2 * (rows.size + form.col.size)):
                 return self.apply(Copy(), form, 1)
         return form

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcmodel.records import Array
-from dcmodel.sparse import canonical, csr
+from dcmodel.sparse import canonical, csr, row_lengths, zero_matrix
 
 _NO_COLUMNS = np.zeros(0, dtype=np.intp)
 _NO_VALUES = np.zeros(0)
@@ -35,7 +35,7 @@ def gather(pointers: Array, rows: Array) -> tuple[Array, Array]:
     counts = pointers[rows + 1] - starts
     ends = np.zeros(rows.size + 1, dtype=np.intp)
     counts.cumsum(out=ends[1:])
-    if ends[-1] == rows.size and counts.all():
+    if ends[-1] == rows.size == np.count_nonzero(counts):
         return starts, ends
     return (starts - ends[:-1]).repeat(counts) + np.arange(ends[-1]), ends
 
@@ -156,7 +156,7 @@ class Form:
         if isinstance(factor, np.ndarray) and self.size > LONG and not factor.all():
             kept = np.flatnonzero(factor)  # So nothing need work out the terms that become zero.
             return self.take(kept).scaled(factor[kept]).scattered(kept, self.size)
-        spread = factor.repeat(np.diff(self.ptr)) if isinstance(factor, np.ndarray) else factor
+        spread = factor.repeat(row_lengths(self.ptr)) if isinstance(factor, np.ndarray) else factor
         return Form(self.ptr, self.col, self.val * spread, self.const * factor)
 
     def scattered(self, places: Array, size: int) -> "Form":
@@ -195,7 +195,7 @@ class Form:
 
     def ratios_to(self, other: "Form") -> Array | None:
         """The factor on each of the other's entries that gives this one's, if there is one."""
-        counts = np.diff(self.ptr)
+        counts = row_lengths(self.ptr)
         alike = np.array_equal(self.col, other.col) and np.array_equal(self.ptr, other.ptr)
         if not (alike and counts.all() and other.val.all()):
             return None
@@ -263,10 +263,12 @@ class Form:
 
     def matrix(self, renumber: Array, columns: int) -> sp.csr_array:
         """The coefficients as a SciPy matrix, with column j moved to renumber[j]."""
+        if not self.col.size:
+            return zero_matrix(self.size, columns)
         index = np.int32 if max(self.col.size, columns) < INT32 else np.int64
         indices = looked_up(renumber, self.col).astype(index, copy=False)
         matrix = csr(self.val.copy(), indices, self.ptr.astype(index), (self.size, columns))
         matrix.sum_duplicates()
-        if not matrix.data.all():
+        if np.count_nonzero(matrix.data) < matrix.data.size:
             matrix.eliminate_zeros()
         return matrix

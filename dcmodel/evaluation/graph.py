@@ -1,19 +1,20 @@
 """The lowered model: batches of operations over z, in the order of evaluation."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from graphlib import TopologicalSorter
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from dcmodel.evaluation.blocks import Blocks
-from dcmodel.evaluation.form import chunks, entry_rows, gather
+from dcmodel.evaluation.form import Form, chunks, entry_rows, gather
 from dcmodel.evaluation.operation import LinearOperation, Operation
 from dcmodel.records import Array
-from dcmodel.sparse import canonical, csr, with_width, zero_matrix
+from dcmodel.sparse import canonical, csr, row_lengths, times, with_width, zero_matrix
 
 _OVERHEAD = 200
 _MOST_WRITTEN, _WRITTEN_EACH = 1e6, 10  # entries, in all and for each number that is stored
@@ -25,7 +26,10 @@ class _Affine(NamedTuple):
 
 
 class Rows(_Affine):
-    """The affine function matrix @ z + offset. Its readers may share the matrix's parts."""
+    """The affine function matrix @ z + offset. Its readers may share the matrix's parts.
+
+    So the matrix is put in order, except by `_make`, which is for one that is known to be.
+    """
 
     __slots__ = ()
 
@@ -38,7 +42,10 @@ class Rows(_Affine):
 
     @classmethod
     def zeros(cls, count: int, size: int) -> "Rows":
-        return cls(zero_matrix(count, size), np.zeros(count))
+        return cls._make((zero_matrix(count, size), np.zeros(count)))
+
+    def at(self, z: Array) -> Array:
+        return times(self.matrix, z) + self.offset
 
     def after(self, inner: "Rows") -> "Rows":
         """This function of the value of that one."""
@@ -46,7 +53,7 @@ class Rows(_Affine):
 
     def widened(self, size: int) -> "Rows":
         """The same rows over a graph of this size, which must hold every entry that they read."""
-        return Rows(with_width(self.matrix, size), self.offset)
+        return Rows._make((with_width(self.matrix, size), self.offset))
 
     def moved(self, places: Array) -> "Rows":
         """The same rows over a graph whose entries have gone to these places."""
@@ -55,12 +62,23 @@ class Rows(_Affine):
         return Rows(csr(*parts, matrix.shape), self.offset)
 
     def take(self, rows: Array) -> "Rows":
-        if rows.size == self.size and (rows == np.arange(rows.size)).all():
+        if rows.size == self.offset.size and not np.count_nonzero(rows - np.arange(rows.size)):
             return self
+        if not rows.size:
+            return Rows.zeros(0, self.matrix.shape[1])
         matrix = self.matrix  # By hand, as SciPy's indexing costs more than a small model's solve.
         entries, pointers = gather(matrix.indptr, rows)
         parts = matrix.data[entries], matrix.indices[entries], pointers.astype(matrix.indptr.dtype)
-        return Rows(csr(*parts, (rows.size, matrix.shape[1])), self.offset[rows])
+        return Rows._make((csr(*parts, (rows.size, matrix.shape[1])), self.offset[rows]))
+
+
+def stack(parts: list[Rows], size: int) -> Rows:
+    """Rows over leading parts of z, as rows over all of it."""
+    if len(filled := [part for part in parts if part.size]) == 1:
+        return filled[0].widened(size)
+    forms = [Form(m.indptr.astype(np.intp), m.indices, m.data, offset) for m, offset in parts]
+    form = Form.stack(forms)
+    return Rows._make((csr(form.val, form.col, form.ptr, (form.size, size)), form.const))
 
 
 @dataclass(frozen=True)
@@ -73,12 +91,12 @@ class Batch:
     count: int
     start: int
     stop: int
+    span: slice = field(init=False, compare=False, repr=False)
 
-    @property
-    def span(self) -> slice:
-        return slice(self.start, self.stop)
+    def __post_init__(self) -> None:
+        vars(self)["span"] = slice(self.start, self.stop)
 
-    @property
+    @cached_property
     def stored(self) -> int:
         """How many numbers of the model it holds."""
         data = getattr(self.operation, "dense", getattr(self.operation, "matrix", None))
@@ -92,6 +110,14 @@ class Batch:
     def holds(self, entries: Array) -> Array:
         """Marks those entries of z that are its outputs."""
         return (entries >= self.start) & (entries < self.stop)
+
+    def reading(self, rows: Rows) -> "Batch":
+        """The same with another input of the same size."""
+        return Batch(self.operation, rows, self.width, self.count, self.start, self.stop)
+
+    def for_inputs(self, values: Array) -> Array:
+        """A value for each row of the input, from one for each instance."""
+        return values if self.width == 1 else values[None].repeat(self.width, axis=0).ravel()
 
     def rows_of(self, instances: Array) -> Array:
         """The rows of the input that these instances read, in the input's own order."""
@@ -133,6 +159,7 @@ class Graph:
         stored = sum(one.stored for one in self.batches) + sum(one.matrix.nnz for one in readers)
         return bool(entries > max(_MOST_WRITTEN, _WRITTEN_EACH * stored))
 
+    @cached_property
     def linear_part(self) -> list[tuple]:
         """Everything but the offsets, as the dependencies of whatever does not read those."""
         return [(b.operation, b.input.matrix, b.width) for b in self.batches]
@@ -186,7 +213,7 @@ class Graph:
     def extended(self, batches: Sequence[Batch]) -> "Graph":
         """With these after its own."""
         size = batches[-1].stop if batches else self.size
-        wide = (replace(one, input=one.input.widened(size)) for one in (*self.batches, *batches))
+        wide = (one.reading(one.input.widened(size)) for one in (*self.batches, *batches))
         return Graph(self.n, size, tuple(wide))
 
     def restricted(self, needed: Array) -> "Graph":
@@ -219,14 +246,16 @@ class Graph:
             up, down, matrix = rising[batch.span], falling[batch.span], batch.input.matrix
             if up.size != batch.count:
                 up, down = (np.full(batch.count, marks.any()) for marks in (up, down))
-            up, down = np.tile(up, batch.width), np.tile(down, batch.width)
-            trend = (trends or {}).get(index, batch.operation.monotone)
-            rises, falls = trend >= 0, trend <= 0
-            counts, adds = np.diff(matrix.indptr), matrix.data > 0
-            up, down = (up & rises) | (down & falls), (down & rises) | (up & falls)
-            up, down = up.repeat(counts), down.repeat(counts)
-            rising[matrix.indices[np.where(adds, up, down)]] = True
-            falling[matrix.indices[np.where(adds, down, up)]] = True
+            counts = row_lengths(matrix.indptr)
+            up, down = batch.for_inputs(up).repeat(counts), batch.for_inputs(down).repeat(counts)
+            signs = matrix.data * (
+                trends[index].repeat(counts)
+                if trends and index in trends
+                else batch.operation.monotone
+            )
+            rises, falls = signs >= 0, signs <= 0
+            rising[matrix.indices[(up & rises) | (down & falls)]] = True
+            falling[matrix.indices[(down & rises) | (up & falls)]] = True
         return rising, falling
 
     @property
@@ -234,9 +263,10 @@ class Graph:
         """The numbers that one pass handles. A batch costs some in overhead alone."""
         return self.size + sum(batch.stored + _OVERHEAD for batch in self.batches)
 
+    @cached_property
     def affine_entries(self) -> Array:
         """Mark the entries of z that are affine in the variables."""
-        return self._made_of(lambda operation: operation.linear)
+        return self._made_of(attrgetter("linear"))
 
     def no_input(self, entry: int) -> Array:
         """Zeros, one for each input of the operation that makes this entry of z."""
@@ -244,7 +274,7 @@ class Graph:
 
     def smooth_entries(self) -> Array:
         """Mark the entries of z that are differentiable in the variables."""
-        return self._made_of(lambda operation: operation.smooth)
+        return self._made_of(attrgetter("smooth"))
 
     def piecewise_linear_entries(self) -> Array:
         return self._made_of(lambda operation: operation.linear or operation.polyhedral)
@@ -281,7 +311,7 @@ def in_order(batches: Sequence[Batch], n: int, size: int) -> tuple[Graph, Array]
     for batch in (batches[k] for k in order.static_order()):
         ordered.append(replace(batch, start=end, stop=(end := end + batch.stop - batch.start)))
         places[batch.span] = np.arange(ordered[-1].start, end)
-    return Graph(n, size, tuple(replace(b, input=b.input.moved(places)) for b in ordered)), places
+    return Graph(n, size, tuple(b.reading(b.input.moved(places)) for b in ordered)), places
 
 
 def keep_columns(rows: Rows, needed: Array) -> Rows:

@@ -129,9 +129,10 @@ class Operation:
         """About how far each input may move from u before the value has moved by `change`."""
         degree, size = self.degree, np.abs(u).max(axis=0)
         if degree is not None and degree > 0:
-            return np.broadcast_to(np.maximum(size, change ** (1 / degree)), u.shape)
-        scalable = degree is not None or self.logarithms
-        return np.broadcast_to(size if scalable else np.maximum(size, 1.0), u.shape)
+            size = np.maximum(size, change ** (1 / degree))
+        elif degree is None and not self.logarithms:
+            size = np.maximum(size, 1.0)
+        return size[None].repeat(len(u), axis=0)
 
     def hinted_sizes(self, constants: Array) -> Array:
         """The size at which each input is meant, from the constants in them all, or else 0."""
@@ -214,11 +215,22 @@ def is_root(operation: Operation) -> bool:
 
 def finite(z: Array) -> Array:
     """A term outside its domain must not spoil the rows that give it the weight zero."""
-    return z if np.isfinite(z).all() else np.nan_to_num(z, nan=HUGE, posinf=HUGE, neginf=-HUGE)
+    return as_numbers(z, HUGE, HUGE)
+
+
+def as_numbers(v: Array, nan: float = 0.0, most: float = np.finfo(float).max) -> Array:
+    """With stand-ins for NaN and infinity. It is v itself if that has neither."""
+    return v if all_finite(v) else np.nan_to_num(v, nan=nan, posinf=most, neginf=-most)
+
+
+def all_finite(v: Array) -> bool:
+    return np.count_nonzero(np.isfinite(v)) == v.size
 
 
 def inside(u: Array) -> Array:
     """u moved just inside u > 0, for a function that is infinitely steep on that edge."""
+    if np.count_nonzero(u > 0) == u.size:
+        return u
     largest = float(u.max(initial=0.0))
     return np.where(u > 0, u, HAIR * (largest if largest > 0 else 1.0))
 

@@ -34,6 +34,7 @@ def plain_bounds(variable: cp.Variable) -> list[Bound] | None:
     if attributes["nonpos"] or attributes["neg"]:
         bounds.append(Bound(variable, 1.0, 0.0))
     for side, limit in zip((-1.0, 1.0), limits):
-        if np.count_nonzero(limit != side * np.inf):
-            bounds.append(Bound(variable, side, np.asarray(limit, dtype=float)))
+        limit = np.asarray(limit, dtype=float)
+        if limit.item() != side * np.inf if limit.size == 1 else (limit != side * np.inf).any():
+            bounds.append(Bound(variable, side, limit))
     return bounds

@@ -105,8 +105,10 @@ def domain_of(node: cp.Expression, dcp: bool = False) -> list[Any]:
     return [constraint for constraint in domain if not _holds_by_sign(constraint)]
 
 
-def _unless_by_sign(base: cp.Expression) -> list[cp.Constraint]:
+def _unless_by_sign(base: cp.Expression) -> list[cp.Constraint | Bound]:
     """The commonest domain. Merely to state it would cost more than all else about the atom."""
+    if type(base) is cp.Variable and base.size and not base.is_complex():
+        return [Bound(base, -1.0, 0.0)]
     traits = traits_of(base)
     return [] if traits.nonneg and not traits.affine else [base >= 0]
 

@@ -199,7 +199,7 @@ class Model:
         visit(objective)
         for constraint, owner in pending:  # It grows as domains are found.
             if isinstance(constraint, Bound):
-                self.conditions.append(Condition(constraint, None, False, constraint, 1.0, None))
+                self.conditions.append(Condition(constraint, None, False, constraint, 1.0, owner))
                 continue
             exponents = exponent_parameters(constraint)
             self.cone_exponents += exponents

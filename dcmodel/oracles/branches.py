@@ -16,6 +16,7 @@ from dcmodel.evaluation.atoms.norms import Abs
 from dcmodel.evaluation.atoms.order import Max, SumLargest
 from dcmodel.evaluation.graph import Batch, Rows
 from dcmodel.records import Array
+from dcmodel.sparse import row_lengths
 
 _JITTER = 1e-6  # of the lengths, so that a modulus at zero has a slope
 _STEPS = 4
@@ -36,7 +37,7 @@ def choices(compiled: Compiled, rows: Array | None = None, objective: bool = Fal
     stated, graph = compiled.conditions, compiled.graph
     rows = np.arange(stated.dc_rows.size) if rows is None else rows
     matrix = stated.difference.take(rows).matrix
-    both = stated.dc_equality[rows].repeat(np.diff(matrix.indptr))
+    both = stated.dc_equality[rows].repeat(row_lengths(matrix.indptr))
     rising, subtracted = (objective & (sign * compiled.phi.weights > 0) for sign in (1, -1))
     rising[matrix.indices[both | (matrix.data > 0)]] = True
     subtracted[matrix.indices[both | (matrix.data < 0)]] = True

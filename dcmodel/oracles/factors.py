@@ -13,6 +13,7 @@ from dcmodel.evaluation.graph import Rows
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
 from dcmodel.reductions.hull import lone_unknowns, roots_of
+from dcmodel.sparse import row_lengths, times
 
 _ZERO = 1e-5  # of a row's typical size, or of the distance between two roots
 _PARALLEL = 1e-6  # the squared sine between two factors' gradients
@@ -34,7 +35,7 @@ def other_factors(typed: Compiled, x: Array, lengths: Array) -> Iterator[Array]:
             yield moved.clip(rows.lower, rows.upper)
     forward, measured = typed.tape.forward(x), typed.dc_constraints
     sizes = measured.sizes(typed.typical(typed.units.near(x), forward.z))
-    products, sums = typed.derived(_products), np.diff(rows.difference.matrix.indptr) > 1
+    products, sums = typed.derived(_products), row_lengths(rows.difference.matrix.indptr) > 1
     vanished = products & (measured.sizes(np.abs(forward.z)) <= _ZERO * sizes)
     if (sums & products & ~vanished).any():  # Such sums are balances, and some happen to be idle.
         vanished &= ~sums
@@ -61,14 +62,19 @@ def _products(typed: Compiled) -> Array:
     (matrix, offset), others = typed.conditions.difference, np.ones(typed.graph.size, dtype=bool)
     for batch in typed.graph.batches:
         others[batch.span] = not isinstance(batch.operation, Product)
-    if others.all() or not (marks := (offset == 0) & (abs(matrix) @ others == 0)).any():
+    if (
+        others.all()
+        or not (
+            marks := (offset == 0) & (times(matrix, others * 1.0, np.abs(matrix.data)) == 0)
+        ).any()
+    ):
         return np.zeros(offset.size, dtype=bool)
     return marks & (typed.structural(lone_unknowns) < 0) & ~typed.conditions.dc_domain
 
 
 def _exchange(typed: Compiled, forward: Pass, factors: Rows, lengths: Array) -> Array:
     """The least step, in lengths, that takes one factor to zero and the other as far from it."""
-    tape, values = typed.tape, factors.matrix @ forward.z + factors.offset
+    tape, values = typed.tape, factors.at(forward.z)
     slopes = np.array(
         [tape.gradient(forward, w, tape.reaching(w)) for w in factors.matrix.toarray()]
     )

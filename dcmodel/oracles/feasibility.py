@@ -36,7 +36,7 @@ def constraint_weights(compiled: Compiled, x: Array) -> Array:
     objective = compiled.phi.sizes.dot(sizes) or 1.0
     rows = np.where(rows > 0, rows, 1.0)
     # Rows of about one size are most likely in one unit, and so share one weight.
-    usual = np.median(rows)
+    usual = np.sort(rows)[[(rows.size - 1) // 2, rows.size // 2]].sum() / 2  # the median
     rows = usual * _ONE_UNIT ** np.round(np.log2(rows / usual) / 4)
     return objective / rows.size / rows
 
@@ -70,7 +70,7 @@ def _row_sizes(compiled: Compiled, rows: Measured, z: Array) -> Array:
     sizes = rows.terms(z, compiled.layout.origin)
     if rows is not compiled.dc_constraints:
         return sizes
-    curved = np.where(compiled.affine_entries, 0.0, z)
+    curved = np.where(compiled.graph.affine_entries, 0.0, z)
     net = np.abs(rows.values(z - curved)) + rows.sizes.linear(np.abs(curved))
     return np.minimum(net + _CANCELLED * (sizes - net), sizes)
 

@@ -26,8 +26,10 @@ _BRIEF = 50  # iterations
 
 def graduated_start(typed: Compiled, x: Array, settings: Settings) -> Array:
     """The drawn point x is kept if the model has no such relative. The run keeps half its time."""
-    quiet = replace(settings, thorough=False, verbose=False, trace=False, callback=None)
-    quiet = replace(quiet, deadline=(time.perf_counter() + settings.deadline) / 2)
+    half = (time.perf_counter() + settings.deadline) / 2
+    quiet = replace(
+        settings, thorough=False, verbose=False, trace=False, callback=None, deadline=half
+    )
     if (hull := typed.derived(hull_of)) is not None:
         return _pushed(typed, hull, x, quiet)
     # Without cones, the solvers have quicker ways to a good support.

@@ -11,7 +11,6 @@ from dcmodel.evaluation.graph import Batch, Graph
 from dcmodel.evaluation.operation import LinearOperation
 from dcmodel.records import Array
 from dcmodel.sparse import absolute
-from dcmodel.subproblem.conic.program import stack
 
 _WORK = 4e6  # numbers of the model, summed over the points
 _CHUNK = 200_000  # entries of z at a time, which stay in the cache
@@ -57,7 +56,7 @@ class _Score:
         self, compiled: Compiled, solution: SubproblemSolution, weights: Array, whole: Array
     ) -> None:
         rows, point = compiled.conditions, solution.point
-        self.rows = stack([rows.convex_constraints, rows.difference], compiled.graph.size)
+        self.rows = rows.constraints
         self.equality = np.append(rows.equality, rows.dc_equality)[:, None]
         self.phi, matrix = compiled.phi.weights, absolute(self.rows.matrix)
         sizes = compiled.typical(compiled.units.near(point.x))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -74,8 +75,8 @@ class LocalOracle(TypedOracle):
     def _tangent(self, forward: Pass) -> Tangent:
         compiled = self.compiled
         backwards = list(reversed(range(len(compiled.graph.batches))))
-        gradient = compiled.tape.gradient(forward, compiled.g, backwards)
-        return Tangent(-gradient, LocalSplit(compiled, forward))
+        w = partial(compiled.tape.gradient, forward, -compiled.g, backwards)
+        return Tangent(w, LocalSplit(compiled, forward))
 
     def argmin(self, model: ConvexModel) -> SubproblemSolution:
         split, compiled, x = model.tangent.constraints, self.compiled, model.centre

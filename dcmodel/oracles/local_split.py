@@ -18,7 +18,7 @@ from dcmodel.compiled.polarity import polarity
 from dcmodel.evaluation.atoms.norms import Norm2, PNorm, SumSquares
 from dcmodel.evaluation.atoms.order import Max
 from dcmodel.evaluation.graph import Batch, Graph, Rows
-from dcmodel.evaluation.operation import HAIR, HUGE, Operation
+from dcmodel.evaluation.operation import HAIR, HUGE, Operation, as_numbers
 from dcmodel.evaluation.passes.derivatives import Derivatives, slope_matrix
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
@@ -96,22 +96,15 @@ class LocalSplit:
     def __init__(self, compiled: Compiled, forward: Pass, trial: Pass | None = None) -> None:
         self.trial = trial
         self.compiled, self.forward, self.graph = compiled, forward, compiled.graph
-        self.x, self.z = (
-            forward.z[: self.graph.n],
-            np.nan_to_num(forward.z, posinf=HUGE, neginf=-HUGE),
-        )
-        self.derivatives = compiled.derived(_derivatives)
-        exact, self.falling = compiled.structural(_exact_entries)
-        self.exact = exact.copy()
+        self.x, self.z = forward.z[: self.graph.n], as_numbers(forward.z, most=HUGE)
         self.batches: list[Batch] = []
         self.inputs: list[Matrix] = []  # each batch's linearised input
         self.size = self.graph.size
         self.places = np.arange(self.size)  # where each entry's exact operation is
-        inputs = sum(
-            batch.input.size for batch in self.graph.batches if self.exact[batch.span].any()
-        )
-        self.one = self.size + np.count_nonzero(self.exact) + inputs
-        self.dense = self.size * self.one <= _DENSE_FORMS
+
+    @property
+    def derivatives(self) -> Derivatives:
+        return self.compiled.derived(_derivatives)
 
     def corrected_at(self, trial: Pass) -> "LocalSplit":
         corrected = LocalSplit(self.compiled, self.forward, trial)
@@ -134,6 +127,10 @@ class LocalSplit:
 
     @cached_property
     def forms(self) -> Forms:
+        exact, self.falling = self.compiled.structural(_exact_entries)
+        inputs = sum(batch.input.size for batch in self.graph.batches if exact[batch.span].any())
+        self.exact, self.one = exact.copy(), self.size + np.count_nonzero(exact) + inputs
+        self.dense = self.size * self.one <= _DENSE_FORMS
         step = self._matrix(self.graph.n, np.arange(self.graph.n), np.arange(self.graph.n))
         forms = Forms(step, step, step)
         for index, batch in enumerate(self.graph.batches):
@@ -141,9 +138,7 @@ class LocalSplit:
             if u.upper is not u.lower and not (u.upper != u.lower).sum():
                 u = Forms(u.linear, u.linear, u.linear)
             self.inputs.append(u.linear)
-            slopes = np.nan_to_num(
-                self.compiled.tape.subgradients(self.forward, index), posinf=HUGE, neginf=-HUGE
-            )
+            slopes = as_numbers(self.compiled.tape.subgradients(self.forward, index), most=HUGE)
             jacobian = slope_matrix(batch, slopes, self.derivatives.pattern(index))
             outputs = u.mapped(jacobian)
             if self.trial is not None and not batch.operation.linear:
@@ -178,7 +173,7 @@ class LocalSplit:
         operation, chosen = batch.operation, np.flatnonzero(self.exact[batch.span])
         instances = chosen if batch.is_batched else np.arange(1)
         rows = batch.rows_of(instances)
-        here = np.nan_to_num(self.compiled.tape.batch_input(self.forward, index).ravel()[rows])
+        here = as_numbers(self.compiled.tape.batch_input(self.forward, index).ravel()[rows])
         rest = outputs.upper
         if u.upper is u.lower or not (operation.monotone or operation.even):
             inner = self._rows(u.linear[rows], here)
@@ -219,7 +214,7 @@ class LocalSplit:
 
     def above(self, rows: Rows) -> Rows:
         """Convex rows that agree with these to first order."""
-        return self._rows(self.forms.mapped(rows.matrix).upper, rows.matrix @ self.z + rows.offset)
+        return self._rows(self.forms.mapped(rows.matrix).upper, rows.at(self.z))
 
     def convex_curvature(self, weights: Array) -> sp.csr_array:
         """An F for which ‖Fd‖²/2 is the convex part of the curvature that weights·z has left."""

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from dcmodel.algorithms.protocol import Halt, Multipliers
 from dcmodel.cache import Cache
 from dcmodel.evaluation.form import entry_rows
-from dcmodel.evaluation.graph import Rows
+from dcmodel.evaluation.graph import Rows, stack
 from dcmodel.evaluation.passes.tape import Tape
 from dcmodel.oracles.local_split import LocalSplit
 from dcmodel.records import Array, Status
@@ -20,7 +20,7 @@ from dcmodel.scaling.units import StepUnits
 from dcmodel.sparse import one_row
 from dcmodel.subproblem.centred import penalised_rows
 from dcmodel.subproblem.choice import Router
-from dcmodel.subproblem.conic.program import rescaled, stack
+from dcmodel.subproblem.conic.program import rescaled
 from dcmodel.subproblem.convex import ConvexSubproblem, Request
 
 INSIDE = 1e-2  # of its distance from the edge of a nonconvex domain, which a step must leave

@@ -52,10 +52,17 @@ class NewtonSteps(NewtonMethod):
             return None
 
     def solve(
-        self, x: Array, tactic: Tactic, tol: float, report: Callable[[Point], None] | None = None
+        self,
+        x: Point | Array,
+        tactic: Tactic,
+        tol: float,
+        report: Callable[[Point], None] | None = None,
     ) -> SubproblemSolution | None:
         began, oracle = perf_counter(), self.oracle
-        near, control = oracle.adopt(x), Control(tol, oracle.deadline)
+        near, control = (
+            x if isinstance(x, Point) else oracle.adopt(x),
+            Control(tol, oracle.deadline),
+        )
         point_of = partial(oracle.point_of, tolerance=DC_TOLERANCE, near=near)
         if report is not None:
             control = control._replace(report=lambda at: report(point_of(at)))

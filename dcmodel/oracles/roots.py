@@ -10,6 +10,7 @@ from dcmodel.evaluation.operation import is_root
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
 from dcmodel.scaling.magnitudes import magnitudes
+from dcmodel.sparse import row_lengths
 from dcmodel.terms.plain import Moduli, plain_moduli
 
 _ON_CUSP = 1e-9  # of an entry's size
@@ -71,7 +72,7 @@ def has_caps(compiled: Compiled, z: Array) -> bool:
         if isinstance(batch.operation, Huber) and (z[batch.span][used] > 1).any():
             return True
         if isinstance(batch.operation, Max) and used.any():
-            constant = (np.diff(batch.input.matrix.indptr) == 0).reshape(batch.width, -1)
+            constant = (row_lengths(batch.input.matrix.indptr) == 0).reshape(batch.width, -1)
             if constant.any(axis=0)[used].all():
                 return True
     return False

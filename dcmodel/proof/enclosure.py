@@ -10,14 +10,13 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from dcmodel.compiled.model import Compiled
-from dcmodel.evaluation.graph import Rows
+from dcmodel.evaluation.graph import Rows, stack
 from dcmodel.evaluation.ranges import Box
 from dcmodel.proof import envelopes
 from dcmodel.proof.intervals import all_rows, sizes_in, tightened
 from dcmodel.proof.obstacles import variables_behind
 from dcmodel.proof.quadratics import QuadraticForms
 from dcmodel.records import Array
-from dcmodel.subproblem.conic.program import stack
 
 _WIDE = 1e4  # times its size: a range that is worth narrowing
 _HORIZON = 1e40  # times its size: how far out a variable without bounds is looked at
@@ -51,7 +50,7 @@ def _by_ellipsoids(
         return box
     forms = QuadraticForms(compiled.tape, np.zeros(n))
     quadratic, forward = forms.entries, forms.forward
-    curved = quadratic & ~compiled.affine_entries
+    curved = quadratic & ~compiled.graph.affine_entries
     objective = Rows(sp.csr_array(compiled.g[None]), np.array([-cutoff]))
     matrix, offset = stack([objective, all_rows(compiled)[0]], graph.size)
     for row in np.flatnonzero((abs(matrix) @ curved > 0) & np.isfinite(offset)):

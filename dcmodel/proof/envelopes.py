@@ -19,7 +19,7 @@ from dcmodel.evaluation.atoms.norms import Norm2, SumSquares
 from dcmodel.evaluation.atoms.order import Max
 from dcmodel.evaluation.atoms.powers import Power
 from dcmodel.evaluation.atoms.trigonometric import Elementary
-from dcmodel.evaluation.graph import Batch, Graph, Rows
+from dcmodel.evaluation.graph import Batch, Graph, Rows, stack
 from dcmodel.evaluation.ranges import Box
 from dcmodel.proof.intervals import all_rows, defining_rows, sizes_in
 from dcmodel.proof.prover import MEMORY, Finding
@@ -28,7 +28,7 @@ from dcmodel.scaling.units import StepUnits
 from dcmodel.subproblem.conic.backends import Clarabel, solution_of
 from dcmodel.subproblem.conic.certificates import Dual
 from dcmodel.subproblem.conic.cones import ConeData, canonicalise, signature
-from dcmodel.subproblem.conic.program import Program, picks, stack
+from dcmodel.subproblem.conic.program import Program, picks
 from dcmodel.subproblem.convex import ConvexSubproblem, Unsolved
 
 _BYTES_EACH = 2_000  # for each stored number of the model, in the relaxation and its factors

@@ -23,7 +23,6 @@ from dcmodel.evaluation.ranges import (
 )
 from dcmodel.records import Array
 from dcmodel.scaling.magnitudes import magnitudes
-from dcmodel.subproblem.conic.program import stack
 
 _EMPTY = 1e-7  # by which two bounds must cross, relative to their size, to prove that
 # The share of some interval that a round must remove to earn another: at first, and later on.
@@ -72,7 +71,7 @@ def defining_rows(compiled: Compiled) -> dict[int, Rows]:
 def all_rows(compiled: Compiled) -> tuple[Rows, Array]:
     """The constraints other than bounds, and a mask of the equalities."""
     rows = compiled.conditions
-    both = stack([rows.convex_constraints, rows.difference], compiled.graph.size)
+    both = rows.constraints
     return both, np.concatenate([rows.equality, rows.dc_equality])
 
 

@@ -20,7 +20,7 @@ from dcmodel.evaluation.ranges import Box
 from dcmodel.expressions.constants import dense
 from dcmodel.proof.intervals import all_rows, sizes_in
 from dcmodel.records import Array
-from dcmodel.sparse import one_row
+from dcmodel.sparse import one_row, row_lengths
 
 _MOST_PRODUCTS = 2_000  # of a linear row with an entry or a bound
 _WIDEST = 1e8  # times an entry's size: a bound whose square would leave no digits for the rest
@@ -64,7 +64,7 @@ class Triangle:
 
 def quadratic_entries(graph: Graph) -> Array:
     """Mark the entries of z that are at most quadratic in x."""
-    affine = graph.affine_entries()
+    affine = graph.affine_entries
     quadratic = affine.copy()
     for batch in graph.batches:
         operation, matrix = batch.operation, batch.input.matrix
@@ -79,7 +79,7 @@ def quadratic_entries(graph: Graph) -> Array:
 def _with_norms_squared(compiled: Compiled, rows: Rows) -> tuple[Graph, Rows]:
     """Where a row compares a norm with a number, compare their squares instead."""
     matrix, offset = rows.matrix.copy(), rows.offset.copy()
-    single = np.flatnonzero(np.diff(matrix.indptr) == 1)
+    single = np.flatnonzero(row_lengths(matrix.indptr) == 1)
     graph, batches, size = compiled.graph, [], compiled.graph.size
     for batch in graph.batches:
         if isinstance(batch.operation, Abs | Norm2):
@@ -103,7 +103,7 @@ def _with_norms_squared(compiled: Compiled, rows: Rows) -> tuple[Graph, Rows]:
 def is_quadratic(compiled: Compiled) -> bool:
     """Whether the objective is, and something in the model is quadratic and not linear."""
     quadratic, rows = quadratic_entries(compiled.graph), compiled.conditions
-    curved = quadratic & ~compiled.affine_entries
+    curved = quadratic & ~compiled.graph.affine_entries
     lifted = curved[compiled.g != 0].any() or curved[rows.difference.matrix.indices].any()
     return bool(quadratic[compiled.g != 0].all() and lifted)
 
@@ -138,7 +138,7 @@ def lifted(compiled: Compiled, box: Box, triangle: Triangle) -> Lifted:
     radius = np.where(boxed, (high - low) / 2, units.spread(units.natural))
     stated, equality = all_rows(compiled)
     graph, stated = _with_norms_squared(compiled, stated)
-    forms, curved = QuadraticForms(Tape(graph), middle), ~graph.affine_entries()
+    forms, curved = QuadraticForms(Tape(graph), middle), ~graph.affine_entries
     usable = np.flatnonzero(abs(stated.matrix) @ ~forms.entries == 0)
 
     def packed(weights: Array, constant: float) -> Array:

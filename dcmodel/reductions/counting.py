@@ -10,10 +10,9 @@ from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.atoms.order import Max, SumLargest
 from dcmodel.evaluation.conditions import RowKinds
 from dcmodel.evaluation.form import entry_rows
-from dcmodel.evaluation.graph import Rows
+from dcmodel.evaluation.graph import Rows, stack
 from dcmodel.records import Array
 from dcmodel.reductions.smooth import SmoothProgram
-from dcmodel.subproblem.conic.program import stack
 
 
 class Count(NamedTuple):

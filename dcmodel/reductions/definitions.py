@@ -19,6 +19,7 @@ from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.graph import Rows
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
+from dcmodel.sparse import row_lengths
 from dcmodel.terms.kinks import kink_of
 
 _MOST = 20  # definitions. More are links of a chain, which is worse conditioned without them.
@@ -53,7 +54,7 @@ class Definitions:
 
     def in_whole(self, forward: Pass) -> Pass:
         x = forward.z[: self.whole.graph.n].copy()
-        x[self.entries] = self.values.matrix @ forward.z + self.values.offset
+        x[self.entries] = self.values.at(forward.z)
         return self.whole.tape.forward(x)
 
     def met(self, x: Array) -> Array:
@@ -99,7 +100,7 @@ def _kinked(typed: Compiled) -> Array:
     for batch in typed.graph.batches:
         operation, matrix = batch.operation, batch.input.matrix
         if kink_of(operation) and type(operation) is not Max and rising[batch.span].any():
-            kinked[matrix.indices[matrix.indptr[:-1][np.diff(matrix.indptr) == 1]]] = True
+            kinked[matrix.indices[matrix.indptr[:-1][row_lengths(matrix.indptr) == 1]]] = True
     return kinked
 
 
@@ -110,7 +111,9 @@ def _definable(
     stated, layout, matrix = typed.conditions, typed.layout, typed.conditions.g.take(rows).matrix
     lower, upper = stated.bounds(np.setdiff1d(stated.bound_rows, rows), stated.g.offset)
     usable = np.isinf(lower) & np.isinf(upper)
-    if typed.affine_entries[matrix.indices].all():  # That is easily met, and exact zeros are kept.
+    if typed.graph.affine_entries[
+        matrix.indices
+    ].all():  # That is easily met, and exact zeros are kept.
         usable &= ~kinked[: layout.n]
     direct = matrix.indices < layout.n
     row_of, columns = entry_rows(matrix.indptr)[direct], matrix.indices[direct]
@@ -135,7 +138,7 @@ def _solved(typed: Compiled, rows: Array, entries: Array, slopes: Array) -> Rows
     change = sp.eye_array(size, format="csr")
     for _ in range(_MOST):  # A definition may read another.
         change = change + step
-        if np.diff(change.indptr) @ reads > most:
+        if row_lengths(change.indptr) @ reads > most:
             return None
         if not (step := step @ once).nnz:
             return Rows(change, -(change @ (spread @ offset)))

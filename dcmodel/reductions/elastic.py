@@ -7,11 +7,10 @@ import scipy.sparse as sp
 
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.conditions import ConditionRows, RowKinds
-from dcmodel.evaluation.graph import Graph, Rows
+from dcmodel.evaluation.graph import Graph, Rows, stack
 from dcmodel.records import Array
 from dcmodel.scaling.groups import groups_of
 from dcmodel.sparse import absolute, csr, one_row
-from dcmodel.subproblem.conic.program import stack
 
 
 def yielding(compiled: Compiled, equalities: bool) -> Array:

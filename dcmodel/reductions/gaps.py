@@ -11,13 +11,13 @@ from dcmodel.compiled.lengths import scales_at
 from dcmodel.compiled.model import Compiled
 from dcmodel.compiled.polarity import added
 from dcmodel.evaluation.conditions import misses
-from dcmodel.evaluation.graph import Graph, Rows
+from dcmodel.evaluation.graph import Graph, Rows, stack
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
 from dcmodel.reductions.liftable import liftable, liftable_norms
 from dcmodel.reductions.lifting import LiftedProgram
 from dcmodel.reductions.smooth import SmoothProgram
-from dcmodel.subproblem.conic.program import picks, stack
+from dcmodel.subproblem.conic.program import picks
 from dcmodel.terms.liftings import has_gap
 
 _PARALLEL = 1e-12

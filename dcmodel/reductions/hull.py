@@ -13,11 +13,11 @@ from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.atoms.spectral import LargestEigenvalues
 from dcmodel.evaluation.conditions import RowKinds
 from dcmodel.evaluation.form import entry_rows
-from dcmodel.evaluation.graph import Graph, Rows
+from dcmodel.evaluation.graph import Graph, Rows, stack
 from dcmodel.evaluation.ranges import Box, box_of, narrow_output, require
 from dcmodel.records import Array
 from dcmodel.reductions.leaving_out import restated
-from dcmodel.subproblem.conic.program import picks, stack
+from dcmodel.subproblem.conic.program import picks
 
 _SAME = 1e-6  # of the distance between the values
 _SETTLED = 1e-2  # the same for an entry that has come to one of them
@@ -112,7 +112,7 @@ class TwoValued(Hull):
     def rounded(self, x: Array, seconds: float) -> Array:
         """The nearest vertex that meets the linear constraints, if a short search finds one."""
         typed, rows, shares = self.typed, self.typed.conditions, self._shares(x)
-        curved = abs(rows.convex_constraints.matrix) @ ~typed.affine_entries > 0
+        curved = abs(rows.convex_constraints.matrix) @ ~typed.graph.affine_entries > 0
         linear = rows.convex_constraints.take(np.flatnonzero(~curved))
         if not linear.size or not seconds > 0:
             return self.at(x, shares > 0.5)

@@ -72,7 +72,8 @@ class Core(NamedTuple):
 
 def core_of(typed: Compiled) -> Core | None:
     rows = typed.conditions
-    if rows.has_twins or rows.h.matrix.nnz:
+    cones = any(isinstance(batch.operation, LargestEigenvalues) for batch in typed.graph.batches)
+    if rows.has_twins or rows.h.matrix.nnz or not (cones or typed.graph.n >= _WIDE):
         return None
     optional = ~rows.kinds.equality & ~rows.kinds.domain & np.isfinite(rows.g.offset)
     if not (dear := _wide(typed, optional) | _convex_cones(typed, optional)).any():

@@ -14,7 +14,7 @@ from dcmodel.algorithms.protocol import Multipliers
 from dcmodel.compiled.lengths import Scales, scales_at
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.atoms.norms import Abs, Norm2
-from dcmodel.evaluation.graph import Batch, Graph, Rows
+from dcmodel.evaluation.graph import Batch, Graph, Rows, stack
 from dcmodel.evaluation.passes.maps import Map
 from dcmodel.evaluation.passes.tape import Pass, Tape
 from dcmodel.records import Array
@@ -23,7 +23,6 @@ from dcmodel.reductions.rounding import RoundedNorm, rounded_norms, thresholds
 from dcmodel.reductions.smooth import Cones, SmoothProgram, smooth_program
 from dcmodel.scaling.steps import step_lengths
 from dcmodel.sparse import absolute, csr, one_row, with_width
-from dcmodel.subproblem.conic.program import stack
 from dcmodel.terms.curvatures import entry_by_entry, twice_differentiable
 from dcmodel.terms.liftings import Lifting, lifting_of, with_gap
 from dcmodel.terms.plain import singles
@@ -212,8 +211,9 @@ class LiftedProgram(SmoothProgram):
                 heights[span] = np.maximum(heights[span], np.nan_to_num(nearby[span], posinf=0))
         sizes = np.concatenate([lengths, heights[self.lifted]])
         sizes = np.append(sizes, np.abs(forward.z[sizes.size : self.tape.n]))
-        sums = [Rows(one_row(self.cost), -np.array([self.cost.dot(forward.z)])), self.rows]
-        floors = [np.array([size]), np.zeros(self.rows.size)]
+        cost = Rows(one_row(self.cost), -np.array([self.cost.dot(forward.z)]))
+        sums = stack([cost, self.rows], self.tape.size)
+        floors = np.append(size, np.zeros(self.rows.size))
         found = step_lengths(self.tape.graph, forward.z, sums, sizes, floors)
         found = np.minimum(np.maximum(found, sizes), self.upper - self.lower)
         return Scales(np.where(found > 0, found, 1.0), size)
@@ -238,7 +238,7 @@ class LiftedProgram(SmoothProgram):
 
     def _cone_slopes(self, one: _Kinks, forward: Pass) -> Array:
         cone = next(self._curved(one))
-        u = (cone.input.matrix @ forward.z + cone.input.offset).reshape(cone.width, -1)
+        u = (cone.input.at(forward.z)).reshape(cone.width, -1)
         return cone.operation.subgradient(u, forward.z[cone.span])
 
     def looseness(self, forward: Pass) -> float:
@@ -275,6 +275,10 @@ class LiftedProgram(SmoothProgram):
 def newton_program(compiled: Compiled) -> SmoothProgram | None:
     """The model if it is smooth, or else its lifting."""
     program = compiled.derived(smooth_program)
+    if program is not None and not any(
+        isinstance(b.operation, Norm2) for b in compiled.graph.batches
+    ):
+        return program
     norms = compiled.structural(liftable_norms)
     rounded = compiled.derived(rounded_norms)
     if program is not None and not (rounded or norms.any()):

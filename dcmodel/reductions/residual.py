@@ -1,12 +1,14 @@
 """A solver's point and multipliers, held against the first-order conditions of the model."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from dcmodel.algorithms.protocol import ROUNDING, Multipliers
+from dcmodel.algorithms.protocol import ROUNDING, Multipliers, norm
 from dcmodel.compiled.lengths import Scales
 from dcmodel.evaluation.conditions import misses
+from dcmodel.evaluation.operation import as_numbers
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
 from dcmodel.reductions.smooth import SmoothProgram
@@ -49,7 +51,7 @@ def judged(
     x = forward.z[: program.tape.n]
     signed = ~program.equality
     signed[program.scalar_rows :] = False  # An interior method keeps those of a cone inside it.
-    duals = np.nan_to_num(np.where(signed, duals.clip(0), duals))
+    duals = as_numbers(np.where(signed, np.maximum(duals, 0.0), duals))
     gradient = program.gradient(forward, program.weights(1.0, duals))
     # A bound takes the slope that points at it, at the price of the distance left.
     distance = np.where(gradient > 0, x - program.lower, program.upper - x)
@@ -57,12 +59,12 @@ def judged(
     values, rows = program.values(forward.z), slice(program.scalar_rows)
     products, terms = duals * values, program.terms(forward.z)[rows]
     missed = misses(values, program.equality)[rows]
-    floor = _VANISHED * float(terms.mean()) if terms.any() else 1.0
+    floor = _VANISHED * float(terms.sum()) / max(terms.size, 1) or 1.0
     miss = float((missed / (terms + floor)).max(initial=0.0))
     slack = np.abs(products[rows]).sum() + program.looseness(forward)
     for rows, count, _ in program.cones:
         slack += np.abs(products[rows].reshape(count, -1).sum(axis=1)).sum()
-    residual = (np.linalg.norm(slopes) + slack) / size
+    residual = (norm(slopes) + slack) / size
     bounds = -gradient * (distance < lengths)
     noise = (
         slack
@@ -70,7 +72,7 @@ def judged(
         + float(np.abs(bounds).dot(np.minimum(distance, lengths)))
     )
     multipliers = program.multipliers(forward, duals, gradient, bounds)
-    residual = float(np.nan_to_num(residual, nan=np.inf))
+    residual = math.inf if math.isnan(residual) else float(residual)
     forward, nearby = program.outward(forward), Nearby(scales, duals)
     return NewtonSolution(
         forward, multipliers, residual, noise, route, program.snapped(forward), nearby, miss

@@ -12,6 +12,7 @@ from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.atoms.norms import Norm2, squares
 from dcmodel.evaluation.operation import Curvature, Homogeneous, inside
 from dcmodel.records import Array
+from dcmodel.sparse import row_lengths
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,20 +41,15 @@ def thresholds(compiled: Compiled) -> tuple[Array, Array, Array]:
 
     They are numbered as in a `SmoothProgram`, and come with their entries and the constants.
     """
-    graph, stated = (
-        compiled.graph,
-        (compiled.conditions.convex_constraints, compiled.conditions.difference),
-    )
-    counts = np.concatenate([np.diff(matrix.indptr) for matrix, _ in stated])
-    entries = np.concatenate([matrix.indices for matrix, _ in stated])
+    graph, (matrix, offset) = compiled.graph, compiled.conditions.constraints
+    counts, entries = row_lengths(matrix.indptr), matrix.indices
     read, alone = compiled.g != 0, (counts == 1).repeat(counts)
     read[: graph.n] = read[entries[~alone]] = True
     for batch in graph.batches:
         read[batch.input.matrix.indices] = True
     alone &= ~read[entries]
     rows = np.arange(counts.size).repeat(counts)[alone]
-    slopes = np.concatenate([matrix.data for matrix, _ in stated])[alone]
-    return rows, entries[alone], -np.concatenate([offset for _, offset in stated])[rows] / slopes
+    return rows, entries[alone], -offset[rows] / matrix.data[alone]
 
 
 def rounded_norms(compiled: Compiled) -> dict[int, RoundedNorm]:

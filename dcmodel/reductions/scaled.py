@@ -13,6 +13,7 @@ from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
 from dcmodel.reductions.residual import NewtonSolution, judged
 from dcmodel.reductions.smooth import SmoothProgram
+from dcmodel.sparse import total
 from dcmodel.terms.liftings import triangle
 
 _NUDGE = 1e-4  # of the lengths, so that no symmetry holds the run on a saddle
@@ -45,7 +46,7 @@ class SecondOrderProgram:
     def __init__(
         self, program: SmoothProgram, start: Pass, entries: Entries, tactic: Tactic, scales: Scales
     ) -> None:
-        self.program, self.free = program, np.flatnonzero(program.free)
+        self.program, self.free = program, program.free.nonzero()[0]
         self.poles = [batch.span for batch in program.tape.graph.batches if batch.operation.pole]
         self.sides = [start.z[span] > 0 for span in self.poles]
         self.start, self.lengths = start.z[: program.tape.n], scales.lengths
@@ -53,13 +54,13 @@ class SecondOrderProgram:
         self.lower, self.upper = (
             ((end - self.start) / self.lengths)[self.free] for end in self.box
         )
-        slopes = np.abs(program.gradient(start, program.cost) * self.lengths)[self.free]
+        self.entries, self._at, self._slopes = entries, start, entries.slopes(start)
+        slopes = np.abs(entries.gradient(self._slopes) * self.lengths)[self.free]
         self.unit = max(float(slopes.max()), scales.objective / slopes.size)
         self.base = float(program.cost.dot(start.z))
         self.terms = scales.objective / self.unit
         self._key, self._forward = np.zeros(self.free.size).tobytes(), start
         self.unit /= tactic.emphasis
-        self.entries, self._at, self._slopes = entries, start, entries.slopes(start)
         self.equality, self.jacobian_places = program.equality, entries.jacobian_places
         rows, columns = entries.jacobian_places
         steepest = _FLAT_ROW * np.abs(program.values(start.z))
@@ -93,7 +94,7 @@ class SecondOrderProgram:
             crossed = self.poles and any(
                 ((z[span] > 0) != side).any() for span, side in zip(self.poles, self.sides)
             )
-            if crossed or not math.isfinite(np.add.reduce(z)):
+            if crossed or not math.isfinite(total(z)):
                 raise FloatingPointError
             self._key, self._forward = key, forward
         return self._forward
@@ -168,7 +169,7 @@ def second_order(
         known: The scales at the start, which it then need not find.
     """
     assert program.entries is not None
-    floor = np.maximum(least, tactic.shortest * (program.upper - program.lower).clip(max=1))
+    floor = np.maximum(least, tactic.shortest * np.minimum(program.upper - program.lower, 1.0))
     lengths, size = known or program.scales(start, wary=True)
     capped = tactic.ceiling < math.inf and not program.cones
     return (CappedProgram if capped else SecondOrderProgram)(

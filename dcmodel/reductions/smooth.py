@@ -17,7 +17,6 @@ from dcmodel.evaluation.passes.maps import Map
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
 from dcmodel.sparse import absolute
-from dcmodel.subproblem.conic.program import stack
 
 _DENSE_ROW = 20  # entries
 _BARELY = 1e5  # times its size: a length that only a term of next to no weight gives
@@ -31,11 +30,6 @@ class Cones(NamedTuple):
     size: int
 
 
-def _stacked(parts: list[Rows], size: int) -> tuple[Rows, Map]:
-    rows = stack(parts, size)
-    return rows, Map(rows)
-
-
 class SmoothProgram:
     """The objective and all rows, convex ones first, over the entries of x that are `free`."""
 
@@ -44,8 +38,9 @@ class SmoothProgram:
         self.compiled, self.tape, self.cost = compiled, compiled.tape, compiled.g
         self.lower, self.upper = conditions.lower, conditions.upper
         stated = [conditions.convex_constraints, conditions.difference]
-        make = partial(_stacked, stated, self.tape.size)
-        self.rows, self.values = compiled.cache.get("rows", make, stated, self.tape.size)
+        self.rows, self.values = compiled.cache.get(
+            "rows", lambda: (conditions.constraints, Map(conditions.constraints)), stated
+        )
         self.equality = np.concatenate([conditions.equality, conditions.dc_equality])
         self.free = conditions.lower < conditions.upper
         self.free[compiled.layout.integers] &= relaxed
@@ -73,7 +68,7 @@ class SmoothProgram:
     @cached_property
     def curved_rows(self) -> Array:
         """Marks those that are not affine in the unknowns."""
-        return absolute(self.rows.matrix) @ ~self.tape.graph.affine_entries() > 0
+        return absolute(self.rows.matrix) @ ~self.tape.graph.affine_entries > 0
 
     def inward(self, forward: Pass) -> Pass:
         """From a pass of the model to one of this program."""
@@ -102,8 +97,8 @@ class SmoothProgram:
     ) -> Multipliers:
         """Those of the model, from the rows' own and the Lagrangian's gradient."""
         rows = self.compiled.conditions
-        convex, dc, _ = np.split(duals, np.cumsum([rows.equality.size, rows.dc_rows.size]))
-        return Multipliers(convex, bounds[: rows.n], dc)
+        convex, others = duals[: rows.equality.size], duals[rows.equality.size :]
+        return Multipliers(convex, bounds[: rows.n], others[: rows.dc_rows.size])
 
     def looseness(self, forward: Pass) -> float:
         """What it adds to the residual that the program is not quite the model."""
@@ -116,7 +111,7 @@ class SmoothProgram:
     def entries(self) -> Entries | None:
         parts = self.cost, self.rows.matrix, self.free
         make = partial(entries_for, self.tape, *parts)
-        entries = self.kept.get("entries", make, self.tape.graph.linear_part(), *parts)
+        entries = self.kept.get("entries", make, self.tape.graph.linear_part, *parts)
         return entries and entries.on(self.tape)
 
     @property

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from dcmodel.evaluation.form import Form, add_at, entry_rows
 from dcmodel.evaluation.graph import Batch, Graph, Rows
 from dcmodel.records import Array
+from dcmodel.sparse import row_lengths
 
 EXACT = 1e-12  # A residual this small beside its terms is the fit's own error.
 _DENSE = 20_000  # entries, up to which a direct solve beats the overhead of an iterative one
@@ -65,7 +66,7 @@ class Fit:
     def residuals(self, z: Array) -> tuple[Array, Array]:
         """Each row's error, and which limits have room. Updates linear operations' outputs in z."""
         for batch in self.linear:
-            z[batch.span] = batch.operation.value(batch.input.matrix @ z + batch.input.offset)
+            z[batch.span] = batch.operation.value(batch.input.at(z))
         rows, owner = self.rows, self.owner
         terms = rows.val * z[rows.col]
         values = rows.const + np.bincount(owner, terms, rows.size)
@@ -119,7 +120,7 @@ class Fit:
             step[entries] = self._dense_step(values, scales, -residuals)
             return step * scales
         matrix = sp.csr_array((values, rows.col, rows.ptr), shape=(rows.size, size), copy=True)
-        if not self.moving and (np.diff(rows.ptr) * active).max() <= _CHAIN_ROW:
+        if not self.moving and (row_lengths(rows.ptr) * active).max() <= _CHAIN_ROW:
             matrix.eliminate_zeros()
             scaled = matrix[:, entries] * scales[entries]
             if (banded := _banded_least_squares(sp.csr_array(scaled), -residuals)) is not None:
@@ -160,6 +161,20 @@ class Fit:
         return lsqr(operator, target, atol=tolerance, btol=0, iter_lim=steps)[0]
 
 
+def asks_to_move(
+    graph: Graph, vanishing: list[Rows], limits: Rows, z: Array, wanted: Array
+) -> bool:
+    """Whether a `Fit` may move the wanted entries of z. That is far quicker to tell than to fit."""
+    if any(batch.operation.linear for batch in graph.batches):
+        return bool(wanted.any())
+    for rows in (limits, *vanishing) if np.count_nonzero(wanted) else ():
+        if np.count_nonzero(reads := wanted[rows.matrix.indices]):
+            errors = rows.at(z)[entry_rows(rows.matrix.indptr)[reads]]
+            if np.count_nonzero(errors > 0 if rows is limits else errors):
+                return True
+    return False
+
+
 def _banded_least_squares(matrix: sp.csr_array, target: Array) -> Array | None:
     """The solution, if the rows form a chain. An iterative solver needs a step for each link."""
     normal = sp.csr_array(matrix.T @ matrix)
@@ -182,4 +197,4 @@ def _reading(rows: Rows, readable: Array, wanted: Array) -> Form:
     kept = np.zeros(rows.size, dtype=bool)
     kept[owner[wanted[columns]]] = True
     kept[owner[~readable[columns]]] = False
-    return Form(matrix.indptr, columns, matrix.data, rows.offset).take(np.flatnonzero(kept))
+    return Form(matrix.indptr, columns, matrix.data, rows.offset).take(kept.nonzero()[0])

@@ -5,6 +5,7 @@ columns of raw data are. Then it has a group for each of those units.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.graph import Graph, Rows
 from dcmodel.evaluation.layout import Layout
 from dcmodel.records import Array
-from dcmodel.sparse import with_entries
+from dcmodel.sparse import csr
 
 _OCTAVES = 3  # from one unit to the next
 _ALIKE = 6  # octaves, within which all entries count as in one unit
@@ -56,24 +57,32 @@ class Groups:
         """A value for each entry, from one for each group."""
         return values[self.labels]
 
-    @property
+    @cached_property
     def uniform(self) -> bool:
         return bool((self.units == 1).all())
+
+    @cached_property
+    def _factors(self) -> Array:
+        """The unit of each entry of x, and a last one for all the rest of z."""
+        return np.append(self.spread(self.units), 1.0)
+
+    def unscaled(self) -> "Groups":
+        """Those of x divided by its units."""
+        return self if self.uniform else replace(self, units=np.ones(self.units.size))
 
     def in_units(self, rows: Rows) -> Rows:
         """The same rows, of x divided by its units."""
         matrix = rows.matrix
-        if self.uniform or matrix.indices.min(initial=self.labels.size) >= self.labels.size:
+        if self.uniform or not np.count_nonzero(matrix.indices < self.labels.size):
             return rows
-        factors = np.append(self.spread(self.units), 1.0)
-        data = matrix.data * factors[np.minimum(matrix.indices, self.labels.size)]
-        return Rows(with_entries(matrix, data), rows.offset)
+        data = matrix.data * self._factors.take(matrix.indices, mode="clip")
+        return Rows._make((csr(data, matrix.indices, matrix.indptr, matrix.shape), rows.offset))
 
     def graph_in_units(self, graph: Graph) -> Graph:
         if self.uniform:
             return graph
-        batches = (replace(batch, input=self.in_units(batch.input)) for batch in graph.batches)
-        return replace(graph, batches=tuple(batches))
+        batches = (batch.reading(self.in_units(batch.input)) for batch in graph.batches)
+        return Graph(graph.n, graph.size, tuple(batches))
 
 
 def groups_of(graph: Graph, conditions: ConditionRows, layout: Layout) -> Groups:
@@ -118,32 +127,24 @@ def _octaves(graph: Graph, conditions: ConditionRows) -> tuple[Array, Array]:
             sizes, weight = sizes * np.where(gains > 0, gains, 1.0), height * (gains > 0)
         vote(entries, sizes, weight)
     sizes = np.abs(conditions.slope[conditions.bound_rows])
-    vote(
-        conditions.entry[conditions.bound_rows[sizes != 1]],
-        sizes[sizes != 1],
-        np.ones((sizes != 1).sum()),
-    )
+    if np.count_nonzero(sizes != 1):
+        vote(conditions.entry[conditions.bound_rows], sizes, 1.0 * (sizes != 1))
     width = conditions.upper - conditions.lower
-    boxed = np.flatnonzero((width > 0) & np.isfinite(width))
+    boxed = ((width > 0) & np.isfinite(width)).nonzero()[0]
     vote(boxed, 1 / width[boxed], np.full(boxed.size, _WIDTH))
 
     # A constraint may be in any unit, so it tells only how its own entries compare.
-    parts, first = [], 0
-    for matrix, _ in (conditions.convex_constraints, conditions.difference):
-        on_x = matrix.indices < n
-        parts.append(
-            (first + entry_rows(matrix.indptr)[on_x], matrix.indices[on_x], matrix.data[on_x])
-        )
-        first += matrix.shape[0]
-    rows, entries, data = map(np.concatenate, zip(*parts))
-    counts = np.bincount(rows, minlength=first)
+    matrix = conditions.constraints.matrix
+    on_x, height = matrix.indices < n, matrix.shape[0]
+    rows, entries, data = entry_rows(matrix.indptr)[on_x], matrix.indices[on_x], matrix.data[on_x]
+    counts = np.bincount(rows, minlength=height)
     shared = (counts[rows] > 1) & (data != 0)
     rows, entries, logs = rows[shared], entries[shared], np.log2(np.abs(data[shared]))
     weight = np.where(logs == 0, _BARE, 1.0)
     total = weights + np.bincount(entries, weight, n)
     octaves = sums / np.where(weights > 0, weights, 1.0)
+    counts, known, total = np.maximum(counts, 1), total > 0, np.where(total > 0, total, 1.0)
     for _ in range(_ROUNDS if rows.size else 0):
-        levels = np.bincount(rows, logs + octaves[entries], first) / np.maximum(counts, 1)
-        wanted = np.bincount(entries, weight * (levels[rows] - logs), n)
-        octaves = (sums + wanted) / np.where(total > 0, total, 1.0)
-    return octaves, total > 0
+        levels = np.bincount(rows, logs + octaves[entries], height) / counts
+        octaves = (sums + np.bincount(entries, weight * (levels[rows] - logs), n)) / total
+    return octaves, known

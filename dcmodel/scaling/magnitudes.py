@@ -10,8 +10,9 @@ from dcmodel.evaluation.form import add_at, entry_rows
 from dcmodel.evaluation.graph import Graph, Rows
 from dcmodel.evaluation.operation import LinearOperation
 from dcmodel.records import Array
+from dcmodel.sparse import row_lengths
 
-_RANGE = 1e-100, 1e100  # of sizes, so that their products and squares stay finite
+_LEAST, _MOST = 1e-100, 1e100  # of sizes, so that their products and squares stay finite
 
 
 def row_sizes(rows: Rows, sizes: Array, coarse: bool = False) -> Array:
@@ -59,18 +60,19 @@ def magnitudes(
     inputs = []
     for batch in graph.batches:
         sizes = row_sizes(batch.input, z, coarse).reshape(batch.width, batch.count)
-        sizes[:, ~sizes.any(axis=0)] = 1.0
+        if np.count_nonzero(sizes) < sizes.size:
+            sizes[:, ~sizes.any(axis=0)] = 1.0
         inputs.append(sizes)
         if isinstance(batch.operation, LinearOperation):
-            z[batch.span] = batch.operation.gain() * np.sqrt(np.mean(sizes**2))
+            own = batch.operation.gain() * np.sqrt(np.mean(sizes**2))
         elif batch.operation.opaque and at is not None:
-            u = (batch.input.matrix @ at + batch.input.offset).reshape(sizes.shape)
-            z[batch.span] = batch.operation.typical_near(u, sizes)
+            u = (batch.input.at(at)).reshape(sizes.shape)
+            own = batch.operation.typical_near(u, sizes)
         elif batch.operation.exponential and seen is not None:
-            z[batch.span] = seen[batch.span]
+            own = seen[batch.span]
         else:
-            z[batch.span] = batch.operation.typical(sizes)
-        z[batch.span] = z[batch.span].clip(*_RANGE)
+            own = batch.operation.typical(sizes)
+        z[batch.span] = np.minimum(np.maximum(own, _LEAST), _MOST)
     return Magnitudes(z, inputs)
 
 
@@ -82,11 +84,11 @@ class _Votes:
 
     def add(self, matrix: sp.csr_array, targets: Array) -> None:
         """Row i matters once it reaches targets[i]. A target of 0 says nothing."""
-        if not targets.any():
+        if not np.count_nonzero(targets):
             return
         owner: Any = slice(None)
         lengths = np.abs(matrix.data)
-        if matrix.nnz != targets.size or not np.diff(matrix.indptr).all():
+        if not lengths.size == targets.size == np.count_nonzero(row_lengths(matrix.indptr)):
             owner = entry_rows(matrix.indptr)
             lengths = np.sqrt(np.bincount(owner, matrix.data**2, targets.size))
         voting = (targets > 0) & (lengths > 0) & np.isfinite(targets)
@@ -101,6 +103,8 @@ class _Votes:
 def _constants(rows: Rows) -> Array:
     """Their sizes, without those that only rounding has left in place of a zero, as in sin π."""
     sizes = np.abs(rows.offset)
+    if not np.count_nonzero(sizes):
+        return sizes
     return sizes * (sizes > ROUNDING * sizes.max(initial=0.0, where=sizes < np.inf))
 
 
@@ -117,18 +121,22 @@ def unit_votes(graph: Graph, constraints: list[Rows], source: str) -> tuple[Arra
         for rows in constraints:
             votes.add(rows.matrix, _constants(rows))
     for batch in reversed(graph.batches):
-        operation, wanted = batch.operation, votes.sizes(batch.span)
-        own = operation.hinted_sizes(_constants(batch.input)) * (source == "atoms")
+        if source == "constraints" and not np.count_nonzero(votes.counts[batch.span]):
+            continue
+        operation, wanted, size = batch.operation, votes.sizes(batch.span), batch.input.size
         if operation.linear or batch.count != wanted.size:
             known = wanted[wanted > 0]
             usual = operation.input_size(np.exp(np.log(known).mean())) if known.size else 0.0
-            inherited = np.full(own.size, usual)
+            inherited = np.full(size, usual)
         elif source == "coefficients":
-            inherited = np.tile(np.where(wanted > 0, wanted, 1.0), batch.width)
+            inherited = batch.for_inputs(np.where(wanted > 0, wanted, 1.0))
         elif operation.degree is None:
-            inherited = np.full(own.size, float(source == "atoms"))
+            inherited = np.full(size, float(source == "atoms"))
         else:
             root = np.power(wanted, 1 / operation.degree, out=0 * wanted, where=wanted > 0)
-            inherited = np.tile(root, batch.width)
-        votes.add(batch.input.matrix, np.where(own > 0, own, inherited))
+            inherited = batch.for_inputs(root)
+        if source == "atoms":
+            own = operation.hinted_sizes(_constants(batch.input))
+            inherited = np.where(own > 0, own, inherited)
+        votes.add(batch.input.matrix, inherited)
     return votes.logs[: graph.n], votes.counts[: graph.n]

@@ -4,23 +4,22 @@ Solvers and tolerances judge an error against the size of x. Were that a million
 distances that matter, they would pass points that are neither critical nor feasible.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import scipy.sparse as sp
 
 from dcmodel.evaluation.conditions import ConditionRows
 from dcmodel.evaluation.form import add_at
-from dcmodel.evaluation.graph import Graph, Rows
+from dcmodel.evaluation.graph import Graph, Rows, stack
 from dcmodel.records import Array
-from dcmodel.scaling.fit import EXACT, Fit
+from dcmodel.scaling.fit import EXACT, Fit, asks_to_move
 from dcmodel.scaling.groups import Groups
 from dcmodel.scaling.shift import FAR, shifted, shifted_graph
 from dcmodel.scaling.units import Units
-from dcmodel.sparse import csr
+from dcmodel.sparse import csr, padded, row_lengths
 
 # Any close fit looks far off beside its residuals, so a fit alone must show more.
 _FAR_FIT = 8 * FAR
+_LONG = 10_000  # entries, from which rows are not worth copying to save calls
 _NOT_NEAR = 8  # times the distances within the data, from where a random start would be far off
 
 
@@ -33,40 +32,43 @@ def find_origin(
         eager: Move even where it is not very far. Nothing in a local split depends on the origin.
     """
     n, stated, kinds = graph.n, groups.in_units(conditions.g), conditions.kinds
-    if not (stated.offset.any() or any(batch.input.offset.any() for batch in graph.batches)):
+    if not any(
+        np.count_nonzero(rows.offset) for rows in (stated, *(b.input for b in graph.batches))
+    ):
         return None
     far, units = _NOT_NEAR if eager else FAR, groups.spread(groups.units)
-    hints = [groups.in_units(rows) for rows in conditions.stated]
-    graph, groups = groups.graph_in_units(graph), replace(groups, units=np.ones(groups.units.size))
+    in_units, graph, groups = groups.in_units, groups.graph_in_units(graph), groups.unscaled()
     convex = np.isfinite(stated.offset) & ~kinds.dc
     vanishing, placed, floating = _comparisons(graph)
-    if kinds.equality.any():
-        vanishing.append(stated.take(np.flatnonzero(convex & kinds.equality)))
+    if (equalities := (convex & kinds.equality).nonzero()[0]).size:
+        vanishing.append(stated.take(equalities))
+    short = [rows for rows in vanishing if rows.matrix.data.size < _LONG]
+    vanishing = [stack(short, graph.size), *(r for r in vanishing if r.matrix.data.size >= _LONG)]
     guess, free = np.zeros(graph.size), placed.copy()
     guess[:n], counts, clustered = _mean_places(vanishing, groups, far)
     free[:n] = (counts == 0) & ~_defined(graph, conditions, groups, counts > 0)
-    if not (clustered or free[:n].any()):
+    if not (clustered or np.count_nonzero(free[:n])):
         return None
-    limits = stated.take(np.flatnonzero(convex & ~kinds.equality))
-    fit = None
-    if free.any():
-        if floating:
-            guess[:n] += _mean_places(floating, groups, far)[0] * free[:n]
+    limits, fit = stated.take((convex & ~kinds.equality).nonzero()[0]), None
+    if floating:
+        guess[:n] += _mean_places(floating, groups, far)[0] * free[:n]
+    if asks_to_move(graph, vanishing, limits, guess, free):
         fit = Fit(graph, vanishing, limits, placed, free)
         fit.solve(guess)
     reach, fitted = groups.largest(guess[:n]), groups.largest(free[:n])
     ratio = np.where(fitted & (not eager), _FAR_FIT, far)
     moving = (reach > 0) & (clustered | fitted)
-    if not moving.any():
+    if not np.count_nonzero(moving):
         return None
-    wanted = np.pad(groups.spread(moving), (0, graph.size - n))
-    if fit is None or (wanted & ~free).any():
+    wanted = padded(groups.spread(moving), graph.size)
+    if fit is None or np.count_nonzero(wanted & ~free):
         fit = Fit(graph, vanishing, limits, placed, wanted)
     spread = _spread(fit, guess, groups)
     candidates = moving & (reach > far * spread)
     if not (candidates & (reach > ratio * spread)).any():
         return None
     ratio = np.where(spread > 0, ratio, far)  # Its length will not come from the fit.
+    hints = list(map(in_units, conditions.stated))
     by_convex, by_dc, by_atoms = _lengths_around(graph, hints, groups, guess[:n])
     # A DC constraint can push x away. A convex one may be loose, so it is only a last resort.
     spread = np.maximum(spread, by_dc)
@@ -94,10 +96,12 @@ def find_origin(
 def _defined(graph: Graph, conditions: ConditionRows, groups: Groups, known: Array) -> Array:
     """Marks the variables that only nonlinear equalities place. The fit would put them anywhere."""
     read, defined = np.zeros((2, graph.size), dtype=bool)
-    equalities = conditions.difference.take(np.flatnonzero(conditions.dc_equality))
-    for batch in graph.batches if equalities.size else ():
+    if not np.count_nonzero(conditions.dc_equality):
+        return defined[: graph.n]
+    for batch in graph.batches:
         read[batch.input.matrix.indices] = True
-    defined[equalities.matrix.indices] = True
+    matrix = conditions.difference.matrix
+    defined[matrix.indices[conditions.dc_equality.repeat(row_lengths(matrix.indptr))]] = True
     return defined[: graph.n] & (groups.spread(groups.largest(read[: graph.n] | known)) == 0)
 
 
@@ -105,7 +109,9 @@ def _lengths_around(graph: Graph, stated: list[Rows], groups: Groups, guess: Arr
     """How far from the guess the convex constraints matter, signs aside, the DC ones, and atoms."""
     moved, origin = shifted_graph(graph, guess, EXACT)
     convex, dc = stated
-    convex = convex.take(np.flatnonzero((convex.offset != 0) | (np.diff(convex.matrix.indptr) > 1)))
+    convex = convex.take(
+        np.flatnonzero((convex.offset != 0) | (row_lengths(convex.matrix.indptr) > 1))
+    )
     by_convex, by_dc = (
         Units(moved, [shifted(rows, origin, EXACT)], groups) for rows in (convex, dc)
     )
@@ -128,7 +134,7 @@ def _comparisons(graph: Graph) -> tuple[list[Rows], Array, list[Rows]]:
             floating.append(batch.input)
             continue
         if drift and (floating or matrix.indices.min(initial=graph.n) < graph.n):
-            constant = (np.diff(matrix.indptr) == 0).reshape(batch.width, batch.count)
+            constant = (row_lengths(matrix.indptr) == 0).reshape(batch.width, batch.count)
             offsets, anchored = offset.reshape(constant.shape), constant.any(axis=0)
             level = offsets[constant.argmax(axis=0), np.arange(batch.count)] * anchored
             offset = (offsets - level).ravel()
@@ -156,26 +162,27 @@ def _mean_places(vanishing: list[Rows], groups: Groups, far: float) -> tuple[Arr
     n = groups.labels.size
     counts, sums, squares = np.zeros((3, n))
     for matrix, offset in vanishing:
-        if matrix.indices.min(initial=n) < n:
-            entries, places = _places(matrix, offset, n)
+        entries, places = _places(matrix, offset, n)
+        if entries.size:
             add_at(entries, (counts, np.ones(places.size)), (sums, places), (squares, places**2))
     means = sums / np.maximum(counts, 1)
     scatter = groups.total(squares - sums * means)
     variances = scatter / np.maximum(groups.total(counts), 1)
-    return means, counts, bool((groups.largest(means) ** 2 > far**2 * variances.clip(0)).any())
+    return (
+        means,
+        counts,
+        bool((groups.largest(means) ** 2 > far**2 * np.maximum(variances, 0.0)).any()),
+    )
 
 
 def _places(matrix: sp.csr_array, offset: Array, n: int) -> tuple[Array, Array]:
     """For each row that reads a single entry of x, that entry and where the row vanishes."""
-    single, entries, slopes = np.diff(matrix.indptr) == 1, matrix.indices, matrix.data
-    if not (single.all() and entries.max() < n):
-        rows = np.flatnonzero(single)
-        rows = rows[entries[matrix.indptr[rows]] < n]
-        entries, slopes, offset = (
-            entries[matrix.indptr[rows]],
-            slopes[matrix.indptr[rows]],
-            offset[rows],
-        )
+    single, entries, slopes = row_lengths(matrix.indptr) == 1, matrix.indices, matrix.data
+    if np.count_nonzero(single) < single.size:
+        firsts = matrix.indptr[:-1][single]
+        entries, slopes, offset = entries[firsts], slopes[firsts], offset[single]
+    if np.count_nonzero(on_x := entries < n) < entries.size:
+        entries, slopes, offset = entries[on_x], slopes[on_x], offset[on_x]
     return entries, -offset / slopes
 
 

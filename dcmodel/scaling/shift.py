@@ -7,7 +7,7 @@ import numpy as np
 from dcmodel.algorithms.protocol import ROUNDING
 from dcmodel.evaluation.graph import Graph, Rows
 from dcmodel.records import Array
-from dcmodel.sparse import absolute
+from dcmodel.sparse import padded, times
 
 FAR = 128  # times the distances within the data
 _FAR_INPUT = 16  # the same for the inputs of one maximum
@@ -15,8 +15,10 @@ _FAR_INPUT = 16  # the same for the inputs of one maximum
 
 def shifted(rows: Rows, origin: Array, error: float = ROUNDING) -> Rows:
     """The same rows, of z − origin. An offset that cancels to within `error` is zero."""
-    offset = rows.offset + rows.matrix @ origin
-    offset[np.abs(offset) <= error * (absolute(rows.matrix) @ np.abs(origin))] = 0.0
+    offset = rows.at(origin)
+    offset[
+        np.abs(offset) <= error * times(rows.matrix, np.abs(origin), np.abs(rows.matrix.data))
+    ] = 0.0
     return Rows(rows.matrix, offset)
 
 
@@ -25,7 +27,7 @@ def shifted_graph(graph: Graph, x: Array, error: float = ROUNDING) -> tuple[Grap
 
     A maximum or a linear map of far-off inputs is itself far off, so its output gets an origin too.
     """
-    origin, batches = np.pad(x, (0, graph.size - graph.n)), []
+    origin, batches = padded(x, graph.size), []
     for batch in graph.batches:
         rows = shifted(batch.input, origin, error)
         if batch.operation.linear and (rows.offset != batch.input.offset).any():
@@ -39,5 +41,5 @@ def shifted_graph(graph: Graph, x: Array, error: float = ROUNDING) -> tuple[Grap
             )
             origin[batch.span] = batch.operation.drift * level
             rows = Rows(rows.matrix, (offsets - level).ravel())
-        batches.append(replace(batch, input=rows))
+        batches.append(batch.reading(rows))
     return replace(graph, batches=tuple(batches)), origin

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcmodel.evaluation.atoms.spectral import LargestEigenvalues
-from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.graph import Graph, Rows
 from dcmodel.records import Array
+from dcmodel.sparse import row_lengths, times
 
 _SPREADING_ROUNDS = 3  # of lengths through linear rows, to entries that no atom reads
 
@@ -17,9 +17,9 @@ _SPREADING_ROUNDS = 3  # of lengths through linear rows, to entries that no atom
 def step_lengths(
     graph: Graph,
     z: Array,
-    sums: list[Rows],
+    sums: Rows,
     fallback: Array,
-    floors: list[Array] | None = None,
+    floors: Array | float = 0.0,
     together: bool = False,
 ) -> Array:
     """For each variable, the move that changes some term by the usual size of its neighbours.
@@ -30,15 +30,14 @@ def step_lengths(
         floors: The least size of each sum, for where all its terms vanish.
         together: All inputs of a norm or a matrix move at once, so each may move less far.
     """
-    lengths, curved = np.full(graph.size, np.inf), ~graph.affine_entries()
-    for index, (matrix, offset) in enumerate(sums):
-        terms = _row_sums(matrix, np.where(curved, np.abs(z), 0.0))
-        counts = np.bincount(entry_rows(matrix.indptr), curved[matrix.indices], offset.size)
-        sizes = np.maximum(terms, np.abs(matrix @ z + offset)) + (floors[index] if floors else 0.0)
-        _limit(lengths, matrix, sizes / np.maximum(counts, 1), curved)
+    lengths, curved = np.full(graph.size, np.inf), ~graph.affine_entries
+    terms = _row_sums(sums.matrix, np.where(curved, np.abs(z), 0.0))
+    counts = times(sums.matrix, curved * 1.0, np.ones(sums.matrix.data.size))
+    sizes = np.maximum(terms, np.abs(sums.at(z))) + floors
+    _limit(lengths, sums.matrix, sizes / np.maximum(counts, 1.0), curved)
     for batch in reversed(graph.batches):
         operation, wanted, (matrix, offset) = batch.operation, lengths[batch.span], batch.input
-        u = matrix @ z + offset
+        u = batch.input.at(z)
         if operation.linear or wanted.size != batch.count:
             moves = operation.unbatched_reach(u, float(np.median(wanted)))
         else:
@@ -58,8 +57,10 @@ def step_lengths(
         _limit(lengths, matrix, moves)
     for _ in range(_SPREADING_ROUNDS):
         unknown = lengths == np.inf
-        for matrix, _ in sums if unknown[: graph.n].any() else ():
-            _limit(lengths, matrix, _row_sums(matrix, np.where(unknown, 0.0, lengths)), unknown)
+        if not np.count_nonzero(unknown[: graph.n]):
+            return lengths[: graph.n].copy()
+        moves = _row_sums(sums.matrix, np.where(unknown, 0.0, lengths))
+        _limit(lengths, sums.matrix, moves, unknown)
     return np.where(lengths[: graph.n] < np.inf, lengths[: graph.n], fallback)
 
 
@@ -70,13 +71,11 @@ def _graded(terms: Array, operation: LargestEigenvalues) -> Array:
 
 
 def _row_sums(matrix: sp.csr_array, sizes: Array) -> Array:
-    """|matrix| @ sizes, without SciPy's overhead."""
-    terms = np.abs(matrix.data) * sizes[matrix.indices]
-    return np.bincount(entry_rows(matrix.indptr), terms, matrix.shape[0])
+    return times(matrix, sizes, np.abs(matrix.data))
 
 
 def _limit(lengths: Array, matrix: sp.csr_array, moves: Array, among: Array | None = None) -> None:
     """Shorten the lengths, so that no entry alone moves a row further than it may."""
-    allowed = moves.repeat(np.diff(matrix.indptr)) / np.abs(matrix.data)
+    allowed = moves.repeat(row_lengths(matrix.indptr)) / np.abs(matrix.data)
     used = allowed > 0 if among is None else (allowed > 0) & among[matrix.indices]
-    np.minimum.at(lengths, matrix.indices, np.where(used, allowed, np.inf))
+    np.minimum.at(lengths, matrix.indices[used], allowed[used])

@@ -36,7 +36,7 @@ def scout(
     """
     newton = oracle.newton
     assert newton is not None
-    found = newton.solve((oracle if repaired else newton).start(x0).x, tactic, tol)
+    found = newton.solve((oracle if repaired else newton).start(x0), tactic, tol)
     if found is None or found.point.feasible or tactic.warm:
         return found
-    return newton.solve(found.point.x, Tactic(warm=True, hurried=True), tol) or found
+    return newton.solve(found.point, Tactic(warm=True, hurried=True), tol) or found

@@ -16,7 +16,7 @@ from dcmodel.evaluation.passes.tape import Pass, Tape
 from dcmodel.records import Array
 from dcmodel.sensitivity.joint import Joint
 from dcmodel.sensitivity.pieces import Piece
-from dcmodel.sparse import with_width
+from dcmodel.sparse import row_lengths, with_width
 from dcmodel.terms.kinks import kink_of
 
 _ROUNDED = 1e-5  # of an input's terms, which count towards its size so that rounding is no gap
@@ -160,10 +160,10 @@ class Conditions:
 
     def _shortened(self, rows: sp.csr_array) -> sp.csr_array:
         """A few long rows would fill the Hessian, so each becomes an unknown."""
-        if np.diff(rows.indptr).max(initial=0) < _LONG:
+        if row_lengths(rows.indptr).max(initial=0) < _LONG:
             return with_width(rows, self.width)
         moving = rows @ sp.diags_array(1.0 * (np.arange(rows.shape[1]) > self.one))
-        counts = np.diff(moving.indptr)
+        counts = row_lengths(moving.indptr)
         long = np.flatnonzero(counts >= _LONG)
         if not 0 < 2 * long.size < counts.max():
             return with_width(rows, self.width)
@@ -212,7 +212,7 @@ class Conditions:
     def _unpinned(self, rows: sp.csr_array) -> Array:
         """Zero for each unknown that one row holds at a constant, so that it fills nothing in."""
         moving, loose = rows[:, self.one + 1 :], np.ones(self.width)
-        single = (np.diff(moving.indptr) == 1) & (np.diff(rows[:, : self.one].indptr) == 0)
+        single = (row_lengths(moving.indptr) == 1) & (np.diff(rows[:, : self.one].indptr) == 0)
         firm = np.abs(moving[single].data) > _PINNING
         loose[self.one + 1 + moving[single].indices[firm]] = self.free.size < _LONG
         loose[self.one + 1 + self.free.size :] = 1.0

@@ -112,7 +112,7 @@ def _attempt(scene: Scene, x: Array, tie: float) -> Refined | None:
 def _merit(scene: Scene, x: Array, duals: Array) -> float:
     """The exact penalty function, which is least at a local minimum with these multipliers."""
     joint, z = scene.joint, scene.tape.forward(x).z
-    rows = joint.rows.matrix @ z + joint.rows.offset
+    rows = joint.rows.at(z)
     violations = misses(rows, joint.equality)
     read, held = np.flatnonzero(joint.cost), np.flatnonzero(duals)
     return float(joint.cost[read] @ z[read] + 2 * np.abs(duals[held]) @ violations[held])

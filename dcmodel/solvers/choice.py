@@ -80,43 +80,41 @@ def closes_gaps(typed: Compiled) -> bool:
 def first_solver(typed: Compiled) -> Solver:
     if (core := typed.derived(core_of)) is not None and is_chained(core.program.compiled):
         return Solver.NEWTON
-    n, stored = int((typed.conditions.lower < typed.conditions.upper).sum()), _stored(typed)
-    if is_large(typed) and (defined := typed.derived(definitions_of)):
+    n, large = int((typed.conditions.lower < typed.conditions.upper).sum()), is_large(typed)
+    if large and (defined := typed.derived(definitions_of)):
         names = defined.entries.size > _MOSTLY_NAMES * n or not is_chained(typed)
         if names and first_solver(defined.compiled) is Solver.MULTIPLIERS:
             return Solver.MULTIPLIERS
     if n >= _FEW_ON_SPHERES and _only_spheres(typed) and has_envelopes(typed):
         return Solver.MULTIPLIERS
-    smooth, lifted = typed.derived(smooth_program), typed.structural(liftable)
-    dense, pieces = stored > _SPARSE * n, _pieces(typed)
-    if (
-        smooth is None
-        and lifted is not None
-        and _cone_entries(typed) >= _MOSTLY_CONES * (n + pieces)
-    ):
-        newton = n <= _FEW_UNDER_CONES
-    elif smooth is not None and pieces <= _FEW_PIECES:
-        dear = dense and n >= _MANY and stored * n > _DEAR_HESSIAN
-        newton = is_chained(typed) or not (dear or _fills_in(smooth))
-        if is_smooth_in_a_box(typed):
-            if newton and not smooth.is_dense(_DENSE_UNDER_BOUNDS):
-                return Solver.NEWTON
-            return Solver.MULTIPLIERS if has_envelopes(typed) else Solver.NEWTON
-    elif smooth is not None or lifted is not None:
-        # Each entry that a root holds at zero costs Newton's method steps of its own.
-        batches = typed.graph.batches
-        roots = lifted is not None and any(is_steep_over(one, lifted) for one in batches)
-        few = not (dense or roots) and n + pieces <= _FEW_PIECES
-        newton = is_chained(typed) or (few and not (core and _fills_in(core.program)))
-    elif typed.derived(closes_gaps):
+    smooth = typed.derived(smooth_program)
+    possible = smooth is not None or typed.structural(liftable) is not None
+    if not possible and typed.derived(closes_gaps):
         return Solver.NEWTON
-    else:
-        newton = False
+    dear = large and not (possible and _suits_newton(typed, n))
+    if smooth is not None and is_smooth_in_a_box(typed):
+        dear = dear or smooth.is_dense(_DENSE_UNDER_BOUNDS)
     # The envelopes of many norms reach their tips with no further unknowns or rows.
     tips = _added_norms(typed) >= _MANY_NORMS and not is_chained(typed)
-    if (tips or (not newton and is_large(typed))) and has_envelopes(typed):
+    if (tips or dear) and has_envelopes(typed):
         return Solver.MULTIPLIERS
-    return Solver.CONVEX_STEPS if smooth is None and lifted is None else Solver.NEWTON
+    return Solver.NEWTON if possible else Solver.CONVEX_STEPS
+
+
+def _suits_newton(typed: Compiled, n: int) -> bool:
+    """Whether its matrices stay cheap on a large model with so many free unknowns."""
+    smooth, stored, pieces = typed.derived(smooth_program), _stored(typed), _pieces(typed)
+    if smooth is None and _cone_entries(typed) >= _MOSTLY_CONES * (n + pieces):
+        return n <= _FEW_UNDER_CONES
+    if is_chained(typed):
+        return True
+    dense = stored > _SPARSE * n
+    if smooth is not None and pieces <= _FEW_PIECES:
+        return not ((dense and n >= _MANY and stored * n > _DEAR_HESSIAN) or _fills_in(smooth))
+    # Each entry that a root holds at zero costs Newton's method steps of its own.
+    lifted, core = typed.structural(liftable), typed.derived(core_of)
+    roots = lifted is not None and any(is_steep_over(one, lifted) for one in typed.graph.batches)
+    return not (dense or roots or n + pieces > _FEW_PIECES or (core and _fills_in(core.program)))
 
 
 def first_for_split(split: Compiled, typed: Compiled) -> Solver:

@@ -19,6 +19,7 @@ from dcmodel.reductions.scaled import SecondOrderProgram
 from dcmodel.reductions.smooth import SmoothProgram
 from dcmodel.signals import held_signals
 from dcmodel.solvers.control import Control
+from dcmodel.sparse import total
 
 _LOCK = threading.RLock()  # Uno's linear algebra keeps global state.
 # Unknowns, up to which SQP is quick. Beyond that, it also prints when it runs out of space.
@@ -72,7 +73,7 @@ class _Watch:
     def fill(self, function: Callable[..., Array], inputs: int, *arguments: Any) -> None:
         """Uno passes the inputs, an array for the values, and from version 0.5 a context."""
         values = self.value(function, *arguments[:inputs])
-        if not math.isfinite(np.add.reduce(values)):
+        if not math.isfinite(total(values)):
             raise FloatingPointError
         arguments[inputs][:] = values
 

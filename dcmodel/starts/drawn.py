@@ -12,6 +12,7 @@ from dcmodel.evaluation.atoms.norms import Abs, Euclidean
 from dcmodel.evaluation.atoms.spectral import MatrixFraction, NegLogDet, TraceInverse
 from dcmodel.evaluation.layout import Layout
 from dcmodel.records import Array
+from dcmodel.sparse import row_lengths
 from dcmodel.starts.pooled import pooled
 from dcmodel.terms.plain import singles
 
@@ -41,7 +42,7 @@ def starting_point(
         return layout.write(values, np.zeros(layout.n))
     sampler, rng = compiled.derived(sampler_for), np.random.default_rng(seed)
     work = compiled.graph.size + sum(b.stored for b in compiled.graph.batches) // _STORED_EACH
-    count = int(np.clip(_DRAWN_ENTRIES // work, 1, _DRAWS)) if careful else 1
+    count = min(max(_DRAWN_ENTRIES // work, 1), _DRAWS) if careful else 1
     constrained = conditions.convex_rows.size or conditions.dc_rows.size
     draws = np.array([sampler.draw(rng) for _ in range(1 if constrained else count)])
     if constrained and count > 1 and sampler.pooled is None:
@@ -127,9 +128,8 @@ def _within_budgets(compiled: Compiled, lengths: Array) -> Array:
     """A loose limit may hint at more than a fixed total allows any one of its many shares."""
     rows, n = compiled.conditions, compiled.layout.n
     (matrix, offset), lengths = rows.convex_constraints, lengths.copy()
-    for row in np.flatnonzero(
-        rows.equality & (np.diff(matrix.indptr) >= _MANY_SHARES) & (offset != 0)
-    ):
+    totals = rows.equality & (row_lengths(matrix.indptr) >= _MANY_SHARES) & (offset != 0)
+    for row in totals.nonzero()[0]:
         span = slice(*matrix.indptr[row : row + 2])
         entries, slopes = matrix.indices[span], matrix.data[span] / -offset[row]
         if entries.max() < n and (slopes > 0).all() and (rows.lower[entries] >= 0).all():
@@ -141,7 +141,7 @@ def sampler_for(compiled: Compiled) -> Sampler:
     layout, rows, groups = compiled.layout, compiled.conditions, compiled.units.groups
     entries, places, leader = [np.zeros(0, dtype=np.intp)], [np.zeros(0)], np.arange(layout.n)
     for batch in compiled.graph.batches:
-        if not batch.operation.linear:
+        if not batch.operation.linear and np.count_nonzero(batch.input.offset):
             entry, slope, offset, ok = singles(batch, layout.n)
             data = offset != 0
             if isinstance(batch.operation, Euclidean) and batch.width > 1:

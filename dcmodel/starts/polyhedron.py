@@ -18,6 +18,8 @@ def nearest_in_polyhedron(subproblem: ConvexSubproblem, x: Array) -> Array | Non
     matrix, n = subproblem.convex_constraints.matrix, subproblem.n
     if matrix.indices.max(initial=0) >= n:
         return None
+    if not matrix.shape[0]:
+        return x.clip(subproblem.lower, subproblem.upper)
     if n + matrix.shape[0] <= _SMALL:
         return _by_least_distance(subproblem, x)
     banded = matrix.nnz <= _FEW_EACH * matrix.shape[0]
@@ -45,15 +47,18 @@ def _by_least_distance(subproblem: ConvexSubproblem, x: Array) -> Array | None:
     """Lawson and Hanson's method, which is one nonnegative least-squares problem."""
     (matrix, offset), n = subproblem.convex_constraints, subproblem.n
     rows, equal, identity = matrix.toarray()[:, :n], subproblem.equality, np.eye(n)
-    normals = np.vstack([rows, -rows[equal], identity, -identity])
+    normals = np.concatenate([rows, -rows[equal], identity, -identity])
     levels = np.concatenate([offset, -offset[equal], -subproblem.upper, subproblem.lower])
     normals, levels = normals[np.isfinite(levels)], levels[np.isfinite(levels)]
-    lengths = np.linalg.norm(normals, axis=1)
+    lengths = np.sqrt((normals * normals).sum(axis=1))
     distances = (normals @ x + levels) / lengths
     unit = distances.max(initial=0.0)
     if not 0 < unit < np.inf:
-        return None
-    system, last = np.vstack([-normals.T / lengths, distances / unit]), np.eye(1, n + 1, n)[0]
+        return None if unit else x
+    system, last = (
+        np.concatenate([-normals.T / lengths, [distances / unit]]),
+        np.eye(1, n + 1, n)[0],
+    )
     try:
         residual = system @ nnls(system, last)[0] - last
     except (RuntimeError, np.linalg.LinAlgError):

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
@@ -13,11 +12,13 @@ from dcmodel.errors import ModelError
 from dcmodel.evaluation.graph import Rows
 from dcmodel.records import Array, Status
 from dcmodel.scaling.units import Units
+from dcmodel.sparse import absolute
 from dcmodel.starts.polyhedron import nearest_in_polyhedron
 from dcmodel.subproblem.choice import Router
 from dcmodel.subproblem.convex import ConvexSubproblem, Request
 
 _AFAR = 1e3  # times the size of the point
+_TINY = 50  # unknowns and rows, for which choosing a route costs more than the projection
 _MARGINS = (1e-2, 1e-5, 0.0)  # inside each domain, relative to the size of its row
 
 
@@ -61,7 +62,7 @@ def _projection(compiled: Compiled, margin: float) -> Router | None:
     rows = compiled.conditions
     offset = rows.g.offset
     if margin:
-        sizes = abs(rows.g.matrix) @ compiled.typical(compiled.units.natural)
+        sizes = absolute(rows.g.matrix) @ compiled.typical(compiled.units.natural)
         offset = offset + margin * sizes * (rows.kinds.domain & ~rows.kinds.equality)
     lower, upper = rows.bounds(rows.bound_rows, offset) if margin else (rows.lower, rows.upper)
     if (lower > upper).any():
@@ -74,14 +75,10 @@ def _projection(compiled: Compiled, margin: float) -> Router | None:
 def _router(compiled: Compiled, box: tuple[Array, Array], rows: Rows, cache: Cache) -> Router:
     """The projection, in units where the entries are alike."""
     groups, conditions = compiled.units.groups, compiled.conditions
-    graph, units, rows = (
-        groups.graph_in_units(compiled.graph),
-        groups.spread(groups.units),
-        groups.in_units(rows),
-    )
+    graph, units, rows = compiled.units.graph, groups.spread(groups.units), groups.in_units(rows)
     scales = compiled.units
     if not groups.uniform:
-        scales = Units(graph, scales.constraints, replace(groups, units=np.ones(groups.units.size)))
+        scales = Units(graph, scales.constraints, groups.unscaled())
     subproblem = ConvexSubproblem(
         graph=graph,
         cost=np.zeros(graph.size),
@@ -110,8 +107,10 @@ def _projected(
     """A quick answer if there is one, and then a solver's, in case that is not accurate enough."""
     groups = compiled.units.groups
     units = groups.spread(groups.units)
-    relaxed = projection.relaxed and projection.relaxed.route_near(x0 / units)
-    if projection.structured is None and relaxed is None:
+    tiny = x0.size + projection.subproblem.convex_constraints.size <= _TINY
+    if tiny or not (
+        projection.structured or (projection.relaxed and projection.relaxed.route_near(x0 / units))
+    ):
         nearest = nearest_in_polyhedron(projection.subproblem, x0 / units)
         if nearest is not None:
             yield nearest * units

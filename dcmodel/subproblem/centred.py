@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.evaluation.graph import Graph, Rows
+from dcmodel.evaluation.graph import Graph, Rows, stack
 from dcmodel.evaluation.passes.tape import Tape
 from dcmodel.records import Array
 from dcmodel.scaling.magnitudes import magnitudes, row_sizes
@@ -41,7 +41,7 @@ def centred(
     sums += [convex_constraints, Rows(one_row(cost), np.zeros(1))]
     nowhere = np.zeros(subproblem.n)
     sizes = subproblem.units.spread(subproblem.units.near(centre))
-    lengths = step_lengths(graph, Tape(graph).forward(nowhere).z, sums, sizes)
+    lengths = step_lengths(graph, Tape(graph).forward(nowhere).z, stack(sums, graph.size), sizes)
     width = subproblem.upper - subproblem.lower
     lengths = np.minimum(lengths, np.where(width > 0, width, np.inf))
     units = StepUnits(np.maximum(lengths, _SHORTEST * np.abs(centre)))

@@ -102,8 +102,11 @@ class Router:
         curved: bool = False,
     ) -> None:
         self.subproblem, self.solver, self.options, self.cache = subproblem, solver, options, cache
-        self.structured = structured_route(subproblem, curved, cache) if solver is None else None
         self.curved = curved
+
+    @cached_property
+    def structured(self) -> Route | None:
+        return None if self.solver else structured_route(self.subproblem, self.curved, self.cache)
 
     @cached_property
     def relaxed(self) -> RelaxedRoute | None:

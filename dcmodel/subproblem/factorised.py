@@ -12,6 +12,7 @@ from dcmodel.algorithms.protocol import Multipliers, norm
 from dcmodel.cache import Cache
 from dcmodel.evaluation.graph import Rows
 from dcmodel.records import Array
+from dcmodel.sparse import row_lengths
 from dcmodel.subproblem.convex import Request, RouteSolution, Unsolved
 from dcmodel.subproblem.smooth import Smooth
 
@@ -65,7 +66,7 @@ class FactorisedRoute:
         hessian, lifted = sp.diags_array(smooth.diagonal + prox), [a]
         for factor, weights in smooth.hessian.factors(np.arange(n)):
             factor, weights = sp.csr_array(factor), sp.csr_array(weights)
-            filled = (np.diff(factor.indptr).astype(float) ** 2).sum()
+            filled = (row_lengths(factor.indptr).astype(float) ** 2).sum()
             if weights.nnz > weights.shape[0] or filled <= _FILL * factor.nnz:
                 hessian = hessian + factor.T @ weights @ factor
             else:
@@ -95,7 +96,7 @@ class _System:
             self.matrix = sp.csr_array(self.matrix)
             try:
                 ridged = sp.csc_array(self.matrix + sp.diags_array(ridge))
-                counts = np.diff(ridged.indptr).astype(float)
+                counts = row_lengths(ridged.indptr).astype(float)
                 has_hubs = counts.dot(counts) > _HUBS * ridged.nnz and np.median(counts) <= _SHORT
                 self.inverse = splu(ridged, **(_SYMMETRIC if has_hubs else {})).solve
             except RuntimeError as error:

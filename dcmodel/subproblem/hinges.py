@@ -115,7 +115,7 @@ def hinge_route(subproblem: ConvexSubproblem, cache: Cache) -> HingeRoute | None
     filled = rows >= n and rows * n <= _FILL * sum(batch.stored for batch in graph.batches)
     if rows < _FEWEST_ROWS or rows * n > _MOST_ENTRIES or not (tall or filled):
         return None
-    rest, affine = cost.copy(), graph.affine_entries()
+    rest, affine = cost.copy(), graph.affine_entries
     for batch in hinges:
         rest[batch.span] = 0.0
         if not affine[batch.input.matrix.indices].all():

@@ -117,7 +117,7 @@ class RelaxedRoute:
 
     def _first_met(self, near: Pass, new: Pass, violated: Array) -> Array:
         """Of the violated rows, those that the way from `near` crosses about first."""
-        before, after = (self.rows.matrix @ at.z + self.rows.offset for at in (near, new))
+        before, after = (self.rows.at(at.z) for at in (near, new))
         shares = np.nan_to_num(before / np.where(violated, before - after, np.nan), nan=1.0)
         return violated & (shares <= _ABOUT * shares.min())
 

@@ -24,9 +24,9 @@ class Smooth:
         terms = self.weights, self.diagonal
         self.tape = Tape(self.graph, cache.part("maps"))
         make = partial(Hessian, self.tape, *terms)
-        self.hessian = cache.get("hessian", make, self.graph.linear_part(), *terms)
+        self.hessian = cache.get("hessian", make, self.graph.linear_part, *terms)
         self.curved = [batch for batch in self.graph.batches if not batch.operation.linear]
-        affine = self.graph.affine_entries()
+        affine = self.graph.affine_entries
         self.nested = not all(affine[b.input.matrix.indices].all() for b in self.graph.batches)
         squares = all(isinstance(b.operation, SumSquares | QuadForm) for b in self.curved)
         self.quadratic = squares and not self.nested

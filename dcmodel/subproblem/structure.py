@@ -99,11 +99,11 @@ def _read_terms(found: Structure, batch: Batch, differentiable: Array, n: int) -
 def _read_constraints(found: Structure, subproblem: ConvexSubproblem) -> bool:
     matrix, offset = subproblem.convex_constraints
     if matrix.indices.max(initial=0) < subproblem.n:
-        found.linear_rows = Rows(matrix[:, : subproblem.n], offset)
+        found.linear_rows = subproblem.convex_constraints.widened(subproblem.n)
         return True
     usable = subproblem.equality.all() or offset.size <= FEW_ROWS
     usable = usable and not subproblem.graph.is_large_written_out(subproblem.convex_constraints)
-    if usable and subproblem.graph.affine_entries()[matrix.indices].all():
+    if usable and subproblem.graph.affine_entries[matrix.indices].all():
         found.linear_rows = Rows(_over_variables(subproblem.graph, matrix), offset)
         return True
     if subproblem.convex_constraints.size == 1:

@@ -9,6 +9,7 @@ from dcmodel.evaluation.atoms.norms import Abs, Norm2, SumSquares
 from dcmodel.evaluation.atoms.order import Max
 from dcmodel.evaluation.graph import Batch, Graph, Rows
 from dcmodel.records import Array
+from dcmodel.sparse import row_lengths
 
 
 class Singles(NamedTuple):
@@ -27,7 +28,7 @@ class Singles(NamedTuple):
 
 def singles(batch: Batch, n: int) -> Singles:
     matrix, shape = batch.input.matrix, (batch.width, batch.count)
-    counts = np.diff(matrix.indptr)
+    counts = row_lengths(matrix.indptr)
     if (counts == 1).all() and matrix.indices.max() < n:
         entry, slope, offset = (
             a.reshape(shape) for a in (matrix.indices, matrix.data, batch.input.offset)
@@ -108,7 +109,7 @@ class Balls(NamedTuple):
 def plain_balls(graph: Graph, constraints: Rows, equality: Array) -> Iterator[Balls]:
     """Those that each batch of norms gives among these constraints."""
     matrix, offset = constraints
-    alone = np.flatnonzero(np.diff(matrix.indptr) == 1)
+    alone = np.flatnonzero(row_lengths(matrix.indptr) == 1)
     read, weights = matrix.indices[matrix.indptr[alone]], matrix.data[matrix.indptr[alone]]
     for batch in graph.batches:
         own = batch.holds(read)

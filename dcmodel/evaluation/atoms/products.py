@@ -14,6 +14,7 @@ from dcmodel.evaluation.lowering.data import Data
 from dcmodel.evaluation.operation import LinearOperation, Operation
 from dcmodel.expressions.constants import dense
 from dcmodel.records import Array
+from dcmodel.sparse import row_lengths
 
 DENSE_PRODUCT = 20_000  # multiplications, above which a dense product is left to BLAS
 Product = Callable[[Data, Form], Form]
@@ -104,7 +105,7 @@ class MatMul(LinearOperation):
         if not sp.issparse(columns):
             return self.dense @ columns
         columns = sp.csc_array(columns)
-        if (counts := np.diff(columns.indptr)).max(initial=0) == 1:
+        if (counts := row_lengths(columns.indptr)).max(initial=0) == 1:
             few = 2 * columns.nnz < self.dense.shape[1]  # The picker keeps a copy of them.
             picked = self._pushed(columns.indices) if few else self.dense.T[columns.indices]
             picked = picked if (columns.data == 1).all() else picked * columns.data[:, None]

@@ -12,6 +12,7 @@ from dcmodel.evaluation.form import INT32, LONG, Form, chunks
 from dcmodel.evaluation.lowering.scalars import Scalar, as_form
 from dcmodel.evaluation.operation import Operation
 from dcmodel.records import Array
+from dcmodel.sparse import padded
 
 FIRST_CAPACITY = 64  # of arrays that grow by doubling
 
@@ -52,7 +53,7 @@ class Builder:
         span = slice(self.size, self.size + count)
         if span.stop > self.depth.size:
             self.past_base, self.depth = (
-                _grown(known[: self.size], 2 * span.stop) for known in (self.past_base, self.depth)
+                padded(known[: self.size], 2 * span.stop) for known in (self.past_base, self.depth)
             )
         self.size = span.stop
         return span
@@ -140,13 +141,6 @@ def _last_before(nodes: list[_Node], columns: Array) -> Array:
         bisect(nodes, end, key=attrgetter("start")) for end in (columns.min(), columns.max())
     )
     return first - 1 + np.searchsorted([node.start for node in nodes[first:stop]], columns, "right")
-
-
-def _grown(known: Array, size: int) -> Array:
-    """The new zeros take no memory or time until they are written to."""
-    grown = np.zeros(size, dtype=known.dtype)
-    grown[: known.size] = known
-    return grown
 
 
 def _columns(nodes: list[_Node]) -> Array:

@@ -17,7 +17,7 @@ from dcmodel.evaluation.operation import Curvature, LinearOperation
 from dcmodel.evaluation.passes.tape import Pass, Tape
 from dcmodel.expressions.constants import dense
 from dcmodel.records import Array
-from dcmodel.sparse import csr, with_entries
+from dcmodel.sparse import csr, row_lengths, with_entries
 
 _DENSE_WORK = 3e7  # multiplications for one Hessian, below which SciPy's overhead would dominate
 _DENSE_FILL = 8  # entries of a dense Jacobian, for each number that the model stores
@@ -112,7 +112,7 @@ class Derivatives:
             curvature = self.tape.curvature(forward, index)
             if self.dense or curvature is None or all(part is None for part in curvature):
                 continue
-            counts = np.diff(u.indptr).reshape(batch.width, -1).astype(float)
+            counts = row_lengths(u.indptr).reshape(batch.width, -1).astype(float)
             separate = all(part is None for part in curvature[1:])
             work += ((counts if separate else counts.sum(axis=0)) ** 2).sum()
         return self.n**2 if self.dense else min(work, self.n**2)
@@ -151,7 +151,7 @@ def quadratic_form(matrix: Any, weights: Array) -> Any:
 def _weighted(left: Any, weights: Array, right: Any) -> Any:
     """leftᵀ · diag(weights) · right."""
     if sp.issparse(right):
-        return left.T @ with_entries(right, right.data * weights.repeat(np.diff(right.indptr)))
+        return left.T @ with_entries(right, right.data * weights.repeat(row_lengths(right.indptr)))
     if left is right and weights.min() >= 0:  # BLAS does half the work for a symmetric product.
         rooted = np.sqrt(weights)[:, None] * right
         return rooted.T @ rooted

@@ -82,7 +82,7 @@ class _Sums(NamedTuple):
 
     def write(self, factors: Array, table: Array) -> None:
         """Into a span that is still zero."""
-        self.stencil.times(factors, table[: self.span.start], table[self.span])
+        self.stencil.times(factors, table, table[self.span])
 
     def reader(self, pointers: Array, size: int) -> Callable[[Array], Array]:
         """The sums between these pointers, as a function of a table of that size."""
@@ -95,7 +95,7 @@ class _Table:
     def __init__(self, free: Array, terms: float) -> None:
         self.n, self.terms_left = free.size, terms
         self.pointers = np.concatenate([[0], free.cumsum()])
-        self.columns = np.flatnonzero(free)
+        self.columns = free.nonzero()[0]
 
     @property
     def height(self) -> int:
@@ -136,11 +136,11 @@ class _Table:
 
 def _grouped(keys: Array) -> tuple[Array, Array | slice, Array]:
     """The distinct keys, the order that sorts all, and where each one's run begins in that."""
-    if (keys[1:] > keys[:-1]).all():
+    if not np.count_nonzero(keys[1:] <= keys[:-1]):
         return keys, slice(None), np.arange(keys.size + 1)
     order = keys.argsort(kind="stable")
     keys = keys[order]
-    begins = np.concatenate([[0], np.flatnonzero(keys[1:] != keys[:-1]) + 1, [keys.size]])
+    begins = np.concatenate([[0], (keys[1:] != keys[:-1]).nonzero()[0] + 1, [keys.size]])
     return keys[begins[:-1]], order, begins
 
 
@@ -170,7 +170,7 @@ class ByTerms:
             sums.write(sums.factor, self.known)
         self._index_hessian(table, firsts)
 
-        terms = np.flatnonzero(cost)
+        terms = cost.nonzero()[0]
         cost_row = table.append(np.array([0, terms.size]), row_of[terms], cost[terms])
         top = table.height
         rows = table.append(matrix.indptr, row_of[matrix.indices], matrix.data)

@@ -1,7 +1,5 @@
 """Affine functions of z, each stored in whichever way is fastest for it."""
 
-from collections.abc import Callable
-from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -11,9 +9,9 @@ import scipy.sparse as sp
 from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.graph import Rows
 from dcmodel.records import Array
-from dcmodel.sparse import Stencil, csr
+from dcmodel.sparse import Stencil, csr, row_lengths
 
-_SMALL = 6_000  # entries, below which a dense product beats SciPy's overhead
+_FEW, _SMALL = 200, 6_000  # entries, up to which no storage is quicker, and a product is cheap
 _LONG_ROW, _LONG_RUN = 3, 64  # entries, and rows that are alike
 _LONG_BLOCK = 1_000  # entries
 _SCATTERED = 8  # columns spanned for each one read, from which they are gathered first
@@ -25,35 +23,43 @@ class Map:
     heavy = False  # so costly that a line search should apply it once
 
     def __init__(self, rows: Rows) -> None:
-        matrix, used = rows.matrix, rows.matrix.indices
-        self.offset = rows.offset if rows.offset.any() else None
-        self.heavy = matrix.nnz > max(_SMALL, _LONG_ROW * rows.size)
-        low, high = (int(used.min()), int(used.max()) + 1) if used.size else (0, 0)
+        (matrix, offset), used = rows, rows.matrix.indices
+        self.offset = offset if np.count_nonzero(offset) else None
+        self.heavy = used.size > max(_SMALL, _LONG_ROW * offset.size)
+        self.entries, self.stencil = matrix.data, Stencil(matrix.indptr, used, matrix.shape[1])
+        self.dense: Any = None
+        if used.size > max(_FEW, _LONG_ROW * offset.size):
+            self._fill(matrix)
+
+    def _fill(self, matrix: sp.csr_array) -> None:
+        """Write it out over the columns that it reads, unless that leaves mostly zeros."""
+        used, height = matrix.indices, matrix.shape[0]
+        low, high = int(used.min()), int(used.max()) + 1
         self.columns: Any = slice(low, high)
         if high - low > _SCATTERED * used.size:
             self.columns, used = np.unique(used, return_inverse=True)
             low, high = 0, self.columns.size
-        shape = (rows.size, high - low)
-        if shape[0] * shape[1] <= max(_SMALL, 2 * matrix.nnz):
-            full = np.zeros(shape)
-            full[entry_rows(matrix.indptr), used - low] = matrix.data
-            self._forwards: Callable[[Array], Array] = full.dot
-            self._backwards: Callable[[Array], Array] = full.T.dot
-        else:
-            stencil = Stencil(matrix.indptr, used - low if low else used, shape[1])
-            self._forwards = partial(stencil.times, matrix.data)
-            self._backwards = partial(stencil.transposed_times, matrix.data)
+        if height * (high - low) <= 2 * used.size:
+            self.dense = np.zeros((height, high - low))
+            self.dense[entry_rows(matrix.indptr), used - low] = matrix.data
 
     def linear(self, z: Array) -> Array:
-        return self._forwards(z[self.columns])
+        if self.dense is None:
+            return self.stencil.times(self.entries, z)
+        return self.dense.dot(z[self.columns])
 
     def __call__(self, z: Array) -> Array:
         u = self.linear(z)
-        return u if self.offset is None else np.add(u, self.offset, out=u)
+        if self.offset is not None:
+            u += self.offset
+        return u
 
     def vjp(self, adjoint: Array, into: Array) -> None:
         """Add the transposed product to `into`."""
-        into[self.columns] += self._backwards(adjoint)
+        if self.dense is None:
+            self.stencil.transposed_times(self.entries, adjoint, into)
+        else:
+            into[self.columns] += adjoint.dot(self.dense)
 
 
 class _Slice(Map):
@@ -143,7 +149,7 @@ class _Repeated(Map):
 
 def _stride(matrix: sp.csr_array, count: int) -> int:
     """That of a `_Repeated` map, or 0 if the rows are not one, or too sparse to gain from it."""
-    lengths = np.diff(matrix.indptr).reshape(-1, count)
+    lengths = row_lengths(matrix.indptr).reshape(-1, count)
     firsts = matrix.indptr[::count]
     if not (lengths.all() and (lengths == lengths[:, :1]).all()):
         return 0
@@ -163,10 +169,12 @@ def _stride(matrix: sp.csr_array, count: int) -> int:
 def map_for(rows: Rows, count: int = 1) -> Map:
     """For the input of so many instances."""
     matrix = rows.matrix
+    if matrix.data.size <= _FEW:
+        return Map(rows)
     long_rows = matrix.nnz > max(_SMALL, _LONG_ROW * rows.size) and count >= _LONG_RUN
     if long_rows and (stride := _stride(matrix, count)):
         return _Repeated(rows, count, stride)
-    if rows.size == 0 or matrix.nnz != rows.size or not np.diff(matrix.indptr).all():
+    if matrix.nnz != rows.size or not row_lengths(matrix.indptr).all():
         return Map(rows)
     jumps = np.diff(matrix.indices)
     if (jumps == 1).all():

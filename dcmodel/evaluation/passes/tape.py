@@ -51,7 +51,7 @@ class Tape:
             cache.get(index, partial(_step, batch), batch)
             for index, batch in enumerate(graph.batches)
         ]
-        affine = graph.affine_entries()
+        affine = graph.affine_entries
         self.costly = [
             index
             for index, (batch, (reader, *_)) in enumerate(zip(graph.batches, self.steps))
@@ -117,7 +117,7 @@ class Tape:
         batch = self.graph.batches[index]
         if self.steps[index][1] is batch.operation:
             return forward.inputs[index]
-        return (batch.input.matrix @ forward.z + batch.input.offset).reshape(batch.width, -1)
+        return (batch.input.at(forward.z)).reshape(batch.width, -1)
 
     def reaching(self, weights: Array) -> list[int]:
         """The batches that weights·z depends on, last first."""

@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 from dcmodel.algorithms.protocol import largest, norm
 from dcmodel.evaluation.passes.entries import Places
 from dcmodel.records import Array
-from dcmodel.sparse import Stencil
+from dcmodel.sparse import Stencil, row_lengths
 
 _SMALL = 110  # rows, up to which a dense factorisation costs less than the calls of a sparse one
 _FULL = 0.15  # the share of nonzeros at which the factors are as good as dense
@@ -73,10 +73,9 @@ class _Dense:
         self.ldl, self.pivots, singular = lapack.dsytrf(
             lower.T, lwork=_BLOCK * len(lower), overwrite_a=True
         )
-        blocks = self.pivots < 0  # Each 2 × 2 pivot has one eigenvalue of either sign.
-        positive = np.count_nonzero(blocks) // 2 + np.count_nonzero(
-            self.ldl.diagonal()[~blocks] > 0
-        )
+        singles = self.ldl.diagonal()[self.pivots > 0]
+        # Each 2 × 2 pivot has one eigenvalue of either sign.
+        positive = (len(lower) - singles.size) // 2 + (singles > 0).nonzero()[0].size
         return not singular and positive == self.structure.n
 
     def solve(self, right: Array) -> Array:
@@ -123,7 +122,7 @@ class _Sparse:
         self.upper = sp.csc_matrix(parts, shape=(size, size))
         self.lower = Stencil(self.upper.indptr, self.upper.indices, size)
         self.ldl = qdldl.Solver(self.upper, upper=True)
-        counts = np.diff(self.ldl.factors()[0].indptr).astype(float)
+        counts = row_lengths(self.ldl.factors()[0].indptr).astype(float)
         self.work = counts.dot(counts)
 
     def factorise(self, hessian: Array, jacobian: Array, p: Array, d: Array) -> bool:
@@ -134,7 +133,7 @@ class _Sparse:
         self.twice = own + 2 * added
         self.ldl.update(self.upper, upper=True)
         pivots = self.ldl.factors()[1]
-        return bool(pivots.all()) and np.count_nonzero(pivots > 0) == self.n
+        return np.count_nonzero(pivots) == pivots.size and np.count_nonzero(pivots > 0) == self.n
 
     def _times(self, v: Array) -> Array:
         entries = self.upper.data

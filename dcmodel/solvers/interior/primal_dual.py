@@ -17,9 +17,12 @@ from dcmodel.algorithms.protocol import ROUNDING, largest
 from dcmodel.records import Array
 from dcmodel.solvers.interior.line_search import Filter
 from dcmodel.solvers.interior.system import End, System
+from dcmodel.sparse import total
 
 _CENTRED = 3.0  # times μ: the error at which it falls, to the lesser of 0.2μ and μ^1.5
 _FALL, _POWER = 0.2, 1.5
+_ENDGAME = 1e-4  # the μ from which Newton's steps are taken to converge quadratically
+_LAST_FALL = 20.0  # A smaller one to the least μ is not worth an iteration.
 _KEPT = 0.01  # of each gap and multiplier in one step, or μ if that is less
 _USUAL = 100.0  # the mean multiplier, above which the dual errors count relative to it
 _PLAUSIBLE, _FITTING_RHO = 1e3, 1e-8  # the largest first multiplier, and the ridge of their fit
@@ -77,6 +80,10 @@ class _Errors(NamedTuple):
     size: float
 
 
+def _along(v: Array, move: Array, length: float) -> Array:
+    return v + move if length == 1 else v + length * move
+
+
 class _Watch:
     """Counts the iterations since μ or the violation last halved, or the merit clearly fell."""
 
@@ -114,14 +121,16 @@ class PrimalDual:
         self.system, self.layout, self.far = system, system.layout, far
         self.mu, self.accuracy, self.least_mu = mu, accuracy, accuracy / (_CENTRED + 1)
         layout, margin = system.layout, min(mu, _MARGIN)
-        u, f, c = system.inside(system.program.first() * (duals is None), margin)
+        u, f, c = system.inside(
+            system.program.first() if duals is None else np.zeros(layout.n), margin
+        )
         s = np.append(system.gaps(u), np.maximum(-c[layout.inequalities], margin))
         self.y, self.z = np.zeros(layout.m), np.minimum(mu / s, 1.0)
         if duals is not None and system.differentiate(u):
             self.y, slope = duals.copy(), system.gradient + system.backwards(duals)
             forces = np.append(layout.sides * slope[layout.bounded], duals[layout.inequalities])
             self.z = np.maximum(forces * (s < math.sqrt(mu)), self.z)
-        self.rho, self.estimates = 0.0, np.zeros(layout.m)
+        self.rho, self.estimates, self.ones = 0.0, np.zeros(layout.m), np.ones(s.size)
         self.at = self._primal(u, s, np.zeros(layout.m), f, c)
         self.filter = Filter(self.at.violation)
         self.drag = system.from_bounds(np.full(layout.bounds, _DRAG))
@@ -146,13 +155,14 @@ class PrimalDual:
         return self.at.u
 
     def _primal(self, u: Array, s: Array, r: Array, f: float, c: Array) -> Primal:
-        bounds, misses = self.layout.bounds, c - r
-        misses[self.layout.inequalities] += s[bounds:]
-        barrier = _DRAG * np.add.reduce(s) - np.add.reduce(np.log(s))
-        return Primal(u, s, r, f, c, misses, float(np.add.reduce(np.abs(misses))), float(barrier))
+        layout, misses = self.layout, c - r
+        if layout.inequalities.size:
+            misses[layout.inequalities] += s[layout.bounds :]
+        barrier = _DRAG * total(s) - float(np.log(s).dot(self.ones))
+        return Primal(u, s, r, f, c, misses, total(misses), barrier)
 
     def _merit(self, at: Primal) -> float:
-        relaxing = at.r.dot(self.estimates + at.r / (2 * self.rho)) if self.rho else 0.0
+        relaxing = float(at.r.dot(self.estimates + at.r / (2 * self.rho))) if self.rho else 0.0
         return at.f + self.mu * at.barrier + relaxing
 
     def iterations(self) -> Iterator[End | None]:
@@ -168,7 +178,7 @@ class PrimalDual:
             near = near + 1 if nearly else 0
             if overall <= self.accuracy or near >= _NEAR_STEPS:
                 yield End.SOLVED
-            if largest(self.u) > self.far:
+            if largest(self.at.u) > self.far:
                 yield End.FAR
             if watch.is_idle(self.mu, outside, self._merit(self.at)) and not self.stuck:
                 break
@@ -190,26 +200,29 @@ class PrimalDual:
     def _is_cramped(self) -> bool:
         """Whether gaps that cannot open have multipliers so large as to bend the Hessian."""
         bent = self.shift >= _CRAMPED_SHIFT and self.layout.m and not self.rho
-        return bool(bent and self.z.max(initial=0.0) > _CRAMPED)
+        return bool(bent and np.count_nonzero(self.z > _CRAMPED))
 
     def _slope(self) -> Array:
         """Of the Lagrangian, without the bounds. It also sets the inequalities' multipliers."""
-        self.y[self.layout.inequalities] = self.z[self.layout.bounds :] - _DRAG * self.mu
-        return self.system.gradient + self.system.backwards(self.y) + self.mu * self.drag
+        layout, system = self.layout, self.system
+        if layout.inequalities.size:
+            self.y[layout.inequalities] = self.z[layout.bounds :] - _DRAG * self.mu
+        return system.backwards(self.y, system.gradient + self.mu * self.drag)
 
     def _errors(self, slope: Array) -> _Errors:
         at, layout = self.at, self.layout
-        total = np.add.reduce(np.abs(self.y)) + np.add.reduce(self.z[: layout.bounds])
-        size = max(1.0, total / (_USUAL * max(1, layout.m + layout.bounds)))
+        duals = total(self.y) + total(self.z[: layout.bounds])
+        size = max(1.0, duals / (_USUAL * max(1, layout.m + layout.bounds)))
         products = at.s * self.z
-        return _Errors(
-            dual=largest(slope - self.system.from_bounds(self.z)) / size,
-            missed=largest(at.misses) if layout.m else 0.0,
-            relaxed=largest(at.r) if self.rho else 0.0,
-            lowest=products[products.argmin()] if products.size else math.inf,
-            highest=products[products.argmax()] if products.size else 0.0,
-            size=size,
+        dual = largest(slope - self.system.from_bounds(self.z)) / size
+        missed, relaxed = (
+            largest(at.misses) if layout.m else 0.0,
+            largest(at.r) if self.rho else 0.0,
         )
+        if not products.size:
+            return _Errors(dual, missed, relaxed, math.inf, 0.0, size)
+        lowest, highest = products.item(products.argmin()), products.item(products.argmax())
+        return _Errors(dual, missed, relaxed, lowest, highest, size)
 
     def _tighten(self, errors: _Errors, resting: bool) -> End | None:
         """Lower ρ and μ as far as the errors allow. If no step is possible, lower one anyway."""
@@ -231,8 +244,11 @@ class PrimalDual:
                 self.rho, self.estimates = max(_RHO_FALL * self.rho, _LEAST_RHO), self.y.copy()
                 self.filter.pairs, self.last_r, self.age = [], relaxed, 0
             error = max(error, relaxed)
+        if self.mu <= _ENDGAME and not self.rho and error <= self.mu ** (1 / _POWER):
+            error = 0.0  # The next step will square it.
         while self.mu > self.least_mu and (resting or off_centre() <= _CENTRED * self.mu):
-            self.mu = max(self.least_mu, min(_FALL * self.mu, self.mu**_POWER))
+            mu = min(_FALL * self.mu, self.mu**_POWER)
+            self.mu = mu if mu > _LAST_FALL * self.least_mu else self.least_mu
             self.filter.pairs, resting = [], False
         return End.STALLED if resting else None
 
@@ -240,7 +256,7 @@ class PrimalDual:
         """With the least shift, more or less, that gives a descent direction."""
         system, self.softness = self.system, self.at.s / self.z
         hessian = system.program.hessian(self.at.u, 1.0, self.y)
-        if not math.isfinite(np.add.reduce(hessian)):
+        if not math.isfinite(total(hessian)):
             return False
         # After a failure, the next matrix is unlikely to do without a shift.
         shift = _DECAY * self.shift if self.was_nonconvex else 0.0
@@ -262,38 +278,44 @@ class PrimalDual:
 
     def _direction(self, slope: Array, pull: Array, misses: Array) -> Direction:
         layout, bounds, softness = self.layout, self.layout.bounds, self.softness
-        lack, relaxing = pull - self.z, self.rho * (self.y - self.estimates) - self.at.r
-        bottom = relaxing - misses
-        bottom[layout.inequalities] -= softness[bounds:] * lack[bounds:]
-        top = self.system.from_bounds(pull) - slope
-        step = self.system.factors.solve(np.concatenate([top, bottom]))
+        rows, lack, dr = layout.inequalities, pull - self.z, self.at.r
+        right = np.concatenate([self.system.from_bounds(pull) - slope, -misses])
+        if self.rho:
+            right[layout.n :] += (dr := self.rho * (self.y - self.estimates) - dr)
+        if rows.size:
+            right[layout.n :][rows] -= softness[bounds:] * lack[bounds:]
+        step = self.system.factors.solve(right)
         du, dy = step[: layout.n], step[layout.n :]
-        gaps, duals = layout.sides * du[layout.bounded], dy[layout.inequalities]
-        ds = np.concatenate([gaps, softness[bounds:] * (lack[bounds:] - duals)])
-        dz = np.concatenate([lack[:bounds] - gaps / softness[:bounds], duals])
-        return Direction(du, ds, relaxing + self.rho * dy, dy, dz)
+        ds = layout.sides * du[layout.bounded]
+        dz = lack[:bounds] - ds / softness[:bounds]
+        if rows.size:
+            ds = np.concatenate([ds, softness[bounds:] * (lack[bounds:] - dy[rows])])
+            dz = np.concatenate([dz, dy[rows]])
+        return Direction(du, ds, dr + self.rho * dy if self.rho else dr, dy, dz)
 
     def _longest(self, positive: Array, move: Array) -> float:
         if not move.size:
             return 1.0
         shares, most = move / positive, 1 - min(_KEPT, self.mu)
-        return most / max(-float(shares[shares.argmin()]), most)
+        return most / max(-shares.item(shares.argmin()), most)
 
     def _trial(self, step: Direction, length: float) -> Primal | None:
         at, rows = self.at, self.layout.inequalities
-        u, s, r = at.u + length * step.u, at.s + length * step.s, at.r + length * step.r
+        u, s = _along(at.u, step.u, length), _along(at.s, step.s, length)
         if (values := self.system.values(u)) is None:
             return None
-        slack = s[self.layout.bounds :]  # A row that has more room than foreseen keeps it.
-        np.maximum(slack, r[rows] - values[1][rows], out=slack)
+        r = _along(at.r, step.r, length) if self.rho else at.r
+        if rows.size:  # One that has more room than foreseen keeps it.
+            slack = s[self.layout.bounds :]
+            np.maximum(slack, (r - values[1])[rows], out=slack)
         return self._primal(u, s, r, *values)
 
     def _step(self, slope: Array) -> float:
         """Search along Newton's direction, and move. Gives the length, or 0 if nothing helps."""
         at, pull = self.at, self.mu / self.at.s
         step, merit = self._direction(slope, pull, at.misses), self._merit(at)
-        rate = self.system.gradient.dot(step.u) + (_DRAG * self.mu - pull).dot(step.s)
-        rate += step.r.dot(self.estimates + at.r / self.rho) if self.rho else 0.0
+        rate = float(self.system.gradient.dot(step.u) + (_DRAG * self.mu - pull).dot(step.s))
+        rate += float(step.r.dot(self.estimates + at.r / self.rho)) if self.rho else 0.0
         if not math.isfinite(rate):
             return 0.0
         rounding = ROUNDING * max(abs(merit), self.system.program.terms)
@@ -322,9 +344,9 @@ class PrimalDual:
         return 0.0
 
     def _move(self, to: Primal, step: Direction, length: float) -> None:
-        z, central = self.z + self._longest(self.z, step.z) * step.z, self.mu / to.s
+        z, central = _along(self.z, step.z, self._longest(self.z, step.z)), self.mu / to.s
         self.z = np.minimum(np.maximum(z, central / _OFF_CENTRE), central * _OFF_CENTRE)
-        self.at, self.y = to, self.y + length * step.y
+        self.at, self.y = to, _along(self.y, step.y, length)
 
     def _relax(self) -> None:
         """Let r take up all the misses, with each slack where the merit is least."""

@@ -13,7 +13,7 @@ from dcmodel.records import Array
 from dcmodel.reductions.scaled import SecondOrderProgram
 from dcmodel.solvers.interior.cones import Semidefinite
 from dcmodel.solvers.interior.kkt import Factors, Structure
-from dcmodel.sparse import Stencil
+from dcmodel.sparse import Stencil, total
 
 _RETREAT = 1e-2  # of the margin from the bounds, each time that it leads out of a domain
 _LEAST_MARGIN = 1e-14
@@ -43,17 +43,18 @@ class Layout:
 
     def __init__(self, scaled: SecondOrderProgram) -> None:
         program, hessian = scaled.program, scaled.entries.hessian_places
-        number, self.n, self.m = np.cumsum(program.free) - 1, scaled.free.size, scaled.equality.size
+        number, self.n, self.m = program.free.cumsum() - 1, scaled.free.size, scaled.equality.size
         self.jacobian = Places(scaled.jacobian_places.rows, number[scaled.jacobian_places.columns])
         pointers = self.jacobian.rows.searchsorted(np.arange(self.m + 1))
         self.rows = Stencil(pointers, self.jacobian.columns, self.n)
         self.cones = [Semidefinite(one, self.jacobian, self.n) for one in program.cones]
-        floors, caps = (np.flatnonzero(np.isfinite(end)) for end in (scaled.lower, scaled.upper))
+        floors, caps = (np.isfinite(end).nonzero()[0] for end in (scaled.lower, scaled.upper))
         self.bounded = np.append(floors, caps)
-        self.sides = np.repeat([1.0, -1.0], [floors.size, caps.size])
+        self.sides = np.array([1.0, -1.0]).repeat([floors.size, caps.size])
         self.bounds, self.scalar = self.bounded.size, program.scalar_rows if self.cones else self.m
+        self.ends = Stencil(np.arange(self.bounds + 1), self.bounded, self.n)
         self.equality = scaled.equality[: self.scalar]
-        self.inequalities = np.flatnonzero(~self.equality)
+        self.inequalities = (~self.equality).nonzero()[0]
         self.scalar_entries = int(self.jacobian.rows.searchsorted(self.scalar))
         places = [Places(number[hessian.rows], number[hessian.columns])]
         places += [cone.places for cone in self.cones]
@@ -100,18 +101,18 @@ class System:
     def differentiate(self, u: Array) -> bool:
         """Whether the slopes are finite."""
         self.gradient, self.jacobian = self.program.gradient(u), self.program.jacobian(u)
-        return math.isfinite(np.add.reduce(self.gradient) + np.add.reduce(self.jacobian))
+        return math.isfinite(total(self.gradient) + total(self.jacobian))
 
     def forwards(self, move: Array) -> Array:
         return self.layout.rows.times(self.jacobian, move)
 
-    def backwards(self, y: Array) -> Array:
-        return self.layout.rows.transposed_times(self.jacobian, y)
+    def backwards(self, y: Array, into: Array | None = None) -> Array:
+        return self.layout.rows.transposed_times(self.jacobian, y, into)
 
     def from_bounds(self, z: Array) -> Array:
         """The force on each unknown, for these multipliers of the gaps."""
         layout = self.layout
-        return np.bincount(layout.bounded, layout.sides * z[: layout.bounds], layout.n)
+        return layout.ends.transposed_times(layout.sides, z[: layout.bounds])
 
     def factorise(
         self, hessian: Array, softness: Array, p: Array | float, rho: float, slack_rho: float
@@ -119,6 +120,7 @@ class System:
         """Under a unit force, each gap gives way by its softness, and each row by its kind's ρ."""
         layout = self.layout
         p = np.bincount(layout.bounded, 1 / softness[: layout.bounds], layout.n) + p
-        d = np.full(layout.scalar, rho)
-        d[layout.inequalities] = softness[layout.bounds :] + slack_rho
+        d = rho * layout.equality
+        if layout.inequalities.size:
+            d[layout.inequalities] = softness[layout.bounds :] + slack_rho
         return self.factors.factorise(hessian, self.jacobian[: layout.scalar_entries], p, d)

@@ -8,6 +8,7 @@ from dcmodel.evaluation.graph import Batch
 from dcmodel.evaluation.operation import is_root
 from dcmodel.records import Array
 from dcmodel.solvers.lagrangian.envelopes import Envelope, columns
+from dcmodel.sparse import row_lengths
 
 _FLOOR = 0.5  # of the last input
 _FAR_BELOW = 1e-6  # of its floor: an input that the floor goes half the orders to meet
@@ -98,7 +99,7 @@ def continuation_of(batch: Batch, cost: Array, over_kink: bool) -> Continuation 
     """For terms of the objective and for roots of kinks, if only one of their inputs varies."""
     if not (batch.operation.steep and isinstance(batch.operation, NegLog | RelEntr | Power)):
         return None
-    varies = np.diff(batch.input.matrix.indptr).reshape(batch.width, -1) > 0
+    varies = row_lengths(batch.input.matrix.indptr).reshape(batch.width, -1) > 0
     root = over_kink and isinstance(batch.operation, Power) and is_root(batch.operation)
     continued = varies & (varies.sum(axis=0) == 1) & ((cost[batch.span] != 0) | root)
     return Continuation(batch, continued, cost[batch.span]) if continued.any() else None

@@ -23,6 +23,7 @@ from dcmodel.solvers.lagrangian.quasi_newton import Sample
 from dcmodel.solvers.lagrangian.sets import LowRank, Sparse, sets_of
 from dcmodel.solvers.lagrangian.simplices import Simplices, simplices_of
 from dcmodel.solvers.lagrangian.spheres import Spheres, spheres_of
+from dcmodel.sparse import row_lengths
 from dcmodel.terms.kinks import kink_of
 from dcmodel.terms.plain import singles
 
@@ -52,7 +53,7 @@ def held_up(program: SmoothProgram) -> Array:
     for one in sets_of(program).values():
         stated[one.rows] = False
     matrix, both = program.rows.take(np.flatnonzero(stated)).matrix, program.equality[stated]
-    both, marks = both.repeat(np.diff(matrix.indptr)), np.zeros((2, graph.size), dtype=bool)
+    both, marks = both.repeat(row_lengths(matrix.indptr)), np.zeros((2, graph.size), dtype=bool)
     marks[0, matrix.indices[both | (matrix.data > 0)]] = True
     marks[1, matrix.indices[both | (matrix.data < 0)]] = True
     return graph.polarity(*marks)[1]
@@ -162,7 +163,7 @@ class Lagrangian:
         for batch in reversed(self.tape.graph.batches):
             if isinstance(batch.operation, Max) and (cost[batch.span] < 0).any():
                 matrix = batch.input.matrix
-                terms = (matrix.data < 0) & ~compiled.affine_entries[matrix.indices]
+                terms = (matrix.data < 0) & ~compiled.graph.affine_entries[matrix.indices]
                 losses = np.bincount(entry_rows(matrix.indptr), terms, matrix.shape[0]) > 0
                 losses = losses.reshape(batch.width, -1)
                 weights = cost[batch.span].clip(max=0) * (losses.sum(axis=0) == 1)

@@ -15,6 +15,7 @@ from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
 from dcmodel.reductions.smooth import SmoothProgram
 from dcmodel.solvers.lagrangian.envelopes import Envelope, columns
+from dcmodel.sparse import row_lengths
 
 _SAME = 1e-9
 _FIRST_PRICE = 0.01  # of a typical force. A higher one settles the support too soon.
@@ -127,7 +128,7 @@ def sets_of(program: SmoothProgram) -> dict[int, SetEnvelope]:
     """By the index of a batch, all of whose instances stand only in such rows."""
     found: dict[int, SetEnvelope] = {}
     subtracted: dict[int, SemidefiniteLowRank] = {}
-    counts = np.diff(program.rows.matrix.indptr)
+    counts = row_lengths(program.rows.matrix.indptr)
     limits = np.array([one.entry for one in program.compiled.derived(limits_on_nonzeros)])
     for index, batch in enumerate(program.tape.graph.batches):
         operation, cone = batch.operation, isinstance(batch.operation, LargestEigenvalues)

@@ -17,7 +17,7 @@ from dcmodel.evaluation.passes.jacobian import Jacobian
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
 from dcmodel.reductions.smooth import SmoothProgram
-from dcmodel.sparse import components, with_entries, with_width
+from dcmodel.sparse import components, row_lengths, with_entries, with_width
 from dcmodel.terms.plain import is_hinge
 
 _SHORT = 12  # entries in a row of a term's input, at most
@@ -40,7 +40,10 @@ class Ties:
         self.smooth = False
         for index, batch in enumerate(compiled.graph.batches):
             operation, rows = batch.operation, batch.input.matrix
-            if rows.indices.max(initial=0) >= n or (longest := np.diff(rows.indptr).max()) > _SHORT:
+            if (
+                rows.indices.max(initial=0) >= n
+                or (longest := row_lengths(rows.indptr).max()) > _SHORT
+            ):
                 continue
             if isinstance(operation, Norm2) or is_hinge(batch):
                 self.terms[index] = batch
@@ -82,7 +85,7 @@ class Ties:
     @cached_property
     def bandwidth(self) -> float:
         """Infinity where the ties are too few to matter."""
-        counts = [np.diff(one.input.matrix.indptr) for one in self.terms.values()]
+        counts = [row_lengths(one.input.matrix.indptr) for one in self.terms.values()]
         links = sum(one[one > 1].sum() for one in counts)
         if links + sum(form.nnz for form in self.forms.values()) < _TIED * self.n:
             return math.inf
@@ -116,7 +119,7 @@ class ShortRows:
 
 def _are_differences(matrix: sp.csr_array) -> bool:
     """Whether each row is a multiple of the difference of two entries, or of one entry."""
-    counts = np.diff(matrix.indptr)
+    counts = row_lengths(matrix.indptr)
     firsts = matrix.indptr[:-1][counts == 2]
     return counts.max(initial=0) <= 2 and (matrix.data[firsts] == -matrix.data[firsts + 1]).all()
 
@@ -124,7 +127,7 @@ def _are_differences(matrix: sp.csr_array) -> bool:
 def levelled(x: Array, rows: Rows, held: Array) -> Array | None:
     """The nearest zero of rows that make entries equal, or fix them. None for any other rows."""
     matrix, offset = rows
-    counts, firsts = np.diff(matrix.indptr), matrix.indptr[:-1]
+    counts, firsts = row_lengths(matrix.indptr), matrix.indptr[:-1]
     if offset[counts == 2].any() or not _are_differences(matrix):
         return None
     pairs, singles = firsts[counts == 2], firsts[counts == 1]

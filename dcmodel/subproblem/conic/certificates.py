@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from dcmodel.evaluation.operation import HAIR
 from dcmodel.records import Array
+from dcmodel.sparse import row_lengths
 from dcmodel.subproblem.conic.cones import PROOF_RADIUS, ConeData
 
 _NOISE = (1e-7, 0.0, 1e-5, 1e-9, 1e-4)  # Duals below one of these may be meant as zero.
@@ -50,7 +51,7 @@ class Dual:
 
     def _keeps_whole_atoms(self, kept: Array) -> bool:
         """A logarithm is all but flat far out, and a square all but upright. That is no noise."""
-        varying, first = np.diff(self.matrix.indptr) > 0, self.first_atom
+        varying, first = row_lengths(self.matrix.indptr) > 0, self.first_atom
         for block in self.program.blocks:
             middle = first + block.input.size
             stop = middle + block.stop - block.start

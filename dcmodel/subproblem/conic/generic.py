@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from dcmodel.evaluation.atoms.powers import Huber
 from dcmodel.records import Array, Status
+from dcmodel.sparse import row_lengths
 from dcmodel.subproblem.conic.backends import SolverOutput, Verdict
 from dcmodel.subproblem.conic.cones import Tangents, canonicalising, epigraphs, signature
 from dcmodel.subproblem.conic.highs import solve_by_highs
@@ -54,7 +55,7 @@ class Parametrised:
         # u² = u for a binary entry, so a linear solver can take a diagonal quadratic.
         binary = np.zeros(size)
         binary[subproblem.binaries] = 1.0
-        folded = quadratic.diagonal() * binary * (np.diff(quadratic.indptr) == 1)
+        folded = quadratic.diagonal() * binary * (row_lengths(quadratic.indptr) == 1)
         quadratic = quadratic - sp.diags_array(folded)
         cost = self.q @ u + (folded / 2) @ u
         if quadratic.count_nonzero():

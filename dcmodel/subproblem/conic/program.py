@@ -10,24 +10,17 @@ import scipy.sparse as sp
 from dcmodel.algorithms.protocol import Multipliers
 from dcmodel.evaluation.atoms.linear import CumSum
 from dcmodel.evaluation.atoms.norms import QuadForm, SumSquares
-from dcmodel.evaluation.form import Form, entry_rows
-from dcmodel.evaluation.graph import Batch, Rows, keep_columns
+from dcmodel.evaluation.form import entry_rows
+from dcmodel.evaluation.graph import Batch, Rows, keep_columns, stack
 from dcmodel.evaluation.operation import LinearOperation
 from dcmodel.records import Array
 from dcmodel.scaling.magnitudes import magnitudes, row_sizes
-from dcmodel.sparse import csr, with_entries, zero_matrix
+from dcmodel.sparse import csr, row_lengths, with_entries, zero_matrix
 from dcmodel.subproblem.convex import ConvexSubproblem
 from dcmodel.subproblem.hessian import middle
 
 _BIG_M = 2.0**20  # the largest coefficient of a scaled row with integer variables
 _SMALL_FILL = 400  # entries, which cost a solver less than new unknowns would
-
-
-def stack(parts: list[Rows], size: int) -> Rows:
-    """Rows over leading parts of v, as rows over all of it."""
-    forms = [Form(m.indptr.astype(np.intp), m.indices, m.data, offset) for m, offset in parts]
-    form = Form.stack(forms)
-    return Rows(csr(form.val, form.col, form.ptr, (form.size, size)), form.const)
 
 
 def picks(columns: Array, size: int, sign: float = 1.0, offset: Array | None = None) -> Rows:
@@ -39,7 +32,11 @@ def picks(columns: Array, size: int, sign: float = 1.0, offset: Array | None = N
 
 def rescaled(rows: Rows, row_factors: Array, column_factors: Array) -> Rows:
     matrix = rows.matrix
-    data = matrix.data * column_factors[matrix.indices] * row_factors.repeat(np.diff(matrix.indptr))
+    data = (
+        matrix.data
+        * column_factors[matrix.indices]
+        * row_factors.repeat(row_lengths(matrix.indptr))
+    )
     scaled = with_entries(matrix, data)
     return Rows(scaled, rows.offset * row_factors)
 
@@ -291,8 +288,8 @@ def _needs_residuals(term: _Quadratic, subproblem: ConvexSubproblem, branching: 
     if branching or subproblem.integers.size:
         # Squares of single binary entries are linear, which is better still.
         return (
-            np.diff(matrix.indptr).max() > 1
+            row_lengths(matrix.indptr).max() > 1
             or not np.isin(matrix.indices, subproblem.binaries).all()
         )
-    products = (np.diff(matrix.indptr).astype(float) ** 2).sum()
+    products = (row_lengths(matrix.indptr).astype(float) ** 2).sum()
     return min(products, np.unique(matrix.indices).size ** 2) > max(4 * matrix.nnz, _SMALL_FILL)

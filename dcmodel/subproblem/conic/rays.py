@@ -38,7 +38,7 @@ class RayWalker:
     def is_linear(self) -> Array:
         """Marks the convex rows that are affine in x."""
         return (
-            abs(self.subproblem.convex_constraints.matrix) @ ~self.subproblem.graph.affine_entries()
+            abs(self.subproblem.convex_constraints.matrix) @ ~self.subproblem.graph.affine_entries
             == 0
         )
 
@@ -71,7 +71,7 @@ class RayWalker:
     def _cancels(self, direction: Array) -> bool:
         """Whether the terms of an atom's input cancel along it. Far out, that leaves only noise."""
         z = self.tape.forward(_FURTHEST * direction).z
-        z[~self.subproblem.graph.affine_entries()] = 0.0
+        z[~self.subproblem.graph.affine_entries] = 0.0
         inputs = (batch.input.matrix for batch in self.subproblem.graph.batches)
         return any((np.abs(u @ z) < _PARALLEL * (abs(u) @ np.abs(z))).any() for u in inputs)
 
@@ -98,14 +98,14 @@ class RayWalker:
     def _keeps_linear_rows(self, direction: Array) -> bool:
         """Whether it does so for ever, and not just as far as the horizon."""
         subproblem, z = self.subproblem, self.tape.forward(_FURTHEST * direction).z
-        z[~subproblem.graph.affine_entries()] = 0.0
+        z[~subproblem.graph.affine_entries] = 0.0
         matrix = subproblem.convex_constraints.matrix
         rows = misses(matrix @ z, subproblem.equality)
         return bool((rows <= _LINEAR_TOLERANCE * (abs(matrix) @ np.abs(z)))[self.is_linear].all())
 
     def _objective(self, request: Request, x: Array) -> float:
         subproblem, z = self.subproblem, self.tape.forward(x).z
-        rows = subproblem.convex_constraints.matrix @ z + subproblem.convex_constraints.offset
+        rows = subproblem.convex_constraints.at(z)
         terms, start = abs(subproblem.convex_constraints.matrix), self.tape.forward(request.near).z
         slack = _START_TOLERANCE * (
             terms @ np.abs(start) + np.abs(subproblem.convex_constraints.offset)
