@@ -114,6 +114,10 @@ def with_width(matrix: sp.csr_array, columns: int) -> sp.csr_array:
     return csr(matrix.data, matrix.indices, matrix.indptr, (matrix.shape[0], columns))
 
 
+def pattern_of(matrix: sp.csr_array) -> tuple[Array, Array, Array]:
+    return matrix.indptr, matrix.indices, matrix.data != 0
+
+
 def absolute(matrix: sp.csr_array) -> sp.csr_array:
     return with_entries(matrix, np.abs(matrix.data))
 

@@ -203,8 +203,7 @@ class ExactSplit:
 class NewtonMethod(Protocol):
     """The solvers that take the whole of a smooth model, and their starts."""
 
-    @property
-    def gains_from_repair(self) -> bool:
+    def gains_from_repair(self, drawn: bool) -> bool:
         """Whether they should begin at `Oracle.start`, rather than at their own."""
 
     def start(self, x0: Array) -> Point:

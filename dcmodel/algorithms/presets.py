@@ -102,7 +102,8 @@ def preset_for(settings: Settings, oracle: Oracle) -> Preset:
     refinements: list[Strategy] = [InfeasibilityCheck(), ReturnToBest()]
     if newton is not None:
         repairs = not (traits.penalised and traits.continuous) or (
-            settings.start != Start.INHERITED and newton.gains_from_repair
+            settings.start != Start.INHERITED
+            and newton.gains_from_repair(drawn=settings.start == Start.DRAWN)
         )
         start = start if repairs else newton.start
         restarts = _NEWTON_RESTARTS * settings.thorough

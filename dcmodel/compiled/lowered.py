@@ -103,7 +103,8 @@ class LoweredModel:
         )
         if origin is None:
             with np.errstate(all="ignore"):
-                find = partial(find_origin, graph, conditions, groups, self.typed)
+                kept = self.cache if self.varies else Cache()
+                find = partial(find_origin, graph, conditions, groups, self.typed, kept)
                 origin = self.cache.get("origin", find, graph, conditions)
         if origin is not None and origin.any():
             layout = layout.moved_to(origin)

@@ -14,7 +14,7 @@ from dcmodel.evaluation.blocks import Blocks
 from dcmodel.evaluation.form import Form, chunks, entry_rows, gather
 from dcmodel.evaluation.operation import LinearOperation, Operation
 from dcmodel.records import Array
-from dcmodel.sparse import canonical, csr, row_lengths, times, with_width, zero_matrix
+from dcmodel.sparse import canonical, csr, pattern_of, row_lengths, times, with_width, zero_matrix
 
 _OVERHEAD = 200
 _MOST_WRITTEN, _WRITTEN_EACH = 1e6, 10  # entries, in all and for each number that is stored
@@ -163,6 +163,11 @@ class Graph:
     def linear_part(self) -> list[tuple]:
         """Everything but the offsets, as the dependencies of whatever does not read those."""
         return [(b.operation, b.input.matrix, b.width) for b in self.batches]
+
+    @cached_property
+    def pattern(self) -> list[tuple]:
+        """The same without the matrices' numbers."""
+        return [(b.operation, b.width, *pattern_of(b.input.matrix)) for b in self.batches]
 
     def confined(self, lower: Array, upper: Array) -> "Graph":
         """The graph whose opaque operations know what these bounds on the variables allow."""

@@ -66,7 +66,7 @@ class CompiledFactory:
 
     def relaxed_route(self) -> Route | None:
         """That of the split without all that "auto" may leave out, if there is any such thing."""
-        oracle = self.oracle(np.inf)
+        oracle = None if self.compiled.typed else self.oracle(np.inf)
         relaxed = oracle.relaxed_route if isinstance(oracle, SplitOracle) else None
         return relaxed and relaxed.loosest()
 

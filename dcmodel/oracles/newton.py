@@ -24,9 +24,8 @@ class NewtonSteps(NewtonMethod):
     def __init__(self, oracle: TypedOracle, whole: WholeSolvers) -> None:
         self.oracle, self.compiled, self.whole = oracle, oracle.compiled, whole
 
-    @property
-    def gains_from_repair(self) -> bool:
-        return self.whole.gains_from_repair
+    def gains_from_repair(self, drawn: bool) -> bool:
+        return self.whole.gains_from_repair(drawn)
 
     def start(self, x0: Array) -> Point:
         return self.oracle.weighed_at(self._inside_domain(x0))
@@ -42,7 +41,7 @@ class NewtonSteps(NewtonMethod):
         return self.oracle.point_of(forward, TRIAL_TOLERANCE)
 
     def draw(self, rng: np.random.Generator, kind: Draw) -> Point | None:
-        repairs = kind is Draw.RANDOM and self.gains_from_repair
+        repairs = kind is Draw.RANDOM and self.gains_from_repair(drawn=True)
         try:
             x = drawn(self.compiled, rng, kind)
             return self.oracle.repaired(x) if repairs else self._inside_domain(x)

@@ -16,7 +16,7 @@ from dcmodel.evaluation.passes.entries import Entries, entries_for
 from dcmodel.evaluation.passes.maps import Map
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
-from dcmodel.sparse import absolute
+from dcmodel.sparse import absolute, pattern_of
 
 _DENSE_ROW = 20  # entries
 _BARELY = 1e5  # times its size: a length that only a term of next to no weight gives
@@ -47,7 +47,7 @@ class SmoothProgram:
         self.backwards = list(reversed(range(len(compiled.graph.batches))))
         self.cones: list[Cones] = []
         self.has_apex = False  # whether some row is defined only strictly inside the bounds
-        self.kept = compiled.structure.part((type(self).__name__, relaxed))
+        self.kept = compiled.cache.part((type(self).__name__, relaxed))
 
     @property
     def scalar_rows(self) -> int:
@@ -109,10 +109,10 @@ class SmoothProgram:
 
     @cached_property
     def entries(self) -> Entries | None:
-        parts = self.cost, self.rows.matrix, self.free
-        make = partial(entries_for, self.tape, *parts)
-        entries = self.kept.get("entries", make, self.tape.graph.linear_part, *parts)
-        return entries and entries.on(self.tape)
+        numbers = self.tape, self.cost, self.rows.matrix
+        places = self.tape.graph.pattern, self.cost != 0, pattern_of(self.rows.matrix), self.free
+        entries = self.kept.get("entries", partial(entries_for, *numbers, self.free), *places)
+        return entries and entries.on(*numbers)
 
     @property
     def hessian_size(self) -> float:

@@ -4,9 +4,12 @@ Solvers and tolerances judge an error against the size of x. Were that a million
 distances that matter, they would pass points that are neither critical nor feasible.
 """
 
+from functools import partial
+
 import numpy as np
 import scipy.sparse as sp
 
+from dcmodel.cache import Cache
 from dcmodel.evaluation.conditions import ConditionRows
 from dcmodel.evaluation.form import add_at
 from dcmodel.evaluation.graph import Graph, Rows, stack
@@ -24,12 +27,13 @@ _NOT_NEAR = 8  # times the distances within the data, from where a random start 
 
 
 def find_origin(
-    graph: Graph, conditions: ConditionRows, groups: Groups, eager: bool
+    graph: Graph, conditions: ConditionRows, groups: Groups, eager: bool, cache: Cache
 ) -> Array | None:
     """A point near which the input of every atom is small, for the entries where it is far.
 
     Args:
         eager: Move even where it is not very far. Nothing in a local split depends on the origin.
+        cache: Keeps what comes from the graph alone.
     """
     n, stated, kinds = graph.n, groups.in_units(conditions.g), conditions.kinds
     if not any(
@@ -37,13 +41,12 @@ def find_origin(
     ):
         return None
     far, units = _NOT_NEAR if eager else FAR, groups.spread(groups.units)
-    in_units, graph, groups = groups.in_units, groups.graph_in_units(graph), groups.unscaled()
+    graph = cache.get("graph in units", partial(groups.graph_in_units, graph), graph, groups)
+    in_units, groups = groups.in_units, groups.unscaled()
     convex = np.isfinite(stated.offset) & ~kinds.dc
-    vanishing, placed, floating = _comparisons(graph)
+    vanishing, placed, floating = cache.get("comparisons", partial(_comparisons, graph), graph)
     if (equalities := (convex & kinds.equality).nonzero()[0]).size:
-        vanishing.append(stated.take(equalities))
-    short = [rows for rows in vanishing if rows.matrix.data.size < _LONG]
-    vanishing = [stack(short, graph.size), *(r for r in vanishing if r.matrix.data.size >= _LONG)]
+        vanishing = [*vanishing, stated.take(equalities)]
     guess, free = np.zeros(graph.size), placed.copy()
     guess[:n], counts, clustered = _mean_places(vanishing, groups, far)
     free[:n] = (counts == 0) & ~_defined(graph, conditions, groups, counts > 0)
@@ -143,7 +146,9 @@ def _comparisons(graph: Graph) -> tuple[list[Rows], Array, list[Rows]]:
                 floating.append(batch.input)
                 matrix = _less_output(matrix, batch.start, ~anchored, drift)
         vanishing.append(Rows(matrix, offset))
-    return vanishing, placed, floating
+    short = [rows for rows in vanishing if rows.matrix.data.size < _LONG]
+    long = [rows for rows in vanishing if rows.matrix.data.size >= _LONG]
+    return [stack(short, graph.size), *long], placed, floating
 
 
 def _less_output(matrix: sp.csr_array, start: int, chosen: Array, drift: float) -> sp.csr_array:

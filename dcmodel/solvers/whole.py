@@ -19,7 +19,7 @@ from dcmodel.solvers.choice import closes_gaps
 from dcmodel.solvers.control import Control
 from dcmodel.solvers.newton import NewtonSolution, newton_solution
 
-_REPAIRED = 1_000  # unknowns and rows
+_REPAIRED, _REPAIRED_IF_GIVEN = 1_000, 100  # unknowns and rows
 _FIRST_PRICE, _DEARER, _PRICES = 0.3, 10.0, 10  # of gaps: the first, its rise, and their number
 _NARROW, _CLOSED = 1e-3, 1e-10  # of a row's typical size
 _MET, _NEARLY_MET = 3e-8, 1e-2  # of a row's terms
@@ -42,8 +42,7 @@ class WholeSolvers:
         programs = map(self.compiled.derived, (core_of, newton_program, closes_gaps))
         return any(programs) and not lacks_inside(self.compiled)
 
-    @property
-    def gains_from_repair(self) -> bool:
+    def gains_from_repair(self, drawn: bool) -> bool:
         """Whether a start should first be moved onto the convex constraints.
 
         That often leads to a better minimum. But it costs a large model more than Newton's whole
@@ -54,7 +53,8 @@ class WholeSolvers:
             return False
         if program is None or not self.compiled.dc_constraints.size:
             return True
-        return not program.cones and program.tape.n + program.rows.size <= _REPAIRED
+        most = _REPAIRED if drawn else _REPAIRED_IF_GIVEN
+        return not program.cones and program.tape.n + program.rows.size <= most
 
     def solve(
         self, start: Pass, tactic: Tactic, control: Control, memory: dict[Any, Any]

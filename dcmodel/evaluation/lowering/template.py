@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from dcmodel.evaluation.lowering.builder import Builder
 from dcmodel.evaluation.lowering.data import Pending
 from dcmodel.evaluation.lowering.inputs import Inputs
 from dcmodel.records import Array
+from dcmodel.sparse import csr, with_entries
 
 
 class _Stencil:
@@ -33,6 +35,29 @@ class _Stencil:
             form = Form(pointers, form.col[kept], form.val[kept], form.const)
         self.fixed = self.rows = Rows(form.matrix(renumber, size), np.ascontiguousarray(form.const))
 
+    @cached_property
+    def _merged(self) -> tuple[sp.csr_array, Array]:
+        """The fixed part, with zeros where only terms come, and the place of each term in that."""
+        fixed, (rows, columns) = self.fixed.matrix, self.places
+        height, width = fixed.shape
+        own = entry_rows(fixed.indptr) * width + fixed.indices
+        keys, places = np.unique(
+            np.append(own, rows * np.int64(width) + columns), return_inverse=True
+        )
+        pointers = keys.searchsorted(np.arange(height + 1) * width).astype(columns.dtype)
+        data = np.bincount(places[: own.size], fixed.data, keys.size)
+        return csr(data, (keys % width).astype(columns.dtype), pointers, fixed.shape), places[
+            own.size :
+        ]
+
+    def _matrix(self, weights: Array) -> sp.csr_array:
+        fixed, places = self._merged
+        matrix = with_entries(fixed, fixed.data + np.bincount(places, weights, fixed.data.size))
+        if not matrix.data.all():
+            matrix = matrix.copy()
+            matrix.eliminate_zeros()
+        return matrix
+
     def fill(self, factors: Array) -> Rows:
         """Whatever has not changed is the same object as last time, for caches to notice."""
         if not self.varies:
@@ -40,8 +65,7 @@ class _Stencil:
         matrix, offset = self.rows
         weights = self.terms[1] * factors[self.terms[0]]
         if not np.array_equal(weights, self.weights):
-            self.weights = weights
-            matrix = self.fixed.matrix + sp.csr_array((weights, self.places), matrix.shape)
+            self.weights, matrix = weights, self._matrix(weights)
         rows, columns, values = self.shifts
         shifted = self.fixed.offset + np.bincount(rows, values * factors[columns], offset.size)
         if not np.array_equal(shifted, offset):

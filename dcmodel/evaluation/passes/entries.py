@@ -4,14 +4,13 @@ A Newton method asks for them many times. Where they are sums of few terms, ever
 out once, and an evaluation is a few gathers. Any other model multiplies matrices.
 """
 
-from collections.abc import Callable
 from copy import copy
-from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
+from dcmodel.cache import same
 from dcmodel.evaluation.form import entry_rows, gather
 from dcmodel.evaluation.graph import Batch
 from dcmodel.evaluation.operation import Curvature, Operation
@@ -39,8 +38,8 @@ class Entries(Protocol):
     jacobian_places: Places
     hessian_places: Places  # in the lower triangle
 
-    def on(self, tape: Tape) -> "Entries":
-        """The same for a tape that differs only in its offsets."""
+    def on(self, tape: Tape, cost: Array, matrix: sp.csr_array) -> "Entries":
+        """The same for other numbers in the same places."""
 
     def slopes(self, forward: Pass) -> Any:
         """What the other methods share at one point."""
@@ -74,19 +73,19 @@ def entries_for(tape: Tape, cost: Array, matrix: sp.csr_array, free: Array) -> E
 
 
 class _Sums(NamedTuple):
-    """New entries of a table, at its `span`. Each adds up earlier ones times their factors."""
+    """New entries of a table, at its `span`. Each adds up earlier ones times their factors.
 
-    factor: Array
+    Attributes:
+        picks: For each term, which of the factors it has.
+    """
+
+    picks: Array
     stencil: Stencil
     span: slice
 
-    def write(self, factors: Array, table: Array) -> None:
-        """Into a span that is still zero."""
-        self.stencil.times(factors, table, table[self.span])
-
-    def reader(self, pointers: Array, size: int) -> Callable[[Array], Array]:
-        """The sums between these pointers, as a function of a table of that size."""
-        return partial(Stencil(pointers, self.stencil.columns, size).times, self.factor)
+    def reader(self, pointers: Array, size: int) -> "_Sums":
+        """The sums between these pointers, of a table of that size."""
+        return self._replace(stencil=Stencil(pointers, self.stencil.columns, size))
 
 
 class _Table:
@@ -109,10 +108,11 @@ class _Table:
     def lengths(self, rows: Array) -> Array:
         return self.pointers[rows + 1] - self.pointers[rows]
 
-    def append(self, pointers: Array, rows: Array, factors: Array) -> _Sums:
-        """Add the product of a sparse matrix, given by its parts, with this one."""
+    def append(self, pointers: Array, rows: Array, picks: Array | None = None) -> _Sums:
+        """Add the product of a sparse matrix with this one. Its factors are in order, or picked."""
         counts, first = self.lengths(rows), self.columns.size
         self.spend(counts.sum())
+        picks = np.arange(rows.size) if picks is None else picks
         source = gather(self.pointers, rows)[0]
         keys = entry_rows(pointers).repeat(counts) * self.n + self.columns[source]
         keys, order, begins = _grouped(keys)
@@ -120,7 +120,7 @@ class _Table:
         self.pointers = np.concatenate([self.pointers, first + ends])
         self.columns = np.concatenate([self.columns, keys % self.n])
         span = slice(first, self.columns.size)
-        return _Sums(factors.repeat(counts)[order], Stencil(begins, source[order], first), span)
+        return _Sums(picks.repeat(counts)[order], Stencil(begins, source[order], first), span)
 
     def pairs(self, left: Array, right: Array) -> tuple[Array, Array, Array]:
         """The lower triangle of each outer product of two rows: its number, and the two entries."""
@@ -152,33 +152,41 @@ class ByTerms:
         stored = matrix.nnz + tape.size + sum(batch.stored for batch in batches)
         table = _Table(free, min(_FEW_TERMS + _TERMS_EACH * stored, MOST_ENTRIES))
         self.tape, self.stages = tape, []
-        row_of, firsts, constant = np.arange(tape.size), [], []
+        row_of, firsts, nested = np.arange(tape.size), [], []
         for index, batch in enumerate(batches):
             reader, inputs = batch.input.matrix, table.height
-            read = table.append(reader.indptr, row_of[reader.indices], reader.data)
+            read = table.append(reader.indptr, row_of[reader.indices])
             pattern, outputs = batch.operation.pattern(batch.width, batch.count), table.height
             written = table.append(pattern.indptr, inputs + pattern.indices, pattern.data)
             row_of[batch.span] = np.arange(outputs, table.height)
             firsts.append((inputs, outputs))
-            nested = reader.indices.max(initial=0) >= n
-            constant += [] if nested else [read]
-            self.stages.append((index, read if nested else None, written))
-        self.nested = [index for index, read, _ in reversed(self.stages) if read is not None]
-        self.known = np.zeros(table.columns.size)
-        self.known[: np.count_nonzero(free)] = 1.0
-        for sums in constant:
-            sums.write(sums.factor, self.known)
+            nested += [index] if np.count_nonzero(reader.indices >= n) else []
+            self.stages.append((read, written))
+        self.nested, self.unknowns, self.size = nested[::-1], table.pointers[n], table.columns.size
         self._index_hessian(table, firsts)
 
         terms = cost.nonzero()[0]
-        cost_row = table.append(np.array([0, terms.size]), row_of[terms], cost[terms])
-        top = table.height
-        rows = table.append(matrix.indptr, row_of[matrix.indices], matrix.data)
+        cost_row, top = table.append(np.array([0, terms.size]), row_of[terms], terms), table.height
+        rows = table.append(matrix.indptr, row_of[matrix.indices])
         self.jacobian_places = Places(entry_rows(table.pointers[top:]), table.columns[rows.span])
         # Neither is stored in the slopes. The gradient has an entry for every variable.
         places = table.columns[cost_row.span].searchsorted(np.arange(n + 1))
-        self._gradient = cost_row.reader(cost_row.stencil.pointers[places], self.known.size)
-        self._jacobian = rows.reader(rows.stencil.pointers, self.known.size)
+        self.cost_row = cost_row.reader(cost_row.stencil.pointers[places], self.size)
+        self.rows = rows.reader(rows.stencil.pointers, self.size)
+        self._fill(tape, cost, matrix)
+
+    def _fill(self, tape: Tape, cost: Array, matrix: sp.csr_array) -> None:
+        """Put in the numbers. The slopes of inputs that read only variables never change."""
+        self.tape, self.numbers = tape, (tape, cost, matrix)
+        self.known, self.factors = np.zeros(self.size), {}
+        self.known[: self.unknowns] = 1.0
+        for index, (batch, (read, _)) in enumerate(zip(tape.graph.batches, self.stages)):
+            factors = batch.input.matrix.data[read.picks]
+            if index in self.nested:
+                self.factors[index] = factors
+            else:
+                read.stencil.times(factors, self.known, self.known[read.span])
+        self.cost, self.entries = cost[self.cost_row.picks], matrix.data[self.rows.picks]
 
     def _index_hessian(self, table: _Table, firsts: list[tuple[int, int]]) -> None:
         """Given the rows of the table at which each batch's inputs and outputs begin."""
@@ -213,25 +221,27 @@ class ByTerms:
         self.right = Stencil(begins, right[order], table.columns.size)
         self.hessian_places = Places(*np.divmod(keys, tape.n))
 
-    def on(self, tape: Tape) -> "ByTerms":
+    def on(self, tape: Tape, cost: Array, matrix: sp.csr_array) -> "ByTerms":
+        if same((tape, cost, matrix), self.numbers):
+            return self
         moved = copy(self)
-        moved.tape = tape
+        moved._fill(tape, cost, matrix)
         return moved
 
     def slopes(self, forward: Pass) -> Array:
         table = self.known.copy()
-        for index, read, written in self.stages:
-            if read is not None:
-                read.write(read.factor, table)
+        for index, (read, written) in enumerate(self.stages):
+            if index in self.factors:
+                read.stencil.times(self.factors[index], table, table[read.span])
             own = self.tape.subgradients(forward, index).ravel()
-            written.write(own[written.factor], table)
+            written.stencil.times(own[written.picks], table, table[written.span])
         return table
 
     def gradient(self, slopes: Array) -> Array:
-        return self._gradient(slopes)
+        return self.cost_row.stencil.times(self.cost, slopes)
 
     def jacobian(self, slopes: Array) -> Array:
-        return self._jacobian(slopes)
+        return self.rows.stencil.times(self.entries, slopes)
 
     def hessian(self, forward: Pass, slopes: Array, weights: Array) -> Array:
         adjoint = self.tape.adjoint(forward, weights, self.nested)
@@ -312,8 +322,9 @@ class ByProducts:
         self.second = Pattern(hessian, free, triangle=True)
         self.jacobian_places, self.hessian_places = self.first.places, self.second.places
 
-    def on(self, tape: Tape) -> "ByProducts":
+    def on(self, tape: Tape, cost: Array, matrix: sp.csr_array) -> "ByProducts":
         moved = copy(self)
+        moved.cost, moved.matrix = one_row(cost), matrix
         if tape is not self.tape:
             moved.tape, moved.derivatives = tape, Derivatives(tape)
         return moved

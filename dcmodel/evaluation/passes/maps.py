@@ -68,8 +68,8 @@ class _Slice(Map):
     def __init__(self, rows: Rows) -> None:
         first, data = int(rows.matrix.indices[0]), rows.matrix.data
         self.columns = slice(first, first + rows.size)
-        self.factor = None if (data == 1).all() else data
-        self.offset = rows.offset if rows.offset.any() else None
+        self.factor = data if np.count_nonzero(data != 1) else None
+        self.offset = rows.offset if np.count_nonzero(rows.offset) else None
 
     def linear(self, z: Array) -> Array:
         return z[self.columns] if self.factor is None else self.factor * z[self.columns]
@@ -169,17 +169,18 @@ def _stride(matrix: sp.csr_array, count: int) -> int:
 def map_for(rows: Rows, count: int = 1) -> Map:
     """For the input of so many instances."""
     matrix = rows.matrix
-    if matrix.data.size <= _FEW:
+    if (size := matrix.data.size) <= _FEW and not (
+        size == rows.size > 0 and matrix.indices[-1] - matrix.indices[0] == size - 1
+    ):
         return Map(rows)
-    long_rows = matrix.nnz > max(_SMALL, _LONG_ROW * rows.size) and count >= _LONG_RUN
+    long_rows = size > max(_SMALL, _LONG_ROW * rows.size) and count >= _LONG_RUN
     if long_rows and (stride := _stride(matrix, count)):
         return _Repeated(rows, count, stride)
-    if matrix.nnz != rows.size or not row_lengths(matrix.indptr).all():
+    if not size == rows.size == np.count_nonzero(row_lengths(matrix.indptr)):
         return Map(rows)
-    jumps = np.diff(matrix.indices)
-    if (jumps == 1).all():
+    jumps = matrix.indices[1:] - matrix.indices[:-1]
+    if not (breaks := (jumps != 1).nonzero()[0] + 1).size:
         return _Slice(rows)
-    breaks = np.flatnonzero(jumps != 1) + 1
     if (breaks.size + 1) * _LONG_BLOCK < rows.size and (matrix.data == 1).all():
         return _Blocks(rows, np.append(0, breaks))
     ends = np.flatnonzero((jumps != 0) | (np.diff(matrix.data) != 0)) + 1

@@ -46,10 +46,10 @@ class _Run:
         self, program: SecondOrderProgram, make: Callable[[System], _Kind], steps: float
     ) -> tuple[_Kind, End | None]:
         """The method after at most so many steps, and its own reason to stop, if it has one."""
-        key, places = (Layout, self.tactic.ceiling < math.inf), program.entries.hessian_places
-        layout = self.smooth.kept.get(
-            key, lambda: Layout(program), places, program.jacobian_places, program.equality
-        )
+        places = program.entries.hessian_places, program.jacobian_places, program.free
+        kinds = program.equality, self.smooth.cones, np.isfinite([program.lower, program.upper])
+        key = Layout, self.tactic.ceiling < math.inf
+        layout = self.smooth.kept.get(key, partial(Layout, program), *places, *kinds)
         factors, interval = layout.structure.take(), self.control.interval(program)
         try:
             method = make(System(program, layout, factors))
