@@ -20,7 +20,7 @@ from dcmodel.errors import ModelError
 from dcmodel.expressions.constants import same_values
 from dcmodel.oracles.diagnosis import WORST
 from dcmodel.oracles.factory import CompiledFactory
-from dcmodel.oracles.graduated import graduated_start
+from dcmodel.oracles.graduated import after_convex_step, graduated_start
 from dcmodel.oracles.write_back import write_back
 from dcmodel.records import Array, Status
 from dcmodel.reductions.definitions import definitions_of
@@ -134,6 +134,8 @@ class Launcher:
             drawn, start = start, graduated_start(factory.typed(), start, settings)
             if start is not drawn:
                 settings = replace(settings, start=Start.GIVEN)
+            elif factory.compiled is not snapshot.form():
+                start = after_convex_step(snapshot.split, factory.typed(), start, settings)
         if given:
             # Values that the user has set are a start like any other.
             origin = factory.compiled.layout.origin

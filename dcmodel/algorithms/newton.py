@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field, replace
 
 from dcmodel.algorithms.checks import ACCEPTABLE, NOT_NEARBY
-from dcmodel.algorithms.constraints import FIRM_WEIGHT
+from dcmodel.algorithms.constraints import FIRM_WEIGHT, ExactPenalty
 from dcmodel.algorithms.oracle import ExactSplit, NewtonMethod
 from dcmodel.algorithms.protocol import ConvexModel, Draw, Halt, Point, SubproblemSolution, Tactic
 from dcmodel.algorithms.settings import Start
@@ -243,14 +243,20 @@ class LeaveSlowSplit(Strategy):
     Attributes:
         patience: Iterations, where each calls a conic solver and so costs about a Newton step.
         cheap_patience: The same on any other route.
+        early: The same as the first, if it has no kink, and the penalty outweighs the objective.
+            Until it does, the steps are still choosing a basin.
     """
 
     split: ExactSplit
     patience: int = 60
     cheap_patience: int = 1_000
+    early: int = 10
 
     def advance(self, run: RunState, step: Step, point: Point) -> Point:
         patience = self.patience if step.solution.conic else self.cheap_patience
+        settled = not run.weight or step.solution.needed < ExactPenalty.outweighed * run.weight
+        if step.solution.conic and settled and not self.split.has_kinks:
+            patience = self.early
         typed = None if len(run.history) % patience else self.split.as_typed(point.x)
         return (typed and typed.newton and run.switch(point)) or point
 

@@ -177,6 +177,11 @@ class ExactSplit:
         """The value of h up to a constant, or NaN."""
         return np.nan
 
+    @property
+    def has_kinks(self) -> bool:
+        """Unless it is known to have none but the tips of norms."""
+        return True
+
     def as_typed(self, x: Array) -> Oracle | None:
         """The same run on local splits of the model as typed, as if it had started at x."""
         return None

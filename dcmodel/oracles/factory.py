@@ -108,7 +108,8 @@ def _compile_route(compiled: Compiled, solver: str | None, options: Mapping[str,
 def _prefers_typed(split: Compiled, snapshot: Snapshot) -> bool:
     """Whether a solver of the whole model should go first, with local splits behind it."""
     oracle = SplitOracle(split, None, {}, np.inf, lambda: snapshot.typed, False)
-    return may_be_chained(split) and oracle.first_solver() is Solver.NEWTON
+    relaxed = not may_be_chained(split) and oracle.relaxed_route is not None
+    return not relaxed and oracle.first_solver() is Solver.NEWTON
 
 
 def _itself(compiled: Compiled) -> Compiled:

@@ -6,36 +6,61 @@ from dataclasses import replace
 
 import numpy as np
 
+from dcmodel.algorithms.constraints import FIRST_WEIGHT
 from dcmodel.algorithms.descent import Descent
+from dcmodel.algorithms.protocol import ConvexModel, Halt
 from dcmodel.algorithms.settings import Settings, Start
 from dcmodel.compiled.model import Compiled
 from dcmodel.oracles.local import LocalOracle
+from dcmodel.oracles.split import SplitOracle
 from dcmodel.records import Array, Status
 from dcmodel.reductions.branching import Branches, Branching, supports_of, zones_of
 from dcmodel.reductions.hull import Hull, hull_of
 from dcmodel.reductions.leaving_out import without
+from dcmodel.solvers.choice import is_chained
 from dcmodel.solvers.whole import lacks_inside
 
 _PUSHES = (0.0, *2.0 ** np.arange(-5, 3), 16.0, 64.0, 256.0)  # shares of the objective's size
 _OFF_CENTRE = 1e-3  # of the way to a random vertex, as no slope leads from the middle to an end
 _MANY_OBSTACLES, _MOSTLY_MET = 50, 0.75  # rows, and a share of them
 _ASKEW = 1e-6  # of the way back to the drawn point, so that no symmetry is left
+_MANY_CHOICES = 8
 _DIVES = 40  # narrowings of the bounds
 _BRIEF = 50  # iterations
 
 
 def graduated_start(typed: Compiled, x: Array, settings: Settings) -> Array:
     """The drawn point x is kept if the model has no such relative. The run keeps half its time."""
-    half = (time.perf_counter() + settings.deadline) / 2
-    quiet = replace(
-        settings, thorough=False, verbose=False, trace=False, callback=None, deadline=half
-    )
+    quiet = _quiet(settings)
     if (hull := typed.derived(hull_of)) is not None:
         return _pushed(typed, hull, x, quiet)
     # Without cones, the solvers have quicker ways to a good support.
     if branching := zones_of(typed) or (lacks_inside(typed) and typed.derived(supports_of)):
         return _dived(branching, x, quiet)
     return _unobstructed(typed, x, quiet)
+
+
+def after_convex_step(split: Compiled, typed: Compiled, x: Array, settings: Settings) -> Array:
+    """Many nonconvex rows are many choices. Under a low penalty, the objective makes them."""
+    if typed.dc_constraints.size < _MANY_CHOICES or is_chained(typed):
+        return x
+    oracle = SplitOracle(split, None, {}, _quiet(settings).deadline, lambda: typed, True)
+    try:
+        with np.errstate(all="ignore"):
+            start, weight = oracle.start(x), settings.penalty or FIRST_WEIGHT
+            model = ConvexModel(start, oracle.tangent(start), weight=weight, loose=True)
+            return oracle.argmin(model).point.x
+    except Halt as halt:
+        if halt.status == Status.INTERRUPTED:
+            raise KeyboardInterrupt from None
+        return x
+
+
+def _quiet(settings: Settings) -> Settings:
+    half = (time.perf_counter() + settings.deadline) / 2
+    return replace(
+        settings, thorough=False, verbose=False, trace=False, callback=None, deadline=half
+    )
 
 
 def _unobstructed(typed: Compiled, x: Array, settings: Settings) -> Array:

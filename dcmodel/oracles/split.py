@@ -49,6 +49,7 @@ from dcmodel.solvers.choice import (
     has_envelopes,
     is_beyond_one_conic_solve,
     is_small,
+    kinks,
 )
 from dcmodel.solvers.work import jacobian_work
 from dcmodel.subproblem.choice import Router, is_quick
@@ -127,6 +128,10 @@ class SplitOracle(CompiledOracle, ExactSplit):
     def multipliers(self) -> Rounds | None:
         first = self.first_solver() is Solver.MULTIPLIERS
         return Rounds(self.judge, self.compiled) if first else None
+
+    @property
+    def has_kinks(self) -> bool:
+        return bool(self.compiled.derived(kinks))
 
     def as_typed(self, x: Array) -> LocalOracle | None:
         """A local split writes out every map, and those of a large blur would not fit."""

@@ -46,7 +46,7 @@ _FEW_PIECES = 1_500  # unknowns and pieces of kinks, up to which Newton's matric
 _FEW_UNDER_CONES = 1_000
 _MOSTLY_CONES = 0.1  # their entries for each unknown and piece, from which they decide
 _MANY_NORMS = 10
-_MANY_CONES = 100
+_MANY_CONES = _MANY_KINKS = 100
 _CHAINED = 0.25  # equalities for each unknown, at which gradients crawl
 _MOSTLY_NAMES = 0.7  # of the unknowns. At a half, the definitions may be differential equations.
 _PIECES_EACH = 30  # of kinks for each of them, at most
@@ -118,10 +118,7 @@ def _suits_newton(typed: Compiled, n: int) -> bool:
 
 
 def first_for_split(split: Compiled, typed: Compiled) -> Solver:
-    """Without many equalities, convex steps are often quicker than Newton's.
-
-    Where they are cheap, they also try exchanges, and so find a better support.
-    """
+    """Where convex steps are cheap, they also try exchanges, and so find a better support."""
     solver = typed.derived(first_solver)
     exchanges = solver is Solver.MULTIPLIERS and typed.derived(limits_on_nonzeros)
     if not exchanges and (solver is not Solver.NEWTON or is_chained(typed)):
@@ -129,7 +126,24 @@ def first_for_split(split: Compiled, typed: Compiled) -> Solver:
     dear = has_dear_cones(split) or _has_dear_steps(typed)
     if not dear and (plain := substituted(typed)) is not typed:
         dear = first_solver(plain) is Solver.MULTIPLIERS
-    return Solver.MULTIPLIERS if dear and has_envelopes(typed) else Solver.CONVEX_STEPS
+    if dear and has_envelopes(typed):
+        return Solver.MULTIPLIERS
+    return Solver.CONVEX_STEPS if exchanges or _ends_in_corners(split) else Solver.NEWTON
+
+
+def _ends_in_corners(split: Compiled) -> bool:
+    """Whether convex steps go from corner to corner, and so soon end, with exact zeros."""
+    flat = split.graph.piecewise_linear_entries()[split.g != 0].all()
+    return bool(flat or kinks(split) >= _MANY_KINKS) and not split.dc_constraints.size
+
+
+def kinks(split: Compiled) -> int:
+    """Its sharp operations and subtracted roots, counted by their inputs."""
+    return sum(
+        one.input.size
+        for index, one in enumerate(split.graph.batches)
+        if is_sharp(one.operation) or (is_root(one.operation) and index in split.h_batches)
+    )
 
 
 def is_beyond_one_conic_solve(convex: Compiled) -> bool:
@@ -195,9 +209,20 @@ def _added_norms(compiled: Compiled) -> int:
     return sum(int((compiled.g[one.span] > 0).sum()) for one in norms)
 
 
+def _curves(split: Compiled) -> int:
+    """The inputs of exponentials, logarithms and powers other than squares, in the subproblem."""
+    needed = split.graph.needed_by(np.append(split.g.nonzero(), split.conditions.g.matrix.indices))
+    return sum(
+        one.width * int(needed[one.span].sum())
+        for one in split.graph.batches
+        if not (one.operation.linear or one.operation.polyhedral or one.operation.degree in (1, 2))
+    )
+
+
 def is_small(split: Compiled) -> bool:
-    """Whether its convex steps are cheap. Each norm or half of an equality costs them a cone."""
-    cones = max((split.conditions.kinds.twin >= 0).sum(), _added_norms(split))
+    """Whether its convex steps are cheap. Each curved row, norm or curve costs them a cone."""
+    kinds = split.conditions.kinds
+    cones = max((kinds.dc | (kinds.twin >= 0)).sum(), _added_norms(split), _curves(split))
     return cones < _MANY_CONES and not is_large(split)
 
 

@@ -25,19 +25,13 @@ def swing(steps, start=0.0, goal=1.0, far=None):
     return dc.Problem.from_cvxpy(cp.Problem(cost, rules))
 
 
-def counted(monkeypatch, owner, name):
-    calls, original = [], getattr(owner, name)
-    monkeypatch.setattr(owner, name, lambda *given: calls.append(1) or original(*given))
-    return calls
-
-
 @pytest.mark.parametrize("moving", ["start", "goal"])
 def test_a_re_solve_keeps_its_patterns_and_starts_from_its_multipliers(moving, monkeypatch):
     levels, parameter = (0.5, 0.52, 0.54), cp.Parameter(value=0.48)
     expected = [swing(100, **{moving: level}).solve().value for level in levels]
-    steps = counted(monkeypatch, primal_dual.PrimalDual, "_step")
-    patterns = counted(monkeypatch, entries.ByTerms, "__init__")
-    orderings = counted(monkeypatch, kkt._Sparse, "__init__")
+    steps = count_calls(monkeypatch, primal_dual.PrimalDual, "_step")
+    patterns = count_calls(monkeypatch, entries.ByTerms, "__init__")
+    orderings = count_calls(monkeypatch, kkt._Sparse, "__init__")
     problem = swing(100, **{moving: parameter})
     problem.solve()
     first = len(steps)
@@ -60,7 +54,7 @@ def test_a_re_solve_follows_a_change_of_which_bounds_there_are():
 
 @pytest.mark.parametrize("far", [None, 1e6])
 def test_a_callback_sees_a_long_solve_and_can_stop_it(far, monkeypatch):
-    steps = counted(monkeypatch, primal_dual.PrimalDual, "_step")
+    steps = count_calls(monkeypatch, primal_dual.PrimalDual, "_step")
     assert swing(8_000, far=far).solve().status == "converged"
     whole = len(steps)
     result = swing(8_000, far=far).solve(callback=lambda row: True)
@@ -119,3 +113,35 @@ def test_equalities_over_long_sums_of_exponentials_need_few_iterations():
     left = [np.exp(-time.value[k] * rates[k]) * rates[k] for k in range(2)]
     worth = [rates[k] @ left[k] / (rates[k] @ seen[k].value) / left[k].sum() for k in range(2)]
     assert worth[0] == pytest.approx(worth[1], rel=1e-4)
+
+
+def test_a_re_solve_keeps_its_patterns_where_weights_and_coefficients_move(monkeypatch):
+    def steered(weight, gain):
+        angle, torque = cp.Variable(101), cp.Variable(100, bounds=[-1, 1])
+        push = torque - cp.nlp.sin(gain * angle[:-1])
+        cost = cp.Minimize(cp.sum_squares(angle - 1) + weight * cp.sum_squares(torque))
+        rules = [angle[0] == 0, cp.diff(angle) == gain / 10 * push]
+        return dc.Problem.from_cvxpy(cp.Problem(cost, rules))
+
+    # A weight of zero takes a term out of the pattern.
+    values = [(0.1, 0.5), (0.3, 0.6), (2.0, 0.4), (0.0, 0.4), (0.1, 0.5)]
+    expected = [steered(*pair).solve().value for pair in values]
+    patterns = count_calls(monkeypatch, entries.ByTerms, "__init__")
+    orderings = count_calls(monkeypatch, kkt._Sparse, "__init__")
+    weight, gain = cp.Parameter(nonneg=True), cp.Parameter()
+    problem, made = steered(weight, gain), []
+    for (weight.value, gain.value), value in zip(values, expected):
+        result = problem.solve()
+        assert (result.status, result.value) == ("converged", pytest.approx(value, rel=1e-6))
+        made.append((len(patterns), len(orderings)))
+    assert made[:3] == [(1, 1)] * 3
+
+
+def test_a_small_disturbance_takes_few_steps(monkeypatch):
+    start = cp.Parameter(value=0.5)
+    problem = swing(30, start, goal=0.3)
+    problem.solve()
+    steps = count_calls(monkeypatch, primal_dual.PrimalDual, "_step")
+    start.value = 0.501
+    assert problem.solve().status == "converged"
+    assert 0 < len(steps) <= 2
