@@ -53,7 +53,7 @@ _PIECES_EACH = 30  # of kinks for each of them, at most
 _SHORT = 10  # terms in the average sum of such a model
 _LONGEST_LINK = 300  # unknowns that one of them reads, by any path
 _SPARSE = 30  # numbers stored for each unknown, up to which those matrices are sparse
-_DEAR_HESSIAN = 10_000_000  # those numbers, times the unknowns
+_DEAR_HESSIAN = 10_000_000  # those numbers, times the unknowns, in a model with rows
 _DENSE_HESSIAN = 200_000  # entries, above which gradients alone are the quicker
 _DENSE_UNDER_BOUNDS = 5_000  # the same where there are no rows to slow them
 _DEAR_FACTOR = 3e7  # multiplications, from which a Newton step costs hundreds of gradients
@@ -110,7 +110,8 @@ def _suits_newton(typed: Compiled, n: int) -> bool:
         return True
     dense = stored > _SPARSE * n
     if smooth is not None and pieces <= _FEW_PIECES:
-        return not ((dense and n >= _MANY and stored * n > _DEAR_HESSIAN) or _fills_in(smooth))
+        dear = stored * n > _DEAR_HESSIAN or is_smooth_in_a_box(typed)
+        return not ((dense and n >= _MANY and dear) or _fills_in(smooth))
     # Each entry that a root holds at zero costs Newton's method steps of its own.
     lifted, core = typed.structural(liftable), typed.derived(core_of)
     roots = lifted is not None and any(is_steep_over(one, lifted) for one in typed.graph.batches)

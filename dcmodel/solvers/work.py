@@ -12,6 +12,7 @@ from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.form import entry_rows
 
 _HUB = 200  # neighbours. Ordering many such takes quadratic time, so they count as a dense block.
+_RARE_HUB = 50  # the same where they are few, as controls that act on a whole grid are
 _MANY, _TANGLED = 2_000, 5e5  # unknowns, and entries of their factor
 # A network with few cycles is wide too, but its factor stays small.
 _FILLED = 8  # entries of the factor for each of the matrix
@@ -81,7 +82,8 @@ def _joins(compiled: Compiled) -> _Joins:
         joins.append((matrix.indices, size + entry_rows(matrix.indptr)))
         size += matrix.shape[0]
     left, right = map(np.concatenate, zip(*joins))
-    hubs = np.bincount(np.append(left, right), minlength=size) > _HUB
+    degrees = np.bincount(np.append(left, right), minlength=size)
+    hubs = degrees > (_RARE_HUB if np.count_nonzero(degrees > _RARE_HUB) <= _HUB else _HUB)
     apart = ~(hubs[left] | hubs[right])
     upper = sp.csc_array((np.ones(apart.sum()), (left[apart], right[apart])), (size, size))
     return _Joins(upper, float(np.count_nonzero(~apart) + hubs.sum() ** 2 / 2))

@@ -5,17 +5,17 @@ from typing import Protocol
 import numpy as np
 import qdldl
 import scipy.sparse as sp
-from scipy.linalg import lapack
 
 from dcmodel.algorithms.protocol import largest, norm
 from dcmodel.evaluation.passes.entries import Places
 from dcmodel.records import Array
+from dcmodel.solvers.interior.fronts import Fronts, Symmetric
 from dcmodel.sparse import Stencil, row_lengths
 
 _SMALL = 110  # rows, up to which a dense factorisation costs less than the calls of a sparse one
 _FULL = 0.15  # the share of nonzeros at which the factors are as good as dense
 _BLAS = 8.0  # multiplications that it makes in the time of one in a sparse factorisation
-_BLOCK = 64  # of LAPACK's workspace
+_LONG, _BY_FRONTS = 250, 4.0  # the usual length of a column from which fronts pay, and their gain
 # Without pivoting, the diagonal must be clear of zero. Refinement takes this out again.
 _PIVOT = 1e-9
 _REFINEMENTS = 8
@@ -70,16 +70,11 @@ class _Dense:
         return self._of(np.bincount(self.structure.keys, values, size * size).reshape(size, size))
 
     def _of(self, lower: Array) -> bool:
-        self.ldl, self.pivots, singular = lapack.dsytrf(
-            lower.T, lwork=_BLOCK * len(lower), overwrite_a=True
-        )
-        singles = self.ldl.diagonal()[self.pivots > 0]
-        # Each 2 × 2 pivot has one eigenvalue of either sign.
-        positive = (len(lower) - singles.size) // 2 + (singles > 0).nonzero()[0].size
-        return not singular and positive == self.structure.n
+        self.ldl = Symmetric(lower)
+        return not self.ldl.singular and self.ldl.positive == self.structure.n
 
     def solve(self, right: Array) -> Array:
-        return lapack.dsytrs(self.ldl, self.pivots, right)[0]
+        return self.ldl.solve(right)
 
 
 class _Condensed(_Dense):
@@ -122,8 +117,11 @@ class _Sparse:
         self.upper = sp.csc_matrix(parts, shape=(size, size))
         self.lower = Stencil(self.upper.indptr, self.upper.indices, size)
         self.ldl = qdldl.Solver(self.upper, upper=True)
-        counts = row_lengths(self.ldl.factors()[0].indptr).astype(float)
+        factor, _, order = self.ldl.factors()
+        counts = row_lengths(factor.indptr).astype(float)
         self.work = counts.dot(counts)
+        if self.work > _LONG * factor.nnz:
+            self.ldl, self.work = Fronts(self.upper, factor, order), self.work / _BY_FRONTS
 
     def factorise(self, hessian: Array, jacobian: Array, p: Array, d: Array) -> bool:
         values = np.concatenate([hessian, jacobian, p, -d])
@@ -131,6 +129,8 @@ class _Sparse:
         own, added = self.upper.data[self.diagonal], _PIVOT * self.signs
         self.upper.data[self.diagonal] = own + added
         self.twice = own + 2 * added
+        if isinstance(self.ldl, Fronts):
+            return self.ldl.factorise() == self.n
         self.ldl.update(self.upper, upper=True)
         pivots = self.ldl.factors()[1]
         return np.count_nonzero(pivots) == pivots.size and np.count_nonzero(pivots > 0) == self.n
