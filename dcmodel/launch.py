@@ -156,7 +156,7 @@ class Launcher:
         # A proof that runs out of time has still descended to its best point.
         solved = result.status == Status.CONVERGED or (not local and result.feasible)
         solved &= result.status != Status.UNBOUNDED
-        point = {one.id: result[one].copy() for one in self.model.variables} if solved else None
+        point = {key: value.copy() for key, value in result._values.items()} if solved else None
         self.last = result.status, point, launch.values
 
     def solved_point(self) -> dict[int, Array]:

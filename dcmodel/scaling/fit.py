@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import solveh_banded
+from scipy.linalg import lstsq, solveh_banded
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, lsqr
 
@@ -133,7 +133,7 @@ class Fit:
         column = np.where(used, np.cumsum(used), 0)  # All others share the first.
         dense = np.zeros((rows.size, np.count_nonzero(used) + 1))
         dense[self.owner, column[rows.col]] = values * scales[rows.col]
-        return np.linalg.lstsq(dense[:, 1:], target, rcond=_SINGULAR)[0]
+        return lstsq(dense[:, 1:], target, _SINGULAR, check_finite=False, lapack_driver="gelsy")[0]
 
     def _iterative_step(self, matrix: sp.csr_array, scales: Array, target: Array) -> Array:
         """The only one that reads through linear operations, which it never multiplies out."""

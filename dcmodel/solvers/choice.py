@@ -82,8 +82,11 @@ def first_solver(typed: Compiled) -> Solver:
         return Solver.NEWTON
     n, large = int((typed.conditions.lower < typed.conditions.upper).sum()), is_large(typed)
     if large and (defined := typed.derived(definitions_of)):
-        names = defined.entries.size > _MOSTLY_NAMES * n or not is_chained(typed)
-        if names and first_solver(defined.compiled) is Solver.MULTIPLIERS:
+        names, plain = defined.entries.size > _MOSTLY_NAMES * n, defined.compiled
+        # Newton's method would carry every name through each exchange of a kink's pieces.
+        if names and kinks(plain) >= _MANY_KINKS and not is_chained(plain) and has_envelopes(typed):
+            return Solver.MULTIPLIERS
+        if (names or not is_chained(typed)) and first_solver(plain) is Solver.MULTIPLIERS:
             return Solver.MULTIPLIERS
     if n >= _FEW_ON_SPHERES and _only_spheres(typed) and has_envelopes(typed):
         return Solver.MULTIPLIERS

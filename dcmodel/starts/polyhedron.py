@@ -8,7 +8,7 @@ from scipy.sparse.linalg import splu
 from dcmodel.records import Array
 from dcmodel.subproblem.convex import ConvexSubproblem
 
-_SMALL = 400  # unknowns and rows together
+_SMALL = 180  # unknowns and rows together
 _FEW_EACH = 4  # entries in a row, as in dynamics, whose factors stay sparse
 _ON_FACE = 1e-11  # of a row's terms
 

@@ -101,3 +101,13 @@ def test_an_unknown_in_every_definition_does_not_fill_in_the_factors(monkeypatch
     result = solve(cp.Minimize(cp.sum(cp.min(cp.square(ways), axis=0))), rules)
     assert (result.status, result.route) == ("converged", "factorisation")
     assert centres.value == pytest.approx([0, 1], abs=1e-5) and fill[0].nnz < 20 * ways.size
+
+
+def test_named_distances_of_a_clustering_need_no_newton_steps():
+    rng, centres, named = np.random.default_rng(0), cp.Variable((3, 2)), cp.Variable((3, 900))
+    points = rng.normal(size=(3, 300, 2)) + np.array([[[0, 0]], [[30, 0]], [[0, 30]]])
+    squares = [cp.sum(cp.square(centres[j][None] - np.vstack(points)), axis=1) for j in range(3)]
+    cost, start = cp.Minimize(cp.sum(cp.min(named, axis=0))), {centres: points[:, 0]}
+    result = solve(cost, [named == cp.vstack(squares)], x0=start)
+    assert (result.status, result.route) == ("converged", ROUTE)
+    assert centres.value == pytest.approx(points.mean(axis=1), abs=1e-3)
