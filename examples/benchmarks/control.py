@@ -1,7 +1,8 @@
-"""Control models: re-solves and a heated plate beside Ipopt, and bilinear matrix inequalities."""
+"""Control models: re-solves and heated bodies beside Ipopt, and bilinear matrix inequalities."""
 
 import time
 from collections.abc import Callable
+from functools import partial, reduce
 from itertools import product
 from pathlib import Path
 
@@ -88,24 +89,25 @@ def _closed_loop(make: Callable[[], Controller], seeds: int) -> Timed:
     return Timed(float(np.median(times)), float(np.mean(costs)))
 
 
-def _plate(seed: int, side: int = 99) -> tuple[sp.csc_matrix, np.ndarray]:
-    """The negative Laplacian on a square, and the temperatures that are wanted."""
+def _body(side: int, axes: int, seed: int) -> tuple[sp.csc_matrix, np.ndarray]:
+    """The negative Laplacian on a square or a cube, and the temperatures that are wanted."""
     second = sp.diags([-1.0, 2, -1], [-1, 0, 1], (side, side)) * (side + 1) ** 2
-    grid, waves = np.arange(1, side + 1) / (side + 1), np.random.default_rng(seed).uniform(3, 7, 2)
-    return sp.kronsum(second, second, "csc"), 1 + np.outer(*np.sin(np.outer(waves, grid))).ravel()
+    grid = np.arange(1, side + 1) / (side + 1)
+    waves = np.sin(np.outer(np.random.default_rng(seed).uniform(3, 7, axes), grid))
+    return reduce(partial(sp.kronsum, format="csc"), [second] * axes), 1 + reduce(np.kron, waves)
 
 
-def _heated_by_dcmodel(seed: int) -> Callable[[], float]:
-    laplacian, wanted = _plate(seed)
+def _heated_by_dcmodel(side: int, axes: int, seed: int) -> Callable[[], float]:
+    laplacian, wanted = _body(side, axes, seed)
     warmth, heat = cp.Variable(wanted.size), cp.Variable(wanted.size, bounds=[-20, 50])
     cost = (cp.sum_squares(warmth - wanted) + 1e-4 * cp.sum_squares(heat)) / wanted.size
     rules = [laplacian @ warmth + cp.exp(warmth) == heat, warmth <= 1.2]
     return lambda: cp.Problem(cp.Minimize(cost), rules).solve(method="dc", seed=seed)
 
 
-def _heated_by_ipopt(seed: int) -> Callable[[], float]:
+def _heated_by_ipopt(side: int, axes: int, seed: int) -> Callable[[], float]:
     casadi = import_optional("casadi", "This benchmark", EXTRA)
-    laplacian, wanted = _plate(seed)
+    laplacian, wanted = _body(side, axes, seed)
     warmth, heat = (casadi.MX.sym("x", wanted.size) for _ in range(2))
     problem = {
         "x": casadi.vertcat(warmth, heat),
@@ -121,8 +123,10 @@ def beside_ipopt(data: Path, repeats: int) -> None:
     versus_heading("Control, beside Ipopt", "Ipopt")
     loops = (_closed_loop(make, repeats) for make in (_our_controller, _ipopts_controller))
     versus("one re-solve for a cart and pole, over 30 steps", *loops)
-    plates = (timed(one, range(repeats)) for one in (_heated_by_dcmodel, _heated_by_ipopt))
-    versus("heating a plate, 19,602 variables", *plates)
+    for name, side, axes in ("plate", 99, 2), ("cube", 18, 3):
+        sides = (partial(one, side, axes) for one in (_heated_by_dcmodel, _heated_by_ipopt))
+        times = (timed(one, range(repeats)) for one in sides)
+        versus(f"heating a {name}, {2 * side**axes:,} variables", *times)
 
 
 def _state_feedback(states: int, inputs: int, seed: int) -> tuple[bool, float]:
