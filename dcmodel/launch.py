@@ -21,6 +21,7 @@ from dcmodel.expressions.constants import same_values
 from dcmodel.oracles.diagnosis import WORST
 from dcmodel.oracles.factory import CompiledFactory
 from dcmodel.oracles.graduated import after_convex_step, graduated_start
+from dcmodel.oracles.local import LocalOracle
 from dcmodel.oracles.write_back import write_back
 from dcmodel.records import Array, Status
 from dcmodel.reductions.definitions import definitions_of
@@ -187,9 +188,11 @@ class Launcher:
     def descent(self, launch: Launch) -> tuple[Descent, Callable[[], Result]]:
         """The descent, and a function that sets the variables and gives its result so far."""
         factory, start, settings, given, *_ = launch
+        warm, self.warm = self.warm if settings.start == Start.INHERITED else None, None
+        if warm and warm.by_newton and not (is_textbook(settings.method) or factory.solver):
+            factory = replace(factory, compiled=factory.typed(), rewritten=False)
         oracle = factory.oracle(settings.deadline)
-        warm, self.warm = self.warm, None
-        if settings.start == Start.INHERITED and warm:
+        if warm:
             oracle.memory = warm.memory
         if 0 < len(given) < len(self.model.variables) and not is_textbook(settings.method):
             layout = factory.compiled.layout
@@ -199,7 +202,10 @@ class Launcher:
         def finish() -> Result:
             write_back(self.model, descent)
             if descent.best is not None:
-                self.warm = WarmStart(oracle.frame.origin + descent.best.x, dict(oracle.memory))
+                last = descent.oracle
+                newton = last.memory if isinstance(last, LocalOracle) else {}
+                x = oracle.frame.origin + descent.best.x
+                self.warm = WarmStart(x, oracle.memory | newton, bool(newton))
             result = result_of(descent, factory, label(settings.method))
             self.record(launch, result)
             return result

@@ -101,9 +101,9 @@ def preset_for(settings: Settings, oracle: Oracle) -> Preset:
     newton, start = oracle.newton if auto else None, oracle.start
     refinements: list[Strategy] = [InfeasibilityCheck(), ReturnToBest()]
     if newton is not None:
-        repairs = not (traits.penalised and traits.continuous) or (
+        repairs = not traits.continuous or (
             settings.start != Start.INHERITED
-            and newton.gains_from_repair(drawn=settings.start == Start.DRAWN)
+            and (not traits.penalised or newton.gains_from_repair(settings.start == Start.DRAWN))
         )
         start = start if repairs else newton.start
         restarts = _NEWTON_RESTARTS * settings.thorough

@@ -18,7 +18,7 @@ from dcmodel.reductions.smooth import SmoothProgram, is_sharp
 from dcmodel.solvers.control import Control, Progress
 from dcmodel.subproblem.active_set import allowance
 from dcmodel.subproblem.proximal_newton import DEAR_GRADIENT, ProximalNewton
-from dcmodel.subproblem.relaxed import SPARE, slight_terms
+from dcmodel.subproblem.relaxed import SPARE, pressing, slight_terms
 
 _STEPS = 300
 _MOSTLY = 0.9  # of the entries have a modulus
@@ -45,7 +45,7 @@ class SparseFit(SmoothProgram):
         for step, at in enumerate(
             islice(self.method.steps(x.clip(self.lower, self.upper)), _STEPS)
         ):
-            if self.rows.size and not self._is_slack(at.forward.z, 0.0 if step else SPARE):
+            if self.rows.size and pressing(self.rows, at.forward, 0.0 if step else SPARE).any():
                 return
             if (at.violations <= allowance(at.sizes, control.accuracy)).all():
                 found = judged(self, at.forward, np.zeros(self.rows.size), control.tol, self.route)
@@ -57,9 +57,6 @@ class SparseFit(SmoothProgram):
             if step:
                 yield Progress(at.forward, at.least_subgradient())
             check_clock(control.deadline)
-
-    def _is_slack(self, z: Array, spare: float) -> bool:
-        return bool((self.values(z) <= -spare * self.terms(z)).all())
 
     def multipliers(
         self, forward: Pass, duals: Array, gradient: Array, bounds: Array

@@ -6,6 +6,7 @@ import pytest
 import scipy.sparse as sp
 from scipy import linalg, optimize
 
+import dcmodel as dc
 from dcmodel.subproblem.conic.route import ConicRoute
 
 from support import count_calls, solve
@@ -58,3 +59,18 @@ def test_steps_from_corner_to_corner_stay(ridge):
     result = solve(cp.Minimize(objective), [A @ x == A @ truth])
     assert (result.status, result.route) == ("converged", "CLARABEL")
     assert x.value == pytest.approx(truth, abs=1e-5)
+
+
+def test_a_re_solve_goes_on_with_newtons_method_and_calls_no_conic_solver(monkeypatch):
+    gains, power = np.random.default_rng(0).random((30, 30)) ** 5, cp.Variable(30, bounds=[0, 1])
+    noise, budget = 0.1 + (gains - np.diag(gains.diagonal())) @ power, cp.Parameter(value=8.0)
+    rate = cp.sum(cp.log(noise + 2 * power)) - cp.sum(cp.log(noise))
+    problem = dc.Problem.from_cvxpy(cp.Problem(cp.Maximize(rate), [cp.sum(power) <= budget]))
+    steps = count_calls(monkeypatch, ConicRoute, "solve")
+    before, first = problem.solve(), len(steps)
+    price, budget.value = problem.constraints[0].dual_value, 7.99
+    after = problem.solve()
+    assert (after.status, len(steps)) == ("converged", first) and first > 0
+    price = (price + problem.constraints[0].dual_value) / 2  # by the trapezoidal rule
+    assert before.value - after.value == pytest.approx(0.01 * price, rel=0.01)
+    assert problem.solve("dca").route == "CLARABEL"
