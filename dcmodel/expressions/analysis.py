@@ -98,7 +98,7 @@ def _asked(node: cp.Expression) -> Traits:
     if (number := plain_number(node)) is not None and number == number:
         return _POSITIVE if number > 0 else _NEGATIVE if number < 0 else _ZERO
     if type(node) is cp.Variable and 0 not in node.shape:
-        return Traits(False, True, True, bool(node.is_nonneg()), bool(node.is_nonpos()))
+        return _variable(bool(node.is_nonneg()), bool(node.is_nonpos()))
     if type(node) is cp.Constant and _starts_with_both_signs(node.value):
         tell_mixed_signs(node)
     if type(node) is cp.QuadForm:
@@ -108,6 +108,11 @@ def _asked(node: cp.Expression) -> Traits:
             tell_definiteness(matrix, definiteness)
     answers = node.is_constant, node.is_convex, node.is_concave, node.is_nonneg, node.is_nonpos
     return Traits(*[bool(answer()) for answer in answers])
+
+
+@cache
+def _variable(nonneg: bool, nonpos: bool) -> Traits:
+    return Traits(False, True, True, nonneg, nonpos)
 
 
 def _starts_with_both_signs(value: Any) -> bool:

@@ -60,16 +60,15 @@ def swap_value(leaf: cp.Expression, value: Any) -> Any:
 
 def known_traits(node: cp.Expression) -> Any:
     """What `tell_traits` stored, or None."""
-    return node.__dict__.get(_TRAITS)
+    return getattr(node, _TRAITS, None)
 
 
 def tell_traits(node: cp.Expression, traits: Any, to_cvxpy: bool = False) -> None:
     """Store a node's `Traits`, and if asked, put them in CVXPY's own caches."""
-    cache = node.__dict__
-    cache[_TRAITS] = traits
+    setattr(node, _TRAITS, traits)
     if to_cvxpy:
         for name, answer in zip(_CACHES, traits):
-            cache[name] = {(): answer}
+            setattr(node, name, {(): answer})
 
 
 def tell_definiteness(matrix: cp.Constant, test: Callable[[Any], tuple[bool, bool] | None]) -> None:

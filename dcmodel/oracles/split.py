@@ -157,7 +157,7 @@ class SplitOracle(CompiledOracle, ExactSplit):
 
     def first_solver(self) -> Solver:
         """A small split keeps its convex steps, and so does one with a quick route for them."""
-        compiled, small = self.compiled, is_small(self.compiled)
+        compiled, small = self.compiled, self.compiled.derived(is_small)
         if self.solver is not None or not self.traits.continuous or small:
             return Solver.CONVEX_STEPS
         route = unpenalised(compiled, self.router).structured
