@@ -122,6 +122,11 @@ def absolute(matrix: sp.csr_array) -> sp.csr_array:
     return with_entries(matrix, np.abs(matrix.data))
 
 
+def absolute_times(matrix: sp.csr_array, v: Array) -> Array:
+    """absolute(matrix) @ v, without making that matrix."""
+    return times(matrix, v, np.abs(matrix.data))
+
+
 def zero_matrix(rows: int, columns: int) -> sp.csr_array:
     pointers = np.zeros(rows + 1, dtype=np.int32)
     return csr(np.zeros(0), np.zeros(0, dtype=np.int32), pointers, (rows, columns))

@@ -79,7 +79,7 @@ def limits_on_nonzeros(compiled: Compiled) -> list[Limit]:
         values = matrix @ z + offset
 
     def is_their_sum(one: Limit, factor: float) -> bool:
-        total = (one.numbers.at(z)).sum()
+        total = one.numbers.at(z).sum()
         return math.isclose(values[one.row] / factor + z[one.entry], total, rel_tol=_SAME)
 
     return [one for one, factor in found if is_their_sum(one, factor)]

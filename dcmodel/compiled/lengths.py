@@ -11,7 +11,7 @@ from dcmodel.evaluation.operation import as_numbers
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
 from dcmodel.scaling.steps import step_lengths
-from dcmodel.sparse import one_row, times
+from dcmodel.sparse import absolute_times, one_row
 
 _VANISHED = 1e-2  # of a sum's typical size: what it counts as where all its terms vanish
 _CANCELLING = 1e-3  # the share of the terms below which their sum may be the truer size
@@ -55,7 +55,7 @@ def scales_at(compiled: Compiled, forward: Pass, together: bool = False) -> Scal
     offsets = [-compiled.g.dot(z)], rows.convex_constraints.offset, rows.difference.offset
     sums, floors = Rows(matrix, np.concatenate(offsets)), np.zeros(1)
     if sums.size > 1:
-        typical = times(matrix, compiled.typical(near, z), np.abs(matrix.data))
+        typical = absolute_times(matrix, compiled.typical(near, z))
         floors = _VANISHED * (typical + np.abs(sums.offset))
     floors[0] = floor = objective_floor(compiled, z, near)
     lengths = step_lengths(compiled.graph, z, sums, compiled.units.spread(near), floors, together)

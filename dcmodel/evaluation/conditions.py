@@ -120,6 +120,11 @@ class ConditionRows:
         """The convex rows and then the DC rows, without the bounds."""
         return stack([self.convex_constraints, self.difference], self.g.matrix.shape[1])
 
+    @property
+    def is_equality(self) -> Array:
+        """Marks the equalities among `constraints`."""
+        return np.concatenate([self.equality, self.dc_equality])
+
     def name(self, row: Any) -> str:
         return self.names[self.kinds.condition[row]]
 

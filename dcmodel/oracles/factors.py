@@ -13,7 +13,7 @@ from dcmodel.evaluation.graph import Rows
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
 from dcmodel.reductions.hull import lone_unknowns, roots_of
-from dcmodel.sparse import row_lengths, times
+from dcmodel.sparse import absolute_times, row_lengths
 
 _ZERO = 1e-5  # of a row's typical size, or of the distance between two roots
 _PARALLEL = 1e-6  # the squared sine between two factors' gradients
@@ -62,13 +62,11 @@ def _products(typed: Compiled) -> Array:
     (matrix, offset), others = typed.conditions.difference, np.ones(typed.graph.size, dtype=bool)
     for batch in typed.graph.batches:
         others[batch.span] = not isinstance(batch.operation, Product)
-    if (
-        others.all()
-        or not (
-            marks := (offset == 0) & (times(matrix, others * 1.0, np.abs(matrix.data)) == 0)
-        ).any()
-    ):
+    if others.all():
         return np.zeros(offset.size, dtype=bool)
+    marks = (offset == 0) & (absolute_times(matrix, others * 1.0) == 0)
+    if not marks.any():
+        return marks
     return marks & (typed.structural(lone_unknowns) < 0) & ~typed.conditions.dc_domain
 
 

@@ -66,8 +66,7 @@ class CompiledFactory:
 
     def relaxed_route(self) -> Route | None:
         """That of the split without all that "auto" may leave out, if there is any such thing."""
-        oracle = None if self.compiled.typed else self.oracle(np.inf)
-        relaxed = oracle.relaxed_route if isinstance(oracle, SplitOracle) else None
+        relaxed = None if self.compiled.typed else self._split_oracle(np.inf).relaxed_route
         return relaxed and relaxed.loosest()
 
     @property
@@ -75,9 +74,12 @@ class CompiledFactory:
         return self.compiled.derived(sampler_for)
 
     def oracle(self, deadline: float) -> CompiledOracle:
-        arguments = self.compiled, self.solver, self.options, deadline
         if self.compiled.typed:
-            return LocalOracle(*arguments)
+            return LocalOracle(self.compiled, self.solver, self.options, deadline)
+        return self._split_oracle(deadline)
+
+    def _split_oracle(self, deadline: float) -> SplitOracle:
+        arguments = self.compiled, self.solver, self.options, deadline
         return SplitOracle(*arguments, self.typed, self.rewritten)
 
     def evaluate(self, x: Array) -> Evaluation:

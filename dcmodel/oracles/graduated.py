@@ -24,7 +24,7 @@ _PUSHES = (0.0, *2.0 ** np.arange(-5, 3), 16.0, 64.0, 256.0)  # shares of the ob
 _OFF_CENTRE = 1e-3  # of the way to a random vertex, as no slope leads from the middle to an end
 _MANY_OBSTACLES, _MOSTLY_MET = 50, 0.75  # rows, and a share of them
 _ASKEW = 1e-6  # of the way back to the drawn point, so that no symmetry is left
-_MANY_CHOICES = 8
+_MANY_CHOICES = 8  # nonconvex rows
 _DIVES = 40  # narrowings of the bounds
 _BRIEF = 50  # iterations
 
@@ -44,7 +44,7 @@ def after_convex_step(split: Compiled, typed: Compiled, x: Array, settings: Sett
     """Many nonconvex rows are many choices. Under a low penalty, the objective makes them."""
     if typed.dc_constraints.size < _MANY_CHOICES or is_chained(typed):
         return x
-    oracle = SplitOracle(split, None, {}, _quiet(settings).deadline, lambda: typed, True)
+    oracle = SplitOracle(split, None, {}, _halfway(settings), lambda: typed, True)
     try:
         with np.errstate(all="ignore"):
             start, weight = oracle.start(x), settings.penalty or FIRST_WEIGHT
@@ -56,8 +56,13 @@ def after_convex_step(split: Compiled, typed: Compiled, x: Array, settings: Sett
         return x
 
 
+def _halfway(settings: Settings) -> float:
+    """The deadline that leaves half of the time for what follows."""
+    return (time.perf_counter() + settings.deadline) / 2
+
+
 def _quiet(settings: Settings) -> Settings:
-    half = (time.perf_counter() + settings.deadline) / 2
+    half = _halfway(settings)
     return replace(
         settings, thorough=False, verbose=False, trace=False, callback=None, deadline=half
     )

@@ -9,7 +9,7 @@ from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.oracles.feasibility import allows
 from dcmodel.records import Array
-from dcmodel.sparse import times
+from dcmodel.sparse import absolute_times
 
 _HAIRS = 1e-5, 1e-7, 1e-9  # of the lengths: distances from a pole
 _DWINDLING = 0.5  # A pole gains at least this share as much from each of them to the next.
@@ -41,7 +41,7 @@ def has_lost_digits(compiled: Compiled, forward: Pass, magnitude: float) -> bool
     for index, batch in enumerate(compiled.graph.batches):
         operation, (matrix, offset) = batch.operation, batch.input
         if batch.width == 1 and (operation.logarithms or (operation.degree or 0) < 0):
-            terms = times(matrix, np.abs(z), np.abs(matrix.data)) + np.abs(offset)
+            terms = absolute_times(matrix, np.abs(z)) + np.abs(offset)
             u = np.abs(compiled.tape.batch_input(forward, index)[0])
             if ((u > 0) & (u < np.maximum(_ALL_ROUNDING * terms, _UNDERFLOW))).any():
                 return True

@@ -57,7 +57,7 @@ class _Score:
     ) -> None:
         rows, point = compiled.conditions, solution.point
         self.rows = rows.constraints
-        self.equality = np.append(rows.equality, rows.dc_equality)[:, None]
+        self.equality = rows.is_equality[:, None]
         self.phi, matrix = compiled.phi.weights, absolute(self.rows.matrix)
         sizes = compiled.typical(compiled.units.near(point.x))
         sizes = np.maximum(sizes, np.abs(point.memo.forward.z))

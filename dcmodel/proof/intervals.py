@@ -70,9 +70,7 @@ def defining_rows(compiled: Compiled) -> dict[int, Rows]:
 
 def all_rows(compiled: Compiled) -> tuple[Rows, Array]:
     """The constraints other than bounds, and a mask of the equalities."""
-    rows = compiled.conditions
-    both = rows.constraints
-    return both, np.concatenate([rows.equality, rows.dc_equality])
+    return compiled.conditions.constraints, compiled.conditions.is_equality
 
 
 def sizes_in(compiled: Compiled, box: Box, x: Array | None) -> Array:

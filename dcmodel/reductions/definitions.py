@@ -111,9 +111,8 @@ def _definable(
     stated, layout, matrix = typed.conditions, typed.layout, typed.conditions.g.take(rows).matrix
     lower, upper = stated.bounds(np.setdiff1d(stated.bound_rows, rows), stated.g.offset)
     usable = np.isinf(lower) & np.isinf(upper)
-    if typed.graph.affine_entries[
-        matrix.indices
-    ].all():  # That is easily met, and exact zeros are kept.
+    if typed.graph.affine_entries[matrix.indices].all():
+        # That is easily met, and exact zeros are kept.
         usable &= ~kinked[: layout.n]
     direct = matrix.indices < layout.n
     row_of, columns = entry_rows(matrix.indptr)[direct], matrix.indices[direct]

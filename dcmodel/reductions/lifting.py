@@ -238,7 +238,7 @@ class LiftedProgram(SmoothProgram):
 
     def _cone_slopes(self, one: _Kinks, forward: Pass) -> Array:
         cone = next(self._curved(one))
-        u = (cone.input.at(forward.z)).reshape(cone.width, -1)
+        u = cone.input.at(forward.z).reshape(cone.width, -1)
         return cone.operation.subgradient(u, forward.z[cone.span])
 
     def looseness(self, forward: Pass) -> float:

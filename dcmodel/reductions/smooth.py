@@ -41,7 +41,7 @@ class SmoothProgram:
         self.rows, self.values = compiled.cache.get(
             "rows", lambda: (conditions.constraints, Map(conditions.constraints)), stated
         )
-        self.equality = np.concatenate([conditions.equality, conditions.dc_equality])
+        self.equality = conditions.is_equality
         self.free = conditions.lower < conditions.upper
         self.free[compiled.layout.integers] &= relaxed
         self.backwards = list(reversed(range(len(compiled.graph.batches))))

@@ -66,7 +66,7 @@ def magnitudes(
         if isinstance(batch.operation, LinearOperation):
             own = batch.operation.gain() * np.sqrt(np.mean(sizes**2))
         elif batch.operation.opaque and at is not None:
-            u = (batch.input.at(at)).reshape(sizes.shape)
+            u = batch.input.at(at).reshape(sizes.shape)
             own = batch.operation.typical_near(u, sizes)
         elif batch.operation.exponential and seen is not None:
             own = seen[batch.span]

@@ -173,11 +173,8 @@ def _mean_places(vanishing: list[Rows], groups: Groups, far: float) -> tuple[Arr
     means = sums / np.maximum(counts, 1)
     scatter = groups.total(squares - sums * means)
     variances = scatter / np.maximum(groups.total(counts), 1)
-    return (
-        means,
-        counts,
-        bool((groups.largest(means) ** 2 > far**2 * np.maximum(variances, 0.0)).any()),
-    )
+    close = groups.largest(means) ** 2 > far**2 * np.maximum(variances, 0.0)
+    return means, counts, bool(close.any())
 
 
 def _places(matrix: sp.csr_array, offset: Array, n: int) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ import numpy as np
 from dcmodel.algorithms.protocol import ROUNDING
 from dcmodel.evaluation.graph import Graph, Rows
 from dcmodel.records import Array
-from dcmodel.sparse import padded, times
+from dcmodel.sparse import absolute_times, padded
 
 FAR = 128  # times the distances within the data
 _FAR_INPUT = 16  # the same for the inputs of one maximum
@@ -16,9 +16,7 @@ _FAR_INPUT = 16  # the same for the inputs of one maximum
 def shifted(rows: Rows, origin: Array, error: float = ROUNDING) -> Rows:
     """The same rows, of z − origin. An offset that cancels to within `error` is zero."""
     offset = rows.at(origin)
-    offset[
-        np.abs(offset) <= error * times(rows.matrix, np.abs(origin), np.abs(rows.matrix.data))
-    ] = 0.0
+    offset[np.abs(offset) <= error * absolute_times(rows.matrix, np.abs(origin))] = 0.0
     return Rows(rows.matrix, offset)
 
 

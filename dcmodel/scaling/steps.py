@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from dcmodel.evaluation.atoms.spectral import LargestEigenvalues
 from dcmodel.evaluation.graph import Graph, Rows
 from dcmodel.records import Array
-from dcmodel.sparse import row_lengths, times
+from dcmodel.sparse import absolute_times, row_lengths, times
 
 _SPREADING_ROUNDS = 3  # of lengths through linear rows, to entries that no atom reads
 
@@ -31,7 +31,7 @@ def step_lengths(
         together: All inputs of a norm or a matrix move at once, so each may move less far.
     """
     lengths, curved = np.full(graph.size, np.inf), ~graph.affine_entries
-    terms = _row_sums(sums.matrix, np.where(curved, np.abs(z), 0.0))
+    terms = absolute_times(sums.matrix, np.where(curved, np.abs(z), 0.0))
     counts = times(sums.matrix, curved * 1.0, np.ones(sums.matrix.data.size))
     sizes = np.maximum(terms, np.abs(sums.at(z))) + floors
     _limit(lengths, sums.matrix, sizes / np.maximum(counts, 1.0), curved)
@@ -51,7 +51,7 @@ def step_lengths(
                 sizes = np.abs(z)
                 sizes[: graph.n] = np.maximum(sizes[: graph.n], fallback)
                 moves = np.minimum(
-                    moves, _graded(_row_sums(matrix, sizes) + np.abs(offset), operation)
+                    moves, _graded(absolute_times(matrix, sizes) + np.abs(offset), operation)
                 )
             moves = moves.ravel()
         _limit(lengths, matrix, moves)
@@ -59,7 +59,7 @@ def step_lengths(
         unknown = lengths == np.inf
         if not np.count_nonzero(unknown[: graph.n]):
             return lengths[: graph.n].copy()
-        moves = _row_sums(sums.matrix, np.where(unknown, 0.0, lengths))
+        moves = absolute_times(sums.matrix, np.where(unknown, 0.0, lengths))
         _limit(lengths, sums.matrix, moves, unknown)
     return np.where(lengths[: graph.n] < np.inf, lengths[: graph.n], fallback)
 
@@ -68,10 +68,6 @@ def _graded(terms: Array, operation: LargestEigenvalues) -> Array:
     """√(dᵢdⱼ) for a diagonal d. A cone feels that much, however large its other entries are."""
     roots = np.sqrt(terms.reshape(operation.rows**2, -1)[:: operation.rows + 1])
     return (roots[:, None] * roots).reshape(operation.rows**2, -1)
-
-
-def _row_sums(matrix: sp.csr_array, sizes: Array) -> Array:
-    return times(matrix, sizes, np.abs(matrix.data))
 
 
 def _limit(lengths: Array, matrix: sp.csr_array, moves: Array, among: Array | None = None) -> None:

@@ -99,7 +99,7 @@ class Conditions:
         joint, units = self.scene.joint, self.scene.force / self.sizes
         active = self.values >= -self.tie * self.sizes
         if known is None:
-            curved = np.diff(joint.rows.matrix[:, self.graph.n :].indptr) > 0
+            curved = row_lengths(joint.rows.matrix[:, self.graph.n :].indptr) > 0
             known = units * np.where(curved & ~joint.equality, _FIRM * self.free.size, 1.0)
         self.active = np.flatnonzero(active | joint.equality)
         self.duals = np.where(active | joint.equality, known, 0.0)
@@ -212,7 +212,7 @@ class Conditions:
     def _unpinned(self, rows: sp.csr_array) -> Array:
         """Zero for each unknown that one row holds at a constant, so that it fills nothing in."""
         moving, loose = rows[:, self.one + 1 :], np.ones(self.width)
-        single = (row_lengths(moving.indptr) == 1) & (np.diff(rows[:, : self.one].indptr) == 0)
+        single = (row_lengths(moving.indptr) == 1) & (row_lengths(rows[:, : self.one].indptr) == 0)
         firm = np.abs(moving[single].data) > _PINNING
         loose[self.one + 1 + moving[single].indices[firm]] = self.free.size < _LONG
         loose[self.one + 1 + self.free.size :] = 1.0

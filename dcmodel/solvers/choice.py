@@ -137,16 +137,19 @@ def first_for_split(split: Compiled, typed: Compiled) -> Solver:
 
 def _ends_in_corners(split: Compiled) -> bool:
     """Whether convex steps go from corner to corner, and so soon end, with exact zeros."""
-    flat = split.graph.piecewise_linear_entries()[split.g != 0].all()
-    return bool(flat or kinks(split) >= _MANY_KINKS) and not split.dc_constraints.size
+    return (_has_flat_g(split) or kinks(split) >= _MANY_KINKS) and not split.dc_constraints.size
 
 
-def kinks(split: Compiled) -> int:
+def _has_flat_g(split: Compiled) -> bool:
+    return bool(split.graph.piecewise_linear_entries()[split.g != 0].all())
+
+
+def kinks(compiled: Compiled) -> int:
     """Its sharp operations and subtracted roots, counted by their inputs."""
     return sum(
         one.input.size
-        for index, one in enumerate(split.graph.batches)
-        if is_sharp(one.operation) or (is_root(one.operation) and index in split.h_batches)
+        for index, one in enumerate(compiled.graph.batches)
+        if is_sharp(one.operation) or (is_root(one.operation) and index in compiled.h_batches)
     )
 
 
@@ -156,7 +159,7 @@ def is_beyond_one_conic_solve(convex: Compiled) -> bool:
     readers = (batch.input for batch in graph.batches if not batch.operation.linear)
     if graph.n < _VERY_MANY:
         return False
-    curved = not graph.piecewise_linear_entries()[convex.g != 0].all()
+    curved = not _has_flat_g(convex)
     return (curved and not rows.size) or graph.is_large_written_out(rows, *readers)
 
 

@@ -17,7 +17,7 @@ from dcmodel.evaluation.passes.tape import Pass, Tape
 from dcmodel.records import Array, Status
 from dcmodel.scaling.magnitudes import magnitudes
 from dcmodel.scaling.units import Scales
-from dcmodel.sparse import absolute
+from dcmodel.sparse import absolute_times
 from dcmodel.subproblem.convex import ConvexSubproblem, Request, Route, RouteSolution, Unsolved
 from dcmodel.subproblem.proximal import ProximalRoute
 from dcmodel.terms.plain import plain_moduli
@@ -38,7 +38,8 @@ KEPT_SETS = 4  # of rows, whose routes and factorisations stay compiled
 def pressing(rows: Rows, at: Pass, spare: float) -> Array:
     """Marks the rows that have less than this share of their terms left."""
     (matrix, offset), z = rows, at.z
-    return ~(matrix @ z + offset <= -spare * (absolute(matrix) @ np.abs(z) + np.abs(offset)))
+    terms = absolute_times(matrix, np.abs(z)) + np.abs(offset)
+    return ~(matrix @ z + offset <= -spare * terms)
 
 
 class RelaxedRoute:

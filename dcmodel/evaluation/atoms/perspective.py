@@ -46,7 +46,7 @@ class Perspective(Operation):
 
     def value(self, u: Array) -> Array:
         s, forward, f = self._inner(u)
-        outside = s * (self.domain.at(forward.z)).max(initial=0.0)
+        outside = s * self.domain.at(forward.z).max(initial=0.0)
         return np.array([np.inf if outside > DOMAIN_TOLERANCE * (1 + np.abs(u).max()) else s * f])
 
     def subgradient(self, u: Array, value: Array) -> Array:

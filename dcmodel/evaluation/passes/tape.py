@@ -117,7 +117,7 @@ class Tape:
         batch = self.graph.batches[index]
         if self.steps[index][1] is batch.operation:
             return forward.inputs[index]
-        return (batch.input.at(forward.z)).reshape(batch.width, -1)
+        return batch.input.at(forward.z).reshape(batch.width, -1)
 
     def reaching(self, weights: Array) -> list[int]:
         """The batches that weights·z depends on, last first."""
