@@ -24,10 +24,10 @@ def test_leaf_value_of_a_sparsity_pattern():
 
 def test_the_caches_of_curvature():
     node = cp.Variable() + 1
-    assert internals.known_traits(node) is None
-    internals.tell_traits(node, (True, False, False, True, True), to_cvxpy=True)
+    told = True, False, False, True, True
+    internals.tell_traits(node, told)
     answers = node.is_constant, node.is_convex, node.is_concave, node.is_nonneg, node.is_nonpos
-    assert tuple(answer() for answer in answers) == internals.known_traits(analyse(node))
+    assert tuple(answer() for answer in answers) == told
 
 
 def test_definiteness_can_be_told():

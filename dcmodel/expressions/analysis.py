@@ -15,7 +15,7 @@ from cvxpy.atoms.elementwise.power import Power, PowerApprox
 
 from dcmodel.expressions.definiteness import definiteness
 from dcmodel.expressions.internals import (
-    known_traits,
+    TRAITS,
     tell_definiteness,
     tell_mixed_signs,
     tell_traits,
@@ -44,43 +44,45 @@ _ANSWERS: dict[tuple, Traits] = {}  # CVXPY's own, for each such atom and the tr
 
 def analyse(expression: cp.Expression) -> cp.Expression:
     """Fill CVXPY's caches of sign and curvature, so that no query recurses."""
-    if known_traits(expression) is not None:
-        return expression
-    stack: list[tuple[Any, Iterator, list[Traits]]] = [(expression, iter(operands(expression)), [])]
-    while stack:
-        node, waiting, traits = stack[-1]
-        for arg in waiting:
-            if (known := known_traits(arg)) is None:
-                if below := operands(arg):
-                    stack.append((arg, iter(below), []))
-                    break
-                tell_traits(arg, known := _asked(arg))
-            traits.append(known)
-        else:
-            stack.pop()
-            known = _combined(node, traits)
-            if stack:
-                stack[-1][2].append(known)
+    traits_of(expression)
     return expression
-
-
-def _combined(node: cp.Expression, traits: list[Traits]) -> Traits:
-    """Arithmetic is most of a model built in a loop, and CVXPY is slow to ask about it."""
-    if (rule := _ARITHMETIC.get(type(node))) is not None and 0 not in node.shape:
-        tell_traits(node, known := rule(*traits), to_cvxpy=True)
-    elif (kind := _kind_of_function(node)) is not None:
-        key = *kind, *traits
-        if key not in _ANSWERS:
-            _ANSWERS[key] = _asked(node)
-        tell_traits(node, known := _ANSWERS[key], to_cvxpy=True)
-    else:
-        tell_traits(node, known := _asked(node))
-    return known
 
 
 def traits_of(node: cp.Expression) -> Traits:
     """Far quicker than asking CVXPY, even where it has the answer cached."""
-    return known_traits(node) or known_traits(analyse(node))
+    if (known := getattr(node, TRAITS, None)) is not None:
+        return known
+    stack: list[tuple[Any, Iterator, list[Traits]]] = []
+    waiting, traits = iter(operands(node)), list[Traits]()
+    while True:
+        for arg in waiting:
+            if (known := getattr(arg, TRAITS, None)) is None:
+                if below := arg.args and operands(arg):
+                    stack.append((node, waiting, traits))
+                    node, waiting, traits = arg, iter(below), []
+                    break
+                setattr(arg, TRAITS, known := _asked(arg))
+            traits.append(known)
+        else:
+            # Arithmetic is most of a model built in a loop, and CVXPY is slow to ask about it.
+            if (rule := _ARITHMETIC.get(type(node))) is not None and 0 not in node.shape:
+                tell_traits(node, known := rule(*traits))
+            else:
+                known = _of_atom(node, traits)
+            setattr(node, TRAITS, known)
+            if not stack:
+                return known
+            node, waiting, traits = stack.pop()
+            traits.append(known)
+
+
+def _of_atom(node: cp.Expression, traits: list[Traits]) -> Traits:
+    if (kind := _kind_of_function(node)) is None:
+        return _asked(node)
+    if (key := (*kind, *traits)) not in _ANSWERS:
+        _ANSWERS[key] = _asked(node)
+    tell_traits(node, known := _ANSWERS[key])
+    return known
 
 
 def _kind_of_function(node: cp.Expression) -> tuple | None:

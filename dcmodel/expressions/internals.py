@@ -1,7 +1,7 @@
 """Every use of CVXPY's private names. `tests/test_internals.py` fails when one of them changes."""
 
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -30,8 +30,7 @@ HuberPerspectiveAtom, RSOC = newer(cp, "HuberPerspectiveAtom"), newer(cp, "RSOC"
 # Whether `integer=[(0, 1), (2, 2)]` lists the entries. Before 1.10 it lists rows, then columns.
 LISTS_COORDINATES = hasattr(cp.Variable, "_discrete_numpy_index")
 
-_CACHES = [f"is_{name}__cache__" for name in ("constant", "convex", "concave", "nonneg", "nonpos")]
-_TRAITS = "dcmodel__cache__"  # With this ending, copies of the node leave it behind.
+TRAITS = "dcmodel__cache__"  # An attribute with this ending stays behind when a node is copied.
 
 
 def own_domain(node: cp.Expression) -> list[cp.Constraint]:
@@ -58,17 +57,14 @@ def swap_value(leaf: cp.Expression, value: Any) -> Any:
     return before
 
 
-def known_traits(node: cp.Expression) -> Any:
-    """What `tell_traits` stored, or None."""
-    return getattr(node, _TRAITS, None)
-
-
-def tell_traits(node: cp.Expression, traits: Any, to_cvxpy: bool = False) -> None:
-    """Store a node's `Traits`, and if asked, put them in CVXPY's own caches."""
-    setattr(node, _TRAITS, traits)
-    if to_cvxpy:
-        for name, answer in zip(_CACHES, traits):
-            setattr(node, name, {(): answer})
+def tell_traits(node: Any, traits: Sequence[bool]) -> None:
+    """Put a node's `Traits` in CVXPY's own caches."""
+    constant, convex, concave, nonneg, nonpos = traits
+    node.is_constant__cache__ = {(): constant}
+    node.is_convex__cache__ = {(): convex}
+    node.is_concave__cache__ = {(): concave}
+    node.is_nonneg__cache__ = {(): nonneg}
+    node.is_nonpos__cache__ = {(): nonpos}
 
 
 def tell_definiteness(matrix: cp.Constant, test: Callable[[Any], tuple[bool, bool] | None]) -> None:

@@ -1,9 +1,13 @@
 """Traversal of expressions of any depth."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.elementwise.power import Power, PowerApprox
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
@@ -11,6 +15,7 @@ from cvxpy.transforms.partial_optimize import PartialProblem
 from dcmodel.expressions.internals import HuberAtom, HuberPerspectiveAtom, PerspectiveAtom
 
 Children = Callable[[cp.Expression], Sequence[cp.Expression]]
+ARITHMETIC = frozenset({AddExpression, NegExpression, cp.multiply, MulExpression, DivExpression})
 _REAL = np.dtype(float)
 _HUBERS = (HuberAtom, HuberPerspectiveAtom)
 _UNUSUAL = {*_HUBERS, Power, PowerApprox, cp.gmatmul, PerspectiveAtom, PartialProblem, indicator}
@@ -59,6 +64,22 @@ def post_order(
         else:
             if (parent := stack.pop()[0]) is not None:
                 yield parent
+
+
+def beyond_arithmetic(roots: Sequence[cp.Expression], seen: set[int]) -> list[cp.Expression]:
+    """`post_order` without constants and arithmetic on single numbers, which are most of a loop."""
+    found, stack = list[cp.Expression](), list[Any](reversed(roots))
+    while stack:
+        kind = type(node := stack.pop())
+        if kind is tuple:  # Its inputs are done.
+            found += node
+        elif kind is not cp.Constant and (key := id(node)) not in seen:
+            seen.add(key)
+            if kind in ARITHMETIC and not node.shape:
+                stack += node.args[::-1]
+            else:
+                stack += (node,), *inputs(node)[::-1]
+    return found
 
 
 def parameters_of(expression: cp.Expression) -> list[cp.Parameter]:

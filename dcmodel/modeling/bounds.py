@@ -8,8 +8,10 @@ import numpy as np
 
 from dcmodel.expressions.printing import show, show_data
 
+_NUMBERS = np.ndarray, float, int
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(eq=False)
 class Bound:
     """side·(variable − limit) ≤ 0."""
 
@@ -23,17 +25,17 @@ class Bound:
 
 def plain_bounds(variable: cp.Variable) -> list[Bound] | None:
     """The variable's whole domain, or None if that is more than numbers for each entry."""
-    attributes, limits = variable.attributes, variable.bounds or ()
+    attributes, bounds = variable.attributes, []
     special = attributes["boolean"] is not False or attributes["PSD"] or attributes["NSD"]
-    dense = all(isinstance(limit, np.ndarray | float | int) for limit in limits)
-    if special or not dense or variable.is_complex() or not variable.size:
+    if special or variable.is_complex() or 0 in variable.shape:
         return None
-    bounds = []
     if attributes["nonneg"] or attributes["pos"]:
         bounds.append(Bound(variable, -1.0, 0.0))
     if attributes["nonpos"] or attributes["neg"]:
         bounds.append(Bound(variable, 1.0, 0.0))
-    for side, limit in zip((-1.0, 1.0), limits):
+    for side, limit in zip((-1.0, 1.0), variable.bounds or ()):
+        if not isinstance(limit, _NUMBERS):
+            return None
         limit = np.asarray(limit, dtype=float)
         if limit.item() != side * np.inf if limit.size == 1 else (limit != side * np.inf).any():
             bounds.append(Bound(variable, side, limit))

@@ -15,7 +15,7 @@ def warn_of_hidden_signs(model: Model) -> None:
     signs = Signs(model.constraints)
     for condition in model.conditions:
         power = condition.owner
-        if not isinstance(power, Power):
+        if power is None or not isinstance(power, Power):
             continue
         base, p = power.args[0], float(power.p.value)
         if p > 1 and p.is_integer() and signs.of(base) <= 0:
@@ -29,8 +29,9 @@ def warn_of_hidden_signs(model: Model) -> None:
 
 def warn_of_approximations(model: Model) -> None:
     """Two of CVXPY's functions are only fits. A convex model keeps the answer that CVXPY gives."""
-    parts = [model.objective.is_convex, *(one.is_dcp for one in model.constraints)]
-    if model.approximations and not all(is_convex() for is_convex in parts):
+    if model.approximations and not (
+        model.objective.is_convex() and all(one.is_dcp() for one in model.constraints)
+    ):
         for name in sorted(model.approximations):
             warnings.warn(
                 f"cp.{name} is only an approximation, so the answer may be far off. Write "

@@ -13,12 +13,11 @@ from cvxpy.transforms.indicator import indicator
 
 from dcmodel.errors import ModelError
 from dcmodel.evaluation.layout import marked_entries
-from dcmodel.evaluation.lowering.scalars import ARITHMETIC
 from dcmodel.expressions.analysis import traits_of
 from dcmodel.expressions.exponents import takes_any_sign
 from dcmodel.expressions.internals import own_domain
 from dcmodel.expressions.printing import shorten, show_constraint
-from dcmodel.expressions.walk import parameters_of
+from dcmodel.expressions.walk import ARITHMETIC, parameters_of
 from dcmodel.modeling.bounds import Bound, plain_bounds
 from dcmodel.modeling.cones import cone_rows
 from dcmodel.modeling.splitting.splitter import Splitter, negate, zeros
@@ -33,7 +32,7 @@ _POSITIVE_FORMS: dict[type, Callable[[cp.Expression], list[cp.Constraint]]] = {
 }
 
 
-@dataclass(frozen=True)
+@dataclass
 class Condition:
     """Rows g − h ≤ 0, or g = 0 for an `equality`. They are convex where h is None.
 

@@ -16,11 +16,10 @@ from dcmodel.atoms.applied import Applied
 from dcmodel.atoms.function import UserOperation
 from dcmodel.errors import ModelError
 from dcmodel.evaluation.layout import marked_entries, whole_entries
-from dcmodel.evaluation.lowering.scalars import ARITHMETIC
 from dcmodel.expressions.analysis import analyse, traits_of
 from dcmodel.expressions.internals import reserve_ids
 from dcmodel.expressions.printing import show
-from dcmodel.expressions.walk import operands, post_order
+from dcmodel.expressions.walk import beyond_arithmetic, operands, post_order
 from dcmodel.modeling.approximations import approximation_at
 from dcmodel.modeling.bounds import Bound
 from dcmodel.modeling.constraints import (
@@ -94,10 +93,11 @@ class Model:
             raise NoVariables("The model has no variables, so there is nothing to solve for.")
         if any(whole_entries(variable) is not None for variable in self.variables):
             self.conditions = list(map(as_linearised, self.conditions))  # Few solvers take both.
-        self.conditions = [
-            as_linearised(one) if self._coneless(one.g) is not None else one
-            for one in self.conditions
-        ]
+        elif self.own_atoms:
+            self.conditions = [
+                one if self._coneless(one.g) is None else as_linearised(one)
+                for one in self.conditions
+            ]
 
     def _coneless(self, part: cp.Expression | Bound) -> Applied | None:
         """An atom in it that has no cone, and so cannot stand in a convex subproblem."""
@@ -173,10 +173,7 @@ class Model:
         dcp = self.objective.is_convex() and all(map(_is_dcp, self.constraints))
 
         def visit(roots: Sequence[cp.Expression]) -> None:
-            for node in post_order(map(analyse, roots), seen=seen):
-                kind = type(node)
-                if (kind is cp.Constant or kind in ARITHMETIC) and not node.shape:
-                    continue
+            for node in beyond_arithmetic(roots, seen):
                 if node.shape and math.prod(node.shape) >= LARGE and not traits_of(node).constant:
                     require_room(node, weighed)
                     self.large.append(node)
@@ -184,7 +181,7 @@ class Model:
                     refuse_jump(node)
                     if name := approximation_at(node):
                         self.approximations.add(name)
-                    self.own_atoms += [node] if kind is Applied else []
+                    self.own_atoms += [node] if type(node) is Applied else []
                     pending.extend([(one, node) for one in domain_of(node, dcp)])
                 elif isinstance(node, cp.Parameter):
                     self.parameters.append(node)
@@ -194,7 +191,7 @@ class Model:
                             f"Two variables share the id of {node.name()}, as happens when they "
                             "come from different processes. Build the model in one process."
                         )
-                    pending.extend((one, None) for one in domain_of(node))
+                    pending.extend([(one, None) for one in domain_of(node)])
 
         visit(objective)
         for constraint, owner in pending:  # It grows as domains are found.
@@ -203,7 +200,7 @@ class Model:
                 continue
             exponents = exponent_parameters(constraint)
             self.cone_exponents += exponents
-            visit([*constraint.args, *exponents])
+            visit([*map(analyse, constraint.args), *exponents])
             conditions = list(conditions_of(constraint, owner))
             self.conditions.extend(conditions)
             if isinstance(constraint, cp.FiniteSet):  # It brings a variable of its own.

@@ -15,6 +15,7 @@ from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.atoms.norms import Abs
 from dcmodel.evaluation.atoms.order import Max, SumLargest
 from dcmodel.evaluation.graph import Batch, Rows
+from dcmodel.evaluation.passes.maps import Map
 from dcmodel.records import Array
 from dcmodel.sparse import row_lengths
 
@@ -85,9 +86,9 @@ def reflected(compiled: Compiled, x: Array, lengths: Array, exchange: Exchange) 
     signs = np.zeros(max(batch.width, 2))
     signs[[exchange.leaving, exchange.entering]] = 1, -1
     signs = signs[:1] - signs[1:] if batch.width == 1 else signs
-    matrix, offset = _input(batch, exchange.instance)
-    weights, level = signs @ matrix, signs.dot(offset)
-    read, batches = np.flatnonzero(weights), tape.reaching(weights)
+    inputs, weights = _input(batch, exchange.instance), np.zeros(tape.size)
+    Map(inputs).vjp(signs, weights)
+    read, batches, level = weights.nonzero()[0], tape.reaching(weights), signs.dot(inputs.offset)
     for _ in range(_STEPS):
         forward = tape.forward(x)
         if not (lead := weights[read].dot(forward.z[read]) + level) > 0:

@@ -60,26 +60,30 @@ def neighbours(
     count *= 1 if point.satisfied else _WHILE_INFEASIBLE
     # Where only the objective has choices, the nearest ties are the best guess, and few matter.
     count, ranked = (count, min(_RANKING // work, _RANKED)) if rows.size else (_NEAREST, _NEAREST)
-    points = list(islice(other_factors(typed(), x, lengths), ranked)) if smooth else []
-    points += _across_ties(compiled, point, lengths, marks, ranked) if marks.any() else []
-    if len(points) > min(count, _FEWEST):
-        found = None if solution.multipliers is None else solution.multipliers()
-        if found is not None and found.dc_constraints.size:
-            weights = np.abs(found.dc_constraints)
-        if smooth or len(points) > count:
-            points.sort(key=partial(_priced, compiled, weights, found and found.convex_constraints))
-    yield from points[:count]
+    points = _across_ties(compiled, point, lengths, marks, ranked)
+    if smooth or ranked > count:
+        listed = [*islice(other_factors(typed(), x, lengths), ranked)] if smooth else []
+        listed += points
+        if len(listed) > (_FEWEST if smooth else count):
+            found = None if solution.multipliers is None else solution.multipliers()
+            if found is not None and found.dc_constraints.size:
+                weights = np.abs(found.dc_constraints)
+            listed.sort(key=partial(_priced, compiled, weights, found and found.convex_constraints))
+        points = iter(listed)
+    yield from islice(points, count)
 
 
 def _across_ties(
     compiled: Compiled, point: Point, lengths: Array, marks: Array, most: int
-) -> list[Array]:
+) -> Iterator[Array]:
+    if not marks.any():
+        return
     backwards = compiled.tape.reaching(compiled.phi.weights)
     slope = compiled.tape.gradient(point.memo.forward, compiled.phi.weights, backwards) * lengths
     direction = -np.copysign(1 + np.abs(slope) / (largest(slope) or 1.0), slope)
     x = jittered(compiled, point.x, lengths, direction)
-    exchanges = nearest_exchanges(compiled, compiled.tape.forward(x).z, marks, most)
-    return [reflected(compiled, x, lengths, exchange) for exchange in exchanges]
+    for exchange in nearest_exchanges(compiled, compiled.tape.forward(x).z, marks, most):
+        yield reflected(compiled, x, lengths, exchange)
 
 
 def _has_choices(compiled: Compiled) -> bool:

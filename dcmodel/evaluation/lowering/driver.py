@@ -8,7 +8,6 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.binary_operators import MulExpression
 from cvxpy.atoms.affine.index import index, special_index
-from cvxpy.atoms.affine.unary_operators import NegExpression
 
 # Imported for their entries in the table of rules.
 from dcmodel.evaluation.atoms import (  # noqa: F401
@@ -25,14 +24,14 @@ from dcmodel.evaluation.atoms.norms import Abs, SumSquares
 from dcmodel.evaluation.context import RULES, Context, Parts
 from dcmodel.evaluation.form import Form
 from dcmodel.evaluation.layout import Layout
-from dcmodel.evaluation.lowering.scalars import ARITHMETIC, MOST_TERMS, Scalar, combined
+from dcmodel.evaluation.lowering.scalars import MOST_TERMS, Scalar, summands
 from dcmodel.evaluation.lowering.template import Template
 from dcmodel.evaluation.operation import Operation
-from dcmodel.expressions.analysis import analyse, traits_of
+from dcmodel.expressions.analysis import traits_of
 from dcmodel.expressions.constants import applied, dense
 from dcmodel.expressions.factored import by_factors, factored_operands
-from dcmodel.expressions.internals import known_traits
-from dcmodel.expressions.walk import operands, plain_number, post_order
+from dcmodel.expressions.internals import TRAITS
+from dcmodel.expressions.walk import ARITHMETIC, operands, post_order
 
 _ABS, _PRODUCT, _SQUARE = Abs(), Product(), SumSquares()
 _CURVES: dict[type, Operation] = {
@@ -40,7 +39,6 @@ _CURVES: dict[type, Operation] = {
     cp.nlp.sin: trigonometric.Elementary("sin"),
     cp.nlp.cos: trigonometric.Elementary("cos"),
 }
-_ENTRYWISE = ARITHMETIC - {MulExpression}
 _LARGE = 50_000  # entries
 
 
@@ -54,6 +52,7 @@ class Lowering(Context):
         self.blocks = {block.id: block for block in layout.blocks}
         self.seen: set[int] = set()
         self.forgotten: set[int] = set()
+        self.sums: dict[int, tuple[float, list[cp.Expression], list[float]]] = {}  # on the way
 
     def lower(self, expression: cp.Expression, where: str, infinity_allowed: bool = False) -> Parts:
         self._walk(expression, where, infinity_allowed)
@@ -61,15 +60,35 @@ class Lowering(Context):
 
     def _walk(self, expression: cp.Expression, where: str, infinity_allowed: bool) -> None:
         self.where, self.infinity_allowed = where, infinity_allowed
-        self.roots.append(analyse(expression))
+        self.roots.append(expression)
         if not traits_of(expression).constant:
-            for node in post_order([expression], _varying_operands, self.seen):
+            self._lower_all(expression)
+
+    def _lower_all(self, expression: cp.Expression) -> None:
+        for node in post_order([expression], self._varying_operands, self.seen):
+            key = id(node)
+            if key in self.sums:
+                scalar = self._sum(*self.sums.pop(key))
+            else:
                 scalar = None if node.shape else self._lower_scalar(node)
-                if scalar is None:
-                    self.lowered[id(node)] = self._lower_node(node)
-                    self._forget_copies(node.args)
-                else:
-                    self.scalars[id(node)] = scalar
+            if scalar is None:
+                self.lowered[key] = self._lower_node(node)
+                self._forget_copies(node.args)
+            else:
+                self.scalars[key] = scalar
+
+    def _varying_operands(self, node: cp.Expression) -> Sequence[cp.Expression]:
+        """Those of a sum of single numbers are without their constant factors."""
+        args = node.args
+        if type(node) in ARITHMETIC and not node.shape:
+            _, nodes, _ = found = summands(node)
+            if not nodes or nodes[0] is not node:
+                self.sums[id(node)], args = found, nodes
+        elif args:
+            squared = powers.sums_squares(node)
+            args = args[0].args if squared else factored_operands(node) or operands(node)
+        seen = self.seen
+        return [arg for arg in args if id(arg) not in seen and not getattr(arg, TRAITS).constant]
 
     def _forget_copies(self, nodes: Sequence[cp.Expression]) -> None:
         """A large copy is seldom read twice. If it is, it stays from then on."""
@@ -81,6 +100,8 @@ class Lowering(Context):
     def parts(self, node: cp.Expression) -> Parts:
         if id(node) in self.forgotten and id(node) not in self.lowered:
             self.lowered[id(node)] = self._lower_node(node)
+        elif id(node) not in self.seen and not traits_of(node).constant:
+            self._lower_all(node)  # A sum has read past it.
         return super().parts(node)
 
     def rows(self, expression: cp.Expression, where: str) -> Form | Scalar:
@@ -96,18 +117,23 @@ class Lowering(Context):
         offset = np.full(variable.shape, -side * limit).ravel(order="F")
         return Form(np.arange(source.size + 1), source, side * weight, offset)
 
-    def _lower_scalar(self, node: cp.Expression) -> Scalar | None:
-        if type(node) not in ARITHMETIC:
-            return self._entry(node) if type(node) in (index, cp.Variable) else self._function(node)
-        operands = []
-        for arg in node.args:
-            if (operand := self.scalars.get(id(arg)) or self._scalar(arg)) is None:
+    def _sum(
+        self, constant: float, nodes: list[cp.Expression], weights: list[float]
+    ) -> Scalar | None:
+        terms: dict[int, float] = {}
+        for node, weight in zip(nodes, weights):
+            if (operand := self.scalars.get(id(node)) or self._scalar(node)) is None:
                 return None
-            operands.append(operand)
-        scalar = combined(node, operands)
-        if scalar is None and type(node) is cp.multiply and all(one.terms for one in operands):
-            return self._product(*operands)
-        return scalar
+            constant += weight * operand.constant
+            for column, value in operand.terms.items():
+                terms[column] = terms.get(column, 0.0) + weight * value
+        return Scalar(terms, constant) if math.isfinite(constant) else None
+
+    def _lower_scalar(self, node: cp.Expression) -> Scalar | None:
+        if type(node) is not cp.multiply:
+            return self._entry(node) if type(node) in (index, cp.Variable) else self._function(node)
+        a, b = map(self._scalar, node.args)
+        return self._product(a, b) if a and b and a.terms and b.terms else None
 
     def _function(self, node: Any) -> Scalar | None:
         """The commonest atoms of a loop, on a single real number."""
@@ -155,11 +181,7 @@ class Lowering(Context):
                 return None
             self.scalars[key] = Scalar.of(real)
             return self.scalars[key]
-        negated = type(node) is NegExpression
-        number = plain_number(node.args[0] if negated else node)
-        if number is None or not math.isfinite(number):
-            return None
-        return Scalar({}, -number if negated else number)
+        return None
 
     def finish(self, outputs: Sequence[Form]) -> Template:
         self.lowered.clear()  # The matrices need the memory.
@@ -196,13 +218,3 @@ def _only_copies(node: cp.Expression) -> bool:
     if type(node) is MulExpression and node.ndim == 2:
         return node.args[0].shape[-1] == 1 and any(arg.is_constant() for arg in node.args)
     return type(node) in (index, special_index)
-
-
-def _varying_operands(node: cp.Expression) -> Sequence[cp.Expression]:
-    if type(node) in _ENTRYWISE:
-        args = node.args
-    elif powers.sums_squares(node):
-        args = node.args[0].args
-    else:
-        args = factored_operands(node) or operands(node)
-    return [arg for arg in args if not known_traits(arg).constant]

@@ -3,10 +3,11 @@
 A model built in a loop is mostly this, and each NumPy call would cost more than the work itself.
 """
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import groupby
-from typing import Any, NamedTuple
+from math import isfinite
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -15,19 +16,19 @@ from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.affine.unary_operators import NegExpression
 
 from dcmodel.evaluation.form import Form
+from dcmodel.expressions.walk import plain_number
 
 MOST_TERMS = 64  # of a form that is worth turning into a dict
+_FACTORS = range(3)  # that are taken off one term. A longer chain may be shared, and is read once.
 
 
-class Scalar(NamedTuple):
-    """constant + Σ coefficient·z[column]."""
+@dataclass(slots=True)
+class Scalar:
+    """constant + Σ coefficient·z[column]. It is never changed."""
 
     terms: dict[int, float]
     constant: float
-
-    @property
-    def size(self) -> int:
-        return 1
+    size = 1
 
     @staticmethod
     def of(form: Form) -> "Scalar":
@@ -43,9 +44,9 @@ class Scalar(NamedTuple):
 
 def as_form(*scalars: Scalar) -> Form:
     pointers, columns, values = [0], list[int](), list[float]()
-    for terms, _ in scalars:
-        columns += terms
-        values += terms.values()
+    for scalar in scalars:
+        columns += scalar.terms
+        values += scalar.terms.values()
         pointers.append(len(columns))
     constants = np.array([scalar.constant for scalar in scalars])
     return Form(np.array(pointers), np.array(columns, np.intp), np.array(values), constants)
@@ -59,37 +60,30 @@ def stacked(rows: Sequence[Form | Scalar]) -> Form:
     return Form.stack(forms)
 
 
-def _sum(*operands: Scalar) -> Scalar:
-    total: dict[int, float] = {}
-    constant = 0.0
-    for terms, shift in operands:
-        constant += shift
-        for column, value in terms.items():
-            total[column] = total.get(column, 0.0) + value
-    return Scalar(total, constant)
-
-
-def _product(a: Scalar, b: Scalar) -> Scalar | None:
-    if a.terms and b.terms:
-        return None
-    return a.scaled(b.constant) if a.terms else b.scaled(a.constant)
-
-
-def _quotient(a: Scalar, b: Scalar) -> Scalar | None:
-    return None if b.terms or not b.constant else a.scaled(1 / b.constant)
-
-
-_LINEAR: dict[type, Callable[..., Scalar | None]] = {
-    AddExpression: _sum,
-    NegExpression: lambda u: u.scaled(-1.0),
-    cp.multiply: _product,
-    MulExpression: _product,
-    DivExpression: _quotient,
-}
-ARITHMETIC = frozenset(_LINEAR)
-
-
-def combined(node: Any, operands: Sequence[Scalar]) -> Scalar | None:
-    """The node from its operands, if it is linear in them and finite."""
-    result = _LINEAR[type(node)](*operands)
-    return result if result is not None and math.isfinite(result.constant) else None
+def summands(node: cp.Expression) -> tuple[float, list[cp.Expression], list[float]]:
+    """Arithmetic as a number, plus other nodes times weights. A true product is its own summand."""
+    constant, nodes, weights = 0.0, [], []
+    for term in node.args if type(node) is AddExpression else (node,):
+        weight = 1.0
+        for _ in _FACTORS:
+            kind = type(term)
+            if kind is NegExpression:
+                weight, term = -weight, term.args[0]
+            elif kind is cp.multiply or kind is MulExpression:
+                left, right = term.args
+                if type(left) is cp.Constant and (factor := plain_number(left)) is not None:
+                    weight, term = weight * factor, right
+                elif type(right) is cp.Constant and (factor := plain_number(right)) is not None:
+                    weight, term = weight * factor, left
+                else:
+                    break
+            elif kind is DivExpression and (by := plain_number(term.args[1])) and isfinite(by):
+                weight, term = weight / by, term.args[0]
+            else:
+                break
+        if type(term) is cp.Constant and (number := plain_number(term)) is not None:
+            constant += weight * number
+        else:
+            nodes.append(term)
+            weights.append(weight)
+    return constant, nodes, weights

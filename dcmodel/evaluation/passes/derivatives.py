@@ -101,7 +101,7 @@ class Derivatives:
             curvature = self.tape.curvature(forward, index) if weights.any() else None
             if curvature is not None:
                 curvature = _structure(curvature, batch) if structure else curvature
-                for term in _terms(batch, curvature, weights, jacobians.inputs[index], jacobians.z):
+                for term in _terms(batch, curvature, weights, jacobians.inputs[index], jacobians):
                     total += dense(term) if jacobians.dense else term
         return total
 
@@ -122,7 +122,9 @@ def _as_sparse(make: Callable[[], Any]) -> sp.csr_array:
     return sp.csr_array(make())
 
 
-def _terms(batch: Batch, curvature: Curvature, weights: Array, u: Any, z: Blocks) -> Iterator[Any]:
+def _terms(
+    batch: Batch, curvature: Curvature, weights: Array, u: Any, jacobians: Jacobians
+) -> Iterator[Any]:
     """What each part of a batch's curvature adds to the Hessian, given its input's Jacobian."""
     diagonal, cross, outer, matrix, full = curvature
     if diagonal is not None:
@@ -132,11 +134,11 @@ def _terms(batch: Batch, curvature: Curvature, weights: Array, u: Any, z: Blocks
         half = _weighted(u[: cross.size], (cross * weights).ravel(), u[last])
         yield half + half.T
     if outer is not None:
-        gradients = z.at(batch.start)
+        gradients = jacobians.z.at(batch.start)
         yield _weighted(gradients, outer * weights, gradients)
     if matrix is not None:
         middle = quadratic_form(matrix, weights)
-        yield u.T @ ((middle if isinstance(u, np.ndarray) else sp.csr_array(middle)) @ u)
+        yield u.T @ (u.T @ (middle if jacobians.dense else sp.csr_array(middle))).T
     if full is not None:
         yield u.T @ (as_blocks(full(weights)) @ u)
 
