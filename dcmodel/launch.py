@@ -110,12 +110,16 @@ class Launcher:
         x0: Any,
         solver: str | None = None,
         options: Mapping[str, Any] | None = None,
+        single: bool = False,
     ) -> Launch:
+        """A `single` descent runs in this process alone, and so may keep the last one's scales."""
         solver = resolve_solver(solver, options)
         given = given_values(self.model.variables, x0)
         began = time.perf_counter()
         textbook = is_textbook(settings.method)
-        snapshot = self.compiler.current()
+        warm = self._warm_for(given) if x0 is None else None
+        by_newton = bool(warm and warm.by_newton) and not (textbook or solver)
+        snapshot = self.compiler.current(resuming=single and by_newton)
         factory = CompiledFactory.of(snapshot, textbook, solver, options)
         if settings.subgradient is not None and (not textbook or factory.compiled.typed):
             raise ModelError(
@@ -139,11 +143,16 @@ class Launcher:
                 start = after_convex_step(snapshot.split, factory.typed(), start, settings)
         if given:
             # Values that the user has set are a start like any other.
-            origin = factory.compiled.layout.origin
-            goes_on = x0 is None and self.warm is not None and self.warm.leads_to(origin + start)
-            settings = replace(settings, start=Start.INHERITED if goes_on else Start.GIVEN)
+            settings = replace(settings, start=Start.INHERITED if warm else Start.GIVEN)
         resumed = bool(given) and x0 is None
         return Launch(factory, start, settings, given, seconds, snapshot.values, resumed)
+
+    def _warm_for(self, given: Mapping[int, Array]) -> WarmStart | None:
+        """The last run's, if these values are where it ended."""
+        layout, warm = self.compiler.layout, self.warm
+        if warm is None or len(given) < len(layout.blocks):
+            return None
+        return warm if warm.leads_to(layout.write(given, np.zeros(layout.n))) else None
 
     def record(self, launch: Launch, result: Result, local: bool = True) -> None:
         """Add to the result what only the launch knows. The start matters if it is `local`."""

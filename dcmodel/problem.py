@@ -183,7 +183,7 @@ class Problem:
             subgradient=subgradient,
         )  # fmt: skip
         with descent_bar(settings, progress) as shown:
-            launch = self._launcher.prepare(shown, x0, solver, solver_options)
+            launch = self._launcher.prepare(shown, x0, solver, solver_options, single=True)
             descent, finish = self._launcher.descent(launch)
             descent.run()
         return finish()
@@ -211,7 +211,7 @@ class Problem:
             (array([4.]), array([2.]))
         """
         settings = Settings.checked(method, trace=trace, **options)
-        launch = self._launcher.prepare(settings, x0, solver, solver_options)
+        launch = self._launcher.prepare(settings, x0, solver, solver_options, single=True)
         return Steps(*self._launcher.descent(launch))
 
     @checks_options(DESCENT_OPTIONS)

@@ -27,7 +27,7 @@ class _Tracker:
         self.lowered: LoweredModel | None = None
         self.lock = threading.Lock()
 
-    def at(self, values: Values, origin: Array | None = None) -> Compiled:
+    def at(self, values: Values, resuming: bool, origin: Array | None = None) -> Compiled:
         with self.lock:
             changed = {key: new for key, new in values.items() if self.values.get(key) is not new}
             # An error on the way leaves no template behind, as it would be out of step.
@@ -36,7 +36,7 @@ class _Tracker:
             cones = map(id, self.model.cone_exponents)
             if lowered is not None and changed.keys().isdisjoint(cones):
                 with suppress(Stale):
-                    compiled = lowered.compiled(changed, origin)
+                    compiled = lowered.compiled(changed, origin, resuming)
             if compiled is None:
                 with naming_the_largest(self.model.large):
                     lowered = LoweredModel(self.model, self.typed, self.layout, values)
@@ -51,22 +51,22 @@ class Snapshot:
     Both measure x from one origin, so that a run can pass from one to the other.
     """
 
-    def __init__(self, split: _Tracker, typed: _Tracker, values: Values) -> None:
-        self.model, self.values = split.model, values
+    def __init__(self, split: _Tracker, typed: _Tracker, values: Values, resuming: bool) -> None:
+        self.model, self.values, self.resuming = split.model, values, resuming
         self._split, self._typed = split, typed
 
     @cached_property
     def split(self) -> Compiled:
         """Raises `ModelError` if the model has no global split."""
-        own_origin = self.model.has_tight_split
-        return self._split.at(self.values, None if own_origin else self.typed.layout.origin)
+        origin = None if self.model.has_tight_split else self.typed.layout.origin
+        return self._split.at(self.values, self.resuming, origin)
 
     @cached_property
     def typed(self) -> Compiled:
         if not self.model.has_tight_split:
-            return self._typed.at(self.values)
+            return self._typed.at(self.values, self.resuming)
         if self.model.split.rewritten:
-            return self._typed.at(self.values, self.split.layout.origin)
+            return self._typed.at(self.values, self.resuming, self.split.layout.origin)
         return rejoined(self.model, self.split)
 
     def form(self, any_split: bool = False) -> Compiled:
@@ -79,8 +79,8 @@ class Snapshot:
 
 class Compiler:
     def __init__(self, model: Model) -> None:
-        self.model, layout = model, Layout(model.variables)
-        self.trackers = _Tracker(model, False, layout), _Tracker(model, True, layout)
+        self.model, self.layout = model, Layout(model.variables)
+        self.trackers = _Tracker(model, False, self.layout), _Tracker(model, True, self.layout)
         self.snapshot: Snapshot | None = None
         self.lock = threading.Lock()
 
@@ -94,7 +94,8 @@ class Compiler:
             return False
         return True
 
-    def current(self) -> Snapshot:
+    def current(self, resuming: bool = False) -> Snapshot:
+        """Only one for `resuming` may depend on earlier values, as it keeps their `Gauge`."""
         self.model.forget_calls()
         with self.lock:
             values, changed = {} if self.snapshot is None else self.snapshot.values, {}
@@ -104,6 +105,6 @@ class Compiler:
                     changed[key] = value.copy()  # The user may change it in place.
             if not changed.keys().isdisjoint(map(id, self.model.cone_exponents)):
                 self.model.reread_cones()
-            if changed or self.snapshot is None:
-                self.snapshot = Snapshot(*self.trackers, values | changed)
+            if changed or self.snapshot is None or (self.snapshot.resuming and not resuming):
+                self.snapshot = Snapshot(*self.trackers, values | changed, resuming)
             return self.snapshot

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.cache import Cache
+from dcmodel.cache import Cache, same
+from dcmodel.compiled.gauge import Gauge
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.conditions import ConditionRows, RowKinds
 from dcmodel.evaluation.form import Form
-from dcmodel.evaluation.graph import Rows
+from dcmodel.evaluation.graph import Graph, Rows
 from dcmodel.evaluation.layout import Layout
 from dcmodel.evaluation.lowering.driver import Lowering
 from dcmodel.evaluation.lowering.scalars import stacked
@@ -20,7 +21,7 @@ from dcmodel.modeling.bounds import Bound
 from dcmodel.modeling.constraints import Condition
 from dcmodel.modeling.model import Model
 from dcmodel.records import Array
-from dcmodel.scaling.groups import groups_of
+from dcmodel.scaling.groups import Groups, groups_of
 from dcmodel.scaling.origin import find_origin
 from dcmodel.scaling.shift import shifted, shifted_graph
 from dcmodel.sparse import one_row
@@ -82,37 +83,46 @@ class LoweredModel:
         self.template = lowering.finish([*objective, stacked(convex), lower])
         self.names, self.layout, self.sense = _Names(conditions), layout, model.sense
         self.typed, self.cache, self.varies = typed, Cache(), bool(values)
+        self.gauge: Gauge | None = None
 
-    def compiled(self, changed: Mapping[int, Any], origin: Array | None) -> Compiled:
+    def compiled(
+        self, changed: Mapping[int, Any], origin: Array | None, resuming: bool = False
+    ) -> Compiled:
         """The model as numbers, once these parameters have changed. May raise `Stale`.
 
         Args:
             origin: What to measure x from. Without one, it is found from the data.
+            resuming: Keep the origin and the units that were last found, if they still fit.
         """
-        layout = self.layout
-        graph, (g, h, upper, lower) = self.template.numbers(changed)
-        conditions = self._conditions("as stated", upper, lower)
-        graph = graph.confined(conditions.lower, conditions.upper)
-        groups = self.cache.get(
-            "groups",
-            partial(groups_of, graph, conditions, layout),
-            graph.linear_part,
-            conditions.g.matrix,
-            conditions.h.matrix,
-            conditions.upper - conditions.lower,
-        )
-        if origin is None:
-            with np.errstate(all="ignore"):
-                kept = self.cache if self.varies else Cache()
-                find = partial(find_origin, graph, conditions, groups, self.typed, kept)
-                origin = self.cache.get("origin", find, graph, conditions)
-        if origin is not None and origin.any():
+        self.gauge = self.gauge if resuming else None  # It holds the old numbers in memory.
+        layout, (stated, (g, h, upper, lower)) = self.layout, self.template.numbers(changed)
+        conditions = rows = self._conditions("as stated", upper, lower)
+        graph = stated = stated.confined(rows.lower, rows.upper)
+        like = self.gauge.compiled if self.gauge and self.gauge.fits(graph, rows) else None
+        if like is not None and (origin is None or same(origin, like.layout.origin)):
+            groups, origin = like.groups, like.layout.origin
+        else:
+            like, groups = None, self._groups(graph, rows)
+            origin = self._origin(graph, rows, groups) if origin is None else origin
+        if origin is not None and np.count_nonzero(origin):
             layout = layout.moved_to(origin)
             graph, origin = shifted_graph(graph, origin)
-            g, h, upper, lower = (shifted(rows, origin) for rows in (g, h, upper, lower))
+            g, h, upper, lower = (shifted(part, origin) for part in (g, h, upper, lower))
             conditions = self._conditions("shifted", upper, lower)
-        cache = self.cache.part("compiled")
-        return Compiled(layout, groups, graph, g, h, conditions, self.sense, self.typed, cache)
+        parts = layout, groups, graph, g, h, conditions, self.sense, self.typed
+        compiled = Compiled(*parts, self.cache.part("compiled"), like)
+        self.gauge = self.gauge if like else Gauge(compiled, stated, rows)
+        return compiled
+
+    def _groups(self, graph: Graph, rows: ConditionRows) -> Groups:
+        read = graph.linear_part, rows.g.matrix, rows.h.matrix, rows.upper - rows.lower
+        return self.cache.get("groups", partial(groups_of, graph, rows, self.layout), *read)
+
+    def _origin(self, graph: Graph, rows: ConditionRows, groups: Groups) -> Array | None:
+        kept = self.cache if self.varies else Cache()
+        find = partial(find_origin, graph, rows, groups, self.typed, kept)
+        with np.errstate(all="ignore"):
+            return self.cache.get("origin", find, graph, rows)
 
     def _conditions(self, key: str, g: Rows, h: Rows) -> ConditionRows:
         fixed = self.kinds, self.names, self.layout.n, self.layout.integers

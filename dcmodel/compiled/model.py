@@ -70,6 +70,7 @@ class Compiled:
     Args:
         typed: It is the model as typed: h is zero, g need not be convex, nor need the DC rows.
         cache: What was made for the same model at other values of its parameters.
+        like: The same model at values nearby, whose units and typical sizes are to serve.
     """
 
     def __init__(
@@ -83,6 +84,7 @@ class Compiled:
         sense: float,
         typed: bool,
         cache: Cache | None = None,
+        like: "Compiled | None" = None,
     ) -> None:
         self._state = layout, groups, graph, g, h, conditions, sense, typed
         self.typed, self.groups = typed, groups
@@ -98,17 +100,23 @@ class Compiled:
         self.h_batches = self.tape.reaching(self.h) if h.matrix.data.size else []
         stated = conditions.convex_constraints, conditions.dc_g, conditions.dc_h
         measures = cache.get("measures", partial(_measures, conditions), *stated)
-        (self.convex_constraints, self.dc_constraints), hints = measures, conditions.stated
+        self.convex_constraints, self.dc_constraints = measures
         self.bounded = bool(conditions.bound_rows.size)
         linear_h = all(graph.batches[index].operation.linear for index in self.h_batches)
         self.convex = linear_h and not self.dc_constraints.size and not typed
-        units = partial(Units, graph, hints, groups, cache.get("hints", Cache, graph, groups))
-        self.units = cache.get("units", units, graph, hints, groups)
         self.projections: dict[float, Router | None] = {}  # by margin, for repairs
         self._routers: dict[Any, Router] = {}
         self._derived: dict[Callable, Any] = {}
+        self._gauged: tuple[Units, Graph, Cache] = like._gauged if like else self._gauge()
+        self.units = self._gauged[0]
+
+    def _gauge(self) -> tuple[Units, Graph, Cache]:
+        """Its units, and the graph that gives the typical sizes, with a cache for those."""
+        graph, groups, hints, cache = self.graph, self.groups, self.conditions.stated, self.cache
+        units = partial(Units, graph, hints, groups, cache.get("hints", Cache, graph, groups))
         scales = _MORE_SCALES if graph.size <= _SMALL else _SCALES
-        self._typical = cache.get("typical", partial(Cache, scales), graph, groups)
+        typical = cache.get("typical", partial(Cache, scales), graph, groups)
+        return cache.get("units", units, graph, hints, groups), graph, typical
 
     def __reduce__(self) -> tuple:
         # The first argument is rebuilt first, so the ids are reserved before any atom arrives.
@@ -226,12 +234,12 @@ class Compiled:
         """
         if near is not None and self.graph.opaque:
             return magnitudes(self.graph, self.units.spread(lengths), at=near).z
-        exponents = np.frexp(lengths)[1]
+        exponents, (units, graph, known) = np.frexp(lengths)[1], self._gauged
 
         def make() -> Array:
-            return magnitudes(self.graph, self.units.spread(np.ldexp(_MID_OCTAVE, exponents))).z
+            return magnitudes(graph, units.spread(np.ldexp(_MID_OCTAVE, exponents))).z
 
-        return self._typical.get(exponents.tobytes(), make)
+        return known.get(exponents.tobytes(), make)
 
     def router(self, solver: str | None, options: Mapping[str, Any]) -> Router:
         key = solver, repr(sorted(options.items()))

@@ -130,9 +130,9 @@ def _on_sparse(node: cp.Expression, values: Sequence[Any]) -> Any:
 
 
 def same_values(new: Any, old: Any) -> bool:
-    if sp.issparse(new) and sp.issparse(old):
+    if is_sparse(new) and is_sparse(old):
         return bool((new != old).nnz == 0)
-    return not (sp.issparse(new) or sp.issparse(old)) and np.array_equal(new, old)
+    return not (is_sparse(new) or is_sparse(old)) and np.array_equal(new, old)
 
 
 def first_bad_entry(value: Any, allow_infinite: bool = False) -> str | None:

@@ -75,7 +75,11 @@ def _projection(compiled: Compiled, margin: float) -> Router | None:
 def _router(compiled: Compiled, box: tuple[Array, Array], rows: Rows, cache: Cache) -> Router:
     """The projection, in units where the entries are alike."""
     groups, conditions = compiled.units.groups, compiled.conditions
-    graph, units, rows = compiled.units.graph, groups.spread(groups.units), groups.in_units(rows)
+    graph, units, rows = (
+        groups.graph_in_units(compiled.graph),
+        groups.spread(groups.units),
+        groups.in_units(rows),
+    )
     scales = compiled.units
     if not groups.uniform:
         scales = Units(graph, scales.constraints, groups.unscaled())
