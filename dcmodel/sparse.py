@@ -128,8 +128,7 @@ def absolute_times(matrix: sp.csr_array, v: Array) -> Array:
 
 
 def zero_matrix(rows: int, columns: int) -> sp.csr_array:
-    pointers = np.zeros(rows + 1, dtype=np.int32)
-    return csr(np.zeros(0), np.zeros(0, dtype=np.int32), pointers, (rows, columns))
+    return csr(np.zeros(0), np.zeros(0, np.intp), np.zeros(rows + 1, np.intp), (rows, columns))
 
 
 def from_dense(values: Array) -> sp.csr_array:

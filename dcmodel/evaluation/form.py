@@ -24,6 +24,11 @@ _FEW_TERMS = 8  # are not worth merging
 INT32 = np.iinfo(np.int32).max + 1
 
 
+def index_type(size: int) -> type[np.signedinteger]:
+    """Narrow indices save memory, but cost a small model a conversion at each use."""
+    return np.int32 if _HUGE < size < INT32 else np.int64
+
+
 def entry_rows(pointers: Array) -> Array:
     """The row of each entry in compressed storage."""
     return np.arange(pointers.size - 1).repeat(pointers[1:] - pointers[:-1])
@@ -265,7 +270,7 @@ class Form:
         """The coefficients as a SciPy matrix, with column j moved to renumber[j]."""
         if not self.col.size:
             return zero_matrix(self.size, columns)
-        index = np.int32 if max(self.col.size, columns) < INT32 else np.int64
+        index = index_type(max(self.col.size, self.size, columns))
         indices = looked_up(renumber, self.col).astype(index, copy=False)
         matrix = csr(self.val.copy(), indices, self.ptr.astype(index), (self.size, columns))
         matrix.sum_duplicates()

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcmodel.evaluation.form import INT32, LONG, Form, chunks
+from dcmodel.evaluation.form import LONG, Form, chunks, index_type
 from dcmodel.evaluation.lowering.scalars import Scalar, as_form
 from dcmodel.evaluation.operation import Operation
 from dcmodel.records import Array
@@ -124,7 +124,7 @@ class Builder:
                 for chunk in chunks(u.col):
                     read[self.bases(chunk)] = True
                 needed.append((operation, u, width, columns))
-        renumber = np.zeros(self.size, dtype=np.int32 if self.size < INT32 else np.int64)
+        renumber = np.zeros(self.size, dtype=index_type(self.size))
         renumber[: self.n] = np.arange(self.n)
         drafts, start = [], self.n
         for operation, u, width, columns in reversed(needed):
