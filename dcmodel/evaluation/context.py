@@ -76,6 +76,8 @@ def along_axis(shape: tuple[int, ...], axis: int | tuple[int, ...] | None) -> Ar
 class Copy(LinearOperation):
     """The identity: it stores a dense row once, where many others would each repeat it."""
 
+    monotone = 1
+
     def outputs(self, width: int) -> int:
         return width
 

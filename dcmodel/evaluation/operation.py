@@ -201,7 +201,11 @@ class LinearOperation(Operation):
         return self.matrix(columns.shape[0]) @ columns
 
     def subgradient(self, u: Array, value: Array) -> Array:
-        return np.asarray(sp.csr_array(self.matrix(u.size)).data)
+        """The matrix's entries, which are kept, as every Newton step asks for them."""
+        known = vars(self).setdefault("_entries", {})
+        if u.size not in known:
+            known[u.size] = np.asarray(sp.csr_array(self.matrix(u.size)).data)
+        return known[u.size]
 
     def pattern(self, width: int, count: int) -> sp.csr_array:
         matrix = sp.csr_array(self.matrix(width))

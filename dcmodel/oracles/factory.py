@@ -15,7 +15,14 @@ from dcmodel.oracles.local import LocalOracle
 from dcmodel.oracles.routes import first_route
 from dcmodel.oracles.split import SplitOracle
 from dcmodel.records import Array, Evaluation
-from dcmodel.solvers.choice import Solver, may_be_chained
+from dcmodel.solvers.choice import (
+    Solver,
+    first_solver,
+    is_chained,
+    is_small,
+    may_be_chained,
+    running_sums,
+)
 from dcmodel.starts.drawn import sampler_for
 from dcmodel.subproblem.conic.solvers import UnsuitableSolver
 from dcmodel.subproblem.convex import Route
@@ -109,6 +116,11 @@ def _compile_route(compiled: Compiled, solver: str | None, options: Mapping[str,
 
 def _prefers_typed(split: Compiled, snapshot: Snapshot) -> bool:
     """Whether a solver of the whole model should go first, with local splits behind it."""
+    # The tangents of nonconvex rows would write out every running sum, at a cubic cost.
+    if split.dc_constraints.size and running_sums(split) and not split.derived(is_small):
+        typed = snapshot.typed
+        if is_chained(typed) and typed.derived(first_solver) is Solver.NEWTON:
+            return True
     oracle = SplitOracle(split, None, {}, np.inf, lambda: snapshot.typed, False)
     relaxed = not may_be_chained(split) and oracle.relaxed_route is not None
     return not relaxed and oracle.first_solver() is Solver.NEWTON

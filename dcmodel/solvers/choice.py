@@ -9,6 +9,7 @@ from dcmodel.compiled.model import Compiled
 from dcmodel.compiled.polarity import added
 from dcmodel.evaluation.atoms.bilinear import MatrixProduct
 from dcmodel.evaluation.atoms.convolution import Convolution
+from dcmodel.evaluation.atoms.linear import CumSum
 from dcmodel.evaluation.atoms.norms import Norm2
 from dcmodel.evaluation.atoms.products import MatMul
 from dcmodel.evaluation.atoms.spectral import (
@@ -26,6 +27,7 @@ from dcmodel.reductions.definitions import definitions_of
 from dcmodel.reductions.gaps import liftable_at_a_price
 from dcmodel.reductions.leaving_out import core_of
 from dcmodel.reductions.liftable import is_steep_over, liftable
+from dcmodel.reductions.naming import names_of
 from dcmodel.reductions.smooth import SmoothProgram, has_gradient, is_sharp, smooth_program
 from dcmodel.reductions.substitution import substituted
 from dcmodel.solvers.lagrangian.continuation import continuation_of
@@ -95,8 +97,8 @@ def first_solver(typed: Compiled) -> Solver:
     if not possible and typed.derived(closes_gaps):
         return Solver.NEWTON
     dear = large and not (possible and _suits_newton(typed, n))
-    if smooth is not None and is_smooth_in_a_box(typed):
-        dear = dear or smooth.is_dense(_DENSE_UNDER_BOUNDS)
+    if smooth is not None and is_smooth_in_a_box(typed) and not is_chained(typed):
+        dear = dear or bool(typed.derived(names_of)) or smooth.is_dense(_DENSE_UNDER_BOUNDS)
     # The envelopes of many norms reach their tips with no further unknowns or rows.
     tips = _added_norms(typed) >= _MANY_NORMS and not is_chained(typed)
     if (tips or dear) and has_envelopes(typed):
@@ -171,6 +173,8 @@ def _fills_in(smooth: SmoothProgram) -> bool:
     typed = smooth.compiled
     if not (is_large(typed) and typed.graph.n**3 > 3 * _DEAR_FACTOR):
         return False
+    if (names := typed.derived(names_of)) and (named := names.compiled.derived(smooth_program)):
+        typed, smooth = names.compiled, named
     return (  # Each test spares the next the models on which that would be dear.
         factor_exceeds(typed, _DEAR_FACTOR)
         or typed.structural(jacobian_work) > _DEAR_JACOBIAN * evaluation_work(typed)
@@ -243,14 +247,27 @@ def is_smoothed(compiled: Compiled) -> bool:
     return compiled.graph.n > DENSE and short and ties_of(compiled).smooth
 
 
-def may_be_chained(split: Compiled) -> bool:
-    """A quick test, which spares most models the compiling of their form as typed."""
-    kinds = split.conditions.kinds
-    return bool((kinds.equality | (kinds.twin >= 0)).sum() >= _CHAINED * split.graph.n)
+def running_sums(compiled: Compiled) -> int:
+    """Their entries, each of which is the last plus a term, as if by an equality."""
+    return sum(one.width for one in compiled.graph.batches if isinstance(one.operation, CumSum))
+
+
+def may_be_chained(compiled: Compiled) -> bool:
+    """A quick test, which spares most splits the compiling of their form as typed."""
+    kinds = compiled.conditions.kinds
+    links = np.count_nonzero(kinds.equality | (kinds.twin >= 0)) + running_sums(compiled)
+    return bool(links >= _CHAINED * compiled.graph.n)
 
 
 def is_chained(typed: Compiled) -> bool:
-    """Whether it is mostly sparse equalities, as along a trajectory."""
+    """Whether it is mostly sparse equalities, as along a trajectory, once long sums have names."""
+    if not may_be_chained(typed):
+        return False
+    names = typed.derived(names_of)
+    return (names.compiled if names else typed).derived(_is_chained)
+
+
+def _is_chained(typed: Compiled) -> bool:
     graph, rows = typed.graph, typed.conditions
     equalities = typed.structural(_links)
     sums, terms = rows.g.size, _stored(typed)

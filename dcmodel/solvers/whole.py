@@ -1,6 +1,6 @@
 """The solvers that take a whole model in one call, in the order in which one run tries them."""
 
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from dcmodel.reductions.gaps import on_branches, priced_program, unit_prices, wi
 from dcmodel.reductions.hull import hull_of
 from dcmodel.reductions.leaving_out import core_of
 from dcmodel.reductions.lifting import newton_program
+from dcmodel.reductions.naming import names_of
 from dcmodel.reductions.smooth import SmoothProgram
 from dcmodel.solvers.choice import closes_gaps
 from dcmodel.solvers.control import Control
@@ -38,9 +39,16 @@ class WholeSolvers:
         self.compiled = compiled
         self.needs_all_rows = False
 
+    @cached_property
+    def named(self) -> "WholeSolvers | None":
+        """Those of the model in which long sums have names, if they can take that."""
+        names = self.compiled.derived(names_of)
+        solvers = names and WholeSolvers(names.compiled)
+        return solvers if solvers and solvers.apply() else None
+
     def apply(self) -> bool:
         programs = map(self.compiled.derived, (core_of, newton_program, closes_gaps))
-        return any(programs) and not lacks_inside(self.compiled)
+        return (any(programs) or bool(self.named)) and not lacks_inside(self.compiled)
 
     def gains_from_repair(self, drawn: bool) -> bool:
         """Whether a start should first be moved onto the convex constraints.
@@ -65,6 +73,10 @@ class WholeSolvers:
             memory: Keeps multipliers and prices, for a solve that goes on from this one's end.
         """
         derived = self.compiled.derived
+        if self.named and (names := derived(names_of)):
+            relayed = control._replace(report=lambda at: control.report(names.in_whole(at)))
+            found = self.named.solve(names.inward(start), tactic, relayed, memory)
+            return found and names.outward(found)
         solve = partial(_polished, tactic=tactic, control=control, memory=memory)
         core = None if self.needs_all_rows else derived(core_of)
         if core is not None and core.looks_slack(start):

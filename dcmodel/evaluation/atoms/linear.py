@@ -33,6 +33,8 @@ _SHORT_SUM = 8  # terms, up to which running sums are written out
 class CumSum(LinearOperation):
     """Running sums down the columns of an array with `length` rows, in row-major order."""
 
+    monotone = 1
+
     def __init__(self, length: int) -> None:
         self.length = length
 

@@ -1,6 +1,7 @@
 """From CVXPY expressions to a graph. A node that several share is lowered once."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -21,10 +22,10 @@ from dcmodel.evaluation.atoms import (  # noqa: F401
 from dcmodel.evaluation.atoms.bilinear import Product
 from dcmodel.evaluation.atoms.fallback import fall_back
 from dcmodel.evaluation.atoms.norms import Abs, SumSquares
-from dcmodel.evaluation.context import RULES, Context, Parts
+from dcmodel.evaluation.context import RULES, Context, Copy, Parts
 from dcmodel.evaluation.form import Form
 from dcmodel.evaluation.layout import Layout
-from dcmodel.evaluation.lowering.scalars import MOST_TERMS, Scalar, summands
+from dcmodel.evaluation.lowering.scalars import MOST_TERMS, Scalar, as_form, summands
 from dcmodel.evaluation.lowering.template import Template
 from dcmodel.evaluation.operation import Operation
 from dcmodel.expressions.analysis import traits_of
@@ -40,6 +41,7 @@ _CURVES: dict[type, Operation] = {
     cp.nlp.cos: trigonometric.Elementary("cos"),
 }
 _LARGE = 50_000  # entries
+_LONG, _READS = 128, 8  # terms of a sum, and the times that it is copied before it is stored
 
 
 class Lowering(Context):
@@ -53,6 +55,8 @@ class Lowering(Context):
         self.seen: set[int] = set()
         self.forgotten: set[int] = set()
         self.sums: dict[int, tuple[float, list[cp.Expression], list[float]]] = {}  # on the way
+        self.reads: Counter[int] = Counter()  # of long sums, by the hash of their terms
+        self.stored: dict[tuple[bytes, bytes], int] = {}
 
     def lower(self, expression: cp.Expression, where: str, infinity_allowed: bool = False) -> Parts:
         self._walk(expression, where, infinity_allowed)
@@ -122,7 +126,7 @@ class Lowering(Context):
     ) -> Scalar | None:
         terms: dict[int, float] = {}
         for node, weight in zip(nodes, weights):
-            if (operand := self.scalars.get(id(node)) or self._scalar(node)) is None:
+            if (operand := self._scalar(node)) is None:
                 return None
             constant += weight * operand.constant
             for column, value in operand.terms.items():
@@ -173,15 +177,25 @@ class Lowering(Context):
 
     def _scalar(self, node: cp.Expression) -> Scalar | None:
         key = id(node)
-        if key in self.scalars:
-            return self.scalars[key]
-        if key in self.lowered:
-            real, imag = self.lowered[key]
-            if imag is not None or node.shape or real.col.size > MOST_TERMS:
+        if (scalar := self.scalars.get(key)) is not None:
+            return scalar if len(scalar.terms) < _LONG else self._stored(as_form(scalar)) or scalar
+        real, imag = self.lowered.get(key, (None, None))
+        if real is None or imag is not None or node.shape:
+            return None
+        if real.col.size > MOST_TERMS:
+            return self._stored(real) if real.col.size >= _LONG else None
+        self.scalars[key] = scalar = Scalar.of(real)
+        return scalar
+
+    def _stored(self, total: Form) -> Scalar | None:
+        """A long sum as one entry of z, once a loop keeps coming back to it."""
+        terms = total.col.tobytes(), total.val.tobytes()
+        if terms not in self.stored:
+            self.reads[hash(terms)] += 1
+            if self.reads[hash(terms)] <= _READS:
                 return None
-            self.scalars[key] = Scalar.of(real)
-            return self.scalars[key]
-        return None
+            self.stored[terms] = int(self.apply(Copy(), total.shifted(-total.const), 1).col[0])
+        return Scalar({self.stored[terms]: 1.0}, float(total.const[0]))
 
     def finish(self, outputs: Sequence[Form]) -> Template:
         self.lowered.clear()  # The matrices need the memory.
