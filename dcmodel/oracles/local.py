@@ -84,18 +84,16 @@ class LocalOracle(TypedOracle):
         (matrix, offset), weights = dc_rows(split, model.weight * self.constraint_weights)
         if model.correction is not None:
             split = split.corrected_at(model.correction.memo.forward)
-        factor = split.convex_curvature(compiled.g + self.duals @ matrix)
+        factors = split.convex_curvature(compiled.g + self.duals @ matrix)
         anchor = np.sqrt(model.prox + _ANCHOR * split.scales.objective / lengths.size / lengths**2)
-        factor = sp.vstack([factor, sp.diags_array(anchor)], format="csr")
+        factors.append(sp.diags_array(anchor, format="csr"))
         whole, reach = compiled.layout.integers, model.radius * lengths
-        if whole.size:
-            factor = (
-                sp.csr_array((0, x.x.size)) if reach[whole].max() >= 1 or not feasible else factor
-            )
+        if whole.size and (reach[whole].max() >= 1 or not feasible):
+            factors = []
         problem = StepProblem(
             split=split,
             objective=compiled.g * feasible,
-            factor=factor,
+            factors=factors,
             rows=Rows(matrix, offset),
             equality=self.conditions.dc_equality,
             weights=weights,

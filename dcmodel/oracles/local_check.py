@@ -36,7 +36,7 @@ class StepCheck:
         # Elastic rows leave a solver room inside. Firm ones also allow very large multipliers.
         for weights in (elastic, np.full(values.size, np.inf))[: 1 + bool(values.size)]:
             problem = self._problem(compiled.g, size, rows, weights)
-            problem.factor = sp.vstack([problem.factor, curvature], format="csr")
+            problem.factors += curvature
             rate = min(rate, self._rate(problem, size, magnitude))
             if rate <= enough:
                 break
@@ -50,7 +50,7 @@ class StepCheck:
         reach = CHECK_RADIUS * lengths
         reach[self.compiled.layout.integers] = 0.0
         proximal = sp.diags_array(math.sqrt(size) / lengths, format="csr")
-        return StepProblem(self.split, objective, proximal, rows, self.equality, weights, reach)
+        return StepProblem(self.split, objective, [proximal], rows, self.equality, weights, reach)
 
     def _rate(self, problem: StepProblem, size: float, magnitude: float) -> float:
         """Under the proximal term, a slope s, in units of size over length, gains size·s²/2."""

@@ -15,15 +15,18 @@ import scipy.sparse as sp
 from dcmodel.compiled.lengths import Scales, scales_at
 from dcmodel.compiled.model import Compiled
 from dcmodel.compiled.polarity import polarity
+from dcmodel.evaluation.atoms.linear import CumSum
 from dcmodel.evaluation.atoms.norms import Norm2, PNorm, SumSquares
 from dcmodel.evaluation.atoms.order import Max
-from dcmodel.evaluation.graph import Batch, Graph, Rows
+from dcmodel.evaluation.context import Copy
+from dcmodel.evaluation.graph import Batch, Graph, Rows, stack
 from dcmodel.evaluation.operation import HAIR, HUGE, Operation, as_numbers
 from dcmodel.evaluation.passes.derivatives import Derivatives, slope_matrix
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
+from dcmodel.reductions.naming import shared_sums
 from dcmodel.scaling.shift import shifted, shifted_graph
-from dcmodel.sparse import from_dense, with_entries, with_width, zero_matrix
+from dcmodel.sparse import from_dense, with_entries, with_width
 
 DENSE_CURVATURE = 200  # unknowns, up to which the whole Hessian is convexified at once
 _DENSE_FORMS = 20_000  # entries, up to which SciPy's overhead would be most of the work
@@ -54,6 +57,15 @@ def _exact_entries(compiled: Compiled) -> tuple[Array, Array]:
         elif continuous and (operation.steep or compiled.graph.n > DENSE_CURVATURE):
             exact[span] = rising[span] & ~falling[span]
     return exact, falling
+
+
+def _stored_sums(compiled: Compiled) -> dict[int, Operation]:
+    """By their batches' numbers: the sums that keep entries of their own, or they would fill in."""
+    if compiled.graph.n <= DENSE_CURVATURE or compiled.layout.integers.size:
+        return {}
+    operations = enumerate(batch.operation for batch in compiled.graph.batches)
+    running = {number: one for number, one in operations if isinstance(one, CumSum)}
+    return {**dict.fromkeys(compiled.structural(shared_sums), Copy()), **running}
 
 
 Matrix = Any  # a NumPy array for a small model, and otherwise a sparse one by rows
@@ -129,7 +141,9 @@ class LocalSplit:
     def forms(self) -> Forms:
         exact, self.falling = self.compiled.structural(_exact_entries)
         inputs = sum(batch.input.size for batch in self.graph.batches if exact[batch.span].any())
-        self.exact, self.one = exact.copy(), self.size + np.count_nonzero(exact) + inputs
+        stored = self.compiled.structural(_stored_sums)
+        sums = len(Forms._fields) * sum(self.z[self.graph.batches[k].span].size for k in stored)
+        self.exact, self.one = exact.copy(), self.size + np.count_nonzero(exact) + inputs + sums
         self.dense = self.size * self.one <= _DENSE_FORMS
         step = self._matrix(self.graph.n, np.arange(self.graph.n), np.arange(self.graph.n))
         forms = Forms(step, step, step)
@@ -138,17 +152,32 @@ class LocalSplit:
             if u.upper is not u.lower and not (u.upper != u.lower).sum():
                 u = Forms(u.linear, u.linear, u.linear)
             self.inputs.append(u.linear)
-            slopes = as_numbers(self.compiled.tape.subgradients(self.forward, index), most=HUGE)
-            jacobian = slope_matrix(batch, slopes, self.derivatives.pattern(index))
-            outputs = u.mapped(jacobian)
-            if self.trial is not None and not batch.operation.linear:
-                outputs = self._corrected(batch, jacobian, outputs, self.trial.z)
-            if isinstance(batch.operation, Norm2 | PNorm) and not batch.operation.steep:
-                self._linearise_far_norms(batch, u.linear)
-            if self.exact[batch.span].any():
-                outputs = outputs._replace(upper=self._exact_upper(index, u, outputs))
-            forms = forms.joined(outputs)
+            outputs = u if isinstance(stored.get(index), CumSum) else self._outputs(index, u)
+            forms = forms.joined(
+                self._store(stored[index], outputs) if index in stored else outputs
+            )
         return forms
+
+    def _outputs(self, index: int, u: Forms) -> Forms:
+        batch = self.graph.batches[index]
+        slopes = as_numbers(self.compiled.tape.subgradients(self.forward, index), most=HUGE)
+        jacobian = slope_matrix(batch, slopes, self.derivatives.pattern(index))
+        outputs = u.mapped(jacobian)
+        if self.trial is not None and not batch.operation.linear:
+            outputs = self._corrected(batch, jacobian, outputs, self.trial.z)
+        if isinstance(batch.operation, Norm2 | PNorm) and not batch.operation.steep:
+            self._linearise_far_norms(batch, u.linear)
+        if self.exact[batch.span].any():
+            outputs = outputs._replace(upper=self._exact_upper(index, u, outputs))
+        return outputs
+
+    def _store(self, operation: Operation, u: Forms) -> Forms:
+        """A rising linear map of these forms, as entries of the new graph."""
+        count, made = u.linear.shape[0], {}
+        for key, form in {id(form): form for form in u}.items():
+            columns = self._add(operation, self._rows(form, np.zeros(count)), 1)
+            made[key] = self._matrix(count, np.arange(count), columns)
+        return Forms(*(made[id(form)] for form in u))
 
     def _linearise_far_norms(self, batch: Batch, change: Matrix) -> None:
         """Held exactly from above and by its tangent from below, a norm would allow no step."""
@@ -216,8 +245,8 @@ class LocalSplit:
         """Convex rows that agree with these to first order."""
         return self._rows(self.forms.mapped(rows.matrix).upper, rows.at(self.z))
 
-    def convex_curvature(self, weights: Array) -> sp.csr_array:
-        """An F for which ‖Fd‖²/2 is the convex part of the curvature that weights·z has left."""
+    def convex_curvature(self, weights: Array) -> list[sp.csr_array]:
+        """The blocks of an F, with ‖Fd‖²/2 the convex part of the curvature left in weights·z."""
         tape, n, _ = self.compiled.tape, self.graph.n, self.forms  # They settle what is exact.
         adjoint = tape.adjoint(self.forward, weights, self._backwards)
         adjoint[self.exact] = adjoint[self.exact].clip(max=0)
@@ -229,33 +258,27 @@ class LocalSplit:
             lengths = self.scales.lengths * (rows.lower < rows.upper)
             scaled = hessian * lengths * lengths[:, None]
             if not np.isfinite(scaled).all():
-                return zero_matrix(0, n)
+                return []
             values, vectors = np.linalg.eigh(scaled)
             convex = values > HAIR * n * np.abs(values).max()
             factor = (vectors[:, convex] * np.sqrt(values[convex])).T
-            return from_dense(factor / self.scales.lengths)
-        factors = [zero_matrix(0, n)]
+            return [from_dense(factor / self.scales.lengths)]
+        factors = []
         for index, (batch, u) in enumerate(zip(self.graph.batches, self.inputs)):
             curvature = tape.curvature(self.forward, index)
             if curvature is not None and curvature.diagonal is not None:
                 bends = (curvature.diagonal * adjoint[batch.span]).ravel()
                 convex = np.flatnonzero((bends > 0) & np.isfinite(bends))
-                factors.append(sp.diags_array(np.sqrt(bends[convex])) @ u[convex][:, :n])
-        return sp.vstack(factors, format="csr")
+                factors.append(sp.diags_array(np.sqrt(bends[convex])) @ u[convex][:, :-1])
+        return factors
 
-    def step_graph(self, factor: sp.csr_array) -> tuple[Graph, Rows]:
+    def step_graph(self, factors: list[sp.csr_array]) -> tuple[Graph, Rows]:
         """The graph over d, whose last entry is ‖Fd‖², and the convex constraints on it."""
         _ = self.forms
         graph, origin = shifted_graph(self.graph, self.x, error=0.0)
         size = self.size + 1
-        factor = factor if factor.shape[0] else sp.csr_array((1, graph.n))
-        squares = Batch(
-            SumSquares(),
-            Rows(factor, np.zeros(factor.shape[0])),
-            factor.shape[0],
-            1,
-            self.size,
-            size,
-        )
+        blocks = [Rows(one, np.zeros(one.shape[0])) for one in factors]
+        factor = stack(blocks or [Rows.zeros(1, size)], size)
+        squares = Batch(SumSquares(), factor, factor.size, 1, self.size, size)
         convex = shifted(self.compiled.conditions.convex_constraints, origin)
         return graph.extended([*self.batches, squares]), convex.widened(size)

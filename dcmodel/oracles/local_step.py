@@ -34,7 +34,7 @@ class StepProblem:
     """Minimise the local split of objective·z + ‖Fd‖²/2 + the rows' weighted violations.
 
     Attributes:
-        factor: F.
+        factors: The blocks of F, one below the other.
         rows: Over the model's z. Each is at most zero, or zero where it is an `equality`.
         weights: The cost of each row's violation. A row with an infinite one must hold.
         reach: The largest move of each entry.
@@ -43,7 +43,7 @@ class StepProblem:
 
     split: LocalSplit
     objective: Array
-    factor: sp.csr_array
+    factors: list[sp.csr_array]
     rows: Rows
     equality: Array
     weights: Array
@@ -88,15 +88,16 @@ def solve_step(
     signs = np.where(np.arange(owner.size) < offset.size, 1.0, -1.0)
     sides = sp.vstack([matrix, -matrix[equal], one_row(problem.objective)], format="csr")
     above = split.above(Rows(sides, np.append(offset[owner] * signs, 0.0)))
-    graph, convex = split.step_graph(problem.factor)
+    graph, convex = split.step_graph(problem.factors)
     above = above.widened(graph.size)
     cost = above.take(np.array([owner.size])).matrix.toarray()[0]
-    cost[-1] = 0.5 * bool(problem.factor.nnz)
+    factor = graph.batches[-1].input.matrix
+    cost[-1] = 0.5 * bool(factor.nnz)
     # A row that holds an exponential can be too large for a solver even to square.
     sizes = np.append(_row_sizes(above, split.scales.lengths)[:-1], 1.0)
     above = rescaled(above, 1 / sizes, np.ones(graph.size))
     weights = problem.weights[owner] * sizes[:-1]
-    if not np.isfinite(above.matrix.data.sum() + above.offset.sum() + problem.factor.data.sum()):
+    if not np.isfinite(above.matrix.data.sum() + above.offset.sum() + factor.data.sum()):
         raise Halt(Status.SOLVER_ERROR, "The derivatives overflow at this point. Add bounds.")
     firm, soft = np.flatnonzero(np.isinf(weights)), np.flatnonzero(np.isfinite(weights))
     convex = stack([convex, above.take(firm)], graph.size)

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
-import scipy.sparse as sp
 
 from dcmodel.algorithms.oracle import Pieces
 from dcmodel.algorithms.protocol import Halt, Point, SubproblemSolution, Tactic, Tangent
@@ -99,7 +98,7 @@ class TypedPieces(CompiledPieces):
         problem = StepProblem(
             split=split,
             objective=compiled.g,
-            factor=sp.csr_array((0, x.size)),
+            factors=[],
             rows=rows,
             equality=compiled.conditions.dc_equality,
             weights=weights,

@@ -91,7 +91,7 @@ class TypedOracle(CompiledOracle):
             problem = StepProblem(
                 split=split,
                 objective=0 * self.compiled.g,
-                factor=sp.diags_array(INSIDE / split.scales.lengths, format="csr"),
+                factors=[sp.diags_array(INSIDE / split.scales.lengths, format="csr")],
                 rows=Rows(matrix, offset + _DOMAIN_MARGIN * sizes),
                 equality=np.zeros(domain.size, dtype=bool),
                 weights=1 / sizes,

@@ -54,13 +54,25 @@ class _Choice(NamedTuple):
         return self.batch.input.take(self.inputs)
 
 
+def shared_sums(compiled: Compiled) -> set[int]:
+    """The batches with a few outputs that many others read, and that depend on many unknowns."""
+    graph = compiled.graph
+    readers = compiled.conditions.g, *(batch.input for batch in graph.batches)
+    reads = np.bincount(np.concatenate([one.matrix.indices for one in readers]), None, graph.size)
+    return {
+        number
+        for number, batch in enumerate(graph.batches)
+        if batch.stop - batch.start <= _FEW * graph.n
+        and reads[batch.span].mean() >= _SHARED
+        and graph.reach[batch.span].max() >= _WIDE
+    }
+
+
 def _choices(typed: Compiled) -> Iterator[_Choice]:
     """A sum of kinks is named only by an inequality, as lifting needs them to count one way."""
     graph, rows, most = typed.graph, typed.conditions, _FEW * typed.graph.n
-    readers = rows.g, *(batch.input for batch in graph.batches)
-    reads = np.bincount(np.concatenate([one.matrix.indices for one in readers]), None, graph.size)
     rising, falling = polarity(typed, (rows.g, rows.kinds.equality))
-    lifted = np.greater(*added(typed))
+    lifted, shared = np.greater(*added(typed)), typed.structural(shared_sums)
     reach, kinked = np.ones(graph.size), np.zeros(graph.size, dtype=bool)
     for number, batch in enumerate(graph.batches):
         operation, span = batch.operation, batch.span
@@ -75,14 +87,13 @@ def _choices(typed: Compiled) -> Iterator[_Choice]:
                 counts[wide] = 1.0
                 yield _Choice(batch, wide, way)
         reach[span] = operation.gathered(counts.reshape(batch.width, -1)).clip(max=graph.n)
-        if isinstance(operation, Norm2) and typed.structural(liftable_norms)[span].all():
-            reach[span], kinked[span] = 1.0, True
-        elif sharp:
-            reach[span] = np.where(lifted[span], 1.0, reach[span])
-        elif reach[span].max() >= _WIDE and (side or not kinked[span].any()):
+        if sharp or isinstance(operation, Norm2):
+            own = (lifted if sharp else typed.structural(liftable_norms))[span]
+            reach[span], kinked[span] = np.where(own, 1.0, reach[span]), kinked[span] | own
+        if not sharp and reach[span].max() >= _WIDE and (side or not kinked[span].any()):
             outputs, joins = batch.stop - batch.start, isinstance(operation, _JOINING)
             chain = isinstance(operation, CumSum) and not wide.size and outputs <= _LINKS * graph.n
-            if chain or (outputs <= most and (joins or reads[span].mean() >= _SHARED)):
+            if chain or (outputs <= most and (joins or number in shared)):
                 yield _Choice(batch, None, side if kinked[span].any() else max(side * joins, 0))
                 reach[span], kinked[span] = 1.0, False
 

@@ -129,7 +129,7 @@ def first_for_split(split: Compiled, typed: Compiled) -> Solver:
     exchanges = solver is Solver.MULTIPLIERS and typed.derived(limits_on_nonzeros)
     if not exchanges and (solver is not Solver.NEWTON or is_chained(typed)):
         return solver
-    dear = has_dear_cones(split) or _has_dear_steps(typed)
+    dear = has_dear_cones(split) or _has_dear_steps(typed) or _has_long_sums(typed)
     if not dear and (plain := substituted(typed)) is not typed:
         dear = first_solver(plain) is Solver.MULTIPLIERS
     if dear and has_envelopes(typed):
@@ -169,17 +169,21 @@ def _has_dear_steps(typed: Compiled) -> bool:
     return is_large(typed) and factor_exceeds(typed, _DEAR_CONIC_FACTOR)
 
 
+def _has_long_sums(typed: Compiled) -> bool:
+    return typed.graph.n >= _VERY_MANY and typed.derived(names_of) is not None
+
+
 def _fills_in(smooth: SmoothProgram) -> bool:
     typed = smooth.compiled
     if not (is_large(typed) and typed.graph.n**3 > 3 * _DEAR_FACTOR):
         return False
-    if (names := typed.derived(names_of)) and (named := names.compiled.derived(smooth_program)):
+    if factor_exceeds(typed, _DEAR_FACTOR):  # Each test spares the next where that would be dear.
+        return True
+    names = typed.derived(names_of) if _stored(typed) <= _SHORT * typed.graph.n else None
+    if names and (named := names.compiled.derived(smooth_program)):
         typed, smooth = names.compiled, named
-    return (  # Each test spares the next the models on which that would be dear.
-        factor_exceeds(typed, _DEAR_FACTOR)
-        or typed.structural(jacobian_work) > _DEAR_JACOBIAN * evaluation_work(typed)
-        or smooth.is_dense(_DENSE_HESSIAN)
-    )
+    dear = typed.structural(jacobian_work) > _DEAR_JACOBIAN * evaluation_work(typed)
+    return dear or smooth.is_dense(_DENSE_HESSIAN)
 
 
 def _only_spheres(typed: Compiled) -> bool:
