@@ -41,3 +41,33 @@ def test_a_landing_far_from_the_drawn_start_needs_few_steps(seed, monkeypatch):
     rules += [place[0] == [1000, 1500], speed[0] == [20, -50], mass[0] == 2000]
     assert solve(cp.Maximize(mass[-1]), rules, seed=seed).status == "converged"
     assert len(steps) < 600
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("cells", [60, 300])
+def test_the_best_taper_of_a_cooling_fin(cells, seed):
+    """The flux q is known in each cell, and the best area is in proportion to it."""
+    heat, area = cp.Variable(cells), cp.Variable(cells, bounds=[1e-3, 5])
+    slope = cells * (np.eye(cells) - np.eye(cells, k=-1))
+    rows = [slope.T @ cp.multiply(area, slope @ heat) == 1, cp.mean(area) <= 1]
+    result = solve(cp.Minimize(cp.mean(heat)), rows, seed=seed, max_iter=6)
+    flux = np.arange(cells, 0, -1) / cells
+    assert result.status == "converged"
+    assert result.value == pytest.approx(flux.mean() ** 2, rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("cells", [50, 150])
+def test_the_stiffest_beam(cells, seed):
+    """The moments do not depend on the heights, which are best at their square roots."""
+    sag, moment, height = (
+        cp.Variable(cells),
+        cp.Variable(cells),
+        cp.Variable(cells, bounds=[0.1, 2]),
+    )
+    bend = (cells + 1) ** 2 * (np.eye(cells, k=1) - 2 * np.eye(cells) + np.eye(cells, k=-1))
+    rows = [bend @ moment == -1, cp.multiply(height**3, bend @ sag) == -moment]
+    result = solve(cp.Minimize(cp.mean(sag)), [*rows, cp.mean(height) <= 1], seed=seed, max_iter=6)
+    moments = np.linalg.solve(bend, -np.ones(cells))
+    assert result.status == "converged"
+    assert result.value == pytest.approx(np.sqrt(moments).mean() ** 4, rel=1e-5)
