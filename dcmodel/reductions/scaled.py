@@ -60,7 +60,7 @@ class SecondOrderProgram:
         self.base = float(program.cost.dot(start.z))
         self.terms = scales.objective / self.unit
         self._key, self._forward = np.zeros(self.free.size).tobytes(), start
-        self.unit /= tactic.emphasis
+        self.unit, self.emphasis = self.unit / tactic.emphasis, tactic.emphasis
         self.equality, self.jacobian_places = program.equality, entries.jacobian_places
         rows, columns = entries.jacobian_places
         steepest = _FLAT_ROW * np.abs(program.values(start.z))
@@ -139,7 +139,7 @@ class CappedProgram(SecondOrderProgram):
         self, program: SmoothProgram, start: Pass, entries: Entries, tactic: Tactic, scales: Scales
     ) -> None:
         super().__init__(program, start, entries, tactic, scales)
-        self.ceiling, self.emphasis = (tactic.ceiling - self.base) / self.unit, tactic.emphasis
+        self.ceiling = (tactic.ceiling - self.base) / self.unit
         self.equality, (rows, columns) = np.append(self.equality, False), self.jacobian_places
         own = np.full(self.free.size, program.rows.size)
         self.jacobian_places = Places(np.append(rows, own), np.append(columns, self.free))

@@ -71,3 +71,18 @@ def test_the_stiffest_beam(cells, seed):
     moments = np.linalg.solve(bend, -np.ones(cells))
     assert result.status == "converged"
     assert result.value == pytest.approx(np.sqrt(moments).mean() ** 4, rel=1e-5)
+
+
+def test_the_thinnest_plate_that_sags_no_further():
+    """Here the objective pulls on the design, and not on the states."""
+    side = 16
+    line = (side + 1) ** 2 * (np.eye(side, k=1) - 2 * np.eye(side) + np.eye(side, k=-1))
+    bend = np.kron(line, np.eye(side)) + np.kron(np.eye(side), line)
+    sag, moment = cp.Variable(side**2), cp.Variable(side**2)
+    height = cp.Variable(side**2, bounds=[0.2, 2])
+    rows = [bend @ moment == -1, cp.multiply(height**3, bend @ sag) == -moment, sag <= 0.003]
+    result = solve(cp.Minimize(cp.mean(height)), rows, max_iter=6)
+    inverse = np.linalg.inv(-bend)
+    convex = [inverse * inverse.sum(axis=1) @ height**-3 <= 0.003]
+    best = cp.Problem(cp.Minimize(cp.mean(height)), convex).solve("CLARABEL")
+    assert result.status == "converged" and result.value == pytest.approx(best, rel=1e-4)

@@ -35,8 +35,9 @@ _FAR, _FURTHER = 30.0, 2.0  # lengths, at which the first ends, and the factor f
 _FAR_FROM_WARM = 1e4  # The scales of a good start hold for longer.
 _RESUMED_BARRIER = 1e-4  # the least with which a further one begins
 _OF_MOVE = 0.1  # the least length of an entry, as a share of its longest move in a leg
-_RUNAWAY = 100.0  # times the objective's terms, which it has gained while the rows were set free
+_STATES = 0.25  # of the unknowns: equalities, and entries without a box, that make it worth a try
 _SIMULATING = 15  # iterations
+_NEARLY_MET = 1e-4  # of a row's terms
 _FAINT = 1e-4  # the emphasis after that. A fine mesh has multipliers as large as its condition.
 
 _Kind = TypeVar("_Kind", bound=Method)
@@ -45,7 +46,7 @@ _Kind = TypeVar("_Kind", bound=Method)
 class _Run:
     def __init__(self, smooth: SmoothProgram, tactic: Tactic, control: Control) -> None:
         self.smooth, self.tactic, self.control, self.count = smooth, tactic, control, 0
-        self.moved, self.simulated = np.zeros(smooth.tape.n), False
+        self.moved = np.zeros(smooth.tape.n)
 
     def leg(
         self, program: SecondOrderProgram, make: Callable[[System], _Kind], steps: float
@@ -68,18 +69,25 @@ class _Run:
         finally:
             layout.structure.give_back(factors)
 
-    def in_legs(self, program: SecondOrderProgram, mu: float) -> NewtonSolution:
-        """It is scaled anew whenever it has gone far, and once where it gets no further."""
+    def in_legs(
+        self, program: SecondOrderProgram, mu: float, start: Pass | None = None
+    ) -> NewtonSolution:
+        """It is scaled anew whenever it has gone far, and once where it gets no further.
+
+        Args:
+            start: Where to simulate the states, once, if it loses hold of the equalities.
+        """
         tactic, control, retried = self.tactic, self.control, False
-        first = program
         steps, fitted = _HURRIED if tactic.hurried else _PATIENT, tactic.fitted and not tactic.warm
         for leg in range(_LEGS):
             far = _FAR_FROM_WARM if tactic.warm else _FAR * _FURTHER**leg
             make = partial(PrimalDual, mu=mu, accuracy=control.accuracy, far=far, fitted=fitted)
             method, end = self.leg(program, make, steps)
-            if end is End.FAR and not self.simulated and self.has_run_away(program, method):
-                return self.from_simulation(first)
             stuck = end in (End.STALLED, End.INFEASIBLE)
+            if start is not None and method.rho and (stuck or end is End.FAR):
+                if (found := _from_simulation(self.smooth, start, tactic, control)) is not None:
+                    return found
+                start = None
             if not (end is End.FAR or (stuck and not retried)) or leg == _LEGS - 1:
                 break
             price, least = (
@@ -93,32 +101,36 @@ class _Run:
         found = program.judged(method.u, method.y, control.tol, ROUTE)
         return found._replace(at_rest=end is End.INFEASIBLE)
 
-    def has_run_away(self, program: SecondOrderProgram, method: PrimalDual) -> bool:
-        """Whether the objective has pulled the run off its equalities. New scales would hide it."""
-        fallen = method.rho and method.at.f < -_RUNAWAY * program.terms
-        return bool(fallen and program.equality.any())
-
-    def from_simulation(self, program: SecondOrderProgram) -> NewtonSolution:
-        """Begin again, from the states that the start's design gives."""
-        self.tactic, self.simulated = self.tactic._replace(emphasis=_FAINT, warm=False), True
-        self.control = self.control._replace(tol=_FAINT * self.control.tol)
-        self.moved[:] = 0.0
-        program = self._at_sizes(program.forward(np.zeros(program.free.size)))
-        simulation, _ = self.leg(program, Simulation, _SIMULATING)
-        return self.in_legs(self._at_sizes(program.forward(simulation.u)), _COLD_BARRIER)
-
-    def _at_sizes(self, start: Pass) -> SecondOrderProgram:
-        """No length is below the size of its variable, as all entries of a state move together."""
-        smooth, units = self.smooth, self.smooth.compiled.units
-        sizes = units.spread(units.near(start.z[: smooth.compiled.graph.n]))
-        least = np.minimum(padded(sizes, smooth.tape.n), smooth.upper - smooth.lower)
-        return second_order(smooth, start, self.tactic, least)
-
     def lengths_shown(self, program: SecondOrderProgram, method: Method) -> Array:
         """Entries that move together, as along a chain, go much further than one could alone."""
         x = program.forward(method.u).z[: self.moved.size]
         self.moved = np.maximum(self.moved, np.abs(x - program.start))
         return _OF_MOVE * self.moved
+
+
+def _at_sizes(smooth: SmoothProgram, start: Pass, tactic: Tactic) -> SecondOrderProgram:
+    """No length is below the size of its variable, as all entries of a state move together."""
+    units = smooth.compiled.units
+    sizes = units.spread(units.near(start.z[: smooth.compiled.graph.n]))
+    least = np.minimum(padded(sizes, smooth.tape.n), smooth.upper - smooth.lower)
+    return second_order(smooth, start, tactic, least)
+
+
+def _from_simulation(
+    smooth: SmoothProgram, start: Pass, tactic: Tactic, control: Control
+) -> NewtonSolution | None:
+    """A run from the states that the start's design gives, if that leads anywhere."""
+    states = np.count_nonzero(np.isinf(smooth.upper - smooth.lower))
+    if min(states, np.count_nonzero(smooth.equality)) < _STATES * smooth.tape.n:
+        return None
+    tactic = tactic._replace(emphasis=_FAINT, warm=False)
+    run = _Run(smooth, tactic, control._replace(tol=_FAINT * control.tol))
+    program = _at_sizes(smooth, start, tactic)
+    simulation, _ = run.leg(program, Simulation, _SIMULATING)
+    if not simulation.is_near:
+        return None
+    found = run.in_legs(_at_sizes(smooth, program.forward(simulation.u), tactic), _COLD_BARRIER)
+    return found if found.miss <= _NEARLY_MET else None
 
 
 def interior_solution(
@@ -157,4 +169,4 @@ def interior_solution(
         if end is End.FAR or known is not None:
             least = run.lengths_shown(program, method) if end is End.FAR else 0.0
             program = second_order(smooth, start, tactic, least)
-    return run.in_legs(program, mu)
+    return run.in_legs(program, mu, start)

@@ -166,7 +166,8 @@ class PrimalDual:
         return at.f + self.mu * at.barrier + relaxing
 
     def iterations(self) -> Iterator[End | None]:
-        system, watch = self.system, _Watch(self.system.program.terms)
+        system, program = self.system, self.system.program
+        watch = _Watch(program.terms * min(program.emphasis, 1.0))
         jammed = near = 0
         resting = False
         while system.differentiate(self.u):
