@@ -15,9 +15,9 @@ import scipy.sparse as sp
 from dcmodel.compiled.lengths import Scales, scales_at
 from dcmodel.compiled.model import Compiled
 from dcmodel.compiled.polarity import polarity
-from dcmodel.evaluation.atoms.linear import CumSum
 from dcmodel.evaluation.atoms.norms import Norm2, PNorm, SumSquares
 from dcmodel.evaluation.atoms.order import Max
+from dcmodel.evaluation.atoms.running_sums import CumSum
 from dcmodel.evaluation.context import Copy
 from dcmodel.evaluation.graph import Batch, Graph, Rows, stack
 from dcmodel.evaluation.operation import HAIR, HUGE, Operation, as_numbers

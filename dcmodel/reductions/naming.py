@@ -13,9 +13,9 @@ from dcmodel.algorithms.protocol import Multipliers
 from dcmodel.compiled.model import Compiled
 from dcmodel.compiled.polarity import added, polarity
 from dcmodel.evaluation.atoms.exponential import Exp, LogSumExp, NegLog
-from dcmodel.evaluation.atoms.linear import CumSum
 from dcmodel.evaluation.atoms.norms import Norm2, PNorm, QuadOverLin
 from dcmodel.evaluation.atoms.powers import NegGeoMean, Power
+from dcmodel.evaluation.atoms.running_sums import CumSum
 from dcmodel.evaluation.conditions import ConditionRows, RowKinds
 from dcmodel.evaluation.context import Copy
 from dcmodel.evaluation.form import Form

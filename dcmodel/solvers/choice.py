@@ -9,9 +9,9 @@ from dcmodel.compiled.model import Compiled
 from dcmodel.compiled.polarity import added
 from dcmodel.evaluation.atoms.bilinear import MatrixProduct
 from dcmodel.evaluation.atoms.convolution import Convolution
-from dcmodel.evaluation.atoms.linear import CumSum
 from dcmodel.evaluation.atoms.norms import Norm2
 from dcmodel.evaluation.atoms.products import MatMul
+from dcmodel.evaluation.atoms.running_sums import CumSum
 from dcmodel.evaluation.atoms.spectral import (
     LargestEigenvalues,
     MatrixFraction,

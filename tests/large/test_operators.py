@@ -8,7 +8,10 @@ import pytest
 import scipy.sparse as sp
 
 import dcmodel as dc
+from dcmodel.compiled.compiler import Compiler
 from dcmodel.evaluation.atoms.convolution import Convolution
+from dcmodel.evaluation.atoms.running_sums import CumSum
+from dcmodel.modeling.model import Model
 
 from support import Taped, solve
 
@@ -257,3 +260,33 @@ def test_a_named_blur_is_never_written_out():
     result, peak = peak_bytes(lambda: solve(cost, [misses == blur @ (u - disc) @ blur]))
     assert result.status == "converged" and peak < 2 * u.size**2  # a quarter of its matrix
     np.testing.assert_allclose(u.value, disc, atol=1e-2)
+
+
+TRIANGLE = np.tri(200)
+ADDING_UP = {
+    "a triangle": TRIANGLE,
+    "upwards": TRIANGLE.T,
+    "trapezoids": (TRIANGLE - np.eye(200) / 2) * np.linspace(-1, 1, 200),
+    "every other sum": np.tri(300)[::2, :200],
+    "totals": np.ones((200, 200)),
+}
+NOT_ADDING_UP = {
+    "a window": TRIANGLE - np.tri(200, k=-60),
+    "centring": np.eye(200) - 1 / 200,
+    "decay": TRIANGLE * 0.99 ** np.subtract.outer(*[np.arange(200)] * 2),
+}
+
+
+@pytest.mark.parametrize("on_left", [True, False])
+@pytest.mark.parametrize("name", ADDING_UP | NOT_ADDING_UP)
+def test_a_matrix_that_only_adds_up_becomes_a_running_sum(name, on_left):
+    matrix, x = (ADDING_UP | NOT_ADDING_UP)[name], cp.Variable((200, 3))
+    point, weights = np.random.default_rng(0).normal(size=(2, 200, 3))
+    weights = weights[: len(matrix)]
+    product = matrix @ x if on_left else (x.T @ matrix.T).T
+    problem = dc.Problem(0, cp.sum_squares(product - weights))
+    found, misses = problem.evaluate(point), matrix @ point - weights
+    assert found.h == pytest.approx((misses**2).sum(), rel=1e-12)
+    assert found.w == pytest.approx(2 * (matrix.T @ misses).ravel(order="F"), rel=1e-9)
+    batches = Compiler(Model(0, cp.sum_squares(product))).current().split.graph.batches
+    assert any(isinstance(one.operation, CumSum) for one in batches) == (name in ADDING_UP)

@@ -8,6 +8,7 @@ from scipy import linalg, special
 import dcmodel as dc
 from dcmodel.compiled.compiler import Compiler
 from dcmodel.modeling.model import Model
+from dcmodel.oracles import local_step
 from dcmodel.reductions import naming
 from dcmodel.solvers.interior.kkt import Structure
 
@@ -157,3 +158,20 @@ def test_dense_data_gets_no_names():
     for rows, expected in ((500, False), (5, True)):
         model = Model.from_cvxpy(cp.Problem(cp.Minimize(cp.sum(cp.nlp.sin(data[:rows] @ x)))))
         assert bool(naming.names_of(Compiler(model).current().typed)) == expected
+
+
+def test_convex_steps_keep_long_sums_apart(monkeypatch):
+    """A named method has only those, and each would otherwise write out a dense matrix."""
+    n, entries, build = 600, [], local_step.ConvexSubproblem
+    y, x = np.random.default_rng(0).uniform(1, 2, n), cp.Variable(n, bounds=[0.5, 3])
+
+    def noting(graph, *rest):
+        entries.append(sum(batch.stored for batch in graph.batches))
+        return build(graph, *rest)
+
+    monkeypatch.setattr(local_step, "ConvexSubproblem", noting)
+    shares = cp.sum_squares(x / cp.mean(x) - y / y.mean())
+    growth = cp.sum_squares((cp.cumsum(cp.log(x)) - np.log(y).cumsum()) / n)
+    result = solve(cp.Minimize(shares + growth), method="dca", x0=np.ones(n))
+    assert result.status == "converged" and x.value == pytest.approx(y, rel=1e-4)
+    assert 0 < max(entries) < 20 * n

@@ -5,7 +5,6 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 from cvxpy.atoms.affine import wraps
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.concatenate import Concatenate
@@ -20,56 +19,15 @@ from cvxpy.atoms.elementwise.logic import Not
 from cvxpy.transforms.indicator import indicator
 
 from dcmodel.evaluation.atoms.products import left_multiply
+from dcmodel.evaluation.atoms.running_sums import CumSum
 from dcmodel.evaluation.context import Context, Parts, along_axis, lowers, positions
 from dcmodel.evaluation.form import Form
 from dcmodel.evaluation.lowering.data import Data
-from dcmodel.evaluation.operation import LinearOperation, Operation
+from dcmodel.evaluation.operation import Operation
 from dcmodel.records import Array
 
 WRAPS = tuple(wraps.Wrap.__subclasses__())
 _SHORT_SUM = 8  # terms, up to which running sums are written out
-
-
-class CumSum(LinearOperation):
-    """Running sums down the columns of an array with `length` rows, in row-major order."""
-
-    monotone = 1
-
-    def __init__(self, length: int) -> None:
-        self.length = length
-
-    def outputs(self, width: int) -> int:
-        return width
-
-    def value(self, u: Array) -> Array:
-        return u.reshape(self.length, -1).cumsum(axis=0).ravel()
-
-    def vjp(self, u: Array, value: Array, adjoint: Array) -> Array:
-        return adjoint.reshape(self.length, -1)[::-1].cumsum(axis=0)[::-1].ravel()
-
-    def matrix(self, width: int) -> Any:
-        return sp.kron(np.tri(self.length), sp.eye_array(width // self.length), format="csr")
-
-    def vjp_squares(self, weights: Array, width: int) -> Array:
-        return self.vjp(weights, weights, weights)
-
-    def push_squares(self, squares: Array) -> Array:
-        return self.value(squares)
-
-    def push(self, columns: Any) -> Any:
-        if sp.issparse(columns):
-            return super().push(columns)
-        return self.value(columns).reshape(columns.shape)
-
-    def gathered(self, counts: Array) -> Array:
-        return self.value(counts)
-
-    def differences(self, width: int) -> sp.csr_array:
-        """The inverse map, which unlike the map itself is sparse."""
-        return sp.csr_array(sp.eye_array(width) - sp.eye_array(width, k=-(width // self.length)))
-
-    def gain(self) -> float:
-        return float(np.sqrt(self.length))
 
 
 def _join(operands: list[Parts], join: Callable[[list[Form]], Form]) -> Parts:

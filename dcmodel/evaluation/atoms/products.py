@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from dcmodel.evaluation.atoms.running_sums import CumSum, increments
 from dcmodel.evaluation.context import Context, Parts, lowers, positions
 from dcmodel.evaluation.form import Form, live_terms
 from dcmodel.evaluation.lowering.data import Data
@@ -156,6 +157,17 @@ def by_sparse(context: Context, data: Data, matrix: Any, form: Form) -> Form:
     return _combine(context, data, form, matrix.indptr, matrix.indices, matrix.data)
 
 
+def _as_running_sum(context: Context, matrix: Array, form: Form) -> Form | None:
+    """The same product, if the matrix adds up few terms at a time, downwards or upwards."""
+    height, copies = len(matrix), form.size // matrix.shape[1]
+    for way in (1, -1):
+        if (steps := increments(matrix[::way])) is not None:
+            terms = left_multiply(context, Data(steps), form).transposed(copies)
+            rows = np.arange(terms.size).reshape(height, copies)[::way]
+            return context.apply(CumSum(height), terms, 1).take(rows.T.ravel())
+    return None
+
+
 def left_multiply(context: Context, data: Data, form: Form) -> Form:
     """A @ U, for the matrix A in the data and the U whose entries the form holds by column."""
     value = data.value
@@ -170,7 +182,8 @@ def left_multiply(context: Context, data: Data, form: Form) -> Form:
     if not (small or sp.issparse(value)):
         sample = value[:: max(1, height // _SAMPLED_ROWS)]
         if np.count_nonzero(sample) * _SPARSE > sample.size:
-            return _shared(context, data.operation(MatMul), form)
+            summed = _as_running_sum(context, value, form) if type(data) is Data else None
+            return summed or _shared(context, data.operation(MatMul), form)
         data = data.map(sp.csr_array)
     matrix = data.entries()
     if small and not sp.issparse(matrix):

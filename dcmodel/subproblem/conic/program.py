@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcmodel.algorithms.protocol import Multipliers
-from dcmodel.evaluation.atoms.linear import CumSum
 from dcmodel.evaluation.atoms.norms import QuadForm, SumSquares
+from dcmodel.evaluation.atoms.running_sums import CumSum
 from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.graph import Batch, Rows, keep_columns, stack
 from dcmodel.evaluation.operation import LinearOperation
