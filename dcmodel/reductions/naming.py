@@ -4,6 +4,7 @@ A curved function of a sum joins all its terms in the Hessian, and every row tha
 all its terms in the Jacobian. Once the sum has a name, only the row that defines it is long.
 """
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -198,7 +199,13 @@ class Names:
             lambda entry: own.of_input(int(self.places[entry])),
         )
         forward, snapped = self.in_whole(found.forward), [x[:n] for x in found.snapped]
-        return found._replace(forward=forward, multipliers=multipliers, snapped=snapped)
+        # At the tip of a norm, a row that is all but met can leave its name far from its value.
+        off = self.whole.phi(forward.z)[0] - self.compiled.phi(found.forward.z)[0]
+        residual = found.residual + math.sqrt(max(off, 0.0) / found.nearby.scales.objective)
+        residual = math.inf if math.isnan(residual) else residual
+        return found._replace(
+            forward=forward, multipliers=multipliers, snapped=snapped, residual=residual
+        )
 
 
 def _with_definitions(kinds: RowKinds, equal: Array, count: int) -> RowKinds:

@@ -175,3 +175,12 @@ def test_convex_steps_keep_long_sums_apart(monkeypatch):
     result = solve(cp.Minimize(shares + growth), method="dca", x0=np.ones(n))
     assert result.status == "converged" and x.value == pytest.approx(y, rel=1e-4)
     assert 0 < max(entries) < 20 * n
+
+
+def test_a_name_that_is_far_from_its_value_passes_no_check():
+    """The minimum is at the tip of the norm, where a cube is tiny long before its base is."""
+    x, target = cp.Variable(300), np.random.default_rng(1).random(300)
+    objective = cp.sum_squares(x - target) / 1000 + cp.exp(cp.pnorm(x, 3))
+    result = solve(cp.Minimize(objective), [cp.diff(x)[::2] == x[::2] ** 2])
+    assert result.status == "converged"
+    assert result.value == pytest.approx(1 + target @ target / 1000, rel=1e-6)
