@@ -203,8 +203,7 @@ class Compiled:
     @cached_property
     def trends(self) -> dict[int, Array]:
         """Whether operations rise or fall with their inputs. That matters only above a kink."""
-        operations = (batch.operation for batch in self.graph.batches)
-        if not any(one.polyhedral or (one.degree == 1 and not one.smooth) for one in operations):
+        if not any(batch.operation.kinked for batch in self.graph.batches):
             return {}
         with np.errstate(all="ignore"):
             return trends(self.graph, self.conditions.lower, self.conditions.upper)

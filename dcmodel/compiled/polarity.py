@@ -1,7 +1,7 @@
 """Which entries of z a model gains from lowering, and which from raising."""
 
 from dcmodel.compiled.model import Compiled
-from dcmodel.compiled.vanishing import smoothed_moduli
+from dcmodel.compiled.vanishing import smoothed_moduli, squared_hinges
 from dcmodel.evaluation.graph import Rows
 from dcmodel.records import Array
 from dcmodel.sparse import row_lengths
@@ -26,7 +26,7 @@ def polarity(
 def added(compiled: Compiled) -> tuple[Array, Array]:
     """Marks the entries of z that the objective or a row rises with, and those it falls with.
 
-    A modulus that leaves no kink has neither mark, so this is only for choosing among solvers.
+    A kink that a factor smooths has neither mark, so this is only for choosing among solvers.
     """
     return compiled.structural(_added)
 
@@ -34,5 +34,6 @@ def added(compiled: Compiled) -> tuple[Array, Array]:
 def _added(compiled: Compiled) -> tuple[Array, Array]:
     rows = compiled.conditions
     sums = (rows.convex_constraints, rows.equality), (rows.difference, rows.dc_equality)
-    (rising, falling), kinked = polarity(compiled, *sums, signed=True), ~smoothed_moduli(compiled)
+    rising, falling = polarity(compiled, *sums, signed=True)
+    kinked = ~(smoothed_moduli(compiled) | squared_hinges(compiled))
     return rising & kinked, falling & kinked

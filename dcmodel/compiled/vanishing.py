@@ -1,11 +1,12 @@
-"""Moduli that leave no kink, as in the friction q·|q|, since a factor vanishes with them."""
+"""Moduli and hinges that leave no kink, as in q·|q| or pos(u)², since a factor vanishes too."""
 
 import numpy as np
 
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.atoms.bilinear import Product
-from dcmodel.evaluation.atoms.norms import Abs
-from dcmodel.evaluation.atoms.powers import Power
+from dcmodel.evaluation.atoms.norms import Abs, SumSquares
+from dcmodel.evaluation.atoms.order import Max
+from dcmodel.evaluation.atoms.powers import Huber, Power
 from dcmodel.evaluation.form import entry_rows
 from dcmodel.evaluation.graph import Batch
 from dcmodel.records import Array
@@ -43,6 +44,27 @@ def smoothed_moduli(compiled: Compiled) -> Array:
         shown.append(matrix.indices[~hidden[entry_rows(matrix.indptr)]])
     moduli[source[np.concatenate(shown)]] = False
     return moduli
+
+
+def squared_hinges(compiled: Compiled) -> Array:
+    """Marks each max(u, 0) that is only ever squared, or raised higher."""
+    graph, rows = compiled.graph, compiled.conditions
+    hinges = np.zeros(graph.size, dtype=bool)
+    for batch in graph.batches:
+        if type(batch.operation) is Max and batch.width == 2:
+            matrix, offset = batch.input
+            zeros = (row_lengths(matrix.indptr) == 0) & (offset == 0)
+            hinges[batch.span] = zeros.reshape(2, -1).any(axis=0)
+    if not np.count_nonzero(hinges):
+        return hinges
+    shown = [np.flatnonzero(compiled.g), rows.g.matrix.indices, rows.h.matrix.indices]
+    for batch in graph.batches:
+        operation, matrix = batch.operation, batch.input.matrix
+        squares = isinstance(operation, SumSquares | Huber | Power) and (operation.degree or 2) >= 2
+        hidden = _read_alone(batch, hinges * squares) > 0
+        shown.append(matrix.indices[~hidden[entry_rows(matrix.indptr)]])
+    hinges[np.concatenate(shown)] = False
+    return hinges
 
 
 def _read_alone(batch: Batch, source: Array) -> Array:

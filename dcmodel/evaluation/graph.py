@@ -281,6 +281,10 @@ class Graph:
         """Mark the entries of z that are differentiable in the variables."""
         return self._made_of(attrgetter("smooth"))
 
+    def unkinked_entries(self) -> Array:
+        """The same, where a steep edge such as a root's does not count."""
+        return self._made_of(lambda operation: not operation.kinked)
+
     def piecewise_linear_entries(self) -> Array:
         return self._made_of(lambda operation: operation.linear or operation.polyhedral)
 

@@ -63,6 +63,10 @@ class Operation:
         return None
 
     @property
+    def kinked(self) -> bool:
+        return self.polyhedral or (self.degree == 1 and not self.smooth)
+
+    @property
     def logarithms(self) -> float:
         """The m with f(su) = f(u) − m·log s, or 0. It serves the same purpose as `degree`."""
         return 0.0

@@ -146,7 +146,7 @@ def box_of(graph: Graph, lower: Array, upper: Array) -> Box:
 
 def trends(graph: Graph, lower: Array, upper: Array) -> dict[int, Array]:
     """For each product or even function of a kink, the sign of its slope in each input, or 0."""
-    smooth = graph.smooth_entries()
+    smooth = graph.unkinked_entries()
     turning = [
         index
         for index, batch in enumerate(graph.batches)

@@ -42,7 +42,8 @@ def choices(compiled: Compiled, rows: Array | None = None, objective: bool = Fal
     rising, subtracted = (objective & (sign * compiled.phi.weights > 0) for sign in (1, -1))
     rising[matrix.indices[both | (matrix.data > 0)]] = True
     subtracted[matrix.indices[both | (matrix.data < 0)]] = True
-    falling, marks = graph.polarity(rising, subtracted)[1], np.zeros(graph.size, dtype=bool)
+    falling = graph.polarity(rising, subtracted, compiled.trends)[1]
+    marks = np.zeros(graph.size, dtype=bool)
     for batch in graph.batches:
         if isinstance(batch.operation, Max | SumLargest) and _chosen(batch) < batch.width:
             marks[batch.span] = falling[batch.span]

@@ -5,6 +5,7 @@ That changes nothing where the model only gains from a lower value of the kink.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +51,13 @@ class _Kinks(NamedTuple):
         own = np.append(self.entries, self.further)
         picks = csr(np.ones(own.size), own, np.arange(own.size + 1), (own.size, size))
         return stack([u, Rows(picks, np.zeros(own.size))], size)
+
+    def rows(self, block: sp.csr_array, size: int) -> Rows:
+        """Those of one block of the lifting, instance by instance."""
+        arguments, count = self.arguments(size), self.instances.size
+        matrix, offset = arguments.take(np.arange(arguments.size).reshape(-1, count).T.ravel())
+        each = sp.kron(sp.eye_array(count), block, format="csr")
+        return Rows(sp.csr_array(each @ matrix), each @ offset)
 
 
 def _kinks(graph: Graph, lifted: Array, priced: Array) -> Iterator[_Kinks]:
@@ -165,16 +173,15 @@ class LiftedProgram(SmoothProgram):
         self.spans: list[tuple[_Kinks, sp.csr_array, slice]] = []
         first = self.rows.size
         blocks = [(block, one) for one in self.kinks for block in one.lifting.blocks]
-        for (block, size), one in sorted(blocks, key=lambda pair: pair[0].size):
-            rows = one.arguments(self.order.size)
-            matrix, offset = rows.take(
-                np.arange(rows.size).reshape(-1, one.instances.size).T.ravel()
+        for place, ((block, size), one) in enumerate(sorted(blocks, key=lambda pair: pair[0].size)):
+            read = one.batch, one.instances, one.further, self.order.size, block
+            rows = self.kept.get(
+                ("pieces", place), partial(one.rows, block, self.order.size), *read
             )
-            each = sp.kron(sp.eye_array(one.instances.size), block, format="csr")
-            span = slice(first, first := first + each.shape[0])
+            span = slice(first, first := first + rows.size)
             self.spans.append((one, block, span))
             self.cones += [Cones(span, one.instances.size, size)] * bool(size)
-            yield Rows(sp.csr_array(each @ matrix), each @ offset)
+            yield rows
 
     def _moved(self, rows: Rows) -> Rows:
         matrix = with_width(sp.csr_array(rows.matrix), self.order.size)

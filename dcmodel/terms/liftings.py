@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,8 @@ from dcmodel.evaluation.atoms.order import Max, SumLargest
 from dcmodel.evaluation.atoms.spectral import LargestEigenvalues, NuclearNorm, SpectralNorm, unpack
 from dcmodel.evaluation.operation import Operation
 from dcmodel.records import Array
+
+_KEPT = 16  # liftings, for the re-solves of one model
 
 
 class Block(NamedTuple):
@@ -132,6 +134,7 @@ def _of_norm(width: int) -> Lifting:
 LIFTED = Abs, Max, SumLargest, LargestEigenvalues, SpectralNorm, NuclearNorm
 
 
+@lru_cache(_KEPT)
 def lifting_of(operation: Operation, width: int) -> Lifting:
     """For an operation of one of the `LIFTED` kinds, or a Euclidean norm."""
     if isinstance(operation, Norm2):

@@ -1,4 +1,4 @@
-"""A re-solve keeps the last origin and units, but only while the data stays near."""
+"""What a re-solve keeps, such as the last origin and units while the data stays near."""
 
 import cvxpy as cp
 import numpy as np
@@ -6,6 +6,7 @@ import pytest
 
 import dcmodel as dc
 from dcmodel.compiled import lowered
+from dcmodel.solvers.interior.primal_dual import PrimalDual
 
 from support import count_calls
 
@@ -62,3 +63,21 @@ def test_a_solve_from_a_given_start_owes_nothing_to_earlier_ones():
         tracker.solve(time)
     again, first = tracker.from_zero(0.04), Tracker().from_zero(0.04)
     assert [row.dca_value for row in again.history] == [row.dca_value for row in first.history]
+
+
+@pytest.mark.parametrize("penalty", [cp.square, lambda u: u**3, cp.huber])
+def test_a_soft_limit_costs_a_re_solve_no_more_steps(penalty, monkeypatch):
+    """The square of a hinge has no kink to lift, and is no choice between branches."""
+
+    def problem(excess, rows):
+        cost = cp.sum_squares(angle - wanted) + 20 * cp.sum(penalty(excess))
+        rows += [cp.diff(angle) == (torque - cp.nlp.sin(angle[:-1])) / 10, angle[0] == 0]
+        return dc.Problem.from_cvxpy(cp.Problem(cp.Minimize(cost), rows))
+
+    angle, torque, wanted = cp.Variable(80), cp.Variable(79, bounds=[-2, 2]), cp.Parameter(value=1)
+    soft, slack = problem(cp.pos(angle - 0.5), []), cp.Variable(80, nonneg=True)
+    soft.solve()
+    steps, wanted.value = count_calls(monkeypatch, PrimalDual, "_factorise"), 1.01
+    value = soft.solve().value
+    assert 0 < len(steps) <= 8
+    assert value == pytest.approx(problem(slack, [angle <= 0.5 + slack]).solve().value, rel=1e-6)
