@@ -12,17 +12,17 @@ from dcmodel.evaluation.graph import Batch
 from dcmodel.records import Array
 from dcmodel.sparse import row_lengths
 
-_PARALLEL = 1e-9
+_SAME = 1e-6  # the difference between two estimates of an exponent
 
 
 @np.errstate(all="ignore")
 def smoothed_moduli(compiled: Compiled) -> Array:
-    """Marks each |u| that is only ever multiplied by a multiple of u, itself or in a power."""
+    """Marks each |u| that is only ever multiplied by a power of u, itself or in a power."""
     graph, rows = compiled.graph, compiled.conditions
     moduli = np.zeros(graph.size, dtype=bool)
     if not {Abs, Product} <= {type(batch.operation) for batch in graph.batches}:
         return moduli
-    probes = np.random.default_rng(0).uniform(1, 2, (2, graph.n))
+    probes = np.random.default_rng(0).uniform(1, 2, (3, graph.n))
     z = np.stack([compiled.tape.forward(x).z for x in probes], axis=1)
     # For each entry of z, the modulus of which it is a power. Entry 0 is none, as it is an unknown.
     source, inner = np.zeros(graph.size, dtype=int), np.zeros(z.shape)
@@ -39,8 +39,8 @@ def smoothed_moduli(compiled: Compiled) -> Array:
         elif isinstance(operation, Product):
             u = inner[_read_alone(batch, source)]
             other = np.roll(matrix @ z + offset[:, None], batch.count, axis=0)
-            left, right = other[:, 0] * u[:, 1], other[:, 1] * u[:, 0]
-            hidden = np.abs(left - right) < _PARALLEL * np.abs(left)
+            first, second = (np.diff(np.log(np.abs(other))) / np.diff(np.log(np.abs(u)))).T
+            hidden = (np.abs(first - second) < _SAME) & (first > 1 - _SAME)
         shown.append(matrix.indices[~hidden[entry_rows(matrix.indptr)]])
     moduli[source[np.concatenate(shown)]] = False
     return moduli
