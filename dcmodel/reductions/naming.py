@@ -14,7 +14,7 @@ from dcmodel.algorithms.protocol import Multipliers
 from dcmodel.compiled.model import Compiled
 from dcmodel.compiled.polarity import added, polarity
 from dcmodel.evaluation.atoms.exponential import Exp, LogSumExp, NegLog
-from dcmodel.evaluation.atoms.norms import Norm2, PNorm, QuadOverLin
+from dcmodel.evaluation.atoms.norms import Norm2, PNorm, SumSquares
 from dcmodel.evaluation.atoms.powers import NegGeoMean, Power
 from dcmodel.evaluation.atoms.running_sums import CumSum
 from dcmodel.evaluation.conditions import ConditionRows, RowKinds
@@ -111,7 +111,7 @@ def _excess(builder: Builder, batch: Batch, u: Form, t: Form) -> Form:
         shares = builder.apply(Exp(), u - Form.stack([t] * batch.width), u.size)
         return shares.sum_rows(batch.width).shifted(-1.0)
     if isinstance(operation, Norm2):
-        return builder.apply(QuadOverLin(), Form.stack([u, t]), count) - t
+        return builder.apply(SumSquares(), u, count) - builder.apply(SumSquares(), t, count)
     if isinstance(operation, PNorm):  # Below p = 1, it and its powers are negated.
         sign, power = (1.0 if operation.p > 1 else -1.0), Power(operation.p, False, operation.even)
         terms = builder.apply(power, u, u.size).sum_rows(batch.width)

@@ -42,9 +42,10 @@ class WholeSolvers:
     @cached_property
     def named(self) -> "WholeSolvers | None":
         """Those of the model in which long sums have names, if they can take that."""
-        names = self.compiled.derived(names_of)
-        solvers = names and WholeSolvers(names.compiled)
-        return solvers if solvers and solvers.apply() else None
+        if (names := self.compiled.derived(names_of)) is None:
+            return None
+        takes_all = any(map(names.compiled.derived, (newton_program, closes_gaps)))
+        return WholeSolvers(names.compiled) if takes_all else None
 
     def apply(self) -> bool:
         programs = map(self.compiled.derived, (core_of, newton_program, closes_gaps))

@@ -56,6 +56,7 @@ EXTRAS = {
     "squared fuel": lambda u, dt: (dt * cp.norm1(u)) ** 2 / 10,
     "a function of the fuel": lambda u, dt: cp.exp(dt * cp.norm1(u) / 5),
     "a ball": lambda u, dt: cp.norm(u) <= 2 / dt**0.5,
+    "a ball of excesses": lambda u, dt: cp.norm(cp.pos(u - 0.5)) <= 0.3 / dt**0.5,
     "a sphere": lambda u, dt: cp.norm(u) == 2 / dt**0.5,
     "a p-norm": lambda u, dt: cp.pnorm(u, 3),
     "a concave one": lambda u, dt: -(dt**2) / 20 * cp.pnorm(u + 3, 0.5),
