@@ -32,3 +32,14 @@ def test_a_factor_that_does_not_vanish_leaves_the_kink(shift):
     cost = cp.sum(cp.multiply(factor, cp.abs(x))) + cp.sum_squares(x - 0.2) + cp.sum(weights)
     result = solve(cp.Minimize(cost))
     assert result.status == "converged" and not x.value.any()
+
+
+def test_a_higher_power_smooths_the_modulus_too():
+    resistances, signs = np.linspace(1, 3, 40), np.resize([1, -1], 40)
+    flows, head = cp.Variable(40), cp.Variable()
+    loss = cp.multiply(resistances, cp.multiply(cp.square(flows), cp.abs(flows)))
+    result = solve(
+        cp.Minimize(head), [loss == head, signs @ flows >= 20], x0={flows: signs, head: 1.0}
+    )
+    assert result.status == "converged" and result.route.startswith("Newton")
+    assert result.value == pytest.approx((20 / (resistances ** (-1 / 3)).sum()) ** 3)
