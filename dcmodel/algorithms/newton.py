@@ -1,6 +1,7 @@
 """Newton steps on the model as typed, which the loop takes only if the model agrees."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 from dcmodel.algorithms.checks import ACCEPTABLE, NOT_NEARBY
@@ -34,6 +35,7 @@ class _Attempts:
     nearest: Point | None = None  # such an end, at which convex steps are to confirm a conflict
     conflict: tuple[int, Point] | None = None  # the iteration at which to give up, and the point
     last: SubproblemSolution | None = None
+    cut_short: bool = False  # Some accepted point was not the end of its descent.
     settled: SubproblemSolution | None = None  # one that a further round has not improved
 
 
@@ -114,15 +116,23 @@ class Newton(Strategy):
         return self._accept(run, found)
 
     def escape(self, run: RunState, step: Step) -> Escape | None:
-        y, tol = step.y, run.settings.tol
-        if not (self.persistent and y.feasible and self._is_critical(step.solution)):
-            return None
-        for start in self.method.revived(step.solution, self.revival):
-            found = self.method.solve(start, Tactic(warm=True), tol)
-            lower = y.objective - self.aim * y.magnitude
+        y = step.y
+        lower = y.objective - self.aim * y.magnitude
+        for found in self._further(run, step.solution) if y.feasible else ():
             if found is not None and found.point.feasible and found.point.objective < lower:
                 return step.model, self._accept(run, found)
         return None
+
+    def _further(
+        self, run: RunState, end: SubproblemSolution
+    ) -> Iterator[SubproblemSolution | None]:
+        warm = Tactic(warm=True)
+        # In a narrow curved valley, convex steps vanish and the slope is slight, far from its end.
+        if run.state(_Attempts).cut_short and run.oracle.traits.continuous:
+            yield self._attempt(run, end.point, warm)
+        if self.persistent and self._is_critical(end):
+            for start in self.method.revived(end, self.revival):
+                yield self.method.solve(start, warm, run.settings.tol)
 
     def resume(self, run: RunState, step: Step) -> Point | None:
         while not run.feasible and run.state(_Attempts).restarts < self.restarts:
@@ -132,11 +142,12 @@ class Newton(Strategy):
         return None
 
     def _accept(self, run: RunState, found: SubproblemSolution) -> SubproblemSolution:
+        attempts, final = run.state(_Attempts), self._is_final(run, found)
         if run.weight:
-            needed = found.needed if self._is_final(run, found) else FIRM_WEIGHT
+            needed = found.needed if final else FIRM_WEIGHT
             run.weight = max(run.weight, self.headroom * needed)
         run.announce(f"A point from {run.oracle.route}, accepted.")
-        run.state(_Attempts).last = found
+        attempts.last, attempts.cut_short = found, attempts.cut_short or not final
         return found
 
     def _restart(self, run: RunState) -> SubproblemSolution | None:

@@ -61,13 +61,14 @@ def scales_at(compiled: Compiled, forward: Pass, together: bool = False) -> Scal
     lengths = step_lengths(compiled.graph, z, sums, compiled.units.spread(near), floors, together)
     width = rows.upper - rows.lower
     np.minimum(lengths, width, out=lengths, where=width > 0)
-    lengths = np.maximum(lengths, _SHORTEST * np.abs(x))
+    # The floor serves steps. In the size, it would excuse a slope for being far from zero.
+    moves, lengths = lengths, np.maximum(lengths, _SHORTEST * np.abs(x))
     linear = compiled.g * compiled.graph.affine_entries
     curved = _curved_size(compiled, compiled.g - linear, z, lengths)
     if np.count_nonzero(linear[tape.n :]):
         linear = tape.gradient(forward, linear, tape.reaching(linear))
     slopes = np.abs(linear[: tape.n]) * (width > 0)
-    return Scales(lengths, float(curved + slopes.dot(lengths)) + floor)
+    return Scales(lengths, float(curved + slopes.dot(moves)) + floor)
 
 
 def _curved_size(compiled: Compiled, weights: Array, z: Array, lengths: Array) -> float:

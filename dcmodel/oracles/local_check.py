@@ -62,5 +62,6 @@ class StepCheck:
             return math.inf
         gain = max(step.predicted - ROUNDING * magnitude, 0.0)
         # A solver that cannot tell has not shown that there is no descent.
-        doubt = step.noise if step.noise > _DOUBTFUL * size else 0.0
+        error = max(step.noise, -step.predicted)  # No step at all would have lost nothing.
+        doubt = error if error > _DOUBTFUL * size else 0.0
         return math.sqrt(2 * (gain + doubt) / size)

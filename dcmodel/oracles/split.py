@@ -58,6 +58,7 @@ from dcmodel.subproblem.folded import FoldedPenalty
 from dcmodel.subproblem.relaxed import RelaxedRoute
 
 # A solver's error is harmless below this share of the objective's terms, or of the step's gain.
+_CANCELLED = 1e-2  # of its affine terms: a value of φ beside which they say nothing of its size
 _ACCURATE = 1e-6
 _PLAIN_GAIN = 1e-2
 _FINE = 1e-8  # in place of the first, where it would cast doubt on a gain that may be real
@@ -237,7 +238,9 @@ class SplitOracle(CompiledOracle, ExactSplit):
         """What is left of φ's terms once g and h have cancelled, and then that with a floor."""
         weights, z, n = self.compiled.phi.weights, y.memo.forward.z, y.x.size
         linear = float(weights[:n].dot(z[:n]))
-        size = abs(y.objective - linear) + abs(linear)
+        # A split has affine terms of its own, which only cancel others: |u| = 2 max(u, 0) − u.
+        net = min(abs(y.objective), abs(y.objective + self.frame.constant))
+        size = min(abs(y.objective - linear) + abs(linear), net / _CANCELLED)
         yield size
         yield size + objective_floor(self.compiled, z)
 
