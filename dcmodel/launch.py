@@ -89,6 +89,11 @@ def _may_graduate(compiled: Compiled) -> bool:
     return bool(compiled.dc_constraints.size) and (compiled.typed or is_large(compiled))
 
 
+def _resumes_newton(warm: WarmStart | None, settings: Settings, solver: str | None) -> bool:
+    """Whether Newton's method ended the last run, and is free to take this one from its start."""
+    return warm is not None and warm.by_newton and not (is_textbook(settings.method) or solver)
+
+
 class Launcher:
     """What one call on a problem leaves for the next: its compiled forms and its warm start.
 
@@ -118,8 +123,7 @@ class Launcher:
         began = time.perf_counter()
         textbook = is_textbook(settings.method)
         warm = self._warm_for(given) if x0 is None else None
-        by_newton = bool(warm and warm.by_newton) and not (textbook or solver)
-        snapshot = self.compiler.current(resuming=single and by_newton)
+        snapshot = self.compiler.current(single and _resumes_newton(warm, settings, solver))
         factory = CompiledFactory.of(snapshot, textbook, solver, options)
         if settings.subgradient is not None and (not textbook or factory.compiled.typed):
             raise ModelError(
@@ -198,7 +202,7 @@ class Launcher:
         """The descent, and a function that sets the variables and gives its result so far."""
         factory, start, settings, given, *_ = launch
         warm, self.warm = self.warm if settings.start == Start.INHERITED else None, None
-        if warm and warm.by_newton and not (is_textbook(settings.method) or factory.solver):
+        if _resumes_newton(warm, settings, factory.solver):
             factory = replace(factory, compiled=factory.typed(), rewritten=False)
         oracle = factory.oracle(settings.deadline)
         if warm:

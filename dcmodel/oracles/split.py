@@ -57,8 +57,8 @@ from dcmodel.subproblem.convex import Linearised, Request, RouteSolution, Unsolv
 from dcmodel.subproblem.folded import FoldedPenalty
 from dcmodel.subproblem.relaxed import RelaxedRoute
 
-# A solver's error is harmless below this share of the objective's terms, or of the step's gain.
 _CANCELLED = 1e-2  # of its affine terms: a value of φ beside which they say nothing of its size
+# A solver's error is harmless below this share of the objective's terms, or of the step's gain.
 _ACCURATE = 1e-6
 _PLAIN_GAIN = 1e-2
 _FINE = 1e-8  # in place of the first, where it would cast doubt on a gain that may be real

@@ -10,7 +10,7 @@ from dcmodel.evaluation.conditions import ConditionRows, RowKinds
 from dcmodel.evaluation.graph import Graph, Rows, stack
 from dcmodel.records import Array
 from dcmodel.scaling.groups import groups_of
-from dcmodel.sparse import absolute, csr, one_row
+from dcmodel.sparse import absolute_times, csr, one_row
 
 
 def yielding(compiled: Compiled, equalities: bool) -> Array:
@@ -42,7 +42,7 @@ class Elastic:
         self.owners = conditions.searchsorted(kinds.condition[self.rows])
         matrix, offset = stated.g.take(self.rows)
         typical = model.typical(model.units.natural, np.ones(model.graph.size))
-        terms = np.where(offset != 0, np.abs(offset), absolute(matrix) @ typical)
+        terms = np.where(offset != 0, np.abs(offset), absolute_times(matrix, typical))
         self.sizes = np.bincount(self.owners, terms) / np.bincount(self.owners)
         self.sizes[~(np.isfinite(self.sizes) & (self.sizes > 0))] = 1.0
 

@@ -23,7 +23,7 @@ from dcmodel.reductions.liftable import is_steep_over, liftable, liftable_norms
 from dcmodel.reductions.rounding import RoundedNorm, rounded_norms, thresholds
 from dcmodel.reductions.smooth import Cones, SmoothProgram, smooth_program
 from dcmodel.scaling.steps import step_lengths
-from dcmodel.sparse import absolute, csr, one_row, with_width
+from dcmodel.sparse import absolute_times, csr, one_row, with_width
 from dcmodel.terms.curvatures import entry_by_entry, twice_differentiable
 from dcmodel.terms.liftings import Lifting, lifting_of, with_gap
 from dcmodel.terms.plain import singles
@@ -148,7 +148,7 @@ class LiftedProgram(SmoothProgram):
         """A root has no slope where its kink is zero, so it begins a little before that."""
         (matrix, offset), compiled = root.input, self.compiled
         self.floors.append(matrix.indices[lifted[matrix.indices]])
-        sizes = absolute(matrix) @ (lifted * compiled.typical(compiled.units.natural))
+        sizes = absolute_times(matrix, lifted * compiled.typical(compiled.units.natural))
         self.roots.append((root, _BLUNT * sizes))
         return replace(root, input=Rows(matrix, offset + _BLUNT * sizes))
 

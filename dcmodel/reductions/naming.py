@@ -211,12 +211,12 @@ class Names:
 def _with_definitions(kinds: RowKinds, equal: Array, count: int) -> RowKinds:
     """With so many more rows: first the definitions, which may be equalities, and then bounds."""
     defining, none = np.arange(count) < equal.size, np.zeros(count, dtype=bool)
-    more = (
-        np.zeros(count, np.intp),
-        defining & np.resize(equal, count),
-        none,
-        defining,
-        none * 0 - 1,
+    more = RowKinds(
+        condition=np.zeros(count, np.intp),
+        equality=defining & np.resize(equal, count),
+        domain=none,
+        dc=defining,
+        twin=np.full(count, -1),
     )
     return RowKinds(*map(np.append, kinds, more))
 

@@ -88,7 +88,7 @@ def first_solver(typed: Compiled) -> Solver:
         # Newton's method would carry every name through each exchange of a kink's pieces.
         if names and kinks(plain) >= _MANY_KINKS and not is_chained(plain) and has_envelopes(typed):
             return Solver.MULTIPLIERS
-        if (names or not is_chained(typed)) and first_solver(plain) is Solver.MULTIPLIERS:
+        if (names or not is_chained(typed)) and plain.derived(first_solver) is Solver.MULTIPLIERS:
             return Solver.MULTIPLIERS
     if n >= _FEW_ON_SPHERES and _only_spheres(typed) and has_envelopes(typed):
         return Solver.MULTIPLIERS
@@ -131,7 +131,7 @@ def first_for_split(split: Compiled, typed: Compiled) -> Solver:
         return solver
     dear = has_dear_cones(split) or _has_dear_steps(typed) or _has_long_sums(typed)
     if not dear and (plain := substituted(typed)) is not typed:
-        dear = first_solver(plain) is Solver.MULTIPLIERS
+        dear = plain.derived(first_solver) is Solver.MULTIPLIERS
     if dear and has_envelopes(typed):
         return Solver.MULTIPLIERS
     return Solver.CONVEX_STEPS if exchanges or _ends_in_corners(split) else Solver.NEWTON

@@ -12,7 +12,7 @@ from dcmodel.errors import ModelError
 from dcmodel.evaluation.graph import Rows
 from dcmodel.records import Array, Status
 from dcmodel.scaling.units import Units
-from dcmodel.sparse import absolute
+from dcmodel.sparse import absolute_times
 from dcmodel.starts.polyhedron import nearest_in_polyhedron
 from dcmodel.subproblem.choice import Router
 from dcmodel.subproblem.convex import ConvexSubproblem, Request
@@ -62,7 +62,7 @@ def _projection(compiled: Compiled, margin: float) -> Router | None:
     rows = compiled.conditions
     offset = rows.g.offset
     if margin:
-        sizes = absolute(rows.g.matrix) @ compiled.typical(compiled.units.natural)
+        sizes = absolute_times(rows.g.matrix, compiled.typical(compiled.units.natural))
         offset = offset + margin * sizes * (rows.kinds.domain & ~rows.kinds.equality)
     lower, upper = rows.bounds(rows.bound_rows, offset) if margin else (rows.lower, rows.upper)
     if (lower > upper).any():
