@@ -236,13 +236,18 @@ class SplitOracle(CompiledOracle, ExactSplit):
 
     def _objective_sizes(self, y: Point) -> Iterator[float]:
         """What is left of φ's terms once g and h have cancelled, and then that with a floor."""
-        weights, z, n = self.compiled.phi.weights, y.memo.forward.z, y.x.size
-        linear = float(weights[:n].dot(z[:n]))
-        # A split has affine terms of its own, which only cancel others: |u| = 2 max(u, 0) − u.
-        net = min(abs(y.objective), abs(y.objective + self.frame.constant))
-        size = min(abs(y.objective - linear) + abs(linear), net / _CANCELLED)
+        compiled, z, n = self.compiled, y.memo.forward.z, y.x.size
+        if self.rewritten and self.has_kinks:
+            # Such a split has affine terms that only cancel others: |u| = 2 max(u, 0) − u.
+            compiled = self.typed()
+            z = compiled.tape.forward(y.x).z
+        linear = float(compiled.phi.weights[:n].dot(z[:n]))
+        value = compiled.phi(z)[0]
+        # So may a split by hand, and then only the value of φ shows it.
+        net = min(abs(value), abs(y.objective + self.frame.constant))
+        size = min(abs(value - linear) + abs(linear), net / _CANCELLED)
         yield size
-        yield size + objective_floor(self.compiled, z)
+        yield size + objective_floor(compiled, z)
 
     def h(self, x: Array) -> float:
         read = np.flatnonzero(self.compiled.h)
