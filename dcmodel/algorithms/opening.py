@@ -104,8 +104,9 @@ class Opening:
             if run.best is None or not run.best.feasible or self._settles(run, new):
                 run.best = y
             yield run.record(x, -new.gradient, y, norm(y.x - x.x), Boost(y), kind="proposal")
-            if run.best is y and new.price is not None:
-                run.solution, run.residual = new.solution, new.residual
+            if new.price is not None:
+                if run.best is y:
+                    run.solution, run.residual = new.solution, new.residual
                 break
         return last
 

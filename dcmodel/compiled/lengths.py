@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from dcmodel.compiled.held import held_penalties
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.graph import Rows, stack
 from dcmodel.evaluation.operation import as_numbers
@@ -15,6 +16,7 @@ from dcmodel.sparse import absolute_times, one_row
 
 _VANISHED = 1e-2  # of a sum's typical size: what it counts as where all its terms vanish
 _CANCELLING = 1e-3  # the share of the terms below which their sum may be the truer size
+_SHORT = 1e-2  # a length, relative to the size of its variable, that a heavy penalty may explain
 _TINY = 1e-300
 _SHORTEST = 1e-9  # a length, relative to the entry itself, below which steps are lost in rounding
 
@@ -58,7 +60,13 @@ def scales_at(compiled: Compiled, forward: Pass, together: bool = False) -> Scal
         typical = absolute_times(matrix, compiled.typical(near, z))
         floors = _VANISHED * (typical + np.abs(sums.offset))
     floors[0] = floor = objective_floor(compiled, z, near)
-    lengths = step_lengths(compiled.graph, z, sums, compiled.units.spread(near), floors, together)
+    sizes = compiled.units.spread(near)
+    lengths = step_lengths(compiled.graph, z, sums, sizes, floors, together)
+    # A heavy penalty would shorten the lengths until any slope of the other terms looked flat.
+    if np.count_nonzero(lengths < _SHORT * sizes) and (held := held_penalties(compiled, z)):
+        room = np.zeros(z.size)
+        room[held.entries] = held.typical * _SHORT**held.degrees
+        lengths = step_lengths(compiled.graph, z, sums, sizes, floors, together, room)
     width = rows.upper - rows.lower
     np.minimum(lengths, width, out=lengths, where=width > 0)
     # The floor serves steps. In the size, it would excuse a slope for being far from zero.

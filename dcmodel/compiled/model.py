@@ -168,6 +168,12 @@ class Compiled:
         """The same model as typed, with these conditions in place of its own."""
         return self._with(self.graph, self._cost(), g, kinds)
 
+    def costing(self, weights: Array) -> "Compiled":
+        """The same model as typed, with these weights on z for its objective."""
+        cost, none = Rows(one_row(weights), np.array([self.constant])), Rows.zeros(1, weights.size)
+        parts = self.graph, cost, none, self.conditions
+        return Compiled(self.layout, self.groups, *parts, self.sense, True, like=self)
+
     def in_terms_of(
         self, old: Rows, g: Rows, kinds: RowKinds, more: Sequence[Batch] = ()
     ) -> tuple["Compiled", Array]:

@@ -18,6 +18,7 @@ from dcmodel.records import Array
 from dcmodel.reductions.substitution import substituted, substitutions
 from dcmodel.solvers.choice import has_dear_cones, is_smooth_in_a_box
 from dcmodel.solvers.control import Control, Progress
+from dcmodel.solvers.lagrangian.detour import with_detour
 from dcmodel.solvers.lagrangian.solver import MethodOfMultipliers
 from dcmodel.solvers.sparse_fit import sparse_fit
 
@@ -54,10 +55,10 @@ class Rounds:
 
     def _progress(self, x: Array, near: float, tol: float, guided: bool) -> Iterator[Progress]:
         """Proximal Newton steps go first, for as long as few entries are free."""
-        oracle = self.oracle
+        oracle, control = self.oracle, Control(tol, self.oracle.deadline)
         if (fit := oracle.compiled.derived(sparse_fit)) is not None:
             oracle.route = fit.route
-            for found in fit.rounds(x, bool(near), Control(tol, oracle.deadline)):
+            for found in fit.rounds(x, bool(near), control):
                 yield found
                 if found.multipliers is not None:
                     return
@@ -67,7 +68,7 @@ class Rounds:
         plain = substituted(oracle.compiled)
         x = x.clip(plain.conditions.lower, plain.conditions.upper)
         method = MethodOfMultipliers(plain, x, near, uncapped)
-        yield from map(self._in_whole, method.rounds(tol, oracle.deadline, self._is_feasible))
+        yield from map(self._in_whole, with_detour(plain, method, control, self._is_feasible))
 
     def _is_feasible(self, forward: Pass) -> bool:
         for one in reversed(self.substitutions):

@@ -21,6 +21,7 @@ def step_lengths(
     fallback: Array,
     floors: Array | float = 0.0,
     together: bool = False,
+    least: Array | None = None,
 ) -> Array:
     """For each variable, the move that changes some term by the usual size of its neighbours.
 
@@ -29,12 +30,15 @@ def step_lengths(
         fallback: The lengths of entries about which the point says nothing.
         floors: The least size of each sum, for where all its terms vanish.
         together: All inputs of a norm or a matrix move at once, so each may move less far.
+        least: A change that each entry of z may make, whatever its weight in the sums.
     """
     lengths, curved = np.full(graph.size, np.inf), ~graph.affine_entries
     terms = absolute_times(sums.matrix, np.where(curved, np.abs(z), 0.0))
     counts = times(sums.matrix, curved * 1.0, np.ones(sums.matrix.data.size))
     sizes = np.maximum(terms, np.abs(sums.at(z))) + floors
     _limit(lengths, sums.matrix, sizes / np.maximum(counts, 1.0), curved)
+    if least is not None:
+        np.maximum(lengths, least, out=lengths)
     for batch in reversed(graph.batches):
         operation, wanted, (matrix, offset) = batch.operation, lengths[batch.span], batch.input
         u = batch.input.at(z)

@@ -10,6 +10,7 @@ from dcmodel.records import Array
 from dcmodel.reductions.scaled import SecondOrderProgram
 
 _ACCURACY, _FINEST, _COARSEST = 1e-2, 1e-11, 1e-8  # The first is relative to the user's tolerance.
+_SQUARED_RESIDUAL = 10.0  # tols
 _REPORTED = 200_000  # unknowns and rows, summed over the iterations between two reports,
 _REPORTS = 5, 50  # and the least and the most of those iterations
 
@@ -33,6 +34,10 @@ class Control(NamedTuple):
     @property
     def accuracy(self) -> float:
         return min(max(_ACCURACY * self.tol, _FINEST), _COARSEST)
+
+    def accepts(self, residual: float) -> bool:
+        """Whether a first-order method may end there. The default tol allows 10⁻³."""
+        return residual**2 <= _SQUARED_RESIDUAL * self.tol
 
     def interval(self, program: SecondOrderProgram) -> int:
         """The iterations between two reports."""

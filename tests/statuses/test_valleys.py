@@ -58,3 +58,11 @@ def test_an_endless_curve_has_no_critical_point(model):
     cost, rows = model(cp.Variable(), cp.Variable(), cp.Variable())
     result = solve(cp.Minimize(cost), rows, seed=0, max_iter=200)
     assert result.status != "converged" and result.value < -100
+
+
+@pytest.mark.parametrize("constant", [1e3, 1e6])
+def test_a_constant_excuses_no_slope(constant):
+    x, y = cp.Variable(), cp.Variable()
+    cost = constant + x + 1e6 * cp.abs(x**2 + y**2 - 1)
+    result = solve(cp.Minimize(cost), x0={x: 0.8, y: 0.6})
+    assert result.status == "converged" and x.value == pytest.approx(-1, abs=1e-4)

@@ -55,6 +55,12 @@ class Preconditioner:
         crossing = self.ties.width * (_SOONER if self.needed else 1.0)
         return evaluations > PLAIN + crossing or self.by_multigrid
 
+    def eases(self, entries: Array) -> bool:
+        """Whether it is in use, and allows for the stiffness of some of these terms."""
+        taken = any(self.ties.terms[index].holds(entries).any() for index in self.taken)
+        formed = bool(np.isin(list(self.ties.forms), entries).any())
+        return (taken or formed) and self.pays(self.function.evaluations)
+
     @property
     def by_multigrid(self) -> bool:
         return self.ties.suit_multigrid and not self.rows.places.size

@@ -16,7 +16,7 @@ from dcmodel.records import Array
 from dcmodel.reductions.counting import CountedProgram
 from dcmodel.reductions.scaled import nudge
 from dcmodel.solvers.choice import is_smooth_in_a_box
-from dcmodel.solvers.control import Progress
+from dcmodel.solvers.control import Control, Progress
 from dcmodel.solvers.lagrangian.bottleneck import Bottleneck
 from dcmodel.solvers.lagrangian.continuation import Continuation
 from dcmodel.solvers.lagrangian.errors import errors_at
@@ -58,7 +58,7 @@ _RESTORED = 1e-10  # of their squared misses
 
 
 class MethodOfMultipliers:
-    """One run, which ends without multipliers where it crawls or fails.
+    """One run, which ends where it crawls or fails.
 
     Args:
         near: How firmly to keep to the basin of x, as a factor on the first penalties, or else 0.
@@ -118,10 +118,9 @@ class MethodOfMultipliers:
             x = (start + x) / 2
         return x
 
-    def rounds(
-        self, tol: float, deadline: float, feasible: Callable[[Pass], bool]
-    ) -> Iterator[Progress]:
-        function, penalties = self.function, self.penalties
+    def rounds(self, control: Control, feasible: Callable[[Pass], bool]) -> Iterator[Progress]:
+        """A caller who goes on past a round with multipliers gets more digits."""
+        function, penalties, (tol, deadline, _) = self.function, self.penalties, control
         aim = tol * (_PER_TOL_IF_SMOOTH if is_smooth_in_a_box(self.compiled) else _PER_TOL)
         early = _BEFORE_TYING * aim
         self._approach(deadline)
@@ -166,9 +165,9 @@ class MethodOfMultipliers:
             if at_rest and (ready or (error <= early and self.preconditioner.ties.suit_multigrid)):
                 early = min(early, error / 2)
                 for exact in self._finishes(at, deadline, feasible, ready):
-                    if (last := self._checked(exact, tol, None if ready else inner)) is not None:
+                    if last := self._checked(exact, control, None if ready else inner):
                         yield last
-                        return
+                        break
                     shown = shown._replace(forward=exact)  # The time may be up before the next.
                 aim = _CLOSER * error if error <= aim else aim
             yield shown
@@ -321,14 +320,16 @@ class MethodOfMultipliers:
             if feasible(exact):
                 yield exact
 
-    def _checked(self, exact: Pass, tol: float, unready: QuasiNewton | None) -> Progress | None:
+    def _checked(
+        self, exact: Pass, control: Control, unready: QuasiNewton | None
+    ) -> Progress | None:
         """The check says little of slopes, so an `unready` point must also have little to gain."""
         scales = scales_at(self.compiled, exact)
         for function in (self.function.relaxed(), self.function):
             if (at := function(exact.z[: self.tape.n].copy())).memo is not None:
                 residual = errors_at(function, at, exact, scales).residual
                 left = unready.gain(at) if unready else 0.0
-                if residual**2 <= 10 * tol and left <= _PER_TOL * tol * scales.objective:
+                if control.accepts(residual) and left <= _PER_TOL * control.tol * scales.objective:
                     return Progress(exact, at.gradient, residual, function.multipliers(at))
         return None
 
