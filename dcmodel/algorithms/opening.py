@@ -96,7 +96,9 @@ class Opening:
         near = self.vanished * norm(run.x0)
         for _, new in zip(run.iteration_numbers(), rounds):
             x, y = last.solution.point, new.solution.point
-            if not near <= norm(y.x) <= far:
+            # From a tiny start, even the answer is far. Only a runaway also has growing terms.
+            astray = norm(y.x) > far and not y.magnitude < start.solution.point.magnitude
+            if astray or not near <= norm(y.x):
                 run.best = start.solution.point
                 return start
             last = new

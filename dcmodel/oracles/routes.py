@@ -8,6 +8,7 @@ import numpy as np
 from dcmodel.compiled.cardinality import cardinalities
 from dcmodel.compiled.model import Compiled
 from dcmodel.solvers.choice import is_smoothed, may_be_chained
+from dcmodel.solvers.collinearity import collinear_data
 from dcmodel.solvers.work import is_tangled
 from dcmodel.subproblem.choice import Router
 from dcmodel.subproblem.convex import Route
@@ -31,7 +32,9 @@ def is_slow(route: Route | None, compiled: Compiled) -> bool:
     if not isinstance(route, ProximalRoute):
         return False
     dense = not (route.terms.separable.l1.any() or route.terms.groups)
-    return compiled.derived(is_smoothed) or (dense and route.smooth.has_large_operators)
+    if compiled.derived(is_smoothed) or (dense and route.smooth.has_large_operators):
+        return True
+    return route.active_set is None and compiled.structural(collinear_data) is not None
 
 
 def folding_of(compiled: Compiled) -> FoldedPenalty | None:

@@ -122,7 +122,7 @@ def _octaves(graph: Graph, conditions: ConditionRows) -> tuple[Array, Array]:
         entries, sizes = matrix.indices[stored], np.abs(matrix.data[stored])
         weight = np.where(sizes == 1, _BARE, 1.0)
         if isinstance(operation, MatMul):
-            height, gains = len(operation.dense), np.resize(operation.column_gains(), batch.width)
+            height, gains = len(operation.dense), np.resize(operation.column_gains, batch.width)
             gains = gains[entry_rows(matrix.indptr)[stored]]
             sizes, weight = sizes * np.where(gains > 0, gains, 1.0), height * (gains > 0)
         vote(entries, sizes, weight)

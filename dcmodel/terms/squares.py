@@ -1,5 +1,7 @@
 """Passes over a graph with every slope squared. They give scales, at about a gradient's cost."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from dcmodel.evaluation.atoms.bilinear import MatrixProduct
@@ -57,9 +59,20 @@ class Squares:
                 )
         return z, inputs
 
-    def diagonal(self, forward: Pass, outer: Array, own: list[Array | float]) -> Array:
-        """That of Gauss and Newton's matrix in z, given the curvature there and in each input."""
+    def diagonal(
+        self,
+        forward: Pass,
+        outer: Array,
+        own: list[Array | float],
+        pass_on: Callable[[int, Array, Array], None] | None = None,
+    ) -> Array:
+        """That of Gauss and Newton's matrix in z, given the curvature there and in each input.
+
+        Args:
+            pass_on: In place of the `maps`, adds all curvature in a batch's inputs to that in z.
+        """
         total = outer.copy()
+        pass_on = pass_on or (lambda index, bends, total: self.maps[index].vjp(bends, total))
         for index, batch in reversed(list(enumerate(self.batches))):
             operation, after = batch.operation, total[batch.span]
             through: Array | float = 0.0
@@ -77,5 +90,5 @@ class Squares:
                     :, None
                 ]
             both = np.broadcast_to(through + own[index], (batch.width, batch.count))
-            self.maps[index].vjp(both.ravel(), total)
+            pass_on(index, both.ravel(), total)
         return total

@@ -1,7 +1,7 @@
 """Products with data. Most vanish into the coefficients; a large dense one stays an operation."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import cvxpy as cp
@@ -81,6 +81,7 @@ class MatMul(LinearOperation):
         sample = self.dense[:: max(1, len(self.dense) // _SAMPLED_ROWS)]
         return float(np.linalg.norm(sample) / np.sqrt(len(sample))) or 1.0
 
+    @cached_property
     def column_gains(self) -> Array:
         """The root mean square of each column, judged by some rows unless that misses one."""
         for rows in (self.dense[:: max(1, len(self.dense) // _SAMPLED_ROWS)], self.dense):
@@ -88,6 +89,12 @@ class MatMul(LinearOperation):
             if squares.all():
                 break
         return np.sqrt(squares / len(rows))
+
+    def unbatched_reach(self, u: Array, change: float) -> Array:
+        """Each column's unit counts in octaves, since a sample tells no more."""
+        shares = self.column_gains * np.sqrt(self.dense.shape[1]) / self.gain()
+        units = np.exp2(np.round(np.log2(np.where(shares > 0, shares, 1.0))))
+        return self.input_size(change) / np.resize(units, u.size)
 
     def vjp_squares(self, weights: Array, width: int) -> Array:
         rows = weights.reshape(-1, len(self.dense))
