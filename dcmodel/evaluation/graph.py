@@ -271,7 +271,7 @@ class Graph:
     @cached_property
     def affine_entries(self) -> Array:
         """Mark the entries of z that are affine in the variables."""
-        return self._made_of(attrgetter("linear"))
+        return self.made_of(attrgetter("linear"))
 
     def no_input(self, entry: int) -> Array:
         """Zeros, one for each input of the operation that makes this entry of z."""
@@ -279,16 +279,17 @@ class Graph:
 
     def smooth_entries(self) -> Array:
         """Mark the entries of z that are differentiable in the variables."""
-        return self._made_of(attrgetter("smooth"))
+        return self.made_of(attrgetter("smooth"))
 
     def unkinked_entries(self) -> Array:
         """The same, where a steep edge such as a root's does not count."""
-        return self._made_of(lambda operation: not operation.kinked)
+        return self.made_of(lambda operation: not operation.kinked)
 
     def piecewise_linear_entries(self) -> Array:
-        return self._made_of(lambda operation: operation.linear or operation.polyhedral)
+        return self.made_of(lambda operation: operation.linear or operation.polyhedral)
 
-    def _made_of(self, allowed: Callable[[Operation], bool]) -> Array:
+    def made_of(self, allowed: Callable[[Operation], bool]) -> Array:
+        """Marks the entries of z that come from x by such operations alone."""
         marked = np.arange(self.size) < self.n
         for batch in self.batches:
             if allowed(batch.operation) and marked[batch.input.matrix.indices].all():

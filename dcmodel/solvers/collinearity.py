@@ -1,66 +1,100 @@
-"""Tells dense data whose columns are nearly dependent, as features that are not centred are."""
+"""Finds dense data whose columns are nearly dependent, as features that are not centred are."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg as la
-import scipy.sparse as sp
 
 from dcmodel.compiled.model import Compiled
-from dcmodel.expressions.constants import dense
+from dcmodel.evaluation.atoms.products import MatMul
+from dcmodel.evaluation.graph import Graph
 from dcmodel.records import Array
 from dcmodel.solvers.work import evaluation_work
 
-_AFFORDABLE = 300  # times the work of an evaluation: the cube of the unknowns
-_WIDE = 5  # unknowns that a row of such data reads, at least
-_TALL = 2  # such rows for each unknown, at least
-_SAMPLED, _FEWEST = 3, 300  # rows to look at: for each unknown, and in all
+_WIDE, _DENSE = (
+    5,
+    0.02,
+)  # The unknowns that a row of such data reads: at least so many, and a share.
+_TALL = 2  # rows for each unknown, from which the whole Gram matrix is of use,
+_AFFORDABLE = 300  # if the cube of the unknowns is at most so many times an evaluation's work
+_SAMPLED, _FEWEST = 3, 500  # rows to estimate it by: for each unknown, and in all
+_GLANCE, _FEW = 128, 16  # rows that else show the dominant directions, and too few to matter
+_GOLDEN = (5**0.5 - 1) / 2  # spreads them evenly, in step with no period and no seed of the data
 _DEPENDENT = 3e-3  # of a column's squared norm: what the columns before it leave unexplained
-_RIDGES = 1e-13, 1e-9, 1e-4, 1.0  # shares of the diagonal
+_DOMINANT = 10.0  # times the median eigenvalue. Together they must explain half of the data.
+
+
+class Gram(NamedTuple):
+    """About AᵀA, as factorᵀ·factor and a diagonal."""
+
+    factor: Array
+    diagonal: Array
 
 
 class Collinear(NamedTuple):
-    """The rows of the data, among the inputs of all batches and then the constraints.
+    """By reader: the inputs of each batch, and then the constraints.
 
     Attributes:
-        wide: Marks them, for each of those readers.
-        sample: The slopes of the affine parts of some, scaled to stand for all of their reader.
+        plain: Marks the entries of z that are unknowns, or their products with dense matrices.
+        rows: Marks those that read many unknowns through such entries.
+        grams: Of those rows, without what else they read.
     """
 
-    wide: list[Array]
-    sample: dict[int, Array]
-
-
-def cholesky(gram: Array) -> Array:
-    """The lower factor, with the least ridge that rounding allows."""
-    for ridge in _RIDGES:
-        factor, failed = la.lapack.dpotrf(gram + np.diag(ridge * gram.diagonal()), lower=True)
-        if not failed:
-            break
-    return factor
+    plain: Array
+    rows: dict[int, Array]
+    grams: dict[int, Gram]
 
 
 def collinear_data(compiled: Compiled) -> Collinear | None:
     graph, n = compiled.graph, compiled.graph.n
-    if n**3 > _AFFORDABLE * evaluation_work(compiled):
+    readers = {k: one.input for k, one in enumerate(graph.batches) if not one.operation.linear}
+    readers[len(graph.batches)] = compiled.conditions.constraints
+    plain, least = graph.made_of(lambda one: isinstance(one, MatMul)), max(_WIDE, _DENSE * n)
+    rows = {k: graph.reach_of(one, graph.reach * plain) >= least for k, one in readers.items()}
+    count = sum(map(np.count_nonzero, rows.values()))
+    whole = count >= _TALL * n and n**3 <= _AFFORDABLE * evaluation_work(compiled)
+    share, samples = (max(_SAMPLED * n, _FEWEST) if whole else _GLANCE) / max(count, 1), {}
+    for index, marks in rows.items():
+        picked = np.flatnonzero(marks)
+        if (picked := picked[np.arange(picked.size) * _GOLDEN % 1 < share]).size:
+            matrix = readers[index].take(picked).matrix.multiply(plain).tocsr()
+            samples[index] = _slopes(graph, matrix, plain) * (marks.sum() / picked.size) ** 0.5
+    if whole and _has_dependent_columns(np.vstack(list(samples.values()))):
+        grams = {k: Gram(triangle(one), np.zeros(n)) for k, one in samples.items()}
+    else:
+        grams = {k: gram for k, one in samples.items() if not whole and (gram := _dominant(one))}
+    return Collinear(plain, rows, grams) if grams else None
+
+
+def triangle(rows: Array) -> Array:
+    """The upper triangle with the same Gram matrix."""
+    return la.qr(rows, mode="r", check_finite=False)[0][: rows.shape[1]]
+
+
+def _slopes(graph: Graph, matrix: Any, plain: Array) -> Array:
+    for batch in reversed(graph.batches):
+        if isinstance(batch.operation, MatMul) and plain[batch.start]:
+            pulled = batch.operation.pull(matrix[:, batch.span], batch.width)
+            matrix = matrix + pulled @ batch.input.matrix
+    return matrix[:, : graph.n].toarray()
+
+
+def _has_dependent_columns(sample: Array) -> bool:
+    sample = sample[:, sample.any(axis=0)]
+    gram = sample.T @ sample
+    try:
+        return bool((np.linalg.cholesky(gram).diagonal() ** 2 < _DEPENDENT * gram.diagonal()).any())
+    except np.linalg.LinAlgError:
+        return True
+
+
+def _dominant(sample: Array) -> Gram | None:
+    """The few directions that most rows share, if there are any, and the diagonal of the rest."""
+    norms = np.linalg.norm(sample, axis=0)
+    scaled = sample / np.where(norms > 0, norms, 1.0)
+    values, vectors = np.linalg.eigh(scaled @ scaled.T)
+    top = values > _DOMINANT * np.median(values[-min(sample.shape) :])
+    if len(sample) <= _FEW or not values[top].sum() > values.sum() / 2:
         return None
-    readers = [*(batch.input for batch in graph.batches), compiled.conditions.constraints]
-    reach = graph.reach * graph.affine_entries
-    wide = [graph.reach_of(rows, reach) >= _WIDE for rows in readers]
-    for marks, batch in zip(wide, graph.batches):
-        marks &= not batch.operation.linear
-    count = sum(map(np.count_nonzero, wide))
-    if count < _TALL * n:
-        return None
-    rng, share, sample = np.random.default_rng(0), min(max(_SAMPLED * n, _FEWEST) / count, 1), {}
-    for index, (rows, marks) in enumerate(zip(readers, wide)):
-        if (picked := np.flatnonzero(marks & (rng.random(marks.size) < share))).size:
-            matrix = rows.take(picked).matrix.multiply(graph.affine_entries).tocsr()
-            matrix.eliminate_zeros()
-            slopes = graph.push(matrix, sp.eye_array(n, format="csr"))
-            sample[index] = dense(slopes) / share**0.5
-    data = np.vstack(list(sample.values()))
-    data = data[:, data.any(axis=0)]
-    gram = data.T @ data
-    dependent = cholesky(gram).diagonal() ** 2 < _DEPENDENT * gram.diagonal()
-    return Collinear(wide, sample) if dependent.any() else None
+    factor = vectors[:, top].T @ sample
+    return Gram(factor, np.square(sample - vectors[:, top] @ factor).sum(axis=0))

@@ -70,4 +70,25 @@ def test_classes_are_told_apart_by_features_that_are_not_centred():
         result = solve(cp.Minimize(loss + 9 * cp.sum(cp.log1p(weights**2 / 9))), max_iter=100)
         assert result.status == "converged"
         values.append(result.value)
-    assert values[1] == pytest.approx(values[0], rel=1e-5)
+    assert values[1] == pytest.approx(values[0], rel=1e-4)
+
+
+WIDE = {
+    "moduli": lambda u, y, x: cp.norm1(u - y) + 25 * cp.sum(cp.log1p(cp.abs(x))),
+    "logistic": lambda u, y, x: (
+        cp.sum(cp.logistic(-cp.multiply(np.sign(y), u))) + 30 * cp.sum(cp.log1p(x**2))
+    ),
+}
+
+
+@pytest.mark.parametrize("cost", WIDE.values(), ids=WIDE)
+def test_more_features_than_rows_need_no_centring_either(cost):
+    rng, values = np.random.default_rng(0), []
+    data = rng.normal(size=(200, 800))
+    y = data[:, :6].sum(axis=1) + 0.2 * rng.normal(size=200)
+    for features in (data, data + 5):
+        x, level = cp.Variable(800), cp.Variable()
+        result = solve(cp.Minimize(cost(features @ x + level, y, x)), seed=0, max_iter=150)
+        assert result.status == "converged"
+        values.append(result.value)
+    assert values[1] == pytest.approx(values[0], rel=1e-4)

@@ -107,6 +107,19 @@ class MatMul(LinearOperation):
     def gathered(self, counts: Array) -> Array:
         return counts.reshape(-1, self.dense.shape[1]).sum(axis=1).repeat(len(self.dense))
 
+    def pull(self, weights: sp.csr_array, width: int) -> sp.csr_array:
+        """weights @ `matrix`, from only the rows that those read."""
+        height, length = self.dense.shape
+        read, places = np.unique(weights.indices, return_inverse=True)
+        columns = (read // height * length)[:, None] + np.arange(length)
+        parts = (
+            self.dense[read % height].ravel(),
+            columns.ravel(),
+            np.arange(read.size + 1) * length,
+        )
+        picks = sp.csr_array((weights.data, places, weights.indptr), (weights.shape[0], read.size))
+        return picks @ sp.csr_array(parts, (read.size, width))
+
     def push(self, columns: Any) -> Any:
         if columns.shape[0] > self.dense.shape[1]:
             return super().push(columns)

@@ -23,11 +23,11 @@ from dcmodel.solvers.lagrangian.continuation import Continuation
 from dcmodel.solvers.lagrangian.errors import errors_at
 from dcmodel.solvers.lagrangian.factors import FactorMetric, factors_of
 from dcmodel.solvers.lagrangian.function import Lagrangian
-from dcmodel.solvers.lagrangian.gram import Gram
 from dcmodel.solvers.lagrangian.penalties import Apart, Penalties
 from dcmodel.solvers.lagrangian.preconditioner import PLAIN, Preconditioner
 from dcmodel.solvers.lagrangian.quasi_newton import DENSE, Guess, QuasiNewton, Sample
 from dcmodel.solvers.lagrangian.spheres import Contact
+from dcmodel.solvers.lagrangian.whitening import whitening
 from dcmodel.solvers.work import evaluation_work, factor_work
 
 _LEAST_STEPS, _MOST_STEPS = 3, 15  # of a round
@@ -78,8 +78,8 @@ class MethodOfMultipliers:
         self.penalties = Penalties(self.function, near or 1.0)
         self.preconditioner = Preconditioner(self.function)
         self.bottleneck = Bottleneck(self.penalties)
-        data = None if self.function.kept else self.compiled.structural(collinear_data)
-        self.gram = data and Gram(self.penalties, data)
+        # Steps along a sphere or a simplex are turned by a diagonal.
+        self.collinear = None if self.function.kept else self.compiled.structural(collinear_data)
         # Rows have a curvature or a metric of their own, beside which theirs gains nothing.
         self.factors = [] if program.rows.size else factors_of(self.tape.graph)
         x = (x + lengths * nudge(x.size)).clip(*self.box)
@@ -166,7 +166,7 @@ class MethodOfMultipliers:
             at_rest = not (self.relaxed or collided) and gained <= _AT_REST * tol * errors.size
             shown = Progress(self.exact, at.gradient, residual := errors.residual)
             ready = error <= aim or nearly
-            at_rest &= not self.gram or inner.gain(at) <= _AT_REST * tol * errors.size
+            at_rest &= not self.collinear or inner.gain(at) <= _AT_REST * tol * errors.size
             if at_rest and (ready or (error <= early and self.preconditioner.ties.suit_multigrid)):
                 early = min(early, error / 2)
                 for exact in self._finishes(at, deadline, feasible, ready):
@@ -256,7 +256,7 @@ class MethodOfMultipliers:
         if self.bottleneck.life:
             return self.bottleneck.life
         steep = any(isinstance(one, Continuation) for one in self.function.envelopes.values())
-        return _REFRESH if steep or self.edges.size or self.factors or self.gram else _EARLY
+        return _REFRESH if steep or self.edges.size or self.factors or self.collinear else _EARLY
 
     def _guess(self, at: Sample) -> Guess:
         if (stiff := self.preconditioner).pays(self.function.evaluations):
@@ -264,12 +264,13 @@ class MethodOfMultipliers:
             others = self.penalties.curvatures(self.exact, at.memo, self.scales, apart)[: at.x.size]
             return Guess(stiff.inverse(self.exact, at.memo, others, at.held(*self.box)), close=True)
         diagonal = self.penalties.curvatures(self.exact, at.memo, self.scales)
-        if self.gram:
-            return self.gram.guess(self.exact, at, diagonal[: at.x.size], at.held(*self.box))
         if self.function.evaluations > PLAIN and at.x.size > DENSE and not self.factors:
             whole = self.exact, at, self.scales, diagonal[: at.x.size], at.held(*self.box)
             if guess := self.bottleneck.guess(*whole):
                 return guess
+        if self.collinear:
+            point = self.exact, at, diagonal[: at.x.size], at.held(*self.box)
+            return whitening(self.collinear, self.penalties, *point)
         inverse = 1 / diagonal[: at.x.size]
         for simplices in self.function.simplices:
             simplices.weigh(inverse)
