@@ -145,3 +145,10 @@ def components(left: Array, right: Array, n: int) -> Array:
     """A label for each of n nodes, which is the same for those that these edges connect."""
     edges = sp.coo_array((np.ones(left.size), (left, right)), (n, n))
     return connected_components(edges, directed=False)[1]
+
+
+def spread_sample(size: int, count: int) -> Array:
+    """About so many indices, in step with no period of the data and no seed of the user's."""
+    if count >= size:
+        return np.arange(size)
+    return np.unique((np.arange(count) * (5**0.5 - 1) / 2 % 1 * size).astype(np.intp))

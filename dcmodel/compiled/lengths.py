@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from dcmodel.compiled.held import held_penalties
 from dcmodel.compiled.model import Compiled
+from dcmodel.compiled.outliers import without_outliers
 from dcmodel.evaluation.graph import Rows, stack
 from dcmodel.evaluation.operation import as_numbers
 from dcmodel.evaluation.passes.tape import Pass
@@ -49,10 +50,14 @@ def _sums(compiled: Compiled) -> sp.csr_array:
     return stack([cost, compiled.conditions.constraints], compiled.graph.size).matrix
 
 
-def scales_at(compiled: Compiled, forward: Pass, together: bool = False) -> Scales:
+def scales_at(
+    compiled: Compiled, forward: Pass, together: bool = False, rough: bool = False
+) -> Scales:
+    """With `rough`, they are for a solver that has too few digits to spare any for outliers."""
     rows, tape, z = compiled.conditions, compiled.tape, as_numbers(forward.z)
     x, matrix = z[: tape.n], compiled.structural(_sums)
-    near = compiled.units.near(x)
+    near, whole = compiled.units.near(x), z
+    z = without_outliers(compiled, whole, near) if rough else z
     # The objective's own value says nothing, as it depends on the origin.
     offsets = [-compiled.g.dot(z)], rows.convex_constraints.offset, rows.difference.offset
     sums, floors = Rows(matrix, np.concatenate(offsets)), np.zeros(1)
@@ -72,7 +77,9 @@ def scales_at(compiled: Compiled, forward: Pass, together: bool = False) -> Scal
     # The floor serves steps. In the size, it would excuse a slope for being far from zero.
     moves, lengths = lengths, np.maximum(lengths, _SHORTEST * np.abs(x))
     linear = compiled.g * compiled.graph.affine_entries
-    curved = _curved_size(compiled, compiled.g - linear, z, lengths)
+    curved = _curved_size(compiled, compiled.g - linear, whole, lengths)
+    if z is not whole:
+        curved = min(curved, np.abs(compiled.g - linear).dot(np.abs(z)))
     if np.count_nonzero(linear[tape.n :]):
         linear = tape.gradient(forward, linear, tape.reaching(linear))
     slopes = np.abs(linear[: tape.n]) * (width > 0)

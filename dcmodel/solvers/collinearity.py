@@ -10,6 +10,7 @@ from dcmodel.evaluation.atoms.products import MatMul
 from dcmodel.evaluation.graph import Graph
 from dcmodel.records import Array
 from dcmodel.solvers.work import evaluation_work
+from dcmodel.sparse import spread_sample
 
 _WIDE, _DENSE = (
     5,
@@ -19,7 +20,6 @@ _TALL = 2  # rows for each unknown, from which the whole Gram matrix is of use,
 _AFFORDABLE = 300  # if the cube of the unknowns is at most so many times an evaluation's work
 _SAMPLED, _FEWEST = 3, 500  # rows to estimate it by: for each unknown, and in all
 _GLANCE, _FEW = 128, 16  # rows that else show the dominant directions, and too few to matter
-_GOLDEN = (5**0.5 - 1) / 2  # spreads them evenly, in step with no period and no seed of the data
 _DEPENDENT = 3e-3  # of a column's squared norm: what the columns before it leave unexplained
 _DOMINANT = 10.0  # times the median eigenvalue. Together they must explain half of the data.
 
@@ -56,7 +56,7 @@ def collinear_data(compiled: Compiled) -> Collinear | None:
     share, samples = (max(_SAMPLED * n, _FEWEST) if whole else _GLANCE) / max(count, 1), {}
     for index, marks in rows.items():
         picked = np.flatnonzero(marks)
-        if (picked := picked[np.arange(picked.size) * _GOLDEN % 1 < share]).size:
+        if (picked := picked[spread_sample(picked.size, round(share * picked.size))]).size:
             matrix = readers[index].take(picked).matrix.multiply(plain).tocsr()
             samples[index] = _slopes(graph, matrix, plain) * (marks.sum() / picked.size) ** 0.5
     if whole and _has_dependent_columns(np.vstack(list(samples.values()))):

@@ -103,7 +103,7 @@ class MethodOfMultipliers:
         if not finite.all():
             typical = compiled.typical(compiled.units.near(exact.z[: self.tape.n]))
             exact = exact._replace(z=np.where(finite, exact.z, typical))
-        return scales_at(compiled, exact, together=True)
+        return scales_at(compiled, exact, together=True, rough=True)
 
     def _approach(self, deadline: float) -> None:
         """Move towards the constraints first, since the scales far from them mean little."""
@@ -332,7 +332,7 @@ class MethodOfMultipliers:
         self, exact: Pass, control: Control, unready: QuasiNewton | None
     ) -> Progress | None:
         """The check says little of slopes, so an `unready` point must also have little to gain."""
-        scales = scales_at(self.compiled, exact)
+        scales = scales_at(self.compiled, exact, rough=True)
         for function in (self.function.relaxed(), self.function):
             if (at := function(exact.z[: self.tape.n].copy())).memo is not None:
                 residual = errors_at(function, at, exact, scales).residual
