@@ -23,6 +23,7 @@ from dcmodel.sparse import row_lengths
 from dcmodel.terms.kinks import kink_of
 
 _MOST = 20  # definitions. More are links of a chain, which is worse conditioned without them.
+_SHORT = 10  # unknowns in a row
 _FILL = 3  # times the work of the whole model, which the new one must not exceed
 
 
@@ -111,7 +112,8 @@ def _definable(
     stated, layout, matrix = typed.conditions, typed.layout, typed.conditions.g.take(rows).matrix
     lower, upper = stated.bounds(np.setdiff1d(stated.bound_rows, rows), stated.g.offset)
     usable = np.isinf(lower) & np.isinf(upper)
-    if typed.graph.affine_entries[matrix.indices].all():
+    short = typed.graph.reach_of(stated.g.take(rows)).mean() <= _SHORT
+    if short and typed.graph.affine_entries[matrix.indices].all():
         # That is easily met, and exact zeros are kept.
         usable &= ~kinked[: layout.n]
     direct = matrix.indices < layout.n

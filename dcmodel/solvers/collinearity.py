@@ -21,6 +21,7 @@ _AFFORDABLE = 300  # if the cube of the unknowns is at most so many times an eva
 _SAMPLED, _FEWEST = 3, 500  # rows to estimate it by: for each unknown, and in all
 _GLANCE, _FEW = 128, 16  # rows that else show the dominant directions, and too few to matter
 _DEPENDENT = 3e-3  # of a column's squared norm: what the columns before it leave unexplained
+_LEVEL = 0.97  # of a column's mean square: the square of its mean size
 _DOMINANT = 10.0  # times the median eigenvalue. Together they must explain half of the data.
 
 
@@ -89,12 +90,19 @@ def _has_dependent_columns(sample: Array) -> bool:
 
 
 def _dominant(sample: Array) -> Gram | None:
-    """The few directions that most rows share, if there are any, and the diagonal of the rest."""
+    """The few directions that most rows share, if there are any, and the diagonal of the rest.
+
+    Among many other columns, only a look at the level ones shows a year beside an intercept.
+    """
+    if len(sample) <= _FEW:
+        return None
     norms = np.linalg.norm(sample, axis=0)
     scaled = sample / np.where(norms > 0, norms, 1.0)
-    values, vectors = np.linalg.eigh(scaled @ scaled.T)
-    top = values > _DOMINANT * np.median(values[-min(sample.shape) :])
-    if len(sample) <= _FEW or not values[top].sum() > values.sum() / 2:
-        return None
-    factor = vectors[:, top].T @ sample
-    return Gram(factor, np.square(sample - vectors[:, top] @ factor).sum(axis=0))
+    level = np.abs(scaled).sum(axis=0) ** 2 > _LEVEL * len(sample)
+    for columns in (scaled, scaled[:, level])[: 1 + (level.sum() > 1)]:
+        values, vectors = np.linalg.eigh(columns @ columns.T)
+        top = values > _DOMINANT * np.quantile(values[-min(columns.shape) :], 0.5, method="lower")
+        if values[top].sum() > values.sum() / 2:
+            factor = vectors[:, top].T @ sample
+            return Gram(factor, np.square(sample - vectors[:, top] @ factor).sum(axis=0))
+    return None
