@@ -26,6 +26,8 @@ _MOST = 20  # definitions. More are links of a chain, which is worse conditioned
 _SHORT = 10  # unknowns in a row
 _FILL = 3  # times the work of the whole model, which the new one must not exceed
 
+Defined = tuple[Array, Array, Array]  # equalities, the entry that each defines, and its slope
+
 
 class Definitions:
     """The `compiled` model has the same x, with the misses in the places of the defined entries.
@@ -54,9 +56,10 @@ class Definitions:
         self.values = old.take(entries).moved(self.places)
 
     def in_whole(self, forward: Pass) -> Pass:
-        x = forward.z[: self.whole.graph.n].copy()
+        """An entry stays within its bounds, so that its equality shows any violation."""
+        x, stated = forward.z[: self.whole.graph.n].copy(), self.whole.conditions
         x[self.entries] = self.values.at(forward.z)
-        return self.whole.tape.forward(x)
+        return self.whole.tape.forward(x.clip(stated.lower, stated.upper))
 
     def met(self, x: Array) -> Array:
         """The point with the values that its definitions give, where those are finite."""
@@ -74,25 +77,54 @@ class Definitions:
 def definitions_of(typed: Compiled) -> Definitions | None:
     stated = typed.conditions
     equalities = np.append(stated.convex_rows[stated.equality], stated.dc_rows[stated.dc_equality])
-    conditions = np.unique(stated.kinds.condition[equalities])
-    if not 0 < conditions.size <= _MOST or stated.h.matrix.nnz or stated.integers.size:
+    if not equalities.size or stated.h.matrix.nnz or stated.integers.size:
         return None
+    whole = _by_variable(typed, equalities)
+    residuals = _residuals(typed, equalities, whole)
+    for found in ([*whole, residuals], whole) if residuals else (whole,):
+        if not found:
+            break
+        rows, entries, slopes = map(np.concatenate, zip(*found))
+        if (old := _solved(typed, rows, entries, slopes)) is not None:
+            with suppress(CycleError):
+                return Definitions(typed, rows, entries, slopes, old)
+    return None
+
+
+def _by_variable(typed: Compiled, equalities: Array) -> list[Defined]:
+    """The conditions that each define one whole variable."""
+    owners = typed.conditions.kinds.condition
+    if (conditions := np.unique(owners[equalities])).size > _MOST:
+        return []
     kinked = _kinked(typed)
-    choices = [
-        dict(_definable(typed, np.flatnonzero(stated.kinds.condition == condition), kinked))
-        for condition in conditions
-    ]
-    chosen: dict[int, tuple[Array, Array, Array]] = {}
+    choices = [dict(_definable(typed, np.flatnonzero(owners == one), kinked)) for one in conditions]
+    chosen: dict[int, Defined] = {}
     for found in sorted(choices, key=len):
         if left := found.keys() - chosen.keys():
             chosen[min(left)] = found[min(left)]
-    if not chosen:
+    return list(chosen.values())
+
+
+def _residuals(typed: Compiled, equalities: Array, taken: list[Defined]) -> Defined | None:
+    """Long rows that each have just one entry to themselves, however they are grouped.
+
+    Its bounds become rows. So it must not be a slack, whose bound at zero is meant to hold.
+    """
+    stated, n = typed.conditions, typed.graph.n
+    if equalities.size <= _MOST:
         return None
-    rows, entries, slopes = map(np.concatenate, zip(*chosen.values()))
-    if (old := _solved(typed, rows, entries, slopes)) is not None:
-        with suppress(CycleError):
-            return Definitions(typed, rows, entries, slopes, old)
-    return None
+    equal = stated.g.take(equalities)
+    columns, rows = equal.matrix.indices, entry_rows(equal.matrix.indptr)
+    own = np.bincount(columns, minlength=n)[:n] == 1
+    long = typed.graph.reach_of(equal) > _SHORT
+    for used, entries, _ in taken:
+        long[np.isin(equalities, used)], own[entries] = False, False
+    places = np.flatnonzero((columns < n) & (equal.matrix.data != 0))
+    places = places[own[columns[places]] & long[rows[places]]]
+    places = places[np.bincount(rows[places])[rows[places]] == 1]
+    places = places[((stated.lower < 0) & (stated.upper > 0))[columns[places]]]
+    found = equalities[rows[places]], columns[places], equal.matrix.data[places]
+    return found if places.size > _MOST else None
 
 
 def _kinked(typed: Compiled) -> Array:
@@ -105,16 +137,14 @@ def _kinked(typed: Compiled) -> Array:
     return kinked
 
 
-def _definable(
-    typed: Compiled, rows: Array, kinked: Array
-) -> Iterator[tuple[int, tuple[Array, Array, Array]]]:
+def _definable(typed: Compiled, rows: Array, kinked: Array) -> Iterator[tuple[int, Defined]]:
     """By number, each variable without bounds that has one entry in each of these rows."""
     stated, layout, matrix = typed.conditions, typed.layout, typed.conditions.g.take(rows).matrix
     lower, upper = stated.bounds(np.setdiff1d(stated.bound_rows, rows), stated.g.offset)
     usable = np.isinf(lower) & np.isinf(upper)
     short = typed.graph.reach_of(stated.g.take(rows)).mean() <= _SHORT
     if short and typed.graph.affine_entries[matrix.indices].all():
-        # That is easily met, and exact zeros are kept.
+        # Such rows are easily met, and the exact zeros are kept.
         usable &= ~kinked[: layout.n]
     direct = matrix.indices < layout.n
     row_of, columns = entry_rows(matrix.indptr)[direct], matrix.indices[direct]

@@ -111,3 +111,37 @@ def test_named_distances_of_a_clustering_need_no_newton_steps():
     result = solve(cost, [named == cp.vstack(squares)], x0=start)
     assert (result.status, result.route) == ("converged", ROUTE)
     assert centres.value == pytest.approx(points.mean(axis=1), abs=1e-3)
+
+
+RESIDUALS = {
+    "whole": lambda e, misses: [e == misses],
+    "in halves": lambda e, misses: [e[:300] == misses[:300], e[300:] == misses[300:]],
+    "in many parts": lambda e, misses: [e[k::30] == misses[k::30] for k in range(30)],
+    "with loose bounds": lambda e, misses: [e == misses, e <= 100, e >= -100],
+}
+
+
+@pytest.mark.parametrize("rows", RESIDUALS.values(), ids=RESIDUALS)
+def test_residuals_under_a_kink(rows):
+    rng, x, e = np.random.default_rng(0), cp.Variable(80), cp.Variable(600)
+    data = rng.normal(size=(600, 80))
+    misses = data @ x - data[:, :6].sum(axis=1) - 0.1 * rng.standard_cauchy(600).clip(-99, 99)
+    penalty, start = 12 * cp.sum(cp.log1p(cp.abs(x))), {x: np.zeros(80)}
+    plain = solve(cp.Minimize(cp.norm1(misses) + penalty), x0=start)
+    named = solve(cp.Minimize(cp.norm1(e) + penalty), rows(e, misses), x0=start, max_iter=150)
+    assert (named.status, named.route) == ("converged", ROUTE)
+    assert named.value == pytest.approx(plain.value, rel=1e-4)
+    assert e.value == pytest.approx(misses.value, abs=1e-9)
+
+
+def test_the_bounds_of_a_residual_hold_and_have_their_multipliers():
+    rng, x, e = np.random.default_rng(0), cp.Variable(500), cp.Variable(150)
+    data = rng.normal(size=(150, 500)) / 12
+    misses, cost = data @ x - data[:, :8].sum(axis=1), cp.Minimize(cp.norm1(x) - cp.norm(x))
+    stated, bounds = [misses <= 0.03, misses >= -0.03], [e <= 0.03, e >= -0.03]
+    plain, named = solve(cost, stated, seed=0), solve(cost, [e == misses, *bounds], seed=0)
+    assert (named.status, named.route) == ("converged", ROUTE)
+    assert named.value == pytest.approx(plain.value, rel=1e-4)
+    assert np.abs(misses.value).max() <= 0.03 + 1e-6
+    for ours, theirs in zip(bounds, stated):
+        assert ours.dual_value.sum() == pytest.approx(theirs.dual_value.sum(), rel=2e-2)
