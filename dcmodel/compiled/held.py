@@ -1,6 +1,5 @@
 """Finds the penalties that their weights hold at zero, and which so act as constraints."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -51,13 +50,13 @@ def _degrees(compiled: Compiled) -> Array:
     return degrees * (cost != 0) * (np.where(cost > 0, box.low, box.high) == 0)
 
 
-def held_penalties(compiled: Compiled, z: Array) -> Held | None:
-    """None unless their values are less than the rest."""
-    degrees, terms = compiled.derived(_degrees), np.abs(compiled.g * z)
-    if not (degrees.any() and 0 < (total := terms.sum()) < math.inf):
-        return None
+def held_penalties(compiled: Compiled, z: Array, heft: float) -> Held | None:
+    """None unless their values are less than the rest, and they may have at least that heft."""
     near = np.maximum(compiled.units.near(z[: compiled.graph.n]), compiled.units.cautious)
-    typical = compiled.typical(near, z)
+    typical, total = compiled.typical(near, z), compiled.phi(z)[1]
+    if not 0 < heft * total / 2 < compiled.phi.sizes.dot(typical):
+        return None
+    degrees, terms = compiled.derived(_degrees), np.abs(compiled.g * z)
     sizes = np.abs(compiled.g * typical) * (degrees > 0)
     inputs = np.where(sizes > terms, (terms / sizes) ** (1 / degrees), 1.0)
     held = inputs < _NEAR_ZERO * inputs.dot(terms) / total

@@ -68,7 +68,8 @@ def scales_at(
     sizes = compiled.units.spread(near)
     lengths = step_lengths(compiled.graph, z, sums, sizes, floors, together)
     # A heavy penalty would shorten the lengths until any slope of the other terms looked flat.
-    if np.count_nonzero(lengths < _SHORT * sizes) and (held := held_penalties(compiled, z)):
+    short = np.count_nonzero(lengths < _SHORT * sizes)
+    if short and (held := held_penalties(compiled, z, 1 / _SHORT)):
         room = np.zeros(z.size)
         room[held.entries] = held.typical * _SHORT**held.degrees
         lengths = step_lengths(compiled.graph, z, sums, sizes, floors, together, room)

@@ -23,6 +23,7 @@ _WATCH, _BRISK = 6, 0.7  # rounds, and the share to which the terms fall in them
 # Hefts: from which a crawling run makes a detour, from which a finished one does, and its first.
 _HEAVY, _HIDING, _LIGHT = 300.0, 1e4, 10.0
 _STAGE = 30.0  # the factor on the heft from one light model to the next
+_TIE = 10.0  # tols of the terms, by which the detour may end higher
 _RUNAWAY = 1e3  # times the size of x
 _VANISHED = 1e-4  # of the objective's size: light kinks that are on their way to zero
 
@@ -38,16 +39,17 @@ def with_detour(
         done, z = found.multipliers is not None, found.forward.z
         if done or count % _WATCH == 0:
             value, terms = compiled.phi(z)
-            held = held_penalties(compiled, z) if done or terms > _BRISK * before else None
+            heavy, slow = _HIDING if done else _HEAVY, terms > _BRISK * before
+            held = held_penalties(compiled, z, heavy) if done or slow else None
             if held and not method.preconditioner.eases(held.entries):
                 weights = hefts(compiled, held, z)
-                if (_HIDING if done else _HEAVY) < weights.max() < math.inf:
+                if heavy < weights.max() < math.inf:
                     break
             before = terms
         yield found
     else:
         return
-    limit = value if feasible(found.forward) else math.inf
+    limit = value + _TIE * control.tol * terms if feasible(found.forward) else math.inf
     for other in _detour(compiled, held, weights, z, control, feasible):
         if other.multipliers is not None and compiled.phi(other.forward.z)[0] > limit:
             break
