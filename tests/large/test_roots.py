@@ -60,3 +60,17 @@ def test_no_probe_takes_the_slope_of_a_root_outside_its_domain(monkeypatch):
     result = solve(cp.Minimize(cost), [cp.sum(plan, axis=axis) == 1 for axis in (0, 1)])
     assert result.status == "converged"
     assert max(steepest) <= 6  # the slope at zero, and the dearest cost
+
+
+@pytest.mark.parametrize(
+    ("outer", "inverse"), [(cp.log, np.exp), (cp.sqrt, np.square)], ids=["logarithm", "root"]
+)
+def test_a_rising_function_of_the_whole_objective_moves_nothing(outer, inverse):
+    """Its domain is a row over every kink, since CVXPY cannot tell the sign of a logarithm."""
+    rng, x = np.random.default_rng(0), cp.Variable(80)
+    data = rng.normal(size=(1_000, 80))
+    misses = data @ x - data[:, :6].sum(axis=1) - 0.1 * rng.standard_t(2, 1_000)
+    cost = cp.norm1(misses) + 15 * cp.sum(cp.log(1 + cp.abs(x)))
+    plain, wrapped = (solve(cp.Minimize(one), x0=np.zeros(80)) for one in (cost, outer(cost)))
+    assert (wrapped.status, wrapped.route) == ("converged", "augmented Lagrangian")
+    assert inverse(wrapped.value) == pytest.approx(plain.value, rel=1e-4)

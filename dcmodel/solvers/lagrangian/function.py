@@ -48,8 +48,9 @@ class Estimates(NamedTuple):
 
 
 def held_up(program: SmoothProgram) -> Array:
-    """Marks the entries of z that some constraint keeps from falling."""
-    graph, stated = program.tape.graph, np.ones(program.rows.size, dtype=bool)
+    """Marks the entries of z that some constraint keeps from falling. A domain seldom does."""
+    graph, rows = program.tape.graph, program.compiled.conditions
+    stated = ~np.append(rows.convex_domain, rows.dc_domain)
     for one in sets_of(program).values():
         stated[one.rows] = False
     matrix, both = program.rows.take(np.flatnonzero(stated)).matrix, program.equality[stated]
