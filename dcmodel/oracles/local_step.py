@@ -87,7 +87,7 @@ def solve_step(
     owner = np.concatenate([np.arange(offset.size), equal])
     signs = np.where(np.arange(owner.size) < offset.size, 1.0, -1.0)
     sides = sp.vstack([matrix, -matrix[equal], one_row(problem.objective)], format="csr")
-    above = split.above(Rows(sides, np.append(offset[owner] * signs, 0.0)))
+    above = split.forms.above(Rows(sides, np.append(offset[owner] * signs, 0.0)))
     graph, convex = split.step_graph(problem.factors)
     above = above.widened(graph.size)
     cost = above.take(np.array([owner.size])).matrix.toarray()[0]
@@ -167,7 +167,7 @@ def solve_step(
         renumbered = np.cumsum(needed) - 1
 
         def of_input(entry: int) -> Array | None:
-            place = entry if needed[entry] else split.places[entry]
+            place = entry if needed[entry] else split.forms.places[entry]
             return found.of_input(int(renumbered[place])) if needed[place] else None
 
         multipliers = Multipliers(
