@@ -70,7 +70,7 @@ def test_classes_are_told_apart_by_features_that_are_not_centred():
         result = solve(cp.Minimize(loss + 9 * cp.sum(cp.log1p(weights**2 / 9))), max_iter=100)
         assert result.status == "converged"
         values.append(result.value)
-    assert values[1] == pytest.approx(values[0], rel=1e-4)
+    assert values[1] == pytest.approx(values[0], rel=1e-5)
 
 
 WIDE = {

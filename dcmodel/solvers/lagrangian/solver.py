@@ -45,6 +45,7 @@ _CLOSER = 0.3  # of that gap, each time that the point fails once its zeros are 
 _BEFORE_TYING = 30.0  # times the gap to reach
 _FAR_TO_GO = 10.0  # times that gap: an error at which a change of method may still pay
 _AT_REST = 100.0  # tols that the last round may gain, as slopes say little on a flat objective
+_IN_VALLEY = 0.1  # of the terms: the gain of a round, from which collinear data holds it up
 _PATIENCE = 2_000  # evaluations, at least, in which the error must halve,
 _GAIN = 3e-3  # or the value fall by this share of the objective's size
 _IN_ALL = 3  # times that patience, however steady the progress
@@ -80,6 +81,7 @@ class MethodOfMultipliers:
         self.bottleneck = Bottleneck(self.penalties)
         # Steps along a sphere or a simplex are turned by a diagonal.
         self.collinear = None if self.function.kept else self.compiled.structural(collinear_data)
+        self.whitens = False
         # Rows have a curvature or a metric of their own, beside which theirs gains nothing.
         self.factors = [] if program.rows.size else factors_of(self.tape.graph)
         x = (x + lengths * nudge(x.size)).clip(*self.box)
@@ -155,6 +157,11 @@ class MethodOfMultipliers:
                 self.scales = self._scales_at(self.exact)
             errors = errors_at(function, at, self.exact, self.scales)
             error = penalties.error(errors, self.exact)
+            size, hidden = errors.size, 0.0
+            if self._whiten(inner, at, gained <= _IN_VALLEY * at.size or error < _ROUGH):
+                # Features that are not centred swell the terms, which then cancel.
+                size = min(size, max(abs(at.value), _ROUGH * size))
+                error = max(error, hidden := inner.gain(at) / size)
             if not math.isfinite(error):
                 return
             idle = idle + 1 if abs(at.value - last_value) <= ROUNDING * errors.size else 0
@@ -162,11 +169,11 @@ class MethodOfMultipliers:
             of_roots = sum(errors.gaps.get(index, 0.0) for index in function.roots)
             function.recentre(at.memo, errors.violations, of_roots >= _MOSTLY * errors.gap)
             nearly = count % _RESTORES == 0 and penalties.is_nearly_done(errors, exact, aim)
+            nearly &= hidden <= aim
             collided = self.compiled.bounded and self._has_collided(at, count <= _EARLY)
-            at_rest = not (self.relaxed or collided) and gained <= _AT_REST * tol * errors.size
+            at_rest = not (self.relaxed or collided) and gained <= _AT_REST * tol * size
             shown = Progress(self.exact, at.gradient, residual := errors.residual)
             ready = error <= aim or nearly
-            at_rest &= not self.collinear or inner.gain(at) <= _AT_REST * tol * errors.size
             if at_rest and (ready or (error <= early and self.preconditioner.ties.suit_multigrid)):
                 early = min(early, error / 2)
                 for exact in self._finishes(at, deadline, feasible, ready):
@@ -198,6 +205,13 @@ class MethodOfMultipliers:
                 renew(self._guess(at))
         x = self._restored(at, at.x, False, deadline)  # The next solver does better from there.
         yield Progress(self.tape.forward(x), at.gradient, residual)
+
+    def _whiten(self, inner: QuasiNewton, at: Sample, in_valley: bool) -> bool:
+        """From when collinear data holds it up. Any sooner, long steps would hit the domains."""
+        if self.collinear and in_valley and not self.whitens:
+            self.whitens = True
+            inner.restart(self._guess(at))
+        return self.whitens
 
     def _sample(self, x: Array) -> Sample:
         """An envelope lies below its kink, which may take a quotient or a logarithm past zero."""
@@ -256,7 +270,7 @@ class MethodOfMultipliers:
         if self.bottleneck.life:
             return self.bottleneck.life
         steep = any(isinstance(one, Continuation) for one in self.function.envelopes.values())
-        return _REFRESH if steep or self.edges.size or self.factors or self.collinear else _EARLY
+        return _REFRESH if steep or self.edges.size or self.factors or self.whitens else _EARLY
 
     def _guess(self, at: Sample) -> Guess:
         if (stiff := self.preconditioner).pays(self.function.evaluations):
@@ -268,7 +282,7 @@ class MethodOfMultipliers:
             whole = self.exact, at, self.scales, diagonal[: at.x.size], at.held(*self.box)
             if guess := self.bottleneck.guess(*whole):
                 return guess
-        if self.collinear:
+        if self.collinear and self.whitens:
             point = self.exact, at, diagonal[: at.x.size], at.held(*self.box)
             return whitening(self.collinear, self.penalties, *point)
         inverse = 1 / diagonal[: at.x.size]
