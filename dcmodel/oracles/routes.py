@@ -32,7 +32,8 @@ def is_slow(route: Route | None, compiled: Compiled) -> bool:
     if not isinstance(route, ProximalRoute):
         return False
     dense = not (route.terms.separable.l1.any() or route.terms.groups)
-    if compiled.derived(is_smoothed) or (dense and route.smooth.has_large_operators):
+    by_gradients = not route.smooth.quadratic or route.smooth.has_large_operators
+    if compiled.derived(is_smoothed) or (dense and by_gradients):
         return True
     return route.active_set is None and compiled.structural(collinear_data) is not None
 
