@@ -58,6 +58,7 @@ from dcmodel.subproblem.folded import FoldedPenalty
 from dcmodel.subproblem.relaxed import RelaxedRoute
 
 _CANCELLED = 1e-2  # of its affine terms: a value of φ beside which they say nothing of its size
+_NEXT_TO_NOTHING = 1e-4  # of the terms of a split
 # A solver's error is harmless below this share of the objective's terms, or of the step's gain.
 _ACCURATE = 1e-6
 _PLAIN_GAIN = 1e-2
@@ -239,6 +240,7 @@ class SplitOracle(CompiledOracle, ExactSplit):
         compiled, z, n = self.compiled, y.memo.forward.z, y.x.size
         if self.rewritten and self.has_kinks:
             # Such a split has affine terms that only cancel others: |u| = 2 max(u, 0) − u.
+            yield _NEXT_TO_NOTHING * y.magnitude  # An exact end passes even so, with no compiling.
             compiled = self.typed()
             z = compiled.tape.forward(y.x).z
         linear = float(compiled.phi.weights[:n].dot(z[:n]))
