@@ -14,14 +14,24 @@ _GROSS = 1e3  # times that size
 _KEPT = 10.0  # times the typical change of such a term
 
 
+def _gross(values: Array, factor: float) -> Array:
+    """The indices of those that are this many times the usual size."""
+    sizes = np.abs(values)
+    if sizes.size < _MANY:
+        return np.zeros(0, dtype=np.intp)
+    return np.flatnonzero(sizes > factor * np.median(sizes[spread_sample(sizes.size, _SAMPLED)]))
+
+
+def _has_gross_data(compiled: Compiled) -> bool:
+    offsets = (batch.input.offset for batch in compiled.graph.batches)
+    return any(_gross(one[one != 0], _KEPT).size for one in offsets)
+
+
 def without_outliers(compiled: Compiled, z: Array, near: Array) -> Array:
     """Given the size of each group of variables. It is the same z if there are none."""
-    gross = []
-    for batch in compiled.graph.batches:
-        if batch.count >= _MANY and compiled.g[batch.span].any():
-            values = np.abs(z[batch.span])
-            usual = np.median(values[spread_sample(values.size, _SAMPLED)])
-            gross.append(batch.start + np.flatnonzero(values > _GROSS * usual))
+    batches = compiled.graph.batches if compiled.derived(_has_gross_data) else ()
+    terms = (one for one in batches if one.is_batched and compiled.g[one.span].any())
+    gross = [one.start + _gross(z[one.span], _GROSS) for one in terms]
     if not any(one.size for one in gross):
         return z
     entries, z = np.concatenate(gross), z.copy()
