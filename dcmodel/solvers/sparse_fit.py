@@ -42,6 +42,8 @@ class SparseFit(SmoothProgram):
         moduli, x = self.method.moduli, x.copy()
         if not near:
             x[moduli.entries] = moduli.kinks
+            if not self.method.slopes(self.tape.forward(x)).gradient[moduli.entries].any():
+                return  # Any modulus, however slight, makes a minimum of such a saddle.
         for step, at in enumerate(
             islice(self.method.steps(x.clip(self.lower, self.upper)), _STEPS)
         ):

@@ -117,3 +117,12 @@ def test_a_ratio_of_norms_recovers_a_signal_within_loose_bounds(seed):
     rows = [a @ x == a @ truth, cp.abs(x) <= 200]
     result = solve(cp.Minimize(cp.norm1(x) / cp.norm(x)), rows, max_iter=100)
     assert result.status == "converged" and x.value == pytest.approx(truth, abs=1e-4)
+
+
+def test_a_slight_modulus_does_not_hold_a_run_on_a_saddle():
+    rng, x = np.random.default_rng(0), cp.Variable(70)
+    data, truth = rng.normal(size=(700, 70)), rng.normal(size=70)
+    misfit = cp.sum_squares((data @ x) ** 2 - (data @ truth) ** 2)
+    result = solve(cp.Minimize(misfit + 1e-6 * cp.norm1(x)), seed=0)
+    assert result.status == "converged"
+    assert result.value == pytest.approx(1e-6 * np.abs(truth).sum(), rel=1e-3)

@@ -23,6 +23,7 @@ _WATCH, _BRISK = 6, 0.7  # rounds, and the share to which the terms fall in them
 # Hefts: from which a crawling run makes a detour, from which a finished one does, and its first.
 _HEAVY, _HIDING, _LIGHT = 300.0, 1e4, 10.0
 _STAGE = 30.0  # the factor on the heft from one light model to the next
+_FAINT = 1e-3  # of the objective's size: terms that a finished run may leave as they are
 _TIE = 10.0  # tols of the terms, by which the detour may end higher
 _RUNAWAY = 1e3  # times the size of x
 _VANISHED = 1e-4  # of the objective's size: light kinks that are on their way to zero
@@ -40,7 +41,8 @@ def with_detour(
         if done or count % _WATCH == 0:
             value, terms = compiled.phi(z)
             heavy, slow = _HIDING if done else _HEAVY, terms > _BRISK * before
-            held = held_penalties(compiled, z, heavy) if done or slow else None
+            worth = terms > _FAINT * method.scales.objective if done else slow
+            held = held_penalties(compiled, z, heavy) if worth else None
             if held and not method.preconditioner.eases(held.entries):
                 weights = hefts(compiled, held, z)
                 if heavy < weights.max() < math.inf:
