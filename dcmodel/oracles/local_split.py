@@ -25,12 +25,8 @@ class LocalSplit:
     """Its graph begins with the model's own, for the convex constraints."""
 
     def __init__(self, compiled: Compiled, forward: Pass, trial: Pass | None = None) -> None:
-        self.compiled, self.forward, self.trial, self.graph = (
-            compiled,
-            forward,
-            trial,
-            compiled.graph,
-        )
+        self.trial = trial
+        self.compiled, self.forward, self.graph = compiled, forward, compiled.graph
         self.x, self.z = forward.z[: self.graph.n], as_numbers(forward.z, most=HUGE)
 
     def corrected_at(self, trial: Pass) -> "LocalSplit":

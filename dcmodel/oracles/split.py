@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
@@ -13,7 +13,6 @@ import numpy as np
 
 from dcmodel.algorithms.oracle import ExactSplit
 from dcmodel.algorithms.protocol import (
-    ROUNDING,
     ConvexModel,
     Halt,
     Point,
@@ -24,7 +23,6 @@ from dcmodel.algorithms.protocol import (
 )
 from dcmodel.cache import Cache
 from dcmodel.compiled.cardinality import cardinalities
-from dcmodel.compiled.lengths import objective_floor
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.conditions import misses
 from dcmodel.evaluation.passes.tape import Pass
@@ -42,6 +40,7 @@ from dcmodel.oracles.pieces import CompiledPieces
 from dcmodel.oracles.roots import steep_concave_terms
 from dcmodel.oracles.rounds import Rounds
 from dcmodel.oracles.routes import folding_of, is_slow, unpenalised
+from dcmodel.oracles.split_check import ACCURATE, residual_by_gain
 from dcmodel.records import Array, Status
 from dcmodel.solvers.choice import (
     Solver,
@@ -57,14 +56,9 @@ from dcmodel.subproblem.convex import Linearised, Request, RouteSolution, Unsolv
 from dcmodel.subproblem.folded import FoldedPenalty
 from dcmodel.subproblem.relaxed import RelaxedRoute
 
-_CANCELLED = 1e-2  # of its affine terms: a value of φ beside which they say nothing of its size
-_NEXT_TO_NOTHING = 1e-4  # of the terms of a split
-# A solver's error is harmless below this share of the objective's terms, or of the step's gain.
-_ACCURATE = 1e-6
-_PLAIN_GAIN = 1e-2
-_FINE = 1e-8  # in place of the first, where it would cast doubt on a gain that may be real
+_PLAIN_GAIN = 1e-2  # of the step's gain: a solver's error that is harmless
+_FINE = 1e-8  # in place of `ACCURATE`, where that would cast doubt on a gain that may be real
 _REFINEMENTS = 2
-_LONG_SUM = 32  # roundings, up to which a gain between two long sums counts as error
 _FEASIBLE = 1e-8  # Large multipliers turn any more violation than this into a wrong value.
 _EDGE_VALUE = 1e3  # stands for an infinite h on the edge of its domain
 _OVERFLOW = 1e100
@@ -214,42 +208,14 @@ class SplitOracle(CompiledOracle, ExactSplit):
         return point
 
     def residual(self, x: Point, solution: SubproblemSolution, enough: float) -> float:
-        y = solution.point
         if not self.traits.continuous and self.traits.convex:
             return 0.0  # Branch and bound has its own proof.
-        terms, gain = y.magnitude, 0.0 if self.traits.convex else x.objective - y.objective
-        if self.traits.penalised and solution.multipliers is not None:
-            duals, rows = solution.multipliers().dc_constraints, self.compiled.dc_constraints
-            duals = duals if duals.size else np.zeros(rows.size)
-            terms += float(np.abs(duals).dot(rows.sizes(np.abs(y.memo.forward.z))))
-            gain += float(duals.dot(dc_violations(self.compiled, x.memo.forward.z)))
-        # Where the split bends at about the size of its terms, a slope s gains s²/2 over that size.
-        known = not self.traits.penalised or solution.multipliers is not None
-        lost = min(max(gain, 0.0), _LONG_SUM * ROUNDING * terms + solution.noise)
-        error = max(solution.noise, lost) + ROUNDING * terms
-        for size in self._objective_sizes(y) if known else ():
-            bend = max(terms, size) / size**2 if size**2 else math.inf
-            bound = math.sqrt(2 * max(gain - lost, 0.0) * bend)
-            if bound <= enough and error * bend <= _ACCURATE:
-                return bound
-        point = self.judge.adopt(y.x)
+        # Rewritten kinks have affine terms that only cancel others: |u| = 2 max(u, 0) − u.
+        typed = self.typed if self.rewritten and self.has_kinks else None
+        if (bound := residual_by_gain(self, x, solution, enough, typed)) is not None:
+            return bound
+        point = self.judge.adopt(solution.point.x)
         return self.judge.residual(point, SubproblemSolution(point), enough)
-
-    def _objective_sizes(self, y: Point) -> Iterator[float]:
-        """What is left of φ's terms once g and h have cancelled, and then that with a floor."""
-        compiled, z, n = self.compiled, y.memo.forward.z, y.x.size
-        if self.rewritten and self.has_kinks:
-            # Such a split has affine terms that only cancel others: |u| = 2 max(u, 0) − u.
-            yield _NEXT_TO_NOTHING * y.magnitude  # An exact end passes even so, with no compiling.
-            compiled = self.typed()
-            z = compiled.tape.forward(y.x).z
-        linear = float(compiled.phi.weights[:n].dot(z[:n]))
-        value = compiled.phi(z)[0]
-        # So may a split by hand, and then only the value of φ shows it.
-        net = min(abs(value), abs(y.objective + self.frame.constant))
-        size = min(abs(value - linear) + abs(linear), net / _CANCELLED)
-        yield size
-        yield size + objective_floor(compiled, z)
 
     def h(self, x: Array) -> float:
         read = np.flatnonzero(self.compiled.h)
@@ -338,7 +304,7 @@ class SplitOracle(CompiledOracle, ExactSplit):
             gain = 0.0 if self.traits.convex else near.merit(weight) - point.merit(weight)
             miss = self._miss(point) if self.traits.convex else 0.0
             in_doubt = request.loose and gain > answer.noise
-            harmless = (_FINE if in_doubt else _ACCURATE) * point.magnitude
+            harmless = (_FINE if in_doubt else ACCURATE) * point.magnitude
             accurate = answer.noise <= max(harmless, _PLAIN_GAIN * gain) and not miss
             # Bad scaling spoils every solve. One rough step that descends does no harm.
             stumbled = self.was_accurate and gain > 0 and not in_doubt
@@ -399,6 +365,6 @@ class SplitOracle(CompiledOracle, ExactSplit):
         if any(batch.operation.steep for batch in self.compiled.graph.batches):
             for share in _APEX_SHARES:
                 inside = self.adopt(point.x + share * (near.x - point.x))
-                if inside.objective < point.objective - _ACCURATE * point.magnitude:
+                if inside.objective < point.objective - ACCURATE * point.magnitude:
                     point = inside
         return point

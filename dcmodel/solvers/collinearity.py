@@ -12,10 +12,7 @@ from dcmodel.records import Array
 from dcmodel.solvers.work import evaluation_work
 from dcmodel.sparse import spread_sample
 
-_WIDE, _DENSE = (
-    5,
-    0.02,
-)  # The unknowns that a row of such data reads: at least so many, and a share.
+_WIDE, _DENSE = 5, 0.02  # the least number and share of the unknowns that a row of such data reads
 _TALL = 2  # rows for each unknown, from which the whole Gram matrix is of use,
 _AFFORDABLE = 300  # if the cube of the unknowns is at most so many times an evaluation's work
 _SAMPLED, _FEWEST = 3, 500  # rows to estimate it by: for each unknown, and in all
