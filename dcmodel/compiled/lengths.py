@@ -53,7 +53,7 @@ def _sums(compiled: Compiled) -> sp.csr_array:
 def scales_at(
     compiled: Compiled, forward: Pass, together: bool = False, rough: bool = False
 ) -> Scales:
-    """With `rough`, they are for a solver that has too few digits to spare any for outliers."""
+    """With `rough`, for a solver that has no digits to spare for outliers or close fits."""
     rows, tape, z = compiled.conditions, compiled.tape, as_numbers(forward.z)
     x, matrix = z[: tape.n], compiled.structural(_sums)
     near, whole = compiled.units.near(x), z
@@ -66,13 +66,13 @@ def scales_at(
         floors = _VANISHED * (typical + np.abs(sums.offset))
     floors[0] = floor = objective_floor(compiled, z, near)
     sizes = compiled.units.spread(near)
-    lengths = step_lengths(compiled.graph, z, sums, sizes, floors, together)
+    lengths = step_lengths(compiled.graph, z, sums, sizes, floors, together, None, rough)
     # A heavy penalty would shorten the lengths until any slope of the other terms looked flat.
     short = np.count_nonzero(lengths < _SHORT * sizes)
     if short and (held := held_penalties(compiled, z, 1 / _SHORT)):
         room = np.zeros(z.size)
         room[held.entries] = held.typical * _SHORT**held.degrees
-        lengths = step_lengths(compiled.graph, z, sums, sizes, floors, together, room)
+        lengths = step_lengths(compiled.graph, z, sums, sizes, floors, together, room, rough)
     width = rows.upper - rows.lower
     np.minimum(lengths, width, out=lengths, where=width > 0)
     # The floor serves steps. In the size, it would excuse a slope for being far from zero.

@@ -7,11 +7,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcmodel.evaluation.atoms.spectral import LargestEigenvalues
-from dcmodel.evaluation.graph import Graph, Rows
+from dcmodel.evaluation.graph import Batch, Graph, Rows
 from dcmodel.records import Array
 from dcmodel.sparse import absolute_times, row_lengths, times
 
 _SPREADING_ROUNDS = 3  # of lengths through linear rows, to entries that no atom reads
+# Times its own reach: how far the curves inside a term may move it. A smooth term gets much room,
+# as its slopes can be made small, and short lengths would hide a narrow valley.
+_PAST_KINK, _PAST_CURVE = 3.0, 300.0
 
 
 def step_lengths(
@@ -22,6 +25,7 @@ def step_lengths(
     floors: Array | float = 0.0,
     together: bool = False,
     least: Array | None = None,
+    nested: bool = False,
 ) -> Array:
     """For each variable, the move that changes some term by the usual size of its neighbours.
 
@@ -31,6 +35,8 @@ def step_lengths(
         floors: The least size of each sum, for where all its terms vanish.
         together: All inputs of a norm or a matrix move at once, so each may move less far.
         least: A change that each entry of z may make, whatever its weight in the sums.
+        nested: A curve may not move by its own size if that would swamp a term that reads it, as
+            the model of a close fit would swamp its residual.
     """
     lengths, curved = np.full(graph.size, np.inf), ~graph.affine_entries
     terms = absolute_times(sums.matrix, np.where(curved, np.abs(z), 0.0))
@@ -39,6 +45,7 @@ def step_lengths(
     _limit(lengths, sums.matrix, sizes / np.maximum(counts, 1.0), curved)
     if least is not None:
         np.maximum(lengths, least, out=lengths)
+    allowed = np.full(graph.size, np.inf)
     for batch in reversed(graph.batches):
         operation, wanted, (matrix, offset) = batch.operation, lengths[batch.span], batch.input
         u = batch.input.at(z)
@@ -58,6 +65,10 @@ def step_lengths(
                     moves, _graded(absolute_times(matrix, sizes) + np.abs(offset), operation)
                 )
             moves = moves.ravel()
+        if nested:
+            passed = _passed_on(batch, u, z[batch.span], moves, allowed[batch.span])
+            _limit(allowed, matrix, passed)
+            moves = np.fmin(moves, passed)
         _limit(lengths, matrix, moves)
     for _ in range(_SPREADING_ROUNDS):
         unknown = lengths == np.inf
@@ -66,6 +77,17 @@ def step_lengths(
         moves = absolute_times(sums.matrix, np.where(unknown, 0.0, lengths))
         _limit(lengths, sums.matrix, moves, unknown)
     return np.where(lengths[: graph.n] < np.inf, lengths[: graph.n], fallback)
+
+
+def _passed_on(batch: Batch, u: Array, value: Array, moves: Array, allowed: Array) -> Array:
+    """The most that its inputs may move, to first order, for its own sake and for its readers'."""
+    operation = batch.operation
+    own = (_PAST_KINK if operation.kinked else _PAST_CURVE) * moves
+    if not np.count_nonzero(allowed < np.inf):
+        return own
+    if u.ndim == 1:
+        return operation.unbatched_reach(u, float(np.median(allowed)))
+    return np.fmin(own, (allowed / np.abs(operation.subgradient(u, value))).ravel())
 
 
 def _graded(terms: Array, operation: LargestEigenvalues) -> Array:
