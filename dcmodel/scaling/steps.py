@@ -12,9 +12,9 @@ from dcmodel.records import Array
 from dcmodel.sparse import absolute_times, row_lengths, times
 
 _SPREADING_ROUNDS = 3  # of lengths through linear rows, to entries that no atom reads
-# Times its own reach: how far the curves inside a term may move it. A smooth term gets much room,
-# as its slopes can be made small, and short lengths would hide a narrow valley.
-_PAST_KINK, _PAST_CURVE = 3.0, 300.0
+# Times its own reach: how far the curves inside a term may move it. A smooth term gets more room,
+# as its slopes can be made smaller, and short lengths would hide a narrow valley.
+_PAST_KINK, _PAST_CURVE = 3.0, 10.0
 
 
 def step_lengths(
