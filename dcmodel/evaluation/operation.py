@@ -55,6 +55,7 @@ class Operation:
     polyhedral = False  # piecewise linear
     quadratic = False  # each instance has one output, whose curvature is the same everywhere
     exponential = False  # f(u + c) = eᶜf(u)
+    linear_tails = False  # smooth, and like a kink when seen from afar
     nonneg = False  # known never to be negative
 
     @property
@@ -135,7 +136,7 @@ class Operation:
         if degree is not None and degree > 0:
             size = np.maximum(size, change ** (1 / degree))
         elif degree is None and not self.logarithms:
-            size = np.maximum(size, 1.0)
+            size = np.maximum(size, np.maximum(change * self.linear_tails, 1.0))
         return size[None].repeat(len(u), axis=0)
 
     def hinted_sizes(self, constants: Array) -> Array:

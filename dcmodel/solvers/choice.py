@@ -37,6 +37,7 @@ from dcmodel.solvers.lagrangian.quasi_newton import DENSE
 from dcmodel.solvers.lagrangian.spheres import spheres_of
 from dcmodel.solvers.lagrangian.ties import ties_of
 from dcmodel.solvers.work import evaluation_work, factor_exceeds, is_tangled, jacobian_work
+from dcmodel.sparse import row_lengths
 from dcmodel.terms.kinks import kink_of
 
 # Below these, a few dozen conic solves cost no more than a thousand gradients, and are more exact.
@@ -100,7 +101,7 @@ def first_solver(typed: Compiled) -> Solver:
     if smooth is not None and is_smooth_in_a_box(typed) and not is_chained(typed):
         dear = dear or bool(typed.derived(names_of)) or smooth.is_dense(_DENSE_UNDER_BOUNDS)
     # The envelopes of many norms reach their tips with no further unknowns or rows.
-    tips = _added_norms(typed) >= _MANY_NORMS and not is_chained(typed)
+    tips = _added_norms(typed, tips=not large) >= _MANY_NORMS and not is_chained(typed)
     if (tips or dear) and has_envelopes(typed):
         return Solver.MULTIPLIERS
     return Solver.NEWTON if possible else Solver.CONVEX_STEPS
@@ -219,9 +220,15 @@ def is_smooth_in_a_box(typed: Compiled) -> bool:
     return smooth is not None and not (smooth.rows.size or _pieces(typed))
 
 
-def _added_norms(compiled: Compiled) -> int:
-    norms = (one for one in compiled.graph.batches if isinstance(one.operation, Norm2))
-    return sum(int((compiled.g[one.span] > 0).sum()) for one in norms)
+def _added_norms(compiled: Compiled, tips: bool = False) -> int:
+    """With `tips`, only those that can vanish, as they have no constant among their inputs."""
+    count = 0
+    for one in compiled.graph.batches:
+        if isinstance(one.operation, Norm2):
+            constant = (row_lengths(one.input.matrix.indptr) == 0) & (one.input.offset != 0)
+            rounded = constant.reshape(one.width, -1).any(axis=0)
+            count += int(((compiled.g[one.span] > 0) & ~(rounded & tips)).sum())
+    return count
 
 
 def _curves(split: Compiled) -> int:

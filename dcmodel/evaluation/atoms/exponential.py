@@ -92,7 +92,7 @@ class RelEntr(Homogeneous):
 
 @dataclass(frozen=True)
 class Logistic(Operation):
-    smooth = True
+    smooth = linear_tails = True
     monotone = 1
 
     def value(self, u: Array) -> Array:
@@ -113,7 +113,7 @@ class Logistic(Operation):
 
 @dataclass(frozen=True)
 class LogSumExp(Operation):
-    smooth = True
+    smooth = linear_tails = True
     monotone = 1
 
     @property

@@ -113,8 +113,7 @@ class NegGeoMean(Homogeneous):
 class Huber(Operation):
     """u² where |u| ≤ 1, and 2|u| − 1 beyond."""
 
-    smooth = True
-    even = True
+    smooth = even = linear_tails = True
 
     def value(self, u: Array) -> Array:
         inner = u[0].clip(-1.0, 1.0)
@@ -189,17 +188,21 @@ def power(context: Context, node: Any) -> Form:
 
 
 def _root_of_squares(context: Context, sums: Form) -> Form | None:
-    """As norms. Typed as two atoms, the kink at zero would be a slope of infinity times zero."""
-    if sums.const.any() or not (sums.val.size and (sums.val > 0).all()):
+    """As norms. Typed as two atoms, the kink at zero would be a slope of infinity times zero.
+
+    A constant is one more square. A small one, as in Charbonnier's loss, leaves nearly a kink.
+    """
+    if (sums.const < 0).any() or not (sums.val.size and (sums.val > 0).all()):
         return None
     if (found := context.builder.terms_of(SumSquares(), sums)) is None:
         return None
-    (inputs, terms), count = found, sums.size
-    owners = entry_rows(sums.ptr)[terms]
+    (inputs, terms), count, raised = found, sums.size, np.flatnonzero(sums.const)
+    owners = np.append(entry_rows(sums.ptr)[terms], raised)
     order, widths = np.argsort(owners, kind="stable"), np.bincount(owners, minlength=count)
-    rows = np.full((count, widths.max()), inputs.size)  # The shorter ones are filled with zeros.
+    rows = np.full((count, widths.max()), owners.size)  # The shorter ones are filled with zeros.
     rows[np.arange(widths.max()) < widths[:, None]] = order
-    inputs = Form.stack([inputs.scaled(np.sqrt(sums.val[terms])), Form.constant(np.zeros(1))])
+    constants = Form.constant(np.append(np.sqrt(sums.const[raised]), 0.0))
+    inputs = Form.stack([inputs.scaled(np.sqrt(sums.val[terms])), constants])
     return context.apply(Norm2() if widths.max() > 1 else Abs(), inputs.take(rows.T.ravel()), count)
 
 

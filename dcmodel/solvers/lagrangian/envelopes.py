@@ -7,14 +7,16 @@ stand inside another, or in a constraint, or be subtracted.
 
 import numpy as np
 
+from dcmodel.evaluation.atoms.powers import Huber
 from dcmodel.evaluation.atoms.spectral import NegLogDet, unpack
 from dcmodel.evaluation.graph import Batch
 from dcmodel.evaluation.operation import Operation
 from dcmodel.records import Array
-from dcmodel.terms.kinks import Ball, Interval, Kink, Spectral, kink_of
+from dcmodel.terms.kinks import Ball, Interval, Kink, Shares, Spectral, kink_of
 
 _SHARP = 1e-9  # of the softness, at which a projection gives a subgradient at u itself
 _INSIDE = 1 - 1e-9  # the squared norm of a slope that shows a kink
+_BLUNT = 10.0  # thresholds: a move of its input that Huber's loss takes without softening
 _FLOOR = 0.5  # of the least eigenvalue
 _SOFT = 0.1  # of a typical eigenvalue's square: the first softness of −log det
 
@@ -77,6 +79,17 @@ class KinkEnvelope(Envelope):
     def begin(self, u: Array, sharp: bool) -> None:
         self.centre = self.kink.project(u / (self.softness * (_SHARP if sharp else 1.0)))
 
+    @property
+    def width(self) -> Array:
+        """One over the curvature where the kink is rounded off."""
+        return self.softness
+
+    def parabola(self, u: Array) -> Array:
+        """The curvature of the parabola that lies above it, and touches it at u."""
+        v = u / self.softness + self.centre
+        v = v[:1] - v[1:] if isinstance(self.kink, Shares) else v
+        return 1 / self.softness / np.sqrt(np.maximum(columns(v, v), 1))
+
     def rests(self, slopes: Array) -> Array:
         """Marks the moduli and norms that these slopes hold at zero."""
         return isinstance(self.kink, Interval | Ball) & (columns(slopes, slopes) < _INSIDE)
@@ -90,6 +103,32 @@ class KinkEnvelope(Envelope):
         lost *= self.softness
         lost *= -0.5
         out += columns(self.slopes, u, v[0])
+
+
+class HuberEnvelope(KinkEnvelope):
+    """Huber's loss is the envelope of 2|u|. It is as good as a kink where u moves far past 1."""
+
+    has_zeros = False
+
+    def natural(self, u: Array, motions: Array, force: float) -> Array:
+        return (motions - _BLUNT).clip(_SHARP) / 2
+
+    def begin(self, u: Array, sharp: bool) -> None:
+        self.centre = (u / (0.5 if sharp else self.width)).clip(-2, 2)
+
+    @property
+    def width(self) -> Array:
+        return self.softness + 0.5
+
+    def parabola(self, u: Array) -> Array:
+        return 1 / np.maximum(np.abs(u + self.softness * self.centre)[0] / 2, self.width)
+
+    def rests(self, slopes: Array) -> Array:
+        return np.zeros(slopes.shape[1], dtype=bool)
+
+    def write(self, u: Array, out: Array) -> None:
+        s = self.slopes = ((u + self.softness * self.centre) / self.width).clip(-2, 2)
+        out[:] = s[0] * (u[0] - s[0] / 4) - self.softness / 2 * (s - self.centre)[0] ** 2
 
 
 class LogDetEnvelope(Envelope):
@@ -160,5 +199,7 @@ def _less_inverses(values: Array, vectors: Array) -> Array:
 def envelope_of(batch: Batch, cost: Array) -> Envelope | None:
     if isinstance(batch.operation, NegLogDet):
         return LogDetEnvelope(batch, cost[batch.span] < 0)
+    if isinstance(batch.operation, Huber) and (cost[batch.span] >= 0).all():
+        return HuberEnvelope(batch, Interval())
     kink = kink_of(batch.operation)
     return KinkEnvelope(batch, kink) if kink is not None and kink.projects else None

@@ -229,7 +229,7 @@ class Penalties:
             return 0.0
         if (envelope := self.function.envelopes.get(index)) is not None:
             if isinstance(envelope, KinkEnvelope):  # About half of them hold the point.
-                return weights.clip(0) / envelope.softness / 2 * envelope.bends
+                return weights.clip(0) / envelope.width / 2 * envelope.bends
             if isinstance(envelope, Continuation):
                 return weights.clip(0) * envelope.bends(exact.inputs[index])
             if not envelope.rounded:

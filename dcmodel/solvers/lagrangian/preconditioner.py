@@ -12,17 +12,15 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 
-from dcmodel.evaluation.atoms.powers import Huber
 from dcmodel.evaluation.graph import Rows
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
-from dcmodel.solvers.lagrangian.envelopes import KinkEnvelope, columns
+from dcmodel.solvers.lagrangian.envelopes import KinkEnvelope
 from dcmodel.solvers.lagrangian.function import Estimates, Lagrangian
 from dcmodel.solvers.lagrangian.multigrid import cycle, factorised
 from dcmodel.solvers.lagrangian.quasi_newton import DENSE
 from dcmodel.solvers.lagrangian.ties import ShortRows, levelled, ties_of
 from dcmodel.sparse import with_width
-from dcmodel.terms.kinks import Shares
 
 PLAIN = 60  # evaluations, before any guess that is dearer than a diagonal
 _SOONER = 0.25  # of that time, once plain steps have fallen behind the multipliers
@@ -87,12 +85,7 @@ class Preconditioner:
 
     def _bend(self, index: int, u: Array) -> Array | float:
         """That of the parabola above a term, as the point may well come back to its middle."""
-        if (one := self.kinks.get(index)) is None:
-            linear_tails = isinstance(self.ties.terms[index].operation, Huber)
-            return 2 / np.maximum(np.abs(u[0]), 1) if linear_tails else 2.0
-        v = u / one.softness + one.centre
-        v = v[:1] - v[1:] if isinstance(one.kink, Shares) else v
-        return 1 / one.softness / np.sqrt(np.maximum(columns(v, v), 1))
+        return self.kinks[index].parabola(u) if index in self.kinks else 2.0
 
     def tied(self, x: Array, estimates: Estimates, lengths: Array, held: Array) -> Array | None:
         """The nearest point at which each term that rests on its kink is zero, if that is cheap."""
