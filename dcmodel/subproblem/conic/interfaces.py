@@ -26,7 +26,8 @@ _ACCURATE: dict[str, dict[str, Any]] = {
     },
     "SCIP": {
         "limits/absgap": 1e-9,  # No relative gap closes at an optimum of zero.
-        # Where it puts sums in place of a cone's variables, SCIP can cut off the optimum.
+        # Where it puts other terms in place of a cone's variables, SCIP can cut off the optimum.
+        "presolving/donotaggr": True,
         "presolving/donotmultaggr": True,
     },
     "HIGHS": {"mip_rel_gap": 1e-9, "mip_abs_gap": 1e-9},
