@@ -26,7 +26,7 @@ from dcmodel.oracles.write_back import write_back
 from dcmodel.records import Array, Status
 from dcmodel.reductions.definitions import definitions_of
 from dcmodel.result import Result, result_of
-from dcmodel.solvers.choice import is_large
+from dcmodel.solvers.choice import Solver, first_solver, is_chained, is_large
 from dcmodel.starts.drawn import starting_point
 from dcmodel.starts.given import given_values
 from dcmodel.starts.warm_start import WarmStart
@@ -84,6 +84,14 @@ def _may_define(compiled: Compiled) -> bool:
     return bool(equalities) and not compiled.convex and is_large(compiled)
 
 
+def _with_definitions_met(typed: Compiled, x: Array) -> Array:
+    """Not along a chain, where a control would take up the states' noise, divided by the step."""
+    if is_chained(typed) and typed.derived(first_solver) is Solver.NEWTON:
+        return x
+    defined = typed.derived(definitions_of)
+    return defined.met(x) if defined else x
+
+
 def _may_graduate(compiled: Compiled) -> bool:
     """Convex steps on a small split do as much by their low first penalty."""
     return bool(compiled.dc_constraints.size) and (compiled.typed or is_large(compiled))
@@ -137,8 +145,7 @@ class Launcher:
         self.unreported = 0.0
         start = starting_point(factory.compiled, given, settings.seed, careful=not textbook)
         if not (given or textbook) and _may_define(factory.compiled):
-            defined = factory.typed().derived(definitions_of)
-            start = defined.met(start) if defined else start
+            start = _with_definitions_met(factory.typed(), start)
         if not (given or textbook or solver) and _may_graduate(factory.compiled):
             drawn, start = start, graduated_start(factory.typed(), start, settings)
             if start is not drawn:

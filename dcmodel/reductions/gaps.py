@@ -47,11 +47,12 @@ def liftable_at_a_price(compiled: Compiled) -> Array | None:
     return None if lifted is None else lifted | marks | compiled.structural(liftable_norms)
 
 
-def unit_prices(compiled: Compiled, start: Pass) -> Array:
+def unit_prices(compiled: Compiled, start: Pass, for_norms: float = 1.0) -> Array:
     """At these, gaps of the kinks' typical size cost as much as the objective's terms."""
     marks, near = compiled.structural(two_sided), compiled.units.near(start.z[: compiled.graph.n])
     sizes = compiled.typical(np.maximum(near, compiled.units.natural), start.z)
-    return marks * scales_at(compiled, start).objective / marks.sum() / sizes**2
+    shares = marks * np.where(_polyhedral(compiled.graph), 1.0, for_norms)
+    return shares * scales_at(compiled, start).objective / marks.sum() / sizes**2
 
 
 def priced_program(compiled: Compiled, prices: Array) -> LiftedProgram:

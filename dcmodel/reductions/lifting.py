@@ -29,6 +29,8 @@ from dcmodel.terms.liftings import Lifting, lifting_of, with_gap
 from dcmodel.terms.plain import singles
 
 _ON_KINK = (1e-5, 1e-6, 1e-7)  # of an entry's length, by which an interior method misses a zero
+_NARROW = 8  # entries of a norm. A cone of more would fill in Newton's matrix.
+_MANY_NORMS = 10  # Fewer are quicker as rows, which also suit Uno and a ceiling.
 _BLUNT = 1e-4  # of the size of its input, by which a root is shifted
 
 
@@ -60,12 +62,22 @@ class _Kinks(NamedTuple):
         return Rows(sp.csr_array(each @ matrix), each @ offset)
 
 
-def _kinks(graph: Graph, lifted: Array, priced: Array) -> Iterator[_Kinks]:
+def _cone_size(graph: Graph, lifted: Array) -> int:
+    """That which holds each narrow norm, or 0 if there are matrices, whose method takes none."""
+    batches = [one for one in graph.batches if lifted[one.span].any()]
+    if any(hasattr(one.operation, "rows") for one in batches):
+        return 0
+    narrow = [one for one in batches if isinstance(one.operation, Norm2) and one.width <= _NARROW]
+    many = sum(np.count_nonzero(lifted[one.span]) for one in narrow) >= _MANY_NORMS
+    return max(one.width for one in narrow) + 1 if many else 0
+
+
+def _kinks(graph: Graph, lifted: Array, priced: Array, cone: int) -> Iterator[_Kinks]:
     first = graph.size
     for number, batch in enumerate(graph.batches):
         if (instances := np.flatnonzero(lifted[batch.span])).size:
             make = with_gap if priced[batch.span].any() else lifting_of
-            lifting = make(batch.operation, batch.width)
+            lifting = make(batch.operation, batch.width, cone)
             count = (lifting.blocks[0].matrix.shape[1] - batch.width - 1) * instances.size
             further = np.arange(first, first := first + count).reshape(-1, instances.size)
             yield _Kinks(batch, number, instances, lifting, further)
@@ -90,7 +102,8 @@ class LiftedProgram(SmoothProgram):
     ) -> None:
         super().__init__(compiled, False)
         graph, prices = compiled.graph, np.zeros(lifted.size) if prices is None else prices
-        self.kinks = list(_kinks(graph, lifted, prices > 0))
+        cone = _cone_size(graph, lifted)
+        self.kinks = list(_kinks(graph, lifted, prices > 0, cone))
         further = sum(one.further.size for one in self.kinks)
         self.lifted, kind = np.flatnonzero(lifted), np.where(lifted, 1, 3)
         kind[: graph.n], size = 0, graph.size + further
@@ -118,6 +131,9 @@ class LiftedProgram(SmoothProgram):
         self.equality = np.append(self.equality, np.ones(self.rows.size - self.equality.size, bool))
         self.rows = self._moved(stack([self.rows, *self._pieces()], size))
         self.values = Map(self.rows)
+        if cone:
+            rows = slice(self.scalar_rows, self.rows.size)
+            self.norms, self.cones = Cones(rows, (rows.stop - rows.start) // cone, cone), []
         self.equality = np.append(
             self.equality, np.zeros(self.rows.size - self.equality.size, bool)
         )
@@ -209,7 +225,11 @@ class LiftedProgram(SmoothProgram):
         if not self.kinks:
             return Scales(lengths, size)
         heights = np.abs(own.z)
-        curved = [one.batch.span for one in self.kinks if one.lifting.curved]
+        curved = [
+            one.batch.span
+            for one in self.kinks
+            if one.lifting.curved or isinstance(one.batch.operation, Norm2)
+        ]
         if curved:  # At its apex, only a step shows how high a cone may be.
             n = lengths.size
             x = own.z[:n] + lengths * np.cos(np.arange(n) ** 2) / 2

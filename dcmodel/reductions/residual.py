@@ -62,8 +62,12 @@ def judged(
     floor = _VANISHED * float(terms.sum()) / max(terms.size, 1) or 1.0
     miss = float((missed / (terms + floor)).max(initial=0.0))
     slack = np.abs(products[rows]).sum() + program.looseness(forward)
-    for rows, count, _ in program.cones:
+    for rows, count, _ in filter(None, [*program.cones, program.norms]):
         slack += np.abs(products[rows].reshape(count, -1).sum(axis=1)).sum()
+    if (norms := program.norms) is not None:  # A method with slacks may end outside these.
+        cones, forces = (v[norms.rows].reshape(norms.count, -1) for v in (values, duals))
+        outside = cones[:, 0] + np.linalg.norm(cones[:, 1:], axis=1)
+        slack += np.abs(forces[:, 0]).dot(outside.clip(0))
     residual = (norm(slopes) + slack) / size
     bounds = -gradient * (distance < lengths)
     noise = (

@@ -63,17 +63,31 @@ class SecondOrderProgram:
         self.unit, self.emphasis = self.unit / tactic.emphasis, tactic.emphasis
         self.equality, self.jacobian_places = program.equality, entries.jacobian_places
         rows, columns = entries.jacobian_places
-        steepest = _FLAT_ROW * np.abs(program.values(start.z))
         slopes = np.abs(entries.jacobian(self._slopes)) * self.lengths[columns]
-        np.maximum.at(steepest, rows, slopes)
+        steepest = self._changes(start, rows, slopes)
         self.row_units = np.where((steepest > 0) & np.isfinite(steepest), steepest, 1.0)
         for cones in program.cones:
             sizes = np.maximum(steepest, np.abs(program.values(start.z)))[cones.rows]
             self.row_units[cones.rows] = _congruent(sizes.reshape(cones.count, -1), cones.size)
+        if (norms := program.norms) is not None:
+            units = steepest[norms.rows].reshape(norms.count, -1).max(axis=1)
+            self.row_units[norms.rows] = np.where(units > 0, units, 1.0).repeat(norms.size)
         self._for_gradient = self.lengths[self.free] / self.unit
         self._for_jacobian = self.lengths[columns] / self.row_units[rows]
         rows, columns = entries.hessian_places
         self._for_hessian = self.lengths[rows] * self.lengths[columns]
+
+    def _changes(self, start: Pass, rows: Array, slopes: Array) -> Array:
+        """Of each row over a length. Only a step shows that for one at its bottom, as u² at 0."""
+        program = self.program
+        values = program.values(start.z)
+        steepest, least = np.zeros(values.size), _FLAT_ROW * np.abs(values)
+        np.maximum.at(steepest, rows, slopes)
+        if np.count_nonzero(flat := steepest < _FLAT_ROW * least):
+            x = self.start + self.lengths * np.cos(np.arange(self.start.size) ** 2)
+            moved = program.values(program.tape.forward(x.clip(*self.box)).z)
+            steepest[flat] = np.fmin(np.abs(moved - values), np.abs(values))[flat]
+        return np.maximum(steepest, least)
 
     def first(self) -> Array:
         return np.where((self.lower < -_NUDGE) & (self.upper > _NUDGE), nudge(self.free.size), 0.0)
@@ -127,6 +141,9 @@ class SecondOrderProgram:
         slopes = self.slopes(u)
         return self.entries.hessian(self._at, slopes, weights) * self._for_hessian
 
+    def scaled_duals(self, duals: Array) -> Array:
+        return duals * self.row_units / self.unit
+
     def judged(self, u: Array, y: Array, tol: float = 0.0, route: str = "") -> NewtonSolution:
         duals = y[: self.row_units.size] * self.unit / self.row_units
         return judged(self.program, self.forward(u), duals, tol, route)
@@ -171,7 +188,7 @@ def second_order(
     assert program.entries is not None
     floor = np.maximum(least, tactic.shortest * np.minimum(program.upper - program.lower, 1.0))
     lengths, size = known or program.scales(start, wary=True)
-    capped = tactic.ceiling < math.inf and not program.cones
+    capped = tactic.ceiling < math.inf and program.scalar_rows == program.rows.size
     return (CappedProgram if capped else SecondOrderProgram)(
         program, start, program.entries, tactic, Scales(np.maximum(lengths, floor), size)
     )

@@ -23,7 +23,7 @@ _BARELY = 1e5  # times its size: a length that only a term of next to no weight 
 
 
 class Cones(NamedTuple):
-    """Rows that hold `count` matrices of one `size`, which must be negative semidefinite."""
+    """Rows that hold `count` negative semidefinite matrices of one `size`, or vectors −(t, u)."""
 
     rows: slice
     count: int  # type: ignore[assignment]
@@ -46,13 +46,15 @@ class SmoothProgram:
         self.free[compiled.layout.integers] &= relaxed
         self.backwards = list(reversed(range(len(compiled.graph.batches))))
         self.cones: list[Cones] = []
+        self.norms: Cones | None = None
         self.has_apex = False  # whether some row is defined only strictly inside the bounds
         self.kept = compiled.cache.part((type(self).__name__, relaxed))
 
     @property
     def scalar_rows(self) -> int:
         """How many rows come before the cones."""
-        return self.cones[0].rows.start if self.cones else self.rows.size
+        first = self.cones[0] if self.cones else self.norms
+        return first.rows.start if first else self.rows.size
 
     @cached_property
     def _measured(self) -> Measured:

@@ -44,7 +44,8 @@ def suits_uno(program: SmoothProgram, tactic: Tactic) -> bool:
     """Its SQP needs no room inside the constraints, and keeps to the basin of a start."""
     by_sqp = tactic.warm and program.free.sum() <= _ACTIVE_SET
     by_sqp &= not program.has_apex
-    return bool(by_sqp or tactic.second_opinion) and not program.cones and unopy() is not None
+    scalar = program.scalar_rows == program.rows.size
+    return bool(by_sqp or tactic.second_opinion) and scalar and unopy() is not None
 
 
 class _Watch:

@@ -22,6 +22,7 @@ from dcmodel.solvers.newton import NewtonSolution, newton_solution
 
 _REPAIRED, _REPAIRED_IF_GIVEN = 1_000, 100  # unknowns and rows
 _FIRST_PRICE, _DEARER, _PRICES = 0.3, 10.0, 10  # of gaps: the first, its rise, and their number
+_FOR_NORMS = 1e-4  # of the first. Their gaps mostly close unaided, and a price bends their cones.
 _NARROW, _CLOSED = 1e-3, 1e-10  # of a row's typical size
 _MET, _NEARLY_MET = 3e-8, 1e-2  # of a row's terms
 
@@ -98,7 +99,7 @@ class WholeSolvers:
     ) -> NewtonSolution | None:
         """A low price lets the run cross kinks, and a high one keeps it on its start's branches."""
         compiled, found = self.compiled, None
-        first = _FIRST_PRICE * unit_prices(compiled, start)
+        first = _FIRST_PRICE * unit_prices(compiled, start, _FOR_NORMS)
         last = memory.get(unit_prices, first)
         prices = last if tactic.warm and np.array_equal(last > 0, first > 0) else first
         for _ in range(1 if tactic.hurried else _PRICES):
@@ -113,7 +114,8 @@ class WholeSolvers:
                     break
                 exact = _polished(on_branches(compiled, prices, start), start, tactic, control, {})
                 return exact and exact._replace(residual=max(exact.residual, found.residual))
-            prices = _DEARER * prices
+            least = _FIRST_PRICE * unit_prices(compiled, start) if prices is first else 0.0
+            prices = np.maximum(_DEARER * prices, least)
         return found
 
 
@@ -127,9 +129,8 @@ def _polished(
     if found is None or found.residual > aim:
         return found
     if _MET < found.miss < _NEARLY_MET or (found.snapped and found.residual > tol):
-        again = newton_solution(
-            program, found.forward, tactic._replace(warm=True), control, found.nearby
-        )
+        tactic = tactic._replace(warm=True, hurried=tactic.hurried or found.miss <= _MET)
+        again = newton_solution(program, found.forward, tactic, control, found.nearby)
         if again is not None and again.residual <= aim and again.miss <= max(found.miss, _MET):
             found = again
     memory[key] = found.nearby

@@ -56,7 +56,9 @@ def starting_point(
     points = [layout.write(values, draw) for draw in draws]
     if careful and conditions.dc_equality.sum() >= _MANY_EQUATIONS:
         plain = _plain(compiled, values)
-        plain += _JITTER * (points[0] - plain)
+        # The unit of a rate is read from a mesh's tiny steps, and may be absurdly large.
+        sizes = np.maximum(np.abs(plain), 1.0)
+        plain += _JITTER * sizes * np.tanh((points[0] - plain) / sizes)
         if _share_of_misses(compiled, plain, points[0]) < _FAR_BETTER:
             return plain
     definite = any(

@@ -21,7 +21,7 @@ class Block(NamedTuple):
     """Rows over one instance's u, its t, and its further unknowns.
 
     Each row is at most zero, unless the block has a `size`. Then they are a `packed` matrix of that
-    size, which is negative semidefinite.
+    size, which is negative semidefinite, or for a norm the negative of a second-order cone.
     """
 
     matrix: sp.csr_array
@@ -125,8 +125,10 @@ def _of_singular_values(height: int, width: int, summed: bool) -> Lifting:
     return Lifting([cone, _block(np.zeros((1, width)), -np.ones((1, 1)), one[own].T / 2)], further)
 
 
-def _of_norm(width: int) -> Lifting:
-    """‖u‖²/t ≤ t. With the bound on t, its barrier is that of the second-order cone."""
+def _of_norm(width: int, size: int) -> Lifting:
+    """A second-order cone of that size, or else ‖u‖²/t ≤ t, which has the same barrier."""
+    if width < size:
+        return Lifting([_block(-np.eye(size, width, -1), -np.eye(size, 1), size=size)])
     row = _block(np.zeros((1, width)), np.array([[-1.0, 1.0]]))
     return Lifting([row], curved=(QuadOverLin(),), apex=True)
 
@@ -135,10 +137,10 @@ LIFTED = Abs, Max, SumLargest, LargestEigenvalues, SpectralNorm, NuclearNorm
 
 
 @lru_cache(_KEPT)
-def lifting_of(operation: Operation, width: int) -> Lifting:
-    """For an operation of one of the `LIFTED` kinds, or a Euclidean norm."""
+def lifting_of(operation: Operation, width: int, cone: int = 0) -> Lifting:
+    """For an operation of one of the `LIFTED` kinds, or a norm, which may fit such a `cone`."""
     if isinstance(operation, Norm2):
-        return _of_norm(width)
+        return _of_norm(width, cone)
     if isinstance(operation, Abs):
         return Lifting([_block(np.array([[1.0, -1.0], [-1.0, -1.0]]))])
     if isinstance(operation, Max | SumLargest):
@@ -153,12 +155,17 @@ def has_gap(operation: Operation, width: int) -> bool:
     return isinstance(operation, Abs | Norm2) or (isinstance(operation, Max) and width == 2)
 
 
-def with_gap(operation: Operation, width: int) -> Lifting:
+def with_gap(operation: Operation, width: int, cone: int) -> Lifting:
     """The lifting, whose last function is zero where t = φ(u), and positive above that."""
     if isinstance(operation, Max):  # (t − u₀)(t − u₁)
         form = sp.csr_array(np.array([[0, 1, -1], [1, 0, -1], [-1, -1, 2]]) / 2)
     else:
         form = sp.diags_array(np.append(-np.ones(width), 1.0), format="csr")
-    lifting, gap = lifting_of(operation, width), IndefiniteForm(form, (type(operation), width))
-    blocks = [_block(one.matrix, np.zeros((one.matrix.shape[0], 1))) for one in lifting.blocks]
+    lifting, gap = (
+        lifting_of(operation, width, cone),
+        IndefiniteForm(form, (type(operation), width)),
+    )
+    blocks = [
+        _block(rows, np.zeros((rows.shape[0], 1)), size=size) for rows, size in lifting.blocks
+    ]
     return lifting._replace(blocks=blocks, curved=(*lifting.curved, gap))

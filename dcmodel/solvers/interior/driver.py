@@ -8,6 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from dcmodel.algorithms.checks import AIM
 from dcmodel.algorithms.protocol import Tactic
 from dcmodel.evaluation.passes.tape import Pass
 from dcmodel.records import Array
@@ -38,29 +39,41 @@ _OF_MOVE = 0.1  # the least length of an entry, as a share of its longest move i
 _STATES = 0.25  # of the unknowns: equalities, and entries without a box, that make it worth a try
 _SIMULATING = 15  # iterations
 _NEARLY_MET = 1e-4  # of a row's terms
+_SKETCH = 1e-7  # the accuracy of the run that then finds how large the multipliers are
 _FAINT = 1e-4  # the emphasis after that. A fine mesh has multipliers as large as its condition.
 
 _Kind = TypeVar("_Kind", bound=Method)
 
 
 class _Run:
-    def __init__(self, smooth: SmoothProgram, tactic: Tactic, control: Control) -> None:
+    def __init__(
+        self, smooth: SmoothProgram, tactic: Tactic, control: Control, accuracy: float = 0.0
+    ) -> None:
         self.smooth, self.tactic, self.control, self.count = smooth, tactic, control, 0
-        self.moved = np.zeros(smooth.tape.n)
+        self.moved, self.accuracy = np.zeros(smooth.tape.n), accuracy or control.accuracy
 
     def leg(
-        self, program: SecondOrderProgram, make: Callable[[System], _Kind], steps: float
+        self,
+        program: SecondOrderProgram,
+        make: Callable[[System], _Kind],
+        steps: float,
+        closing: Callable[[_Kind], bool] = lambda method: False,
     ) -> tuple[_Kind, End | None]:
-        """The method after at most so many steps, and its own reason to stop, if it has one."""
+        """The method after at most so many steps, and its own reason to stop, if it has one.
+
+        One that is `closing` in on a solution gets half as many again.
+        """
         places = program.entries.hessian_places, program.jacobian_places, program.free
-        kinds = program.equality, self.smooth.cones, np.isfinite([program.lower, program.upper])
+        cones = self.smooth.cones, self.smooth.norms
+        kinds = program.equality, *cones, np.isfinite([program.lower, program.upper])
         key = Layout, self.tactic.ceiling < math.inf
         layout = self.smooth.kept.get(key, partial(Layout, program), *places, *kinds)
         factors, interval = layout.structure.take(), self.control.interval(program)
         try:
             method = make(System(program, layout, factors))
             for step, end in enumerate(method.iterations(), 1):
-                if end or step >= steps or time.perf_counter() >= self.control.deadline:
+                spent = step >= steps and not (step < 1.5 * steps and closing(method))
+                if end or spent or time.perf_counter() >= self.control.deadline:
                     break
                 self.count += 1
                 if self.count % interval == 0:
@@ -81,9 +94,13 @@ class _Run:
         steps, fitted = _HURRIED if tactic.hurried else _PATIENT, tactic.fitted and not tactic.warm
         for leg in range(_LEGS):
             far = _FAR_FROM_WARM if tactic.warm else _FAR * _FURTHER**leg
-            make = partial(PrimalDual, mu=mu, accuracy=control.accuracy, far=far, fitted=fitted)
+            make = partial(PrimalDual, mu=mu, accuracy=self.accuracy, far=far, fitted=fitted)
             method, end = self.leg(program, make, steps)
             stuck = end in (End.STALLED, End.INFEASIBLE)
+            if stuck and method.mu < _WARM_BARRIER:  # It may lack only the last digits.
+                near = program.judged(method.u, method.y, control.tol, ROUTE)
+                if near.residual <= AIM and near.miss <= _MET:
+                    return near
             if start is not None and method.rho and (stuck or end is End.FAR):
                 if (found := _from_simulation(self.smooth, start, tactic, control)) is not None:
                     return found
@@ -124,12 +141,20 @@ def _from_simulation(
     if min(states, np.count_nonzero(smooth.equality)) < _STATES * smooth.tape.n:
         return None
     tactic = tactic._replace(emphasis=_FAINT, warm=False)
-    run = _Run(smooth, tactic, control._replace(tol=_FAINT * control.tol))
-    program = _at_sizes(smooth, start, tactic)
+    run, program = _Run(smooth, tactic, control, _SKETCH), _at_sizes(smooth, start, tactic)
     simulation, _ = run.leg(program, Simulation, _SIMULATING)
     if not simulation.is_near:
         return None
     found = run.in_legs(_at_sizes(smooth, program.forward(simulation.u), tactic), _COLD_BARRIER)
+    if found.miss > _NEARLY_MET:
+        return None
+    # An objective that is fainter than it must be would lose its last digits.
+    start = smooth.inward(found.forward)
+    duals = _at_sizes(smooth, start, tactic).scaled_duals(found.nearby.duals)[smooth.equality]
+    usual = float(np.median(np.abs(duals)))
+    tactic = tactic._replace(emphasis=_FAINT / min(max(usual, _FAINT), 1.0))
+    run = _Run(smooth, tactic, control._replace(tol=tactic.emphasis * control.tol))
+    found = run.in_legs(_at_sizes(smooth, start, tactic), _RESUMED_BARRIER)
     return found if found.miss <= _NEARLY_MET else None
 
 
@@ -154,13 +179,15 @@ def interior_solution(
     if tactic.warm and nearby is None and program.first_miss() > _OUTSIDE:
         mu = _FAR_BARRIER
     elif tactic.warm:
-        y = None if nearby is None else nearby.duals * program.row_units / program.unit
+        y = None if nearby is None else program.scaled_duals(nearby.duals)
         method, end = run.leg(
             program,
             lambda s: PrimalDual(s, _WARM_BARRIER, control.accuracy, _FAR_FROM_WARM, y),
             _NEAR,
+            lambda method: method.mu < _WARM_BARRIER and not tactic.hurried,
         )
         final = end is End.SOLVED or time.perf_counter() >= control.deadline
+        final |= tactic.hurried and nearby is not None  # It was only to add digits.
         if final or method.mu < _WARM_BARRIER:
             found = program.judged(method.u, method.y, control.tol, ROUTE)
             if final or (found.residual <= _ROUGH * control.tol and found.miss <= _MET):

@@ -9,6 +9,7 @@ depend on each other. Then ρ falls and ŷ follows the multipliers, as in an aug
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,9 +25,9 @@ _FALL, _POWER = 0.2, 1.5
 _ENDGAME = 1e-4  # the μ from which Newton's steps are taken to converge quadratically
 _LAST_FALL = 20.0  # A smaller one to the least μ is not worth an iteration.
 _KEPT = 0.01  # of each gap and multiplier in one step, or μ if that is less
+_SPARED = 0.2  # the same, at most, of a multiplier that cuts its step short
 _USUAL = 100.0  # the mean multiplier, above which the dual errors count relative to it
 _PLAUSIBLE, _FITTING_RHO = 1e3, 1e-8  # the largest first multiplier, and the ridge of their fit
-_OFF_CENTRE = 1e10  # the most by which a product of gap and multiplier may differ from μ
 _DRAG = 1e-2  # times μ: a price on each gap, so that the barrier pushes no entry to infinity
 _MARGIN = 1e-2  # from the bounds at the start, or μ if that is less
 _CORRECTIONS = 4
@@ -84,6 +85,12 @@ def _along(v: Array, move: Array, length: float) -> Array:
     return v + move if length == 1 else v + length * move
 
 
+def _best_slack(level: float, shifted: Array) -> Array:
+    """The s that minimises (shifted + s)² / 2 − level·log s."""
+    wider = (np.abs(shifted) + np.sqrt(shifted**2 + 4 * level)) / 2
+    return np.where(shifted > 0, level / wider, wider)
+
+
 class _Watch:
     """Counts the iterations since μ or the violation last halved, or the merit clearly fell."""
 
@@ -120,17 +127,19 @@ class PrimalDual:
     ) -> None:
         self.system, self.layout, self.far = system, system.layout, far
         self.mu, self.accuracy, self.least_mu = mu, accuracy, accuracy / (_CENTRED + 1)
-        layout, margin = system.layout, min(mu, _MARGIN)
+        layout, margin, slacks = system.layout, min(mu, _MARGIN), system.slacks
+        self.slacks, self.drags = slacks, _DRAG * slacks.identity
         u, f, c = system.inside(
             system.program.first() if duals is None else np.zeros(layout.n), margin
         )
-        s = np.append(system.gaps(u), np.maximum(-c[layout.inequalities], margin))
-        self.y, self.z = np.zeros(layout.m), np.minimum(mu / s, 1.0)
+        s = slacks.apply(lambda v: np.maximum(v, margin), -c[layout.inequalities])
+        s = np.append(system.gaps(u), s)
+        self.y, self.z = np.zeros(layout.m), slacks.apply(lambda v: np.minimum(mu / v, 1.0), s)
         if duals is not None and system.differentiate(u):
             self.y, slope = duals.copy(), system.gradient + system.backwards(duals)
             forces = np.append(layout.sides * slope[layout.bounded], duals[layout.inequalities])
-            self.z = np.maximum(forces * (s < math.sqrt(mu)), self.z)
-        self.rho, self.estimates, self.ones = 0.0, np.zeros(layout.m), np.ones(s.size)
+            self.z = slacks.at_least(forces * (slacks.least(s) < math.sqrt(mu)), self.z)
+        self.rho, self.estimates = 0.0, np.zeros(layout.m)
         self.at = self._primal(u, s, np.zeros(layout.m), f, c)
         self.filter = Filter(self.at.violation)
         self.drag = system.from_bounds(np.full(layout.bounds, _DRAG))
@@ -158,8 +167,12 @@ class PrimalDual:
         layout, misses = self.layout, c - r
         if layout.inequalities.size:
             misses[layout.inequalities] += s[layout.bounds :]
-        barrier = _DRAG * total(s) - float(np.log(s).dot(self.ones))
+        barrier = float(self.drags.dot(s)) - self.slacks.log(s)
         return Primal(u, s, r, f, c, misses, total(misses), barrier)
+
+    def _central(self, s: Array) -> Array:
+        """The multipliers that the barrier gives these gaps."""
+        return self.slacks.apply(lambda v: self.mu / v, s)
 
     def _merit(self, at: Primal) -> float:
         relaxing = float(at.r.dot(self.estimates + at.r / (2 * self.rho))) if self.rho else 0.0
@@ -207,14 +220,14 @@ class PrimalDual:
         """Of the Lagrangian, without the bounds. It also sets the inequalities' multipliers."""
         layout, system = self.layout, self.system
         if layout.inequalities.size:
-            self.y[layout.inequalities] = self.z[layout.bounds :] - _DRAG * self.mu
+            self.y[layout.inequalities] = (self.z - self.mu * self.drags)[layout.bounds :]
         return system.backwards(self.y, system.gradient + self.mu * self.drag)
 
     def _errors(self, slope: Array) -> _Errors:
         at, layout = self.at, self.layout
         duals = total(self.y) + total(self.z[: layout.bounds])
         size = max(1.0, duals / (_USUAL * max(1, layout.m + layout.bounds)))
-        products = at.s * self.z
+        products = self.slacks.products(at.s, self.z)
         dual = largest(slope - self.system.from_bounds(self.z)) / size
         missed, relaxed = (
             largest(at.misses) if layout.m else 0.0,
@@ -255,7 +268,7 @@ class PrimalDual:
 
     def _factorise(self) -> bool:
         """With the least shift, more or less, that gives a descent direction."""
-        system, self.softness = self.system, self.at.s / self.z
+        system, self.softness = self.system, self.slacks.softness(self.at.s, self.z)
         hessian = system.program.hessian(self.at.u, 1.0, self.y)
         if not math.isfinite(total(hessian)):
             return False
@@ -279,11 +292,12 @@ class PrimalDual:
 
     def _direction(self, slope: Array, pull: Array, misses: Array) -> Direction:
         layout, bounds, softness = self.layout, self.layout.bounds, self.softness
-        rows, lack, dr = layout.inequalities, pull - self.z, self.at.r
+        rows, lack, dr, turned = layout.inequalities, pull - self.z, self.at.r, self.slacks.turned
         right = np.concatenate([self.system.from_bounds(pull) - slope, -misses])
         if self.rho:
             right[layout.n :] += (dr := self.rho * (self.y - self.estimates) - dr)
         if rows.size:
+            right, lack = turned(right), turned(lack)
             right[layout.n :][rows] -= softness[bounds:] * lack[bounds:]
         step = self.system.factors.solve(right)
         du, dy = step[: layout.n], step[layout.n :]
@@ -291,31 +305,32 @@ class PrimalDual:
         dz = lack[:bounds] - ds / softness[:bounds]
         if rows.size:
             ds = np.concatenate([ds, softness[bounds:] * (lack[bounds:] - dy[rows])])
+            ds, dy = turned(ds, back=True), turned(dy, back=True)
             dz = np.concatenate([dz, dy[rows]])
         return Direction(du, ds, dr + self.rho * dy if self.rho else dr, dy, dz)
 
-    def _longest(self, positive: Array, move: Array) -> float:
+    def _longest(self, positive: Array, move: Array, spared: float = 0.0) -> float:
         if not move.size:
             return 1.0
-        shares, most = move / positive, 1 - min(_KEPT, self.mu)
-        return most / max(-shares.item(shares.argmin()), most)
+        fall = self.slacks.fall(positive, move)
+        most = 1 - max(min(_KEPT, self.mu), spared * (1 - 1 / max(fall, 1.0)) ** 2)
+        return most / max(fall, most)
 
     def _trial(self, step: Direction, length: float) -> Primal | None:
         at, rows = self.at, self.layout.inequalities
-        u, s = _along(at.u, step.u, length), _along(at.s, step.s, length)
+        u, s = _along(at.u, step.u, length), self.slacks.along(at.s, step.s, length)
         if (values := self.system.values(u)) is None:
             return None
         r = _along(at.r, step.r, length) if self.rho else at.r
         if rows.size:  # One that has more room than foreseen keeps it.
-            slack = s[self.layout.bounds :]
-            np.maximum(slack, (r - values[1])[rows], out=slack)
+            self.slacks.widen(s[self.layout.bounds :], (r - values[1])[rows])
         return self._primal(u, s, r, *values)
 
     def _step(self, slope: Array) -> float:
         """Search along Newton's direction, and move. Gives the length, or 0 if nothing helps."""
-        at, pull = self.at, self.mu / self.at.s
+        at, pull = self.at, self._central(self.at.s)
         step, merit = self._direction(slope, pull, at.misses), self._merit(at)
-        rate = float(self.system.gradient.dot(step.u) + (_DRAG * self.mu - pull).dot(step.s))
+        rate = float(self.system.gradient.dot(step.u) + (self.mu * self.drags - pull).dot(step.s))
         rate += float(step.r.dot(self.estimates + at.r / self.rho)) if self.rho else 0.0
         if not math.isfinite(rate):
             return 0.0
@@ -345,8 +360,9 @@ class PrimalDual:
         return 0.0
 
     def _move(self, to: Primal, step: Direction, length: float) -> None:
-        z, central = _along(self.z, step.z, self._longest(self.z, step.z)), self.mu / to.s
-        self.z = np.minimum(np.maximum(z, central / _OFF_CENTRE), central * _OFF_CENTRE)
+        # A multiplier that is all but wiped out would hide its bound from the next matrix.
+        z = self.slacks.along(self.z, step.z, self._longest(self.z, step.z, _SPARED))
+        self.z = self.slacks.near_centre(z, self.mu / to.s)
         self.at, self.y = to, _along(self.y, step.y, length)
 
     def _relax(self) -> None:
@@ -360,12 +376,11 @@ class PrimalDual:
             moved, f, c = self.system.inside(u, _MARGIN * self.mu)
             u, gaps = moved, np.where((moved == u)[layout.bounded], gaps, self.system.gaps(moved))
         level, shifted = self.rho * self.mu, (c + self.rho * self.estimates)[rows]
-        wider = (np.abs(shifted) + np.sqrt(shifted**2 + 4 * level)) / 2
-        slack, r = np.where(shifted > 0, level / wider, wider), c.copy()
+        slack, r = self.slacks.apply(partial(_best_slack, level), shifted), c.copy()
         r[rows] += slack
         self.at, self.filter.pairs = self._primal(u, np.append(gaps, slack), r, f, c), []
         if first:
-            self.y, self.z = np.zeros(layout.m), self.mu / self.at.s
+            self.y, self.z = np.zeros(layout.m), self._central(self.at.s)
             self.shift = self.last_shift = 0.0
         else:  # The Hessian must show the curvature that has jammed the steps.
-            self.y, self.z[layout.bounds :] = self.estimates + r / self.rho, self.mu / slack
+            self.y, self.z[layout.bounds :] = self.estimates + r / self.rho, self._central(slack)

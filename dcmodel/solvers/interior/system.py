@@ -11,8 +11,9 @@ from dcmodel.errors import is_users
 from dcmodel.evaluation.passes.entries import Places
 from dcmodel.records import Array
 from dcmodel.reductions.scaled import SecondOrderProgram
-from dcmodel.solvers.interior.cones import Semidefinite
+from dcmodel.solvers.interior.cones import SecondOrder, Semidefinite
 from dcmodel.solvers.interior.kkt import Factors, Structure
+from dcmodel.solvers.interior.slacks import Orthant, WithCones
 from dcmodel.sparse import Stencil, total
 
 _RETREAT = 1e-2  # of the margin from the bounds, each time that it leads out of a domain
@@ -48,6 +49,7 @@ class Layout:
         pointers = self.jacobian.rows.searchsorted(np.arange(self.m + 1))
         self.rows = Stencil(pointers, self.jacobian.columns, self.n)
         self.cones = [Semidefinite(one, self.jacobian, self.n) for one in program.cones]
+        self.norms = program.norms and SecondOrder(program.norms, self.jacobian, self.n)
         floors, caps = (np.isfinite(end).nonzero()[0] for end in (scaled.lower, scaled.upper))
         self.bounded = np.append(floors, caps)
         self.sides = np.array([1.0, -1.0]).repeat([floors.size, caps.size])
@@ -58,11 +60,12 @@ class Layout:
         self.scalar_entries = int(self.jacobian.rows.searchsorted(self.scalar))
         places = [Places(number[hessian.rows], number[hessian.columns])]
         places += [cone.places for cone in self.cones]
+        scalars = Places(*(part[: self.scalar_entries] for part in self.jacobian))
         self.structure = Structure(
             self.n,
             self.equality,
             Places(*map(np.concatenate, zip(*places))),
-            Places(*(part[: self.scalar_entries] for part in self.jacobian)),
+            self.norms.places if self.norms else scalars,
         )
 
 
@@ -73,6 +76,8 @@ class System:
         self.program, self.layout, self.factors = program, layout, factors
         lower, upper = (end[layout.bounded] for end in (program.lower, program.upper))
         self.ends = np.where(layout.sides > 0, lower, upper)
+        count = layout.bounds + layout.inequalities.size
+        self.slacks = WithCones(count, layout.norms) if layout.norms else Orthant(count)
 
     def values(self, u: Array) -> tuple[float, Array] | None:
         """The objective and the rows, or None outside their domain."""
@@ -123,4 +128,5 @@ class System:
         d = rho * layout.equality
         if layout.inequalities.size:
             d[layout.inequalities] = softness[layout.bounds :] + slack_rho
-        return self.factors.factorise(hessian, self.jacobian[: layout.scalar_entries], p, d)
+        entries = self.slacks.entries(self.jacobian[: layout.scalar_entries])
+        return self.factors.factorise(hessian, entries, p, d)

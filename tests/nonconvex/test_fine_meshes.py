@@ -1,0 +1,90 @@
+"""Trajectories from a drawn start, whose cost in Newton steps must not grow with their mesh."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from dcmodel.evaluation.passes.entries import Places
+from dcmodel.reductions.smooth import Cones
+from dcmodel.solvers.interior.cones import SecondOrder
+from dcmodel.solvers.interior.primal_dual import PrimalDual
+from dcmodel.solvers.interior.slacks import WithCones
+
+from support import solve
+
+COSTS = {
+    "squares": cp.sum_squares,
+    "moduli": lambda u: cp.sum(cp.abs(u)),
+    "norms": lambda u: cp.sum(cp.norm(u, axis=1)),
+}
+
+
+@pytest.fixture
+def steps(monkeypatch):
+    made, step = [], PrimalDual._step
+    monkeypatch.setattr(PrimalDual, "_step", lambda *given: made.append(1) or step(*given))
+    return made
+
+
+def converged(objective, rules):
+    result = solve(cp.Minimize(objective), rules, time_limit=60)
+    assert result.status == "converged"
+    return result.value
+
+
+def to_rest(n, cost, spring):
+    place, speed, force = cp.Variable((n + 1, 2)), cp.Variable((n + 1, 2)), cp.Variable((n, 2))
+    dt, ends = 6 / n, [place[0] == [1, 0], speed[0] == [0, 0.5], place[n] == 0, speed[n] == 0]
+    laws = [cp.diff(place) == dt * speed[1:], cp.diff(speed) == dt * (force - spring(place[:-1]))]
+    return dt * cost(force), [*ends, *laws, cp.norm(force, axis=1) <= 1]
+
+
+@pytest.mark.parametrize("cost", COSTS.values(), ids=COSTS)
+def test_ten_times_the_mesh_takes_few_more_steps(cost, steps):
+    def duffing(x):
+        return x + cp.multiply(x, cp.square(x)) / 2
+
+    coarse = converged(*to_rest(100, cost, duffing))
+    steps.clear()
+    assert converged(*to_rest(1000, cost, duffing)) == pytest.approx(coarse, rel=0.03)
+    assert 0 < len(steps) < 120
+
+
+@pytest.mark.parametrize("cost", COSTS.values(), ids=COSTS)
+def test_a_barely_curved_spring_costs_what_a_linear_one_does(cost):
+    objective, rules = to_rest(300, cost, lambda x: x)
+    linear = cp.Problem(cp.Minimize(objective), rules).solve("CLARABEL")
+    curved = converged(*to_rest(300, cost, lambda x: x + 1e-8 * cp.nlp.sin(x)))
+    assert curved == pytest.approx(linear, rel=1e-6)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_landing_burns_as_much_with_an_equality_as_with_a_limit(order):
+    def fuel(relation, n=120):
+        place, speed, thrust = cp.Variable((n + 1, 3)), cp.Variable((n + 1, 3)), cp.Variable((n, 3))
+        mass, dt = cp.Variable(n + 1, bounds=[1500, 1905]), 60 / n
+        rules = [mass[0] == 1905, place[0] == [1500, 500, 2000], speed[0] == [-40, 10, -60]]
+        rules += [place[n] == 0, speed[n] == 0, place[:, 2] >= 0, cp.norm(thrust, axis=1) <= 16e3]
+        rules.append(cp.diff(place) == dt * speed[1:])
+        rules.append(cp.diff(speed) == dt * (thrust / mass[:-1, None] - np.array([[0, 0, 3.7]])))
+        rules.append(relation(cp.diff(mass) + 5e-4 * dt * cp.norm(thrust, order, axis=1)))
+        return converged(1905 - mass[n], rules)
+
+    assert fuel(lambda rest: rest == 0) == pytest.approx(fuel(lambda rest: rest <= 0), rel=1e-4)
+
+
+def random_cones(rng, size, count=7):
+    vectors = rng.normal(size=(count, size))
+    vectors[:, 0] = np.linalg.norm(vectors[:, 1:], axis=1) + 10 ** rng.uniform(-4, 1, count)
+    return vectors.ravel()
+
+
+@pytest.mark.parametrize("size", [2, 3, 6])
+def test_the_scaling_of_a_cone_takes_its_multiplier_to_its_gap(size):
+    rng, rows = np.random.default_rng(size), np.arange(7 * size)
+    cones = SecondOrder(Cones(slice(0, rows.size), 7, size), Places(rows, rows), rows.size)
+    slacks, (s, z) = WithCones(rows.size, cones), (random_cones(rng, size) for _ in "sz")
+    softness = slacks.softness(s, z)
+    np.testing.assert_allclose(softness * slacks.turned(z), slacks.turned(s), atol=1e-7)
+    np.testing.assert_allclose(slacks.turned(slacks.turned(s), back=True), s, atol=1e-12)
+    np.testing.assert_allclose(slacks.products(s, slacks.apply(lambda v: 3 / v, s)), 3, rtol=1e-3)
