@@ -14,6 +14,7 @@ from dcmodel.evaluation.layout import Layout
 from dcmodel.records import Array
 from dcmodel.sparse import row_lengths
 from dcmodel.starts.pooled import pooled
+from dcmodel.starts.through_data import through_data
 from dcmodel.terms.plain import singles
 
 _NEAR_ZERO = 1e-3  # of a random start
@@ -56,6 +57,11 @@ def starting_point(
     points = [layout.write(values, draw) for draw in draws]
     if careful and conditions.dc_equality.sum() >= _MANY_EQUATIONS:
         plain = _plain(compiled, values)
+        free = np.isnan(layout.write(values, np.full(layout.n, np.nan)))
+        free &= conditions.lower < conditions.upper
+        jitter = _JITTER * rng.spawn(1)[0].standard_normal(layout.n)
+        if (fitted := through_data(compiled, plain, free, jitter)) is not None:
+            return fitted
         # The unit of a rate is read from a mesh's tiny steps, and may be absurdly large.
         sizes = np.maximum(np.abs(plain), 1.0)
         plain += _JITTER * sizes * np.tanh((points[0] - plain) / sizes)
