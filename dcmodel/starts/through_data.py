@@ -18,6 +18,7 @@ from dcmodel.sparse import padded
 from dcmodel.terms.plain import singles
 
 _SHARED = 20  # equalities that read an entry, from which it counts as a rate
+_DATA = 5  # numbers. Fewer are rather the targets of a trajectory.
 _FEW = 0.2  # the largest share of the unknowns that are rates
 _SLOW = 0.5  # of the states' changes: what each rate may explain
 _NEAR = 2.0  # the factor within which two effects count as alike
@@ -37,7 +38,9 @@ def through_data(typed: Compiled, plain: Array, free: Array, jitter: Array) -> A
         for one in graph.batches
         if one.operation.even and needed[one.span].all() and np.count_nonzero(one.input.offset)
     ]
-    if not residuals or typed.derived(first_solver) is not Solver.NEWTON:
+    if sum(np.count_nonzero(one.offset) for one in residuals) < _DATA:
+        return None
+    if typed.derived(first_solver) is not Solver.NEWTON:
         return None
     program = typed.derived(newton_program)
     if program is None or program.entries is None:
@@ -45,7 +48,8 @@ def through_data(typed: Compiled, plain: Array, free: Array, jitter: Array) -> A
     equalities, columns = program.entries.jacobian_places
     readers = np.bincount(columns, program.equality[equalities], program.tape.n)[: graph.n]
     rates = free & (readers >= _SHARED)
-    if not 0 < np.count_nonzero(rates) <= _FEW * graph.n:
+    linked = np.count_nonzero(readers[~rates] > 1) >= _SHARED  # and not just named by one each
+    if not (linked and 0 < np.count_nonzero(rates) <= _FEW * graph.n):
         return None
     # Without their curved terms, the equalities interpolate between the data.
     matrix, offset = rows.constraints

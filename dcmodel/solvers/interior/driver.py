@@ -154,7 +154,8 @@ def _from_simulation(
     usual = float(np.median(np.abs(duals)))
     tactic = tactic._replace(emphasis=_FAINT / min(max(usual, _FAINT), 1.0))
     run = _Run(smooth, tactic, control._replace(tol=tactic.emphasis * control.tol))
-    found = run.in_legs(_at_sizes(smooth, start, tactic), _RESUMED_BARRIER)
+    mu = max(_FAR_BARRIER * tactic.emphasis, _RESUMED_BARRIER)
+    found = run.in_legs(_at_sizes(smooth, start, tactic), mu)
     return found if found.miss <= _NEARLY_MET else None
 
 
