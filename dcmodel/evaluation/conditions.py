@@ -102,7 +102,16 @@ class ConditionRows:
         return f"{self.name(broken.argmax())} can never hold." if broken.any() else ""
 
     def _uncross(self) -> None:
-        crossed = self.lower - self.upper > _ROUNDED * np.abs(self.lower)
+        # A level is as exact as the largest of its constraint, so sin π at a corner counts as 0.
+        rows = self.bound_rows
+        owners, sizes, scales = (
+            self.kinds.condition[rows],
+            np.zeros(len(self.names)),
+            np.zeros(self.n),
+        )
+        np.maximum.at(sizes, owners, np.abs(self.g.offset[rows] / self.slope[rows]))
+        np.maximum.at(scales, self.entry[rows], sizes[owners] * self.kinds.equality[rows])
+        crossed = self.lower - self.upper > _ROUNDED * np.maximum(np.abs(self.lower), scales)
         if crossed.any():
             rows = self.bound_rows[self.entry[self.bound_rows] == crossed.argmax()]
             culprits = " and ".join(list(dict.fromkeys(map(self.name, rows)))[:4])

@@ -13,6 +13,7 @@ from dcmodel.evaluation.atoms.spectral import MatrixFraction, NegLogDet, TraceIn
 from dcmodel.evaluation.layout import Layout
 from dcmodel.records import Array
 from dcmodel.sparse import row_lengths
+from dcmodel.starts.meshes import straightened
 from dcmodel.starts.pooled import pooled
 from dcmodel.starts.through_data import through_data
 from dcmodel.terms.plain import singles
@@ -24,6 +25,7 @@ _STORED_EACH = 20  # stored numbers, which cost as much as one such entry
 _MANY_EQUATIONS = 20  # nonlinear ones, from which a random point is far from meeting them all
 _FAR_BETTER = 0.4  # the share of the violations below which a plain point is taken in its place
 _MANY_SHARES = 30  # entries under one fixed total
+_ROUGH = 5.0  # the factor by which a draw's noise must raise the objective, for it to be taken out
 _WIDE = 100.0  # times the model's own lengths, at most
 _JITTER = 1e-2  # of the way from there to the random one, so that no symmetry is left
 
@@ -36,7 +38,7 @@ def starting_point(
     Args:
         careful: Make several draws. Without constraints, take the lowest. With them, keep near
             the middle of the box, which is no worse a guess and leaves room on every side.
-            Under many nonlinear equations, try a plain point too.
+            Under many nonlinear equations, try a plain point too, and on a mesh a smooth one.
     """
     layout, conditions = compiled.layout, compiled.conditions
     if len(values) >= len(layout.blocks):
@@ -83,7 +85,16 @@ def starting_point(
             layout.write(values, np.ones(layout.n).clip(conditions.lower, conditions.upper))
         )
         objectives.append(_objective(compiled, points[-1]))
-    return points[np.argmin(objectives)]
+    best = points[np.argmin(objectives)]
+    # Nonconvex constraints may have no slope on a straight line, as a buckled rod's have none.
+    smooth = None if conditions.dc_rows.size else straightened(layout, best, rng)
+    if smooth is None:
+        return best
+    straight, shuffled = (
+        layout.write(values, x.clip(conditions.lower, conditions.upper)) for x in smooth
+    )
+    level = _ROUGH * abs(_objective(compiled, straight))
+    return straight if level < min(objectives) and level < _objective(compiled, shuffled) else best
 
 
 def drawn(compiled: Compiled, rng: np.random.Generator, kind: Draw) -> Array:

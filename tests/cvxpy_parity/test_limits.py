@@ -63,7 +63,7 @@ def test_a_limit_keeps_the_best_point(options, status):
 
 def test_the_earlier_time_limit_holds():
     given = {"scip_params": {"limits/time": 9, "limits/absgap": 0.1}}
-    ours = {"presolving/donotmultaggr": True}
+    ours = {"presolving/donotaggr": True, "presolving/donotmultaggr": True}
     assert options_for("SCIP", given, 2) == {"limits/time": 2, "limits/absgap": 0.1, **ours}
     assert options_for("GUROBI", {"TimeLimit": 1}, 2) == {"TimeLimit": 1}
     assert options_for("MOSEK", {}, 2) == {"mosek_params": {"MSK_DPAR_OPTIMIZER_MAX_TIME": 2}}

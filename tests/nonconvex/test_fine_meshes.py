@@ -88,3 +88,21 @@ def test_the_scaling_of_a_cone_takes_its_multiplier_to_its_gap(size):
     np.testing.assert_allclose(softness * slacks.turned(z), slacks.turned(s), atol=1e-7)
     np.testing.assert_allclose(slacks.turned(slacks.turned(s), back=True), s, atol=1e-12)
     np.testing.assert_allclose(slacks.products(s, slacks.apply(lambda v: 3 / v, s)), 3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("n", [60, 600])
+def test_a_front_between_two_wells_is_a_single_one(n, seed):
+    phase, width = cp.Variable(n + 1), 0.002
+    energy = width * n * cp.sum_squares(cp.diff(phase)) + cp.sum_squares(cp.square(phase) - 1) / n
+    result = solve(cp.Minimize(energy), [phase[0] == -1, phase[n] == 1], seed=seed)
+    assert result.value == pytest.approx(8 / 3 * width**0.5, rel=0.02)
+
+
+def test_edges_that_meet_at_the_sine_of_pi_do_not_conflict():
+    height, edge = cp.Variable((9, 9)), np.sin(np.linspace(0, np.pi, 9))
+    area = cp.sum_squares(cp.diff(height)) + cp.sum(cp.nlp.cos(height))
+    assert converged(area, [height[-1] == 0, height[:, 0] == edge]) < 81
+    assert (
+        solve(cp.Minimize(area), [height[-1] == 1e-9, height[:, 0] == edge]).status == "infeasible"
+    )
