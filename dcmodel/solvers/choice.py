@@ -3,6 +3,7 @@
 from enum import Enum
 
 import numpy as np
+import scipy.sparse as sp
 
 from dcmodel.compiled.cardinality import limits_on_nonzeros
 from dcmodel.compiled.model import Compiled
@@ -54,6 +55,8 @@ _CHAINED = 0.25  # equalities for each unknown, at which gradients crawl
 _MOSTLY_NAMES = 0.7  # of the unknowns. At a half, the definitions may be differential equations.
 _PIECES_EACH = 30  # of kinks for each of them, at most
 _SHORT = 10  # terms in the average sum of such a model
+_STENCIL, _CANCELLED = 3, 1e-3  # the least terms of a second difference, and their most net share
+_BANDED = 300  # multiplications in a factorisation for each unknown, at most, along a line
 _LONGEST_LINK = 300  # unknowns that one of them reads, by any path
 _SPARSE = 30  # numbers stored for each unknown, up to which those matrices are sparse
 _DEAR_HESSIAN = 10_000_000  # those numbers, times the unknowns, in a model with rows
@@ -97,6 +100,8 @@ def first_solver(typed: Compiled) -> Solver:
     possible = smooth is not None or typed.structural(liftable) is not None
     if not possible and typed.derived(closes_gaps):
         return Solver.NEWTON
+    if possible and large and typed.derived(is_stiff):
+        return Solver.NEWTON
     dear = large and not (possible and _suits_newton(typed, n))
     if smooth is not None and is_smooth_in_a_box(typed) and not is_chained(typed):
         dear = dear or bool(typed.derived(names_of)) or smooth.is_dense(_DENSE_UNDER_BOUNDS)
@@ -128,7 +133,9 @@ def first_for_split(split: Compiled, typed: Compiled) -> Solver:
     """Where convex steps are cheap, they also try exchanges, and so find a better support."""
     solver = typed.derived(first_solver)
     exchanges = solver is Solver.MULTIPLIERS and typed.derived(limits_on_nonzeros)
-    if not exchanges and (solver is not Solver.NEWTON or is_chained(typed)):
+    if not exchanges and (
+        solver is not Solver.NEWTON or is_chained(typed) or typed.derived(is_stiff)
+    ):
         return solver
     dear = has_dear_cones(split) or _has_dear_steps(typed) or _has_long_sums(typed)
     if not dear and (plain := substituted(typed)) is not typed:
@@ -256,6 +263,35 @@ def is_smoothed(compiled: Compiled) -> bool:
     batches = compiled.graph.batches
     short = all(b.stored <= _SHORT * b.input.size and not b.operation.linear for b in batches)
     return compiled.graph.n > DENSE and short and ties_of(compiled).smooth
+
+
+def is_stiff(typed: Compiled) -> bool:
+    """Whether kinks or rows read second differences along a line, as of a path's positions.
+
+    Such a model is a chain whose speeds have been eliminated, and gradients crawl on it likewise.
+    A concave penalty on those differences is better approached through its envelopes.
+    """
+    graph, rows = typed.graph, typed.conditions.constraints
+    if not (rows.size or _pieces(typed)):
+        return False
+    count, concave = _second_differences(rows.matrix, graph.n), typed.g < 0
+    for batch in graph.batches:
+        concave[batch.input.matrix.indices] = True
+    for batch in graph.batches:
+        own = _second_differences(batch.input.matrix, graph.n)
+        if own and concave[batch.span].any():
+            return False
+        count += own
+    return count >= _CHAINED * graph.n and not factor_exceeds(typed, _BANDED * graph.n)
+
+
+def _second_differences(matrix: sp.csr_array, n: int) -> int:
+    """The rows whose three or more slopes in x cancel, if rows are short on the whole."""
+    if not _STENCIL <= matrix.nnz <= _SHORT * matrix.shape[0]:
+        return 0
+    owners, own = entry_rows(matrix.indptr), matrix.indices < n
+    terms, net, gross = (np.bincount(owners, own * v) for v in (1, matrix.data, abs(matrix.data)))
+    return int(np.count_nonzero((terms >= _STENCIL) & (np.abs(net) <= _CANCELLED * gross)))
 
 
 def running_sums(compiled: Compiled) -> int:

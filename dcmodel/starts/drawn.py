@@ -15,7 +15,7 @@ from dcmodel.records import Array
 from dcmodel.sparse import row_lengths
 from dcmodel.starts.meshes import straightened
 from dcmodel.starts.pooled import pooled
-from dcmodel.starts.through_data import through_data
+from dcmodel.starts.through_data import at_measurements, through_data
 from dcmodel.terms.plain import singles
 
 _NEAR_ZERO = 1e-3  # of a random start
@@ -57,6 +57,9 @@ def starting_point(
             sparse = entry[0, (slope[0] != 0) & (compiled.g[batch.span] > 0) & (offset[0] == 0)]
             draws[:, sparse] *= _NEAR_ZERO
     points = [layout.write(values, draw) for draw in draws]
+    many = careful and conditions.dc_rows.size >= _MANY_EQUATIONS
+    if many and (measured := at_measurements(compiled, points[0])) is not None:
+        return layout.write(values, measured + _JITTER * (points[0] - measured))
     if careful and conditions.dc_equality.sum() >= _MANY_EQUATIONS:
         plain = _plain(compiled, values)
         free = np.isnan(layout.write(values, np.full(layout.n, np.nan)))

@@ -1,4 +1,4 @@
-"""A start for fitting a few rates of a differential equation: through the data, at their pace.
+"""Starts for fits under nonconvex rows: at the data, or through it with rates at their pace.
 
 A rate of one is far too high if time is in seconds. The states then jump to rest at once, and a
 descent finds only a valley in which the rates grow without limit. From low ones it climbs safely.
@@ -23,6 +23,24 @@ _FEW = 0.2  # the largest share of the unknowns that are rates
 _SLOW = 0.5  # of the states' changes: what each rate may explain
 _NEAR = 2.0  # the factor within which two effects count as alike
 _ROUNDS = 30
+
+
+def at_measurements(compiled: Compiled, x: Array) -> Array | None:
+    """x with each entry at its one measurement, if most entries of every variable have one.
+
+    From a random point, the rows would hold on to loops that the data does not have.
+    """
+    counts, places = np.zeros((2, x.size))
+    for batch in compiled.graph.batches:
+        if batch.operation.even and (compiled.g[batch.span] > 0).all():
+            entry, slope, offset, _ = singles(batch, x.size)
+            if np.count_nonzero(offset[read := slope != 0]):
+                counts += np.bincount(entry[read], minlength=x.size)
+                places[entry[read]] = -offset[read] / slope[read]
+    if np.add.reduceat(np.where(counts == 1, 1, -1), compiled.layout.starts).min() <= 0:
+        return None
+    rows = compiled.conditions
+    return np.where(counts == 1, places, x).clip(rows.lower, rows.upper)
 
 
 def through_data(typed: Compiled, plain: Array, free: Array, jitter: Array) -> Array | None:
