@@ -236,7 +236,8 @@ class Newton(Strategy):
 
     def _improves(self, found: SubproblemSolution, x: Point) -> bool:
         y, weight = found.point, self._price(found)
-        higher = x.feasible and y.merit(weight) > x.merit(weight) + self.tie * x.magnitude
+        tie = self.tie * x.magnitude + (found.noise if self._is_critical(found) else 0.0)
+        higher = x.feasible and y.merit(weight) > x.merit(weight) + tie
         return y.feasible and not higher
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from dcmodel.algorithms.checks import ACCEPTABLE, AIM
 from dcmodel.algorithms.oracle import NewtonMethod
 from dcmodel.algorithms.protocol import Draw, Halt, Point, SubproblemSolution, Tactic
+from dcmodel.evaluation.conditions import misses
 from dcmodel.oracles.feasibility import DC_TOLERANCE, TRIAL_TOLERANCE, keeps_domain_bounds
 from dcmodel.oracles.revival import revived
 from dcmodel.oracles.typed import TypedOracle
@@ -74,9 +75,14 @@ class NewtonSteps(NewtonMethod):
         exact = (point_of(self.compiled.tape.forward(x)) for x in found.snapped)
         point = next((one for one in exact if one.feasible), None) or point_of(found.forward)
         oracle.route, multipliers = found.route, found.multipliers
+        noise = found.noise
+        if near.feasible and self.compiled.convex_constraints.size:
+            # The start may owe so much of its value to the tolerance of the convex rows.
+            missed = misses(near.memo.convex_constraints, self.compiled.conditions.equality)
+            noise += float(np.abs(multipliers.convex_constraints).dot(missed))
         return SubproblemSolution(
             point=oracle.back_inside(point, near),
-            noise=found.noise,
+            noise=noise,
             needed=oracle.needed_weight(multipliers.dc_constraints),
             multipliers=lambda: multipliers,
             residual=found.residual,

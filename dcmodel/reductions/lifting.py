@@ -31,6 +31,7 @@ from dcmodel.terms.plain import singles
 _ON_KINK = (1e-5, 1e-6, 1e-7)  # of an entry's length, by which an interior method misses a zero
 _NARROW = 8  # entries of a norm. A cone of more would fill in Newton's matrix.
 _MANY_NORMS = 10  # Fewer are quicker as rows, which also suit Uno and a ceiling.
+_SHARES = 100.0  # times its even share of the objective's size: the longest length of a kink
 _BLUNT = 1e-4  # of the size of its input, by which a root is shifted
 
 
@@ -242,6 +243,11 @@ class LiftedProgram(SmoothProgram):
         sums = stack([cost, self.rows], self.tape.size)
         floors = np.append(size, np.zeros(self.rows.size))
         found = step_lengths(self.tape.graph, forward.z, sums, sizes, floors)
+        # A fine difference moves far more than its entries, but no kink need outgrow the objective.
+        places = self.places[self.lifted]
+        if (costly := places[self.cost[places] > 0]).size:
+            share = _SHARES * size / costly.size
+            found[costly] = np.minimum(found[costly], share / self.cost[costly])
         found = np.minimum(np.maximum(found, sizes), self.upper - self.lower)
         return Scales(np.where(found > 0, found, 1.0), size)
 

@@ -106,3 +106,46 @@ def test_edges_that_meet_at_the_sine_of_pi_do_not_conflict():
     assert (
         solve(cp.Minimize(area), [height[-1] == 1e-9, height[:, 0] == edge]).status == "infeasible"
     )
+
+
+@pytest.mark.parametrize("cost", COSTS.values(), ids=COSTS)
+def test_a_path_typed_by_its_positions_is_as_good_as_one_with_states(cost):
+    def least(n, named):
+        place, dt = cp.Variable((n + 1, 2)), 6 / n
+        force, rules = cp.diff(place, 2) / dt**2 + cp.nlp.sin(place[1:-1]), []
+        if named:
+            speed, force = cp.Variable((n, 2)), cp.Variable((n - 1, 2))
+            rules = [cp.diff(speed) == dt * (force - cp.nlp.sin(place[1:-1]))]
+            rules.append(cp.diff(place) == dt * speed)
+        rules += [place[:2] == 0, place[-2:] == np.array([[2, 1]]), cp.abs(force) <= 1.5]
+        return converged(dt * cost(force), rules)
+
+    assert least(1000, False) == pytest.approx(least(1000, True), rel=1e-5)
+
+
+def test_the_least_jerk_around_an_obstacle_on_a_fine_mesh():
+    def least(n):
+        place, dt = cp.Variable((n + 1, 2)), 10 / n
+        clear = cp.sum(cp.square(place - np.array([[4, 4.5]])), axis=1) >= 4
+        rules = [place[:3] == 0, place[-3:] == 10, cp.norm(cp.diff(place), axis=1) <= 3 * dt, clear]
+        return converged(dt * cp.sum_squares(cp.diff(place, 3) / dt**3), rules)
+
+    assert least(1200) == pytest.approx(least(300), rel=0.05)
+
+
+def test_a_concave_fit_ends_though_its_rows_amplify_their_tolerance():
+    mesh, curve = np.linspace(0, 1, 300), cp.Variable(300)
+    data = np.interp(mesh, [0, 0.2, 0.5, 0.7, 1], [0, 3, 1, 2, -1])
+    data += 0.2 * np.random.default_rng(0).normal(size=300)
+    loss = cp.Minimize(cp.sum(cp.log1p(cp.square(curve - data))))
+    result = solve(loss, [cp.diff(curve, 2) <= 0], seed=0, max_iter=100)
+    assert result.status == "converged" and np.diff(curve.value, 2).max() < 1e-6
+
+
+def test_smoothed_directions_wind_no_more_than_their_data():
+    angles, points = np.linspace(0, 3, 600), cp.Variable((600, 2))
+    data = np.c_[np.cos(angles), np.sin(angles)]
+    data += 0.2 * np.random.default_rng(0).normal(size=data.shape)
+    cost = cp.sum_squares(points - data) + 20 * cp.sum_squares(cp.diff(points))
+    converged(cost, [cp.sum(cp.square(points), axis=1) == 1])
+    assert np.unwrap(np.arctan2(*points.value.T[::-1])) == pytest.approx(angles, abs=0.3)
