@@ -56,7 +56,8 @@ _MOSTLY_NAMES = 0.7  # of the unknowns. At a half, the definitions may be differ
 _PIECES_EACH = 30  # of kinks for each of them, at most
 _SHORT = 10  # terms in the average sum of such a model
 _STENCIL, _CANCELLED = 3, 1e-3  # the least terms of a second difference, and their most net share
-_BANDED = 300  # multiplications in a factorisation for each unknown, at most, along a line
+_BANDED = 1e4  # multiplications in a factorisation for each unknown, as on a mesh of 100 × 100
+_UNDER_ROWS = 10  # times that, where many rows slow the gradients further
 _LONGEST_LINK = 300  # unknowns that one of them reads, by any path
 _SPARSE = 30  # numbers stored for each unknown, up to which those matrices are sparse
 _DEAR_HESSIAN = 10_000_000  # those numbers, times the unknowns, in a model with rows
@@ -266,7 +267,7 @@ def is_smoothed(compiled: Compiled) -> bool:
 
 
 def is_stiff(typed: Compiled) -> bool:
-    """Whether kinks or rows read second differences along a line, as of a path's positions.
+    """Whether kinks or rows read second differences, as of a path's positions.
 
     Such a model is a chain whose speeds have been eliminated, and gradients crawl on it likewise.
     A concave penalty on those differences is better approached through its envelopes.
@@ -282,7 +283,8 @@ def is_stiff(typed: Compiled) -> bool:
         if own and concave[batch.span].any():
             return False
         count += own
-    return count >= _CHAINED * graph.n and not factor_exceeds(typed, _BANDED * graph.n)
+    most = _BANDED * graph.n * (_UNDER_ROWS if rows.size >= _CHAINED * graph.n else 1)
+    return count >= _CHAINED * graph.n and not factor_exceeds(typed, most)
 
 
 def _second_differences(matrix: sp.csr_array, n: int) -> int:
