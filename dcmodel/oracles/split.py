@@ -48,6 +48,8 @@ from dcmodel.solvers.choice import (
     has_envelopes,
     is_beyond_one_conic_solve,
     is_small,
+    is_smooth_in_a_box,
+    is_stiff,
     kinks,
 )
 from dcmodel.solvers.work import jacobian_work
@@ -161,6 +163,8 @@ class SplitOracle(CompiledOracle, ExactSplit):
             slow = route is None and is_beyond_one_conic_solve(compiled)
         else:
             slow = is_slow(route, compiled)
+        if slow and is_smooth_in_a_box(self.typed()) and self.typed().derived(is_stiff):
+            return Solver.NEWTON
         if slow:
             return Solver.MULTIPLIERS if has_envelopes(self.typed()) else Solver.CONVEX_STEPS
         if self.traits.convex or is_quick(route):

@@ -17,6 +17,7 @@ from dcmodel.sparse import total
 from dcmodel.terms.liftings import triangle
 
 _NUDGE = 1e-4  # of the lengths, so that no symmetry holds the run on a saddle
+_GAIN = 1e-5  # of the terms
 _EQUILIBRATIONS = 8
 _FLAT_ROW = 1e-2  # of its value: the least slope of a row that happens to be flat at the start
 
@@ -119,7 +120,17 @@ class SecondOrderProgram:
         return Scales((lengths / self.lengths)[self.free], terms / self.unit)
 
     def objective(self, u: Array) -> float:
-        return (float(self.program.cost.dot(self.forward(u).z)) - self.base) / self.unit
+        return (self.value(u) - self.base) / self.unit
+
+    def value(self, u: Array) -> float:
+        """The objective in the model's own units, with none of its digits lost to the start's."""
+        return float(self.program.cost.dot(self.forward(u).z))
+
+    def is_gain(self, fall: float, u: Array) -> bool:
+        """Whether that counts beside the objective's terms at u."""
+        if fall <= _GAIN * np.abs(self.program.cost).dot(np.abs(self.forward(u).z)):
+            return False
+        return fall > _GAIN * self.program.scales(self.forward(u)).objective
 
     def slopes(self, u: Array) -> Any:
         forward = self.forward(u)

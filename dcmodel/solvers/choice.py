@@ -56,8 +56,9 @@ _MOSTLY_NAMES = 0.7  # of the unknowns. At a half, the definitions may be differ
 _PIECES_EACH = 30  # of kinks for each of them, at most
 _SHORT = 10  # terms in the average sum of such a model
 _STENCIL, _CANCELLED = 3, 1e-3  # the least terms of a second difference, and their most net share
-_BANDED = 1e4  # multiplications in a factorisation for each unknown, as on a mesh of 100 × 100
-_UNDER_ROWS = 10  # times that, where many rows slow the gradients further
+# Multiplications in a stiff model's factorisation, for each unknown: if it is smooth, if it has
+# kinks, and if many rows slow the gradients further.
+_LINE, _MESH, _UNDER_ROWS = 300, 1e4, 1e5
 _LONGEST_LINK = 300  # unknowns that one of them reads, by any path
 _SPARSE = 30  # numbers stored for each unknown, up to which those matrices are sparse
 _DEAR_HESSIAN = 10_000_000  # those numbers, times the unknowns, in a model with rows
@@ -267,14 +268,12 @@ def is_smoothed(compiled: Compiled) -> bool:
 
 
 def is_stiff(typed: Compiled) -> bool:
-    """Whether kinks or rows read second differences, as of a path's positions.
+    """Whether its terms or rows read second differences, as of a path's positions.
 
     Such a model is a chain whose speeds have been eliminated, and gradients crawl on it likewise.
     A concave penalty on those differences is better approached through its envelopes.
     """
     graph, rows = typed.graph, typed.conditions.constraints
-    if not (rows.size or _pieces(typed)):
-        return False
     count, concave = _second_differences(rows.matrix, graph.n), typed.g < 0
     for batch in graph.batches:
         concave[batch.input.matrix.indices] = True
@@ -283,8 +282,10 @@ def is_stiff(typed: Compiled) -> bool:
         if own and concave[batch.span].any():
             return False
         count += own
-    most = _BANDED * graph.n * (_UNDER_ROWS if rows.size >= _CHAINED * graph.n else 1)
-    return count >= _CHAINED * graph.n and not factor_exceeds(typed, most)
+    if count < _CHAINED * graph.n:
+        return False
+    most = _UNDER_ROWS if rows.size >= _CHAINED * graph.n else _MESH if _pieces(typed) else _LINE
+    return not factor_exceeds(typed, most * graph.n)
 
 
 def _second_differences(matrix: sp.csr_array, n: int) -> int:

@@ -149,3 +149,13 @@ def test_smoothed_directions_wind_no_more_than_their_data():
     cost = cp.sum_squares(points - data) + 20 * cp.sum_squares(cp.diff(points))
     converged(cost, [cp.sum(cp.square(points), axis=1) == 1])
     assert np.unwrap(np.arctan2(*points.value.T[::-1])) == pytest.approx(angles, abs=0.3)
+
+
+@pytest.mark.parametrize("bounds", [None, [-1, 2]])
+@pytest.mark.parametrize("order, n, least", [(2, 3000, 12), (3, 1000, 720)])
+def test_the_soft_modes_of_a_stiff_beam_are_not_taken_for_settled(order, n, least, bounds):
+    """The least energies are those of the cubic and the quintic with flat ends."""
+    shape = cp.Variable(n, bounds=bounds)
+    energy = cp.sum_squares(cp.diff(shape, order) * float(n) ** order) - cp.sum_squares(shape) / 10
+    ends = [shape[:order] == 0, shape[-order:] == 1]
+    assert converged(energy / n, ends) == pytest.approx(least, rel=0.02)

@@ -24,7 +24,7 @@ from dcmodel.sparse import padded
 
 ROUTE, CONE_ROUTE = "Newton (interior point)", "Newton (method of centres)"
 _FINEST = 1e-11
-_GAP = 0.1  # of the user's tolerance, for the method of centres
+_GAP = 0.1  # of what may be left to gain: the share that a duality gap may take
 # A high first barrier smooths over shallow minima, and a low one keeps to the start's basin.
 _COLD_BARRIER, _FAR_BARRIER, _WARM_BARRIER = 1.0, 0.1, 1e-6
 _NEAR = 20  # iterations. A start that needs more is far from a solution, where a low one crawls.
@@ -92,6 +92,7 @@ class _Run:
         """
         tactic, control, retried = self.tactic, self.control, False
         steps, fitted = _HURRIED if tactic.hurried else _PATIENT, tactic.fitted and not tactic.warm
+        coarse: NewtonSolution | None = None
         for leg in range(_LEGS):
             far = _FAR_FROM_WARM if tactic.warm else _FAR * _FURTHER**leg
             make = partial(PrimalDual, mu=mu, accuracy=self.accuracy, far=far, fitted=fitted)
@@ -105,6 +106,10 @@ class _Run:
                 if (found := _from_simulation(self.smooth, start, tactic, control)) is not None:
                     return found
                 start = None
+            # Where the start was far higher, even the last barrier can outweigh what is left.
+            gap = _GAP * method.mu * method.z.size * program.unit
+            if end is End.SOLVED and not retried and program.is_gain(gap, method.u):
+                coarse, stuck = program.judged(method.u, method.y, control.tol, ROUTE), True
             if not (end is End.FAR or (stuck and not retried)) or leg == _LEGS - 1:
                 break
             price, least = (
@@ -116,6 +121,8 @@ class _Run:
             mu = max(min(method.mu, price / program.unit), _RESUMED_BARRIER)
             retried |= stuck
         found = program.judged(method.u, method.y, control.tol, ROUTE)
+        if coarse is not None and found.residual > max(coarse.residual, AIM):
+            return coarse
         return found._replace(at_rest=end is End.INFEASIBLE)
 
     def lengths_shown(self, program: SecondOrderProgram, method: Method) -> Array:

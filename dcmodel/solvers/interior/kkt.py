@@ -18,6 +18,7 @@ _BLAS = 8.0  # multiplications that it makes in the time of one in a sparse fact
 _LONG, _BY_FRONTS = 250, 4.0  # the usual length of a column from which fronts pay, and their gain
 # Without pivoting, the diagonal must be clear of zero. Refinement takes this out again.
 _PIVOT = 1e-9
+_PIVOT_ALONE = 1e-15  # with no rows, where a larger one would only hide a beam's soft modes
 _REFINEMENTS = 8
 _SOLVED = 1e-10  # of the right-hand side
 
@@ -126,7 +127,10 @@ class _Sparse:
     def factorise(self, hessian: Array, jacobian: Array, p: Array, d: Array) -> bool:
         values = np.concatenate([hessian, jacobian, p, -d])
         self.upper.data[:] = np.bincount(self.targets, values, self.upper.data.size)
-        own, added = self.upper.data[self.diagonal], _PIVOT * self.signs
+        own, added = (
+            self.upper.data[self.diagonal],
+            (_PIVOT if d.size else _PIVOT_ALONE) * self.signs,
+        )
         self.upper.data[self.diagonal] = own + added
         self.twice = own + 2 * added
         if isinstance(self.ldl, Fronts):

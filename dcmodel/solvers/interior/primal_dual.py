@@ -32,6 +32,7 @@ _DRAG = 1e-2  # times μ: a price on each gap, so that the barrier pushes no ent
 _MARGIN = 1e-2  # from the bounds at the start, or μ if that is less
 _CORRECTIONS = 4
 _NEARLY, _NEAR_STEPS = 1e3, 6  # times the accuracy, which will do after this many iterations there
+_GAINING_STEPS = 30  # the same while they still lower the objective
 # The shift that makes the Hessian convex along the rows.
 _FIRST_SHIFT, _LEAST_SHIFT, _LARGEST_SHIFT = 1e-4, 1e-12, 1e20
 _FIRST_GROWTH, _GROWTH, _DECAY = 100.0, 8.0, 1 / 3
@@ -182,7 +183,7 @@ class PrimalDual:
         system, program = self.system, self.system.program
         watch = _Watch(program.terms * min(program.emphasis, 1.0))
         jammed = near = 0
-        resting = False
+        resting, value = False, -math.inf
         while system.differentiate(self.u):
             slope, mu = self._slope(), self.mu
             errors = self._errors(slope)
@@ -190,7 +191,10 @@ class PrimalDual:
             overall = max(errors.dual, outside, errors.highest / errors.size)
             nearly = overall <= _NEARLY * self.accuracy and outside <= _CENTRED * self.accuracy
             near = near + 1 if nearly else 0
-            if overall <= self.accuracy or near >= _NEAR_STEPS:
+            before, value = value, program.value(self.u)
+            flat = overall <= self.accuracy or near >= _NEAR_STEPS
+            # Along the soft modes of a stiff model, much is gained at next to no slope.
+            if flat and (near >= _GAINING_STEPS or not program.is_gain(before - value, self.u)):
                 yield End.SOLVED
             if largest(self.at.u) > self.far:
                 yield End.FAR
