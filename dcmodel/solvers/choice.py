@@ -56,6 +56,7 @@ _MOSTLY_NAMES = 0.7  # of the unknowns. At a half, the definitions may be differ
 _PIECES_EACH = 30  # of kinks for each of them, at most
 _SHORT = 10  # terms in the average sum of such a model
 _STENCIL, _CANCELLED = 3, 1e-3  # the least terms of a second difference, and their most net share
+_MOSTLY_STIFF = 0.75  # such differences for each unknown. A baseline under sparse peaks has half.
 # Multiplications in a stiff model's factorisation, for each unknown: if it is smooth, if it has
 # kinks, and if many rows slow the gradients further.
 _LINE, _MESH, _UNDER_ROWS = 300, 1e4, 1e5
@@ -271,7 +272,7 @@ def is_stiff(typed: Compiled) -> bool:
     """Whether its terms or rows read second differences, as of a path's positions.
 
     Such a model is a chain whose speeds have been eliminated, and gradients crawl on it likewise.
-    A concave penalty on those differences is better approached through its envelopes.
+    A root, or a concave penalty on those differences, is better approached through its envelopes.
     """
     graph, rows = typed.graph, typed.conditions.constraints
     count, concave = _second_differences(rows.matrix, graph.n), typed.g < 0
@@ -279,12 +280,13 @@ def is_stiff(typed: Compiled) -> bool:
         concave[batch.input.matrix.indices] = True
     for batch in graph.batches:
         own = _second_differences(batch.input.matrix, graph.n)
-        if own and concave[batch.span].any():
+        if is_root(batch.operation) or (own and concave[batch.span].any()):
             return False
         count += own
-    if count < _CHAINED * graph.n:
+    ruled = rows.size >= _CHAINED * graph.n
+    if count < (_CHAINED if ruled else _MOSTLY_STIFF) * graph.n:
         return False
-    most = _UNDER_ROWS if rows.size >= _CHAINED * graph.n else _MESH if _pieces(typed) else _LINE
+    most = _UNDER_ROWS if ruled else _MESH if _pieces(typed) else _LINE
     return not factor_exceeds(typed, most * graph.n)
 
 
