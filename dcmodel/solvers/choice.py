@@ -3,7 +3,6 @@
 from enum import Enum
 
 import numpy as np
-import scipy.sparse as sp
 
 from dcmodel.compiled.cardinality import limits_on_nonzeros
 from dcmodel.compiled.model import Compiled
@@ -37,6 +36,7 @@ from dcmodel.solvers.lagrangian.function import held_up
 from dcmodel.solvers.lagrangian.quasi_newton import DENSE
 from dcmodel.solvers.lagrangian.spheres import spheres_of
 from dcmodel.solvers.lagrangian.ties import ties_of
+from dcmodel.solvers.stiffness import second_differences
 from dcmodel.solvers.work import evaluation_work, factor_exceeds, is_tangled, jacobian_work
 from dcmodel.sparse import row_lengths
 from dcmodel.terms.kinks import kink_of
@@ -55,8 +55,7 @@ _CHAINED = 0.25  # equalities for each unknown, at which gradients crawl
 _MOSTLY_NAMES = 0.7  # of the unknowns. At a half, the definitions may be differential equations.
 _PIECES_EACH = 30  # of kinks for each of them, at most
 _SHORT = 10  # terms in the average sum of such a model
-_STENCIL, _CANCELLED = 3, 1e-3  # the least terms of a second difference, and their most net share
-_MOSTLY_STIFF = 0.75  # such differences for each unknown. A baseline under sparse peaks has half.
+_MOSTLY_STIFF = 0.75  # second differences for each unknown. A baseline under sparse peaks has half.
 # Multiplications in a stiff model's factorisation, for each unknown: if it is smooth, if it has
 # kinks, and if many rows slow the gradients further.
 _LINE, _MESH, _UNDER_ROWS = 300, 1e4, 1e5
@@ -269,34 +268,13 @@ def is_smoothed(compiled: Compiled) -> bool:
 
 
 def is_stiff(typed: Compiled) -> bool:
-    """Whether its terms or rows read second differences, as of a path's positions.
-
-    Such a model is a chain whose speeds have been eliminated, and gradients crawl on it likewise.
-    A root, or a concave penalty on those differences, is better approached through its envelopes.
-    """
-    graph, rows = typed.graph, typed.conditions.constraints
-    count, concave = _second_differences(rows.matrix, graph.n), typed.g < 0
-    for batch in graph.batches:
-        concave[batch.input.matrix.indices] = True
-    for batch in graph.batches:
-        own = _second_differences(batch.input.matrix, graph.n)
-        if is_root(batch.operation) or (own and concave[batch.span].any()):
-            return False
-        count += own
-    ruled = rows.size >= _CHAINED * graph.n
-    if count < (_CHAINED if ruled else _MOSTLY_STIFF) * graph.n:
+    """Whether it is a chain whose speeds have been eliminated. Gradients crawl on that likewise."""
+    n = typed.graph.n
+    ruled = typed.conditions.constraints.size >= _CHAINED * n
+    if second_differences(typed) < (_CHAINED if ruled else _MOSTLY_STIFF) * n:
         return False
     most = _UNDER_ROWS if ruled else _MESH if _pieces(typed) else _LINE
-    return not factor_exceeds(typed, most * graph.n)
-
-
-def _second_differences(matrix: sp.csr_array, n: int) -> int:
-    """The rows whose three or more slopes in x cancel, if rows are short on the whole."""
-    if not _STENCIL <= matrix.nnz <= _SHORT * matrix.shape[0]:
-        return 0
-    owners, own = entry_rows(matrix.indptr), matrix.indices < n
-    terms, net, gross = (np.bincount(owners, own * v) for v in (1, matrix.data, abs(matrix.data)))
-    return int(np.count_nonzero((terms >= _STENCIL) & (np.abs(net) <= _CANCELLED * gross)))
+    return not factor_exceeds(typed, most * n)
 
 
 def running_sums(compiled: Compiled) -> int:

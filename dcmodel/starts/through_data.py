@@ -10,7 +10,9 @@ import scipy.sparse as sp
 from dcmodel.compiled.model import Compiled
 from dcmodel.evaluation.graph import Rows
 from dcmodel.records import Array
+from dcmodel.reductions.leaving_out import core_of
 from dcmodel.reductions.lifting import newton_program
+from dcmodel.reductions.naming import names_of
 from dcmodel.reductions.smooth import SmoothProgram
 from dcmodel.scaling.fit import Fit
 from dcmodel.solvers.choice import Solver, first_solver
@@ -60,7 +62,9 @@ def through_data(typed: Compiled, plain: Array, free: Array, jitter: Array) -> A
         return None
     if typed.derived(first_solver) is not Solver.NEWTON:
         return None
-    program = typed.derived(newton_program)
+    # Where a reduction is to spare Newton's method a dense Jacobian, this must not form it.
+    reduced = typed.derived(names_of) or typed.derived(core_of)
+    program = None if reduced else typed.derived(newton_program)
     if program is None or program.entries is None:
         return None
     equalities, columns = program.entries.jacobian_places

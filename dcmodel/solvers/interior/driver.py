@@ -28,6 +28,7 @@ _GAP = 0.1  # of what may be left to gain: the share that a duality gap may take
 # A high first barrier smooths over shallow minima, and a low one keeps to the start's basin.
 _COLD_BARRIER, _FAR_BARRIER, _WARM_BARRIER = 1.0, 0.1, 1e-6
 _NEAR = 20  # iterations. A start that needs more is far from a solution, where a low one crawls.
+_GRACE = 1.5  # times as many, for a run that is closing in on a solution
 _ROUGH, _MET = 100.0, 1e-7  # A residual, in tolerances, and a miss that are not worth a new start
 _OUTSIDE = 1e-3  # lengths, from which a start is as far, unless it comes with multipliers
 _HURRIED, _PATIENT = 60, 600  # iterations
@@ -59,10 +60,7 @@ class _Run:
         steps: float,
         closing: Callable[[_Kind], bool] = lambda method: False,
     ) -> tuple[_Kind, End | None]:
-        """The method after at most so many steps, and its own reason to stop, if it has one.
-
-        One that is `closing` in on a solution gets half as many again.
-        """
+        """The method after at most so many steps, and its own reason to stop, if it has one."""
         places = program.entries.hessian_places, program.jacobian_places, program.free
         cones = self.smooth.cones, self.smooth.norms
         kinds = program.equality, *cones, np.isfinite([program.lower, program.upper])
@@ -72,7 +70,7 @@ class _Run:
         try:
             method = make(System(program, layout, factors))
             for step, end in enumerate(method.iterations(), 1):
-                spent = step >= steps and not (step < 1.5 * steps and closing(method))
+                spent = step >= steps and not (step < _GRACE * steps and closing(method))
                 if end or spent or time.perf_counter() >= self.control.deadline:
                     break
                 self.count += 1
