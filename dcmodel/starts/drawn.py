@@ -25,6 +25,7 @@ _STORED_EACH = 20  # stored numbers, which cost as much as one such entry
 _MANY_EQUATIONS = 20  # nonlinear ones, from which a random point is far from meeting them all
 _FAR_BETTER = 0.4  # the share of the violations below which a plain point is taken in its place
 _MANY_SHARES = 30  # entries under one fixed total
+_DATA = 10  # different numbers that entries are compared with
 _ROUGH = 5.0  # the factor by which a draw's noise must raise the objective, for it to be taken out
 _WIDE = 100.0  # times the model's own lengths, at most
 _JITTER = 1e-2  # of the way from there to the random one, so that no symmetry is left
@@ -90,8 +91,10 @@ def starting_point(
         objectives.append(_objective(compiled, points[-1]))
     best = points[np.argmin(objectives)]
     # Nonconvex constraints may have no slope on a straight line, as a buckled rod's have none.
-    smooth = None if conditions.dc_rows.size else straightened(layout, best, rng)
-    if smooth is None:
+    if conditions.dc_rows.size or (smooth := straightened(layout, best, rng)) is None:
+        return best
+    # A loss that levels off would not draw a straight line to its data.
+    if sampler.anchors is not None and np.unique(sampler.anchors.mean).size >= _DATA:
         return best
     straight, shuffled = (
         layout.write(values, x.clip(conditions.lower, conditions.upper)) for x in smooth
