@@ -10,20 +10,13 @@ from dcmodel.solvers.interior.cones import SecondOrder
 from dcmodel.solvers.interior.primal_dual import PrimalDual
 from dcmodel.solvers.interior.slacks import WithCones
 
-from support import solve
+from support import count_calls, solve
 
 COSTS = {
     "squares": cp.sum_squares,
     "moduli": lambda u: cp.sum(cp.abs(u)),
     "norms": lambda u: cp.sum(cp.norm(u, axis=1)),
 }
-
-
-@pytest.fixture
-def steps(monkeypatch):
-    made, step = [], PrimalDual._step
-    monkeypatch.setattr(PrimalDual, "_step", lambda *given: made.append(1) or step(*given))
-    return made
 
 
 def converged(objective, rules):
@@ -40,12 +33,12 @@ def to_rest(n, cost, spring):
 
 
 @pytest.mark.parametrize("cost", COSTS.values(), ids=COSTS)
-def test_ten_times_the_mesh_takes_few_more_steps(cost, steps):
+def test_ten_times_the_mesh_takes_few_more_steps(cost, monkeypatch):
     def duffing(x):
         return x + cp.multiply(x, cp.square(x)) / 2
 
     coarse = converged(*to_rest(100, cost, duffing))
-    steps.clear()
+    steps = count_calls(monkeypatch, PrimalDual, "_step")
     assert converged(*to_rest(1000, cost, duffing)) == pytest.approx(coarse, rel=0.03)
     assert 0 < len(steps) < 120
 

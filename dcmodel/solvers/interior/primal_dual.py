@@ -17,6 +17,7 @@ import numpy as np
 from dcmodel.algorithms.protocol import ROUNDING, largest
 from dcmodel.records import Array
 from dcmodel.solvers.interior.line_search import Filter
+from dcmodel.solvers.interior.slacks import straight
 from dcmodel.solvers.interior.system import End, System
 from dcmodel.sparse import total
 
@@ -80,10 +81,6 @@ class _Errors(NamedTuple):
     lowest: float
     highest: float
     size: float
-
-
-def _along(v: Array, move: Array, length: float) -> Array:
-    return v + move if length == 1 else v + length * move
 
 
 def _best_slack(level: float, shifted: Array) -> Array:
@@ -322,10 +319,10 @@ class PrimalDual:
 
     def _trial(self, step: Direction, length: float) -> Primal | None:
         at, rows = self.at, self.layout.inequalities
-        u, s = _along(at.u, step.u, length), self.slacks.along(at.s, step.s, length)
+        u, s = straight(at.u, step.u, length), self.slacks.along(at.s, step.s, length)
         if (values := self.system.values(u)) is None:
             return None
-        r = _along(at.r, step.r, length) if self.rho else at.r
+        r = straight(at.r, step.r, length) if self.rho else at.r
         if rows.size:  # One that has more room than foreseen keeps it.
             self.slacks.widen(s[self.layout.bounds :], (r - values[1])[rows])
         return self._primal(u, s, r, *values)
@@ -367,7 +364,7 @@ class PrimalDual:
         # A multiplier that is all but wiped out would hide its bound from the next matrix.
         z = self.slacks.along(self.z, step.z, self._longest(self.z, step.z, _SPARED))
         self.z = self.slacks.near_centre(z, self.mu / to.s)
-        self.at, self.y = to, _along(self.y, step.y, length)
+        self.at, self.y = to, straight(self.y, step.y, length)
 
     def _relax(self) -> None:
         """Let r take up all the misses, with each slack where the merit is least."""

@@ -19,6 +19,10 @@ _TINY = 1e-300
 _ROUNDING = 1e-15  # of a cone's larger eigenvalue: the least that its other counts as
 
 
+def straight(v: Array, move: Array, length: float) -> Array:
+    return v + move if length == 1 else v + length * move
+
+
 class Orthant:
     """Gaps that are all scalar."""
 
@@ -64,7 +68,7 @@ class Orthant:
         return -shares.item(shares.argmin())
 
     def along(self, v: Array, move: Array, length: float) -> Array:
-        return v + move if length == 1 else v + length * move
+        return straight(v, move, length)
 
     def near_centre(self, z: Array, central: Array) -> Array:
         return np.minimum(np.maximum(z, central / _OFF_CENTRE), central * _OFF_CENTRE)
